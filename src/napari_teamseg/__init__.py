@@ -1,0 +1,1 @@
+"""Find the regions of an image, and the share of each, with no training."""

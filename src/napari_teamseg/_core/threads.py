@@ -1,0 +1,88 @@
+"""Spread work that releases the GIL over the cores."""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from typing import TypeVar
+
+from .progress import SILENT, Progress
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+# Seconds between reports while nothing finishes: this is how soon Cancel is noticed.
+HEARTBEAT = 0.1
+
+_local = threading.local()
+
+
+def count() -> int:
+    """How many threads `each` would use if called from here."""
+    if getattr(_local, "single", False):
+        return 1
+    asked = os.environ.get("NUMBA_NUM_THREADS", "").strip()
+    if asked.isdecimal() and int(asked) > 0:
+        return int(asked)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@contextmanager
+def single() -> Iterator[None]:
+    """Keep this thread's work on this thread, for callers that are parallel themselves."""
+    before = getattr(_local, "single", False)
+    _local.single = True
+    try:
+        yield
+    finally:
+        _local.single = before
+
+
+def each(
+    function: Callable[[Item], Outcome], items: Iterable[Item], progress: Progress = SILENT
+) -> list[Outcome]:
+    """Return ``[function(item) for item in items]``, computed on all cores.
+
+    Progress is reported from the calling thread only. When it or ``function`` raises, items that
+    have not started are dropped, and those under way end before the exception is passed on.
+    """
+    todo = list(items)
+    n_threads = min(count(), len(todo))
+    if n_threads <= 1:
+        outcomes = []
+        for item in todo:
+            outcomes.append(function(item))
+            progress(len(outcomes) / len(todo))
+        return outcomes
+
+    results: dict[int, Outcome] = {}
+    queue = enumerate(todo)
+    lock = threading.Lock()
+    stop = threading.Event()
+
+    def work() -> None:
+        with single():
+            while not stop.is_set():
+                with lock:
+                    entry = next(queue, None)
+                if entry is None:
+                    return
+                results[entry[0]] = function(entry[1])
+
+    # A pool of its own for each call leaves no threads behind to trouble a fork or an exit.
+    with ThreadPoolExecutor(n_threads, thread_name_prefix="teamseg") as pool:
+        try:
+            running = {pool.submit(work) for _ in range(n_threads)}
+            while running:
+                ended, running = wait(running, HEARTBEAT, FIRST_COMPLETED)
+                for future in ended:
+                    future.result()
+                progress(len(results) / len(todo))
+        finally:
+            stop.set()
+    return [results[index] for index in range(len(todo))]

@@ -1,0 +1,183 @@
+"""TEAM: each region's histogram (theta) and proportion (w) from the colour moments alone.
+
+J. F. S. Rocha Neto, "Estimating Appearance Models for Image Segmentation via Tensor
+Factorization", Algorithm 2. Nearby pixels nearly always share a region, so
+
+    beta = sum_k w_k theta_k x theta_k,    gamma = sum_k w_k theta_k x theta_k x theta_k.
+
+Beta gives the histograms up to a rotation, and the right rotation diagonalises gamma's slices.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_teamseg._core import moments
+from napari_teamseg._core.diagonalise import joint_rotation
+from napari_teamseg._core.jit import kernel
+from napari_teamseg._core.progress import SILENT, Progress
+
+Floats = NDArray[np.float64]
+
+# What the author's code adds before the logarithm: an unseen colour is dear, not impossible.
+_UNSEEN = 1e-8
+# Eigenvalues under this share of the largest are rounding error; whitening must not divide by 0.
+_SMALLEST_EIGENVALUE = 1e-12
+# EM can never raise an exact zero, so its start is mixed with this much of the whole image.
+_REOPEN = 1e-3
+# Keeps EM's products away from 0 / 0 and from subnormal numbers, which are slow.
+_TINY = 1e-60
+
+
+def team(
+    codes: moments.Codes,
+    valid: moments.Masks,
+    n_colors: int,
+    n_regions: int,
+    radius: int,
+    steps: moments.Steps = (1.0, 1.0, 1.0),
+    *,
+    n_slices: int | None = None,
+    balanced: bool = False,
+    limit: int = moments.LIMIT,
+    seed: int = 0,
+) -> tuple[Floats, Floats]:
+    """Estimate histograms (K, L) and proportions (K,), in no particular order.
+
+    ``n_slices`` is the paper's l, and ``balanced`` chooses `factorise_balanced`, which uses all
+    slices. On large images about ``limit`` pairs and half as many triples are sampled.
+    """
+    alpha = moments.frequencies(codes, valid, n_colors)
+    if (present := np.count_nonzero(alpha)) < n_regions:
+        raise ValueError(
+            f"The image has only {present} distinct colour{'s' * int(present > 1)}, too few for "
+            f"{n_regions} regions. Ask for fewer regions."
+        )
+    if n_regions == 1:
+        return alpha[np.newaxis], np.ones(1)
+    beta = moments.pairs(codes, valid, n_colors, radius, steps, limit=limit, seed=seed)
+    triples = moments.triples(codes, valid, radius, steps, limit=max(limit // 2, 1), seed=seed)
+    if balanced:
+        return factorise_balanced(beta, triples, n_regions)
+    return factorise(alpha, beta, triples, n_regions, n_slices)
+
+
+def factorise(
+    alpha: Floats,
+    beta: Floats,
+    triples: NDArray[np.uint16],
+    n_regions: int,
+    n_slices: int | None = None,
+) -> tuple[Floats, Floats]:
+    """The published estimator, from moments already counted."""
+    if n_slices is None:
+        # The paper's third of the colours; with very few colours that cannot tell K regions apart.
+        n_slices = max(math.ceil(len(alpha) / 3), n_regions)
+    values, vectors = np.linalg.eigh(beta)
+    largest = np.argsort(-np.abs(values), kind="stable")[:n_regions]  # the SVD, as beta = beta.T
+    roots = _roots(np.abs(values[largest]))
+    frequent = np.argsort(-alpha, kind="stable")[:n_slices]
+    slices = moments.whitened_slices(triples, vectors[:, largest] / roots, frequent)
+    columns = (vectors[:, largest] * roots) @ joint_rotation(slices)
+    # "Project to the simplex" as the author's code does it: absolute values over their sum.
+    histograms = _normalised(np.abs(columns.T))
+    return histograms, _normalised(np.abs(np.linalg.pinv(histograms.T) @ alpha))
+
+
+def factorise_balanced(
+    beta: Floats,
+    triples: NDArray[np.uint16],
+    n_regions: int,
+    eigen: tuple[Floats, Floats] | None = None,
+) -> tuple[Floats, Floats]:
+    """TEAM with each colour scaled by alpha^(-1/2), so that frequent ones do not swamp beta.
+
+    All three modes of gamma are whitened, which leaves K slices that draw on every colour.
+    ``eigen`` is ``spectrum(beta)``, if the caller has it already.
+    """
+    values, vectors = spectrum(beta) if eigen is None else eigen
+    vectors, roots = vectors[:, :n_regions], _roots(values[:n_regions])
+    alpha = beta.sum(axis=1)
+    whitener = _inverse_root(alpha)[:, np.newaxis] * vectors / roots
+    rotation = joint_rotation(moments.whitened_tensor(triples, whitener))
+    rows = ((np.sqrt(alpha)[:, np.newaxis] * vectors * roots) @ rotation).T  # +- sqrt(w) theta
+    sums = rows.sum(axis=1, keepdims=True)
+    positive = np.maximum(np.where(sums < 0, -rows, rows), 0)
+    # A region beyond beta's rank may be empty; it then takes the whole image's histogram.
+    return _normalised(positive + _TINY * alpha), _normalised(sums[:, 0] ** 2 + _TINY)
+
+
+def spectrum(beta: Floats) -> tuple[Floats, Floats]:
+    """Eigenvalues (descending) and eigenvectors (columns) of beta scaled by alpha^(-1/2).
+
+    The first eigenvalue is 1. Each further region adds one above the noise, whose size shows in
+    the most negative one.
+    """
+    scale = _inverse_root(beta.sum(axis=1))
+    values, vectors = np.linalg.eigh(beta * np.outer(scale, scale))
+    return values[::-1], vectors[:, ::-1]
+
+
+def polish(
+    beta: Floats,
+    histograms: Floats,
+    proportions: Floats,
+    n_steps: int = 100,
+    progress: Progress = SILENT,
+) -> tuple[Floats, Floats]:
+    """Raise the likelihood of the pairs in ``beta`` by expectation-maximisation."""
+    beta = np.ascontiguousarray(beta, np.float64)
+    histograms = np.ascontiguousarray((1 - _REOPEN) * histograms + _REOPEN * beta.sum(axis=1))
+    proportions = (1 - _REOPEN) * np.asarray(proportions, np.float64) + _REOPEN / len(proportions)
+    for step in range(n_steps):
+        _em_step(beta, histograms, proportions)
+        progress((step + 1) / n_steps)
+    return histograms, proportions
+
+
+def costs(histograms: Floats) -> NDArray[np.float32]:
+    """What it costs to give each colour to each region, the negative log-likelihood; (L, K)."""
+    return np.ascontiguousarray(-np.log(histograms + _UNSEEN).T, np.float32)
+
+
+def _roots(eigenvalues: Floats) -> Floats:
+    return np.sqrt(np.maximum(eigenvalues, _SMALLEST_EIGENVALUE * eigenvalues.max()))
+
+
+def _inverse_root(alpha: Floats) -> Floats:
+    return np.asarray(np.divide(1, np.sqrt(alpha), out=np.zeros_like(alpha), where=alpha > 0))
+
+
+def _normalised(weights: Floats) -> Floats:
+    return np.ascontiguousarray(weights / weights.sum(axis=-1, keepdims=True))
+
+
+@kernel
+def _em_step(beta: Floats, histograms: Floats, proportions: Floats) -> None:
+    """One step, in place. Every inner loop runs along a row without a sum, so it vectorises."""
+    n_regions, n_colors = histograms.shape
+    gain = np.zeros((n_regions, n_colors))
+    ratio = np.empty(n_colors)
+    for i in range(n_colors):
+        ratio[:] = _TINY
+        for k in range(n_regions):
+            weight = proportions[k] * histograms[k, i]
+            for j in range(n_colors):
+                ratio[j] += weight * histograms[k, j]
+        for j in range(n_colors):
+            ratio[j] = beta[i, j] / ratio[j]
+        for k in range(n_regions):
+            weight = proportions[k] * histograms[k, i]
+            for j in range(n_colors):
+                gain[k, j] += weight * ratio[j]
+    for k in range(n_regions):
+        total = 0.0
+        for j in range(n_colors):
+            histograms[k, j] = max(histograms[k, j] * gain[k, j], _TINY)
+            total += histograms[k, j]
+        for j in range(n_colors):
+            histograms[k, j] /= total
+        proportions[k] = total

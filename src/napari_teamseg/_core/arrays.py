@@ -1,0 +1,123 @@
+"""Accept any array that can be sliced, and read boxes of it in our order of axes."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Iterator, Sequence
+from itertools import pairwise, product
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .axes import reorder
+
+Box = tuple[slice, slice, slice]
+Shape = tuple[int, int, int]
+
+
+def as_array(data: Any, what: str) -> Any:
+    """``data`` as something with a shape, a dtype and slicing. Lazy data stays unread."""
+    if isinstance(data, str | os.PathLike):
+        raise TypeError(
+            f"The {what} must be an array, not a path. Read the file first (with tifffile.imread "
+            "or zarr.open_array, say), or use the teamseg command."
+        )
+    if hasattr(data, "data_to_world"):
+        raise TypeError(
+            f"The {what} must be an array, not a napari layer. Pass layer.data, "
+            "or use segment_layer."
+        )
+    if isinstance(data, Sequence) and len(data) and len(getattr(data[0], "shape", ())) >= 2:
+        data = _finest_level(data, what)
+    if isinstance(data, list | tuple) or (
+        hasattr(data, "__array_interface__") and not hasattr(data, "shape")
+    ):
+        data = np.asarray(data)
+    if not all(hasattr(data, name) for name in ("shape", "dtype", "__getitem__")):
+        raise TypeError(
+            f"The {what} must be an array (NumPy, Dask, Zarr or xarray), not {type(data).__name__}."
+        )
+    try:
+        kind = np.dtype(data.dtype).kind
+    except TypeError:
+        kind = "O"
+    if kind not in "buif":
+        remedy = "Take its magnitude with abs()." if kind == "c" else "Convert it to numbers."
+        raise TypeError(f"The {what} must hold real numbers, not {data.dtype}. {remedy}")
+    if any(size is None or math.isnan(size) for size in data.shape):
+        raise ValueError(f"The {what}'s shape is not known. Call compute_chunk_sizes() on it.")
+    if 0 in data.shape:
+        raise ValueError(f"The {what} is empty: its shape is {tuple(data.shape)}.")
+    return data
+
+
+def _finest_level(levels: Sequence[Any], what: str) -> Any:
+    shapes = [tuple(getattr(level, "shape", ())) for level in levels]
+    for fine, coarse in pairwise(shapes):
+        if len(fine) != len(coarse) or fine == coarse or np.any(np.less(fine, coarse)):
+            raise ValueError(
+                f"A list given as the {what} must be a pyramid, finest level first, but its shapes "
+                f"are {shapes}. Stack planes or channels into one array; for several images, call "
+                "fit on the list and then Model.segment on each."
+            )
+    return levels[0]
+
+
+def read_box(array: Any, axes: str, frame: int, box: Box) -> NDArray[Any]:
+    """One box of one frame as (Z, Y, X, C); a view of the array where that is possible."""
+    where = dict(zip("ZYX", box, strict=True), T=slice(frame, frame + 1), C=slice(None))
+    block = array[tuple(where[letter] for letter in axes)]
+    if hasattr(block, "compute"):
+        block = block.compute()  # unlike asarray, this keeps a masked array's mask
+    if not isinstance(block, np.ma.MaskedArray):
+        block = np.asarray(block)
+    ordered: NDArray[Any] = reorder(block, axes, "ZYXC")
+    return ordered
+
+
+def storage_chunks(array: Any, axes: str) -> Shape | None:
+    """The (Z, Y, X) size of the pieces in which a lazy array is stored or computed."""
+    chunks = getattr(array, "chunks", None)
+    if not isinstance(chunks, tuple) or len(chunks) != len(axes):
+        return None
+    size = {a: max(c) if isinstance(c, tuple) else c for a, c in zip(axes, chunks, strict=True)}
+    return int(size.get("Z", 1)), int(size["Y"]), int(size["X"])
+
+
+def whole(shape: Sequence[int]) -> Box:
+    depth, height, width = shape
+    return slice(0, depth), slice(0, height), slice(0, width)
+
+
+def extent(box: Box) -> Shape:
+    depth, height, width = (side.stop - side.start for side in box)
+    return depth, height, width
+
+
+def within(inner: Box, outer: Box) -> Box:
+    """Where ``inner`` lies in an array that holds just ``outer``."""
+    z, y, x = (
+        slice(i.start - o.start, i.stop - o.start) for i, o in zip(inner, outer, strict=True)
+    )
+    return z, y, x
+
+
+def split(box: Box, pixels: int, chunks: Shape | None = None) -> Iterator[Box]:
+    """Cut a box into pieces of about ``pixels``, only along the borders of ``chunks``."""
+    sizes = extent(box)
+    if math.prod(sizes) <= pixels:
+        yield box
+        return
+    piece = [min(chunk, size) for chunk, size in zip(chunks or (1, 1, 1), sizes, strict=True)]
+    cuts = []
+    for axis in (2, 1, 0):
+        times = max(1, pixels // math.prod(piece))
+        step = times * (chunks[axis] if chunks else 1)
+        piece[axis] = min(step, sizes[axis])
+        start, stop = box[axis].start, box[axis].stop
+        inner = range((start // step + 1) * step, stop, step) if step < sizes[axis] else ()
+        cuts.append([slice(a, b) for a, b in pairwise([start, *inner, stop])])
+    for z, y, x in product(*reversed(cuts)):
+        yield z, y, x

@@ -1,0 +1,45 @@
+"""The colours in which regions are shown."""
+
+from __future__ import annotations
+
+import colorsys
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+# Okabe and Ito's set, which stays distinct under the common kinds of colour blindness.
+_FIRST = ("0072b2", "e69f00", "009e73", "cc79a7", "f0e442", "56b4e9", "d55e00")
+_HUE_STEP = (3 - math.sqrt(5)) / 2  # the golden angle keeps any number of hues apart
+_SHADES = ((0.75, 0.6), (0.4, 1.0), (0.95, 0.95))  # saturation and value, taken in turn
+
+
+def distinct_colors(count: int) -> NDArray[np.uint8]:
+    """(count, 3) RGB; row k - 1 is label k's colour, however many labels there are."""
+    colors = [tuple(bytes.fromhex(code)) for code in _FIRST]
+    for index in range(count - len(_FIRST)):
+        hue = (0.76 + index * _HUE_STEP) % 1  # from violet, which the first set lacks
+        rgb = colorsys.hsv_to_rgb(hue, *_SHADES[index % len(_SHADES)])
+        colors.append(tuple(round(255 * part) for part in rgb))
+    return np.array(colors[:count], np.uint8).reshape(count, 3)
+
+
+def display_colors(means: NDArray[Any], value_range: NDArray[Any], dtype: str) -> NDArray[np.uint8]:
+    """(K, C) mean values as (K, 3) RGB.
+
+    8-bit grey and RGB are shown as they are. Other values are stretched over the (C, 2) range,
+    and channels that are not grey or RGB are added up in hues of their own.
+    """
+    n_channels = means.shape[1]
+    if dtype == "uint8" and n_channels in (1, 3):
+        shares = means / 255
+    else:
+        low, high = value_range.T
+        shares = np.clip((means - low) / np.where(high > low, high - low, 1), 0, 1)
+    if n_channels not in (1, 3):
+        hues = (1 / 3 + np.arange(n_channels) / n_channels) % 1  # two are green and magenta
+        shares = shares @ np.array([colorsys.hsv_to_rgb(hue, 1, 1) for hue in hues])
+        shares /= max(shares.max(), 1)
+    rgb: NDArray[np.uint8] = np.rint(255 * np.clip(shares, 0, 1)).astype(np.uint8)
+    return np.repeat(rgb, 3, axis=1) if n_channels == 1 else rgb

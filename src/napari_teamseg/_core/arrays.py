@@ -119,5 +119,4 @@ def split(box: Box, pixels: int, chunks: Shape | None = None) -> Iterator[Box]:
         start, stop = box[axis].start, box[axis].stop
         inner = range((start // step + 1) * step, stop, step) if step < sizes[axis] else ()
         cuts.append([slice(a, b) for a, b in pairwise([start, *inner, stop])])
-    for z, y, x in product(*reversed(cuts)):
-        yield z, y, x
+    yield from product(cuts[2], cuts[1], cuts[0])

@@ -38,6 +38,7 @@ _SMOOTHER = 3.0  # a plateau this much smoother than the specimen is glass whate
 _FEATURELESS = 3.0  # block levels that span fewer noise deviations than this hold no specimen
 _EVEN = 0.02  # roughness below this share of the contrast no longer speaks for a plateau
 _RIM_WEIGHT = 4.0  # lying on the rim counts for more than being large
+_EVIDENT = 0.2  # with this much white beside pure black, the black is padding and not dark-field
 _SETTLE = 6  # mean-shift steps from the extreme blocks to the middle of their plateau
 
 
@@ -135,9 +136,6 @@ def find_glass(patches: Sequence[Patch], shape: Shape, progress: Progress = SILE
             return bright[1]
     found = [plateau for side in (1, -1) if (plateau := _plateau(blocks, side)) is not None]
     return max(found, key=lambda plateau: plateau[0])[1] if found else None
-
-
-_EVIDENT = 0.2  # with this much white beside pure black, the black is padding and not dark-field
 
 
 def _measure(

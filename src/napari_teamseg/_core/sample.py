@@ -170,13 +170,19 @@ def some_pixels(patches: Sequence[Patch], count: int = 2**16) -> NDArray[np.floa
     return np.concatenate(parts)
 
 
-def window_shape(source: Source, radius: int = 1, budget: int | None = None) -> Shape:
+def sample_key(source: Source, seed: int, radius: int) -> object:
+    """Equal for settings under which ``draw_windows`` gives the same windows of this source."""
+    budget = _budget(source)
+    return None if source.n_pixels <= budget else (seed, _window_shape(source, radius, budget))
+
+
+def _window_shape(source: Source, radius: int, budget: int) -> Shape:
     """The size of the windows in an image too large to be taken whole."""
     depth, height, width = source.shape
     z_step, y_step, x_step = source.steps
     if depth == 1:
         planes = 1
-        side = _SIDE if (budget or _budget(source)) >= _FEWEST * _SIDE**2 else _SMALL_SIDE
+        side = _SIDE if budget >= _FEWEST * _SIDE**2 else _SMALL_SIDE
     else:
         planes = min(depth, max(_BRICK[0], math.ceil(2 * radius / z_step)))
         side = max(_BRICK[1], math.isqrt(_SIDE**2 // planes))
@@ -189,7 +195,7 @@ def _budget(source: Source) -> int:
 
 
 def _grid(source: Source, budget: int, radius: int) -> Grid:
-    return Grid(source.n_frames, source.shape, window_shape(source, radius, budget))
+    return Grid(source.n_frames, source.shape, _window_shape(source, radius, budget))
 
 
 def _places(

@@ -97,6 +97,12 @@ class Source:
         hints = as_array(hints, "hints image")
         return replace(self, hints=hints, hint_axes=self._axes_of(hints, "hints image"))
 
+    def with_offset(self, offset: tuple[int, ...]) -> Source:
+        """The same image, read on the scale of a model or of another image."""
+        if offset == (self.offset or ()):
+            return replace(self, offset=offset)
+        return replace(self, offset=offset, surveyed=False, glass=None, notes=())
+
     def prepared(self, progress: Progress = SILENT) -> Source:
         """With the facts that hold for the whole image worked out, once, from a bounded sample."""
         return self if self.surveyed else replace(survey(self, progress), surveyed=True)
@@ -145,6 +151,11 @@ class Source:
         return z if self.shape[0] > 1 else 1.0, y, x
 
     @property
+    def margin(self) -> Shape:
+        """How far beyond its box :meth:`read` may look at the image."""
+        return (0, 0, 0) if self.glass is None else (0, HALO, HALO)
+
+    @property
     def is_viewed(self) -> bool:
         """Whether a whole frame can be handed on as it lies in memory, with no copy."""
         if not isinstance(self.image, np.ndarray) or self.alpha or self.dtype != self.patch_dtype:
@@ -164,16 +175,19 @@ class Source:
             raise IndexError(f"There is no frame {frame} among {self.n_frames}.")
         box = self._clipped(box)
         wider = box if self.glass is None else self._clipped(_grown(box, HALO))
-        values, valid = self._pixels(frame, wider, progress.span(0, 0.6))
+        origin = (box[0].start, box[1].start, box[2].start)
+        inside = None if self.mask is None else self.read_mask(frame, box, progress.span(0, 0.1))
+        if inside is not None and not inside.any():
+            unread = np.zeros((*inside.shape, self.n_channels), self.patch_dtype)
+            return Patch(unread, inside, None, self.steps, origin)
+        values, valid = self._pixels(frame, wider, progress.span(0.1, 0.7))
         if self.glass is not None:
             inner = within(box, wider)
-            valid = self.glass.tissue(values, valid, progress.span(0.6, 0.9))[inner]
+            valid = self.glass.tissue(values, valid, progress.span(0.7, 1))[inner]
             values = np.ascontiguousarray(values[inner])
-        if self.mask is not None:
-            inside = self.read_mask(frame, box, progress.span(0.9, 1))
+        if inside is not None:
             valid = inside if valid is None else np.logical_and(inside, valid, out=inside)
         valid = None if valid is None or valid.all() else np.ascontiguousarray(valid)
-        origin = (box[0].start, box[1].start, box[2].start)
         return self.hinted(Patch(values, valid, None, self.steps, origin), frame)
 
     def hinted(self, patch: Patch, frame: int) -> Patch:

@@ -1,0 +1,53 @@
+"""Refuse a job that would not fit in memory, before a pixel of it is read."""
+
+from __future__ import annotations
+
+import math
+
+from .._core import cut, limits
+from .._core.errors import TooLargeError
+from .._core.options import Options
+from .._core.source import Source
+
+_LIKELY_REGIONS = 6  # stands in for "auto"; the check is repeated once the number is known
+_USABLE = 0.85  # of the available memory: the viewer and the system need some too
+_PER_PIXEL = 8  # bytes beside the cut's: codes and a working copy, validity, hints and labels
+_SMALL = 2**26  # bytes; a job below this costs less than importing the libraries did
+
+_REMEDY = 'Give out="labels.zarr" to work tile by tile, or use a coarser pyramid level or a crop.'
+
+
+def bytes_needed(source: Source, options: Options | None = None) -> int:
+    """Peak memory beyond the input. Frames are cut one at a time; labels and codes add up."""
+    options = options or Options()
+    n_regions = _LIKELY_REGIONS if options.n_regions == "auto" else options.n_regions
+    pixels = math.prod(source.shape)
+    copy = 0 if source.is_viewed else source.n_channels * source.patch_dtype.itemsize
+    cutting = cut.bytes_needed(source.shape, n_regions, whole_graph=options.method == "paper")
+    return pixels * (copy + _PER_PIXEL) + cutting + 3 * (source.n_pixels - pixels)
+
+
+def fits_in_memory(source: Source, options: Options | None = None) -> bool:
+    return _fits(bytes_needed(source, options))
+
+
+def check_memory(source: Source, options: Options | None = None) -> None:
+    require(bytes_needed(source, options), source.label_shape, _REMEDY)
+
+
+def require(needed: int, shape: tuple[int, ...], remedy: str) -> None:
+    """Raise ``TooLargeError`` unless there is room for ``needed`` bytes."""
+    if not _fits(needed):
+        raise TooLargeError(
+            f"An image of {' x '.join(f'{size:,}' for size in shape)} pixels is too large for "
+            f"memory: it needs about {_gigabytes(needed)}, and "
+            f"{_gigabytes(_USABLE * limits.available_memory())} can be used. {remedy}"
+        )
+
+
+def _fits(needed: int) -> bool:
+    return needed <= _SMALL or needed <= _USABLE * limits.available_memory()
+
+
+def _gigabytes(count: float) -> str:
+    return f"{count / 1e9:,.{0 if count >= 1e10 else 2}f} GB"

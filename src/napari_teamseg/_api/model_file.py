@@ -1,0 +1,167 @@
+"""A model as one JSON file. The format is described in docs/model-format.md."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+from dataclasses import asdict, dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._core.files import whole_file
+from .._core.fit import Fit
+from .._core.options import Options
+from .._core.units import checked_spacing, checked_unit
+from .origin import Origin
+
+FORMAT = "napari-teamseg model"
+# Raise this when a file could be misread by an earlier release, and keep reading every earlier one.
+VERSION = 1
+
+_CHECKED = ("settings", "pixel_size", "image", "proportions", "palette", "histograms", "fit")
+_HEAD = 4096  # bytes looked at first, so that a slide chosen by mistake is not read whole
+
+
+@dataclass(frozen=True)
+class Saved:
+    fit: Fit
+    options: Options
+    origin: Origin
+    names: list[str]
+    colors: NDArray[np.uint8]
+
+
+def write(saved: Saved, path: str | os.PathLike[str]) -> None:
+    fit, origin = saved.fit, saved.origin
+    content: dict[str, Any] = {
+        "format": FORMAT,
+        "version": VERSION,
+        "package_version": version("napari-teamseg"),
+        "names": saved.names,
+        "colors": saved.colors.tolist(),
+        "settings": {
+            "n_regions": int(fit.n_regions),
+            "method": fit.method,
+            "radius": int(fit.radius),
+            "smoothness": float(fit.smoothness),
+            "texture": bool(fit.encoder.texture),
+            "exclude_glass": origin.exclude_glass,
+            "requested": asdict(saved.options),
+        },
+        "pixel_size": {"spacing": origin.spacing, "unit": origin.unit},
+        "image": {
+            "n_channels": int(fit.encoder.n_channels),
+            "dtype": origin.dtype,
+            "is_volume": origin.is_volume,
+            "offset": origin.offset,
+        },
+        "proportions": fit.proportions.tolist(),
+        "palette": fit.encoder.palette.tolist(),
+        "histograms": fit.histograms.tolist(),
+        "fit": fit.to_dict(),
+    }
+    content["checksum"] = checksum(content)
+    # One entry a line: the short ones, which people read and edit, come first.
+    lines = (
+        f' "{key}": {json.dumps(value, ensure_ascii=False, allow_nan=False)}'
+        for key, value in content.items()
+    )
+    text = "{\n" + ",\n".join(lines) + "\n}\n"
+    with whole_file(path) as partial:
+        partial.write_bytes(text.encode())
+
+
+def read(path: str | os.PathLike[str]) -> Saved:
+    content = _parsed(Path(path).expanduser())
+    number = content.get("version")
+    if isinstance(number, bool) or not isinstance(number, int) or number < 1:
+        raise _damaged(path, "it has no valid version")
+    if number > VERSION:
+        raise ValueError(
+            f"{path} is a model in format version {number}, written by a newer napari-teamseg "
+            f"({content.get('package_version')}); this one reads up to version {VERSION}. "
+            "Upgrade with: pip install --upgrade napari-teamseg"
+        )
+    try:
+        return _version_1(content)
+    except KeyError as error:
+        raise _damaged(path, f"the entry {error} is missing") from error
+    except (TypeError, ValueError, IndexError, OverflowError, AttributeError) as error:
+        raise _damaged(path, str(error).rstrip(".")) from error
+
+
+def checksum(content: dict[str, Any]) -> str:
+    """A digest of all that decides the labels, whichever way a JSON tool has respelt it."""
+
+    def number(text: str) -> float:
+        return float(text) + 0.0  # 1 and 1.0 are the same, and so are 0 and -0.0
+
+    entries = json.dumps([content[key] for key in _CHECKED])
+    plain = json.loads(entries, parse_int=number, parse_float=number)
+    return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()
+
+
+def _parsed(path: Path) -> dict[str, Any]:
+    foreign = ValueError(
+        f"{path} is not a napari-teamseg model. Choose a JSON file that Model.save, the widget or "
+        "the teamseg command wrote."
+    )
+    if path.is_dir():
+        raise foreign
+    try:
+        with path.open("rb") as file:
+            head = file.read(_HEAD)
+            if not head:
+                raise _damaged(path, "it is empty")
+            if not head.removeprefix(b"\xef\xbb\xbf").lstrip().startswith(b"{"):
+                raise foreign
+            data = head + file.read()
+    except FileNotFoundError:
+        raise _MissingFileError(f"There is no model file at {path}. Check the path.") from None
+    try:
+        content = json.loads(data.decode("utf-8-sig"))
+    except (ValueError, RecursionError) as error:
+        if FORMAT.encode() in data:
+            raise _damaged(path, "it is cut short or is not valid JSON in UTF-8") from error
+        raise foreign from None
+    if content.get("format") != FORMAT:
+        raise foreign
+    return dict(content)
+
+
+def _version_1(content: dict[str, Any]) -> Saved:
+    if content["checksum"] != checksum(content):
+        raise ValueError("its numbers do not match its checksum")
+    fit = Fit.from_dict(content["fit"])
+    settings, size, image = content["settings"], content["pixel_size"], content["image"]
+    origin = Origin(
+        dtype=str(image["dtype"]),
+        is_volume=bool(image["is_volume"]),
+        spacing=checked_spacing(size["spacing"], "ZYX", depth=2),
+        unit=checked_unit(size["unit"]),
+        exclude_glass=bool(settings["exclude_glass"]),
+        offset=tuple(int(value) for value in image["offset"]),
+    )
+    names, colors = content["names"], np.array(content["colors"])
+    named = isinstance(names, list) and all(isinstance(n, str) and n.strip() for n in names)
+    if not named or len(names) != fit.n_regions:
+        raise ValueError(f"it needs {fit.n_regions} names, one for each region")
+    if colors.shape != (fit.n_regions, 3) or not np.isin(colors, range(256)).all():
+        raise ValueError(f"it needs {fit.n_regions} colours, each three numbers from 0 to 255")
+    return Saved(fit, Options(**settings["requested"]), origin, names, colors.astype(np.uint8))
+
+
+def _damaged(path: str | os.PathLike[str], cause: str) -> ValueError:
+    return ValueError(
+        f"The model file {path} is damaged: {cause}. Restore it from a copy, or fit and save the "
+        "model again."
+    )
+
+
+class _MissingFileError(FileNotFoundError, ValueError):
+    """Caught by code that expects either: a user's mistake, and a file that is not there."""

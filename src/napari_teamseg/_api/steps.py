@@ -1,0 +1,201 @@
+"""The method's three steps, each on its own."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .._core import cut
+from .._core import team as estimator
+from .._core.arrays import as_array
+from .._core.limits import MAX_COLORS, MAX_REGIONS
+from .._core.options import Options, checked_smoothness, whole_number
+from .._core.patch import Patch
+from .._core.quantize import quantize as quantize_patch
+from .._core.source import Source
+from . import memory
+from .reporting import warn
+from .run import check_radius, nothing_to_analyse
+
+_MOVES = ("swap", "expansion")
+_MOST_CODES = 2**16  # the cut takes 16-bit codes; only the estimator needs fewer
+_SUM_ERROR = 1e-3  # histograms that were rounded or smoothed still count as summing to 1
+_SMALLER = "Use a crop or a coarser pyramid level, or call segment with out=."
+
+
+def quantize(
+    image: Any, n_colors: int = Options.n_colors, axes: str | None = None
+) -> tuple[NDArray[np.uint16], NDArray[np.float64]]:
+    """Reduce an image to at most ``n_colors`` colours by hierarchical 2-means.
+
+    Returns
+    -------
+    codes
+        From 0 to L - 1, in the image's shape without channels. If some pixels are left out (NaN,
+        infinite, transparent or masked), a masked array, which `team` and `graph_cut` honour.
+    palette
+        (L, C): the colour of each code, in the image's values. 8-bit grey keeps its own levels.
+    """
+    options = Options(n_colors=n_colors)
+    source = Source.open(image, axes=axes)
+    copy = source.n_channels * source.patch_dtype.itemsize
+    memory.require(source.n_pixels * (2 * copy + 4), source.label_shape, _SMALLER)
+    source = source.prepared()
+    patch = _stacked([source.read(frame) for frame in range(source.n_frames)])
+    if patch.valid is not None and not patch.valid.any():
+        raise nothing_to_analyse(source)
+    codes, palette = quantize_patch(patch, options.n_colors, options.seed)
+    if patch.valid is not None:
+        codes = np.ma.MaskedArray(codes * patch.valid, ~patch.valid)
+    warn(source.notes)
+    offset = np.array(source.offset or (0,), np.float64)
+    return source.arrange(codes.reshape(source.n_frames, *source.shape)), palette + offset
+
+
+def team(
+    codes: ArrayLike, n_regions: int, radius: int = 1, n_slices: int | None = None
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Estimate each region's histogram and proportion with the paper's Algorithm 2.
+
+    Parameters
+    ----------
+    codes
+        (Y, X) or (Z, Y, X) integers from 0 to L - 1, as from `quantize`; L is at most 1024.
+    n_regions
+        The paper's K.
+    radius
+        The paper's r: the distance at which pixels of one region count as independent.
+    n_slices
+        The paper's l: how many of the most frequent colours give slices of the third moment.
+        By default a third of them.
+
+    Returns
+    -------
+    histograms, proportions
+        (K, L) with rows that sum to 1, and (K,). Regions are in order of their mean code.
+    """
+    n_regions = whole_number("n_regions", n_regions, 1, MAX_REGIONS)
+    radius = whole_number("radius", radius, 1)
+    n_slices = None if n_slices is None else whole_number("n_slices", n_slices, 1)
+    source = _as_source(codes)
+    check_radius(Options(radius=radius), [source])
+    memory.require(8 * source.n_pixels, source.label_shape, _SMALLER)
+    grid, valid, n_colors = _read(source, MAX_COLORS, f"the estimator takes {MAX_COLORS} colours")
+    histograms, proportions = estimator.team(
+        [grid], [valid], n_colors, n_regions, radius, n_slices=n_slices
+    )
+    order = np.argsort(histograms @ np.arange(n_colors), kind="stable")
+    return histograms[order], proportions[order]
+
+
+def graph_cut(
+    codes: ArrayLike,
+    histograms: ArrayLike,
+    smoothness: float,
+    moves: Literal["swap", "expansion"] | None = None,
+) -> NDArray[np.uint8]:
+    """Label each pixel so as to minimise the paper's energy.
+
+    That is the sum of -log(histogram[code] + 1e-8) over pixels, plus ``smoothness`` for each pair
+    of neighbours (4 in 2D, 6 in 3D) whose labels differ.
+
+    Parameters
+    ----------
+    codes
+        (Y, X) or (Z, Y, X) integers from 0 to L - 1. In a masked array, masked pixels take no part.
+    histograms
+        (K, L), with rows that sum to 1. Row k - 1 is label k.
+    smoothness
+        The paper's lambda. Raise it for fewer, rounder islands.
+    moves
+        "swap" or "expansion" runs those moves on one graph of all pixels, as the paper does,
+        which takes far more time and memory than the default.
+
+    Returns
+    -------
+    labels
+        uint8 in the shape of ``codes``: from 1 to K, and 0 for masked pixels.
+    """
+    if moves is not None and moves not in _MOVES:
+        raise ValueError(f'moves must be "swap", "expansion" or None, not {moves!r}.')
+    weight = checked_smoothness(smoothness)
+    table = _checked_histograms(histograms)
+    n_regions, n_colors = table.shape
+    source = _as_source(codes)
+    needed = cut.bytes_needed(source.shape, n_regions, whole_graph=moves is not None)
+    memory.require(needed + 4 * source.n_pixels, source.label_shape, _SMALLER)
+    grid, valid, _ = _read(source, n_colors, f"the histograms have {n_colors} columns")
+    if np.abs(table.sum(axis=1) - 1).max() > _SUM_ERROR:
+        warn(["The histograms' rows do not sum to 1, which favours those with the larger sums."])
+    costs, weights = estimator.costs(table), (weight, weight, weight)
+    if moves is None:
+        labels = cut.minimise(grid, costs, weights, valid=valid)
+    else:
+        labels = cut.whole_graph(grid, costs, weights, moves=moves, valid=valid)
+    return labels.reshape(source.label_shape)
+
+
+def _stacked(frames: list[Patch]) -> Patch:
+    """All frames as one patch, so that they share a palette."""
+    if len(frames) == 1:
+        return frames[0]
+    valid = None
+    if any(frame.valid is not None for frame in frames):
+        valid = np.concatenate(
+            [np.ones(f.shape, bool) if f.valid is None else f.valid for f in frames]
+        )
+    return replace(frames[0], values=np.concatenate([f.values for f in frames]), valid=valid)
+
+
+def _as_source(codes: Any) -> Source:
+    codes = as_array(codes, "array of codes")
+    if np.dtype(codes.dtype).kind == "f":
+        raise TypeError(f"codes must be integers, not {codes.dtype}. Get them from quantize.")
+    if len(codes.shape) not in (2, 3):
+        raise ValueError(
+            f"codes must have the axes (Y, X) or (Z, Y, X), but their shape is {codes.shape}. "
+            "Get them from quantize, and pass one frame at a time."
+        )
+    return Source.open(codes, axes="ZYX"[-len(codes.shape) :])
+
+
+def _read(
+    source: Source, limit: int, reason: str
+) -> tuple[NDArray[np.uint16], NDArray[np.bool_] | None, int]:
+    """The codes as (Z, Y, X), which of them count, and how many colours they span."""
+    codes = np.asanyarray(source.image).reshape(source.shape)
+    valid = ~np.ma.getmaskarray(codes) if np.ma.is_masked(codes) else None
+    if valid is not None and not valid.any():
+        raise ValueError("Nothing is left to analyse: every code is masked.")
+    plain = np.ma.filled(codes, 0)
+    least, most = int(plain.min()), int(plain.max())
+    if least < 0 or most >= limit:
+        raise ValueError(
+            f"codes must lie from 0 to {limit - 1}, as {reason}, but run from {least} to {most}. "
+            "Get them from quantize."
+        )
+    grid = np.require(plain, np.uint16, ["C", "A", "W", "E"])
+    return grid, None if valid is None else np.ascontiguousarray(valid), most + 1
+
+
+def _checked_histograms(histograms: ArrayLike) -> NDArray[np.float64]:
+    table = np.asarray(histograms)
+    if table.dtype.kind not in "buif":
+        raise TypeError(f"histograms must be an array of real numbers, not of {table.dtype}.")
+    if table.ndim != 2 or not math.prod(table.shape):
+        raise ValueError(
+            f"histograms must have one row for each region and one column for each colour, but "
+            f"their shape is {table.shape}."
+        )
+    if table.shape[0] > MAX_REGIONS or table.shape[1] > _MOST_CODES:
+        raise ValueError(
+            f"histograms of shape {table.shape} exceed the limit of {MAX_REGIONS} regions (rows) "
+            f"or {_MOST_CODES} colours (columns). Check that they are not transposed."
+        )
+    if not np.isfinite(table).all() or table.min() < 0:
+        raise ValueError("histograms must be finite and not negative: they hold probabilities.")
+    return np.array(table, np.float64, order="C")

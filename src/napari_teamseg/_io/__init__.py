@@ -1,0 +1,1 @@
+"""Image files in; tables, labels, outlines and pictures out."""

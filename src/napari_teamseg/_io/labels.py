@@ -1,0 +1,141 @@
+"""Write labels as a calibrated OME-TIFF, streamed so that a whole slide fits."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Iterator, Sequence
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+from numpy.typing import NDArray
+
+from .._core.files import whole_file
+from .._core.progress import SILENT, Progress
+from . import units
+from .planes import Planes
+
+# The tile that slide viewers expect.
+TILE = 512
+# Tiles fetched in one read; fewer would decode the chunks of a lazy array many times over.
+TILES_A_READ = 16
+# Viewers open planes up to this side whole; larger ones get a pyramid.
+LARGEST_FLAT_SIDE = 4096
+# Each level costs a pass over the labels, so levels are as far apart as in a scanner's files.
+LEVEL_FACTOR = 4
+# Classic TIFF ends at 4 GB; above half of that, compression is not relied on.
+LARGEST_CLASSIC_BYTES = 2**31
+# tifffile would otherwise gather 512 MB of tiles before it compresses them.
+BUFFER_BYTES = 2**24
+
+
+def write_labels(
+    labels: Any,
+    axes: str,
+    spacing: Sequence[float] | None,
+    unit: str | None,
+    path: str | Path,
+    *,
+    names: Sequence[str] = (),
+    progress: Progress = SILENT,
+) -> None:
+    """Write ``labels``, whose dimensions are ``axes``; ``spacing`` is (z, y, x) or (y, x).
+
+    The file keeps the order of T and Z, and has Y and X last, as the format demands.
+    """
+    planes = Planes(labels, axes)
+    leading = [axis for axis in axes if axis not in "YX"]
+    sizes = [planes.size(axis) for axis in leading]
+    height, width = planes.size("Y"), planes.size("X")
+    dtype = _stored_type(labels)
+
+    steps = [1]
+    while max(height, width) > LARGEST_FLAT_SIDE * steps[-1]:
+        steps.append(steps[-1] * LEVEL_FACTOR)
+
+    metadata: dict[str, Any] = {"axes": "".join(leading) + "YX", "Name": "labels"}
+    if names:  # escaped, because XML cannot hold every character
+        metadata["Description"] = json.dumps({"names": dict(enumerate(names, start=1))})
+    metadata |= _physical_sizes(axes, spacing, unit)
+
+    big = math.prod(labels.shape) * dtype.itemsize > LARGEST_CLASSIC_BYTES
+    with (
+        whole_file(Path(path)) as temporary,
+        tifffile.TiffWriter(temporary, ome=True, bigtiff=big) as tiff,
+    ):
+        for level, step in enumerate(steps):
+            tiff.write(
+                _tiles(planes, leading, step, dtype, progress.part(level, len(steps))),
+                shape=(*sizes, math.ceil(height / step), math.ceil(width / step)),
+                dtype=dtype,
+                tile=(TILE, TILE),
+                photometric="minisblack",
+                compression="zlib",
+                compressionargs={"level": 1},
+                buffersize=BUFFER_BYTES,
+                metadata=None if level else metadata,
+                subifds=None if level else len(steps) - 1,
+                subfiletype=1 if level else 0,
+                **_resolution(spacing, unit, step),
+            )
+    progress(1.0)
+
+
+def _stored_type(labels: Any) -> np.dtype[Any]:
+    """The labels' own type where OME-TIFF has it; it has neither bool nor 64 bits."""
+    dtype = np.dtype(labels.dtype)
+    if dtype.kind not in "biu":
+        raise TypeError(f"Labels must be whole numbers, not {dtype}: convert them to integers.")
+    if dtype.kind == "b":
+        return np.dtype(np.uint8)
+    return np.dtype(f"{dtype.kind}{min(dtype.itemsize, 4)}")
+
+
+def _tiles(
+    planes: Planes, leading: list[str], step: int, dtype: np.dtype[Any], progress: Progress
+) -> Iterator[NDArray[Any]]:
+    """One level's tiles, in the order of the file."""
+    tall, wide = TILE * step, TILE * TILES_A_READ * step
+    reads = list(
+        product(
+            *(range(planes.size(axis)) for axis in leading),
+            range(0, planes.size("Y"), tall),
+            range(0, planes.size("X"), wide),
+        )
+    )
+    for done, (*position, y, x) in enumerate(reads):
+        at = dict(zip(leading, position, strict=True))
+        box = slice(y, y + tall), slice(x, x + wide)
+        part = progress.part(done, len(reads))
+        band = planes.thinned(at.get("T", 0), at.get("Z", 0), step, *box, part)
+        stored = band.astype(dtype, copy=False)
+        if band.itemsize > dtype.itemsize and not np.array_equal(stored, band):
+            raise ValueError("OME-TIFF holds labels of up to 32 bits: renumber them from 1.")
+        for left in range(0, stored.shape[1], TILE):
+            yield stored[:, left : left + TILE]
+
+
+def _physical_sizes(axes: str, spacing: Sequence[float] | None, unit: str | None) -> dict[str, Any]:
+    if spacing is None:
+        return {}
+    # With no unit a reader would assume µm; "reference frame" is OME's word for an arbitrary one.
+    name = units.symbol(unit) or "reference frame"
+    fields: dict[str, Any] = {}
+    for axis, size in zip("XYZ", reversed(spacing), strict=False):
+        if axis in axes:
+            fields |= {f"PhysicalSize{axis}": float(size), f"PhysicalSize{axis}Unit": name}
+    return fields
+
+
+def _resolution(spacing: Sequence[float] | None, unit: str | None, step: int) -> dict[str, Any]:
+    """The plain TIFF fields, for readers such as ImageJ's own that do not look at OME-XML."""
+    known = units.symbol(unit)
+    if spacing is None or known is None:
+        return {}
+    per_cm = [units.ratio("cm", known) / (size * step) for size in (spacing[-1], spacing[-2])]
+    if not all(2**-31 < value < 2**31 for value in per_cm):  # the fields are 32-bit fractions
+        return {}
+    return {"resolution": tuple(per_cm), "resolutionunit": "CENTIMETER"}

@@ -1,0 +1,124 @@
+"""Write the outlines of the regions as GeoJSON that QuPath imports."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator, Sequence
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._core.files import whole_file
+from .._core.progress import SILENT, Progress
+from .planes import Planes
+from .rings import Rings, trace
+
+# Planes are traced in tiles of this side: 16 megapixels take about 250 MB, camera images stay in
+# one piece, and QuPath is not handed a whole slide as a single shape.
+TILE = 4096
+# Rings turned into text at a time, which bounds the text in memory.
+RINGS_A_WRITE = 20_000
+# For a label that the caller gave no colour: QuPath rejects a class without one.
+SPARE_COLOR = (128, 128, 128)
+
+
+def write_outlines(
+    labels: Any,
+    names: Sequence[str],
+    colors: Any,
+    path: str | Path,
+    *,
+    axes: str = "YX",
+    scale: Sequence[float] = (1, 1),
+    offset: Sequence[float] = (0, 0),
+    extent: Sequence[float] | None = None,
+    progress: Progress = SILENT,
+) -> None:
+    """Write one annotation for each label in each plane and tile.
+
+    ``names[k - 1]`` and ``colors[k - 1]`` belong to label k. The corner (y, x) of a pixel is put
+    at ``offset + scale * (y, x)``, but not beyond ``extent``: the last row of a pyramid level may
+    cover fewer rows of the full image than the others do.
+    """
+    planes = Planes(labels, axes)
+    limits = (np.inf, np.inf) if extent is None else extent
+    y_edges, x_edges = (
+        _edges(planes.size(axis), scale[i], offset[i], limits[i]) for i, axis in enumerate("YX")
+    )
+    x_text = np.array([f"[{edge:.12g}," for edge in x_edges], object)
+    y_text = np.array([f"{edge:.12g}]," for edge in y_edges], object)
+    tiles = list(
+        product(
+            range(planes.size("T")),
+            range(planes.size("Z")),
+            range(0, planes.size("Y"), TILE),
+            range(0, planes.size("X"), TILE),
+        )
+    )
+
+    with whole_file(Path(path)) as temporary, temporary.open("w", encoding="ascii") as file:
+        file.write('{"type":"FeatureCollection","features":[')
+        separator = "\n"
+        for done, (t, z, y, x) in enumerate(tiles):
+            part = progress.part(done, len(tiles))
+            part(0.0)
+            rings = trace(planes.read(t, z, slice(y, y + TILE), slice(x, x + TILE)))
+            values, firsts, counts = np.unique(rings.labels, return_index=True, return_counts=True)
+            for label, first, count in zip(values, firsts, counts, strict=True):
+                part(first / len(rings.labels))
+                properties = json.dumps(_properties(int(label), names, colors))
+                file.write(f'{separator}{{"type":"Feature","properties":{properties},"geometry":{{')
+                if t or z:
+                    file.write(f'"plane":{json.dumps({"c": -1, "z": z, "t": t})},')
+                file.writelines(_geometry(rings, first, first + count, y_text[y:], x_text[x:]))
+                file.write("}}")
+                separator = ",\n"
+        file.write("\n]}\n")
+    progress(1.0)
+
+
+def _edges(n_pixels: int, scale: float, offset: float, limit: float) -> NDArray[np.float64]:
+    edges = offset + scale * np.arange(n_pixels + 1, dtype=np.float64)
+    if edges[-2] < limit < edges[-1]:
+        edges[-1] = limit
+    return edges
+
+
+def _properties(label: int, names: Sequence[str], colors: Any) -> dict[str, Any]:
+    name = str(names[label - 1]) if 1 <= label <= len(names) else f"Region {label}"
+    color = colors[label - 1][:3] if 1 <= label <= len(colors) else SPARE_COLOR
+    return {
+        "objectType": "annotation",
+        "name": name,
+        "classification": {"name": name, "color": [int(part) for part in color]},
+        "label": label,
+    }
+
+
+def _geometry(
+    rings: Rings, first: int, stop: int, y_text: NDArray[Any], x_text: NDArray[Any]
+) -> Iterator[str]:
+    """The type and coordinates of a range of rings, as text.
+
+    A noisy image has millions of corners. Looking their text up, not formatting each, is what
+    makes this fast.
+    """
+    several = np.count_nonzero(rings.outer[first:stop]) > 1
+    yield '"type":"MultiPolygon","coordinates":[' if several else '"type":"Polygon","coordinates":'
+    for start in range(first, stop, RINGS_A_WRITE):
+        some = slice(start, min(start + RINGS_A_WRITE, stop))
+        lengths = rings.stops[some] - rings.starts[some]
+        ends = np.cumsum(lengths)
+        corners = rings.corners[np.arange(ends[-1]) + np.repeat(rings.stops[some] - ends, lengths)]
+        words = np.stack([x_text[corners[:, 1]], y_text[corners[:, 0]]], axis=1)
+
+        openings = np.where(rings.outer[some], "],[[", ",[").astype(object)
+        if start == first:
+            openings[0] = "[["
+        words[ends - lengths, 0] = openings + words[ends - lengths, 0]
+        words[ends - 1, 1] = [word[:-1] + "]" for word in words[ends - 1, 1]]
+        yield "".join(words.ravel().tolist())
+    yield "]]" if several else "]"

@@ -1,0 +1,189 @@
+"""Draw the regions over their image, as a picture to check a result by."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from PIL import Image, ImageDraw, ImageFont
+
+from .._core.files import whole_file
+from .._core.progress import SILENT, Progress
+from .planes import Planes
+
+# Larger pictures are thinned to this side: more than a screen shows, and quick to write.
+LONGEST_SIDE = 2048
+# A stack is shown by at most this many planes, three to a row.
+MOST_PLANES, PLANES_A_ROW = 9, 3
+# Enough colour to tell the regions apart, little enough to see the specimen through it.
+FILL_OPACITY, BORDER_OPACITY = 0.35, 0.8
+# The display range of data that is not 8-bit colour; a few hot pixels must not set it.
+PERCENTILES = (0.5, 99.5)
+# The narrowest picture in which a legend can be read.
+NARROWEST = 160
+# Tried in turn for the legend, because Pillow's own font has few accented letters.
+FONTS = ("DejaVuSans.ttf", "Arial.ttf", "arial.ttf")
+
+Font = ImageFont.FreeTypeFont | ImageFont.ImageFont
+
+
+def write_overlay(
+    image: Any,
+    axes: str,
+    labels: Any,
+    colors: Any,
+    path: str | Path,
+    *,
+    names: Sequence[str] = (),
+    alpha: bool | None = None,
+    progress: Progress = SILENT,
+) -> None:
+    """Write a PNG of ``labels`` over ``image``, with a legend below it if ``names`` are given.
+
+    ``axes`` are the image's, and the labels have them without C. Either may be a coarser level
+    of a pyramid than the other, which spares reading a whole slide. ``alpha`` says whether the
+    last channel is opacity; by default, the fourth of four uint8 channels on the last axis is.
+    """
+    pixels, regions = Planes(image, axes), Planes(labels, axes.replace("C", ""))
+    if alpha is None:
+        alpha = axes[-1] == "C" and pixels.size("C") == 4 and image.dtype == np.uint8
+    n_channels = pixels.size("C") - alpha
+    shown = _chosen_planes(regions.size("T"), regions.size("Z"))
+    columns = 2 if len(shown) == 4 else min(len(shown), PLANES_A_ROW)
+    side = LONGEST_SIDE // columns
+    palette = np.vstack([np.zeros(3), np.asarray(colors)[:, :3]]).astype(np.float32)
+
+    values, found = [], []
+    for i, (t, z) in enumerate(shown):
+        part = progress.part(i, len(shown) + 1)
+        found.append(_shrunk(regions, t, z, side, part.span(0.0, 0.3)))
+        at = round(z * (pixels.size("Z") - 1) / max(regions.size("Z") - 1, 1))
+        plane = _shrunk(pixels, t, at, side, part.span(0.3, 1.0))
+        values.append(_resized(np.atleast_3d(plane)[..., :n_channels], found[-1].shape))
+    backdrops = _backdrops(np.stack(values), np.stack(found) > 0)
+    panels = [_painted(*pair, palette) for pair in zip(backdrops, found, strict=True)]
+
+    captions = [
+        ", ".join(
+            f"{word} {index}"
+            for word, index, axis in (("frame", t, "T"), ("z", z, "Z"))
+            if regions.size(axis) > 1
+        )
+        for t, z in shown
+    ]
+    picture = _sheet(panels, captions, columns)
+    if names:
+        picture = _with_legend(picture, names, palette[1:])
+    with whole_file(Path(path)) as temporary:
+        picture.save(temporary, format="PNG", compress_level=1)
+    progress(1.0)
+
+
+def _chosen_planes(n_frames: int, depth: int) -> list[tuple[int, int]]:
+    """Planes from the first frame to the last, and from the middle of equal slabs in depth."""
+    most = PLANES_A_ROW if n_frames > 1 and depth > 1 else MOST_PLANES
+    frames = np.linspace(0, n_frames - 1, min(n_frames, most)).round()
+    slabs = min(depth, most)
+    return [(int(t), int((i + 0.5) * depth / slabs)) for t in frames for i in range(slabs)]
+
+
+def _shrunk(planes: Planes, t: int, z: int, side: int, progress: Progress) -> NDArray[Any]:
+    step = math.ceil(max(planes.size("Y"), planes.size("X")) / side)
+    return planes.thinned(t, z, step, progress=progress)
+
+
+def _resized(plane: NDArray[Any], shape: tuple[int, ...]) -> NDArray[Any]:
+    pairs = zip(plane.shape[:2], shape, strict=True)
+    rows, columns = (np.arange(new) * old // new for old, new in pairs)
+    return plane[rows][:, columns]
+
+
+def _backdrops(values: NDArray[Any], analysed: NDArray[np.bool_]) -> NDArray[np.float32]:
+    """The planes in grey, 0..255, so that every colour in the picture is a region's.
+
+    Channels other than 8-bit colour are stretched one by one, so that a dim one still shows.
+    """
+    if values.dtype == np.uint8 and values.shape[-1] == 3:
+        return np.asarray(values.mean(axis=-1, dtype=np.float32))
+    total = np.zeros(analysed.shape, np.float32)
+    for channel in np.moveaxis(values, -1, 0):
+        total += _stretched(channel.astype(np.float64), analysed)
+    return _stretched(total, analysed) * np.float32(255)
+
+
+def _stretched(channel: NDArray[Any], analysed: NDArray[np.bool_]) -> NDArray[np.float32]:
+    finite = np.isfinite(channel)
+    sample = channel[finite & analysed]
+    if sample.size == 0:
+        return np.zeros(channel.shape, np.float32)
+    low, high = np.percentile(sample, PERCENTILES)
+    if low == high:
+        low, high = sample.min(), sample.max()
+    scaled = (np.where(finite, channel, low).clip(low, high) - low) / (high - low or 1)
+    return np.asarray(scaled, np.float32)
+
+
+def _painted(
+    grey: NDArray[np.float32], labels: NDArray[Any], palette: NDArray[np.float32]
+) -> Image.Image:
+    border = np.zeros(labels.shape, bool)
+    border[1:] |= labels[1:] != labels[:-1]
+    border[:, 1:] |= labels[:, 1:] != labels[:, :-1]
+    opacity = np.where(border, np.float32(BORDER_OPACITY), np.float32(FILL_OPACITY))
+    opacity[labels == 0] = 0
+    grey, opacity = grey[..., None], opacity[..., None]
+    return Image.fromarray((grey + opacity * (palette[labels] - grey)).round().astype(np.uint8))
+
+
+def _sheet(panels: list[Image.Image], captions: list[str], columns: int) -> Image.Image:
+    if len(panels) == 1:
+        return panels[0]
+    font, line = _font(panels[0].width * columns)
+    gap = line // 3
+    width = max(panels[0].width, *(math.ceil(font.getlength(text)) for text in captions)) + gap
+    height = panels[0].height + line
+    rows = math.ceil(len(panels) / columns)
+    sheet = Image.new("RGB", (columns * width - gap, rows * height), "white")
+    for i, (panel, caption) in enumerate(zip(panels, captions, strict=True)):
+        left, top = i % columns * width, i // columns * height
+        ImageDraw.Draw(sheet).text((left, top + gap // 2), caption, "black", font)
+        sheet.paste(panel, (left, top + line))
+    return sheet
+
+
+def _with_legend(picture: Image.Image, names: Sequence[str], colors: NDArray[Any]) -> Image.Image:
+    width = max(picture.width, NARROWEST)
+    font, line = _font(width)
+    gap = line // 4
+    entries = []
+    left, top = gap, picture.height + gap
+    for label, name in enumerate(names, start=1):
+        text = " ".join([f"{label}:", *name.split()])
+        needed = 2 * line + math.ceil(font.getlength(text))
+        if left > gap and left + needed - line > width:
+            left, top = gap, top + line
+        entries.append((left, top, text))
+        left += needed
+
+    sheet = Image.new("RGB", (width, top + line), "white")
+    sheet.paste(picture)
+    draw = ImageDraw.Draw(sheet)
+    for (left, top, text), color in zip(entries, colors, strict=False):
+        swatch = (left, top, left + line - gap, top + line - gap)
+        draw.rectangle(swatch, tuple(int(part) for part in color))
+        draw.text((left + line, top), text, "black", font)
+    return sheet
+
+
+def _font(width: int) -> tuple[Font, int]:
+    """A font that can be read when a picture of this width fills a window, and its line height."""
+    size = max(11, width // 55)
+    for name in FONTS:
+        with suppress(OSError):
+            return ImageFont.truetype(name, size), size * 8 // 5
+    return ImageFont.load_default(size), size * 8 // 5

@@ -1,0 +1,226 @@
+"""Open an image file: its pixels, lazily, with the axes and the pixel size that it declares."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import permutations
+from pathlib import Path
+
+from . import units
+from .contents import UNDECLARED, Contents, UnreadableError
+from .lazy import FileArray, Location
+
+_COUNTED = {"T": "time points", "Z": "depths", "C": "channels"}
+
+
+@dataclass(frozen=True)
+class ImageFile:
+    """One level of an image file. Dimensions of length one, other than Y and X, are gone."""
+
+    path: Path
+    data: FileArray
+    axes: str
+
+    spacing: tuple[float, ...] | None
+    """The size of this level's pixels along each spatial axis, in the order of ``axes``."""
+
+    unit: str | None
+
+    alpha: bool
+    """Whether the last channel is opacity rather than a measurement."""
+
+    level: int
+    shapes: tuple[tuple[int, ...], ...]
+    """The shape of ``data`` at every level, finest first."""
+
+    downsample: tuple[float, float, float]
+    """Full-resolution pixels in one of this level's, along Z, Y and X."""
+
+    origin: tuple[float, float, float]
+    """Where the first full-resolution pixel lies along Z, Y and X, in the unit of ``spacing``."""
+
+    notes: tuple[str, ...]
+    """What the user should know about how the file was read."""
+
+
+def read_image(
+    path: str | Path,
+    *,
+    level: int = 0,
+    axes: str | None = None,
+    spacing: Sequence[float] | None = None,
+    unit: str | None = None,
+    indices: bool = False,
+) -> ImageFile:
+    """Open a PNG, JPEG, TIFF, SVS or OME-Zarr image without decoding it.
+
+    ``axes`` and ``spacing`` replace the file's. ``spacing`` is that of the full resolution: one
+    size for Y and X, or (y, x), or (z, y, x), in ``unit`` or else µm. A ``unit`` alone converts
+    the file's pixel size. ``indices`` gives a palette image's numbers in place of its colours.
+    """
+    path = Path(path)
+    location = Location.of(path, level, indices)
+    contents = location.contents()
+    stored = contents.shapes[level]
+    if contents.dtype.kind not in "biuf":
+        reason = f"its pixels are {contents.dtype}. Export it with integers or real numbers."
+        raise UnreadableError(path, reason)
+
+    letters = _declared_axes(contents) if axes is None else _given_axes(contents, axes)
+    letters = {d: letter for d, letter in letters.items() if letter in "YX" or stored[d] > 1}
+    chunks = tuple(min(contents.chunks[d], stored[d]) for d in letters)
+    data = FileArray(location, stored, tuple(letters), contents.dtype, chunks)
+
+    factors = {letter: _factor(contents, level, d) for d, letter in letters.items()}
+    spatial = [letter for letter in letters.values() if letter in "ZYX"]
+    sizes, unit, notes = _pixel_sizes(contents, spatial, spacing, unit)
+    z, y, x = (contents.origin.get(axis, 0.0) * sizes.get(axis, 1.0) for axis in "ZYX")
+    return ImageFile(
+        path=path,
+        data=data,
+        axes="".join(letters.values()),
+        spacing=tuple(sizes[axis] * factors[axis] for axis in spatial) if sizes else None,
+        unit=unit,
+        alpha=contents.alpha and letters.get(contents.axes.index("C")) == "C",
+        level=level,
+        shapes=tuple(tuple(shape[d] for d in letters) for shape in contents.shapes),
+        downsample=(factors.get("Z", 1.0), factors["Y"], factors["X"]),
+        origin=(z, y, x),
+        notes=(*contents.notes, *notes),
+    )
+
+
+def _real_dimensions(contents: Contents) -> list[int]:
+    """The stored dimensions that need a name."""
+    lengths = zip(contents.axes, contents.shapes[0], strict=True)
+    return [d for d, (letter, length) in enumerate(lengths) if letter in "YX" or length > 1]
+
+
+def _declared_axes(contents: Contents) -> dict[int, str]:
+    """The letter of each dimension, where the file or the rule for bare arrays leaves no doubt."""
+    dimensions = _real_dimensions(contents)
+    letters = "".join(contents.axes[d] for d in dimensions)
+    shape = tuple(contents.shapes[0][d] for d in dimensions)
+    if len(shape) == 3 and shape[-1] in (3, 4) and letters in ("???", "?YX"):
+        letters = "YXC"
+    elif letters == "??":
+        letters = "YX"
+    if not _are_axes(letters):
+        raise ValueError(
+            f"The file does not say what all axes of its {_by(shape)} pixels are. "
+            + _choices(letters, shape)
+        )
+    return dict(zip(dimensions, letters, strict=True))
+
+
+def _given_axes(contents: Contents, axes: str) -> dict[int, str]:
+    check_axes(axes)
+    real = _real_dimensions(contents)
+    # Transparency alone does not make a grey image one with channels, to its owner.
+    grey = [d for d in real if not (contents.axes[d] == "C" and contents.shapes[0][d] == 2)]
+    if contents.alpha and len(axes) == len(grey) < len(real) and "C" not in axes.upper():
+        return dict(zip(grey, axes.upper(), strict=True)) | {contents.axes.index("C"): "C"}
+    for dimensions in (real, range(len(contents.axes))):
+        if len(axes) == len(dimensions):
+            return dict(zip(dimensions, axes.upper(), strict=True))
+    shape = tuple(contents.shapes[0][d] for d in real)
+    letters = "".join(contents.axes[d] for d in real)
+    remedy = f"Leave it out: the file says {letters}." if _are_axes(letters) else None
+    raise ValueError(
+        f"--axes {axes} names {len(axes)} axes, but the image has {len(shape)}: {_by(shape)}. "
+        + (remedy or _choices(letters, shape))
+    )
+
+
+def check_axes(axes: str) -> None:
+    if not _are_axes(axes.upper()):
+        raise ValueError(
+            f"--axes {axes} is not valid. Use Y and X and any of T, Z and C, each once, as in CYX."
+        )
+
+
+def _are_axes(letters: str) -> bool:
+    return len(set(letters)) == len(letters) and set("YX") <= set(letters) <= set("TZCYX")
+
+
+def _choices(letters: str, shape: tuple[int, ...]) -> str:
+    """Every ``--axes`` that agrees with what the file does say, each with its meaning."""
+    if "Y" not in letters and letters.endswith("??"):
+        letters = letters[:-2] + "YX"
+    free = [letter for letter in "CZT" if letter not in letters]
+    choices = []
+    for filling in permutations(free, letters.count(UNDECLARED)):
+        choices.append(letters.replace(UNDECLARED, "{}").format(*filling))
+    if letters == "?YX" and shape[2] < min(shape[:2]):  # an array saved with its channels last
+        choices.insert(0, "YXC")
+
+    def meaning(choice: str) -> str:
+        counts = zip(choice, shape, strict=True)
+        return ", ".join(f"{n} {_COUNTED[letter]}" for letter, n in counts if letter in _COUNTED)
+
+    offers = [f"--axes {choice} ({meaning(choice)})" for choice in choices if _are_axes(choice)]
+    if not offers:
+        return "Export it with Y and X and no other axes than time, depth and channel."
+    return f"Pass {' or '.join(offers)}."
+
+
+def _by(shape: tuple[int, ...]) -> str:
+    return " x ".join(map(str, shape))
+
+
+def _factor(contents: Contents, level: int, dimension: int) -> float:
+    if contents.factors is not None:
+        return contents.factors[dimension]
+    full, here = contents.shapes[0][dimension], contents.shapes[level][dimension]
+    # A level's size is rounded, so the ratio of sizes is only near the factor that made it.
+    for whole in (2 ** round(math.log2(full / here)), max(round(full / here), 1)):
+        if abs(full / whole - here) < 1:
+            return float(whole)
+    return full / here
+
+
+def _pixel_sizes(
+    contents: Contents, spatial: list[str], spacing: Sequence[float] | None, unit: str | None
+) -> tuple[dict[str, float], str | None, list[str]]:
+    """The full-resolution size along every spatial axis, or along none; its unit; and notes."""
+    declared = {axis: size for axis, size in contents.sizes.items() if 0 < size[0] < math.inf}
+    if unit is None:
+        unit = declared["X"][1] if spacing is None and "X" in declared else units.MICROMETRE
+    known = units.symbol(unit)
+    sizes = {}
+    if known is not None:
+        sizes = {axis: size * units.ratio(own, known) for axis, (size, own) in declared.items()}
+
+    if spacing is not None:
+        check_spacing(spacing)
+        given = [*spacing, *spacing] if len(spacing) == 1 else spacing
+        sizes |= dict(zip("XYZ", map(float, reversed(given)), strict=False))
+        if "Z" in spatial and "Z" not in sizes:
+            raise ValueError("The file gives no distance between slices. Pass --spacing Z Y X.")
+    elif known is None:
+        raise ValueError(
+            f"A pixel size cannot be converted to {unit!r}. "
+            f"Pass --spacing too, or use one of {', '.join(units.METRES)}."
+        )
+
+    if all(axis in sizes for axis in spatial):
+        return sizes, known or unit, []
+    if not any(axis in sizes for axis in spatial):
+        bare = {axis: contents.unitless_sizes.get(axis, 1.0) for axis in spatial}
+        if set(bare.values()) == {1.0}:
+            return {}, None, []
+        return bare, None, ["The file gives a pixel size but no unit. Pass --spacing and --unit."]
+    missing = " and ".join(axis for axis in spatial if axis not in sizes)
+    example = " ".join(f"{sizes[a]:.6g}" if a in sizes else a for a in "ZYX" if a in spatial)
+    note = f"The file gives no pixel size along {missing}, so it is measured in pixels."
+    return {}, None, [f"{note} To calibrate it, pass --spacing {example} --unit {known}."]
+
+
+def check_spacing(spacing: Sequence[float]) -> None:
+    if not 1 <= len(spacing) <= 3 or not all(0 < size < math.inf for size in spacing):
+        raise ValueError(
+            f"--spacing {' '.join(f'{size:g}' for size in spacing)} is not valid. "
+            "Give one size for Y and X, or Y X, or Z Y X, each above zero."
+        )

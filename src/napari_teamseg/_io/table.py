@@ -1,0 +1,42 @@
+"""Write a table as CSV that both Excel and pandas read correctly."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import pandas as pd
+
+from .._core.files import whole_file
+
+# A spreadsheet evaluates a cell that starts with one of these, quoted or not.
+FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+def write_table(table: pd.DataFrame, path: str | Path) -> None:
+    """Write ``table`` without its index.
+
+    The byte-order mark is what tells Excel that the file is UTF-8; pandas skips it.
+    """
+    with whole_file(Path(path)) as temporary:
+        as_text(table).to_csv(
+            temporary,
+            index=False,
+            encoding="utf-8-sig",
+            errors="backslashreplace",  # a file name need not be valid Unicode
+            lineterminator="\r\n",
+            compression=None,
+        )
+
+
+def as_text(table: pd.DataFrame) -> pd.DataFrame:
+    """A copy in which an apostrophe leads any text that a spreadsheet would take for a formula."""
+    guarded = table.rename(columns=_guarded)
+    for column in guarded.select_dtypes(exclude=["number", "bool"]):
+        guarded[column] = guarded[column].astype(object).map(_guarded)
+    return guarded
+
+
+def _guarded(cell: object) -> object:
+    if isinstance(cell, str) and cell.lstrip().startswith(FORMULA_STARTS):
+        return f"'{cell}"
+    return cell

@@ -1,0 +1,225 @@
+"""Read TIFF files: plain, ImageJ, OME and Aperio SVS."""
+
+from __future__ import annotations
+
+import logging
+import math
+import re
+import threading
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+import tifffile
+import zarr
+from numpy.typing import NDArray
+from tifffile import EXTRASAMPLE, PHOTOMETRIC, RESUNIT
+
+from . import units
+from .contents import (
+    UNDECLARED,
+    Box,
+    Contents,
+    check_level,
+    without_grey_columns,
+)
+
+TIFF_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+
+# Up to this size, decoding a whole level once is quicker than fetching its tiles one by one.
+LARGEST_WHOLE_BYTES = 2**26
+# A further image with less than this share of the first one's pixels is taken for a preview.
+PREVIEW_SHARE = 0.25
+_PREVIEW_NAMES = ("thumbnail", "label", "macro", "overview")
+
+Sizes = dict[str, tuple[float, str]]
+
+
+def open_tiff(path: Path, level: int, indices: bool) -> Contents:
+    """Open the file's first image; it stays open for as long as the result is in use."""
+    with _damage_refused():
+        tiff = tifffile.TiffFile(path)
+        try:
+            contents = _contents(tiff, level, indices)
+        except BaseException:
+            tiff.close()
+            raise
+        weakref.finalize(contents, tiff.close)
+    return contents
+
+
+def _contents(tiff: Any, level: int, indices: bool) -> Contents:
+    if not tiff.series:
+        raise ValueError("it holds no image. Copy or export it again.")
+    levels = tiff.series[0].levels
+    check_level(level, len(levels))
+    series, page = levels[level], levels[level].keyframe
+    _check_complete(series)
+    if "C" in series.axes and "S" in series.axes:
+        raise ValueError("each of its channels is a colour image. Export one of them.")
+
+    axes = "".join(a if a in "TZCYX" else UNDECLARED for a in series.axes.replace("S", "C"))
+    tile = {"Y": page.tilelength or page.rowsperstrip, "X": page.tilewidth or page.imagewidth}
+    tile["S"] = page.samplesperpixel
+    chunks = tuple(tile.get(axis, 1) for axis in series.axes)
+    shapes = tuple(tuple(each.shape) for each in levels)
+    dtype, read = np.dtype(series.dtype).newbyteorder("="), _reader(tiff, series, level)
+
+    # In a stack of several channels, a palette is only how they are displayed.
+    if page.photometric == PHOTOMETRIC.PALETTE and not indices and "C" not in axes:
+        palette = _palette(page.colormap)
+        dtype, read = palette.dtype, _through(palette, read)
+        axes, chunks = axes + "C", (*chunks, palette.shape[1])
+        shapes = tuple((*shape, palette.shape[1]) for shape in shapes)
+    # In an ImageJ file, this too is only a way to display the values.
+    inverted = page.photometric == PHOTOMETRIC.MINISWHITE and not tiff.is_imagej
+    if inverted and not indices and dtype.kind in "bu":
+        read = _inverted(read, page.bitspersample)
+
+    # Programs call any fourth channel alpha, so in deeper data it is more likely a measurement.
+    alpha = dtype == np.uint8 and tuple(page.extrasamples) in (
+        (EXTRASAMPLE.ASSOCALPHA,),
+        (EXTRASAMPLE.UNASSALPHA,),
+    )
+    sizes, notes = _calibration(tiff, axes)
+    if alpha and not series.axes.endswith("S"):
+        notes.append("The file marks its last channel as opacity, so that channel is not analysed.")
+    notes += _other_images(tiff)
+    return Contents(read, shapes, dtype, chunks, axes, sizes, alpha=alpha, notes=tuple(notes))
+
+
+def _reader(tiff: Any, series: Any, level: int) -> Callable[[Box], NDArray[Any]]:
+    if series.nbytes <= LARGEST_WHOLE_BYTES:
+        lock, whole = threading.Lock(), cache(series.asarray)
+
+        def from_memory(box: Box) -> NDArray[Any]:
+            with lock:
+                return np.asarray(whole()[box])
+
+        return from_memory
+
+    if series.dataoffset is not None:  # uncompressed, and often in one strip of gigabytes
+        path, stored = series.keyframe.parent.filehandle.path, tiff.byteorder + series.dtype.char
+        # Mapped anew for each read, so that the pages of earlier reads are given back.
+        return lambda box: np.array(
+            np.memmap(path, stored, "r", series.dataoffset, series.shape)[box]
+        )
+
+    # With more than one worker, tifffile decodes outside the single thread that Zarr runs on.
+    array = zarr.open_array(tiff.series[0].aszarr(level=level, maxworkers=2), mode="r")
+    return lambda box: np.asarray(array[box])
+
+
+def _palette(colormap: NDArray[Any]) -> NDArray[np.uint8]:
+    """N x 3 colours, or N x 1 greys. Entries should have 16 bits, but some programs write 8."""
+    colours = (colormap.T >> 8 if colormap.max() > 255 else colormap.T).astype(np.uint8)
+    return without_grey_columns(colours).reshape(len(colours), -1)
+
+
+def _through(
+    palette: NDArray[Any], read: Callable[[Box], NDArray[Any]]
+) -> Callable[[Box], NDArray[Any]]:
+    return lambda box: np.take(palette[:, box[-1]], read(box[:-1]), axis=0)
+
+
+def _inverted(read: Callable[[Box], NDArray[Any]], bits: int) -> Callable[[Box], NDArray[Any]]:
+    return lambda box: ~read(box) if bits == 1 else 2**bits - 1 - read(box)
+
+
+def _calibration(tiff: Any, axes: str) -> tuple[Sizes, list[str]]:
+    """The pixel size, from the most specific place that has one."""
+    page = tiff.series[0].keyframe
+    x, y = page.get_resolution()
+    if tiff.is_ome and (sizes := _ome_sizes(tiff.ome_metadata)):
+        return sizes, []
+    if tiff.is_svs and (found := re.search(r"\|\s*MPP\s*=\s*(\d*[.,]?\d+)", page.description)):
+        return dict.fromkeys("YX", (float(found[1].replace(",", ".")), units.MICROMETRE)), []
+
+    imagej = tiff.imagej_metadata or {}
+    unit = units.symbol(str(imagej.get("unit")))
+    # ImageJ turns a print resolution into a calibration in inches.
+    if unit not in (None, "in") and min(x, y) > 0:
+        assert unit is not None
+        sizes = {
+            "X": (1 / x, unit),
+            "Y": (1 / y, units.symbol(imagej.get("yunit")) or unit),
+            "Z": (abs(float(imagej.get("spacing", 1))), units.symbol(imagej.get("zunit")) or unit),
+        }
+        if "Z" in axes and "spacing" not in imagej:
+            note = f"The file gives no slice spacing, which ImageJ reads as 1 {unit}."
+            return sizes, [f"{note} If that is wrong, pass --spacing Z Y X."]
+        if "spacing" not in imagej:
+            del sizes["Z"]
+        return sizes, []
+
+    per = {RESUNIT.INCH: "in", RESUNIT.CENTIMETER: "cm", RESUNIT.MILLIMETER: "mm"}
+    per[RESUNIT.MICROMETER] = units.MICROMETRE
+    if page.resolutionunit in per:
+        return units.from_resolution(y, x, per[page.resolutionunit]), []
+    return {}, []
+
+
+def _ome_sizes(xml: str) -> Sizes:
+    pixels = ElementTree.fromstring(xml).find("{*}Image/{*}Pixels")
+    fields = {} if pixels is None else pixels.attrib
+    sizes = {}
+    for axis in "ZYX":
+        unit = units.symbol(fields.get(f"PhysicalSize{axis}Unit", units.MICROMETRE))
+        if unit is not None and f"PhysicalSize{axis}" in fields:
+            sizes[axis] = float(fields[f"PhysicalSize{axis}"]), unit
+    return sizes
+
+
+def _other_images(tiff: Any) -> list[str]:
+    first, *rest = tiff.series
+    others = [
+        series
+        for series in rest
+        if series.size >= PREVIEW_SHARE * first.size
+        and not series.name.lower().startswith(_PREVIEW_NAMES)
+    ]
+    if not others:
+        return []
+    return [
+        f"The file holds {len(others) + 1} separate images and only the first is used. "
+        "Save each of the others as a file of its own."
+    ]
+
+
+def _check_complete(series: Any) -> None:
+    """Refuse missing planes and tiles, which tifffile would fill with zeros."""
+    if series.dataoffset is not None:
+        ends = [(series.keyframe, series.dataoffset + series.nbytes)]
+    elif any(page is None for page in series):
+        raise ValueError("some of its planes are missing. Copy all files of the data set again.")
+    else:
+        ends = [(page, np.add(page.dataoffsets, page.databytecounts).max()) for page in series]
+    if math.prod(series.shape) == 0 or any(end > page.parent.filehandle.size for page, end in ends):
+        raise ValueError("it is cut short. Copy or export it again.")
+
+
+@contextmanager
+def _damage_refused() -> Iterator[None]:
+    """Raise where tifffile only logs that pages are lost and carries on with the others."""
+    thread, damage = threading.get_ident(), []
+
+    def keep(record: logging.LogRecord) -> bool:
+        if record.thread != thread:
+            return True
+        if re.search("invalid page offset|corrupted|failed to read", record.getMessage()):
+            damage.append(record)
+        return False  # the rest is about metadata that is not used here
+
+    logger = logging.getLogger("tifffile")
+    logger.addFilter(keep)
+    try:
+        yield
+    finally:
+        logger.removeFilter(keep)
+    if damage:
+        raise ValueError("it is damaged or cut short. Copy or export it again.")

@@ -1,0 +1,106 @@
+"""GeoJSON is checked with Shapely, whose rules of validity are those of QuPath's library."""
+
+import json
+
+import dask.array as da
+import numpy as np
+import pytest
+import shapely
+from scipy import ndimage
+from shapely.geometry import shape
+
+from napari_teamseg._io import outlines
+from napari_teamseg._io.outlines import write_outlines
+
+NAMES = ['tumour, "dense"', "épithélium", "stroma"]
+COLORS = np.array([[255, 0, 0], [0, 128, 0], [1, 2, 3]], np.uint8)
+
+
+def features(labels, folder, **options):
+    write_outlines(labels, NAMES, COLORS, folder / "a.geojson", **options)
+    collection = json.loads((folder / "a.geojson").read_text(encoding="utf-8"))
+    assert collection["type"] == "FeatureCollection"
+    return collection["features"]
+
+
+def check_exact(found, labels):
+    """Valid shapes that hold the centres of their own pixels, and have just their area."""
+    y, x = np.indices(labels.shape) + 0.5
+    drawn, areas = np.zeros(labels.shape, int), np.zeros(len(NAMES) + 1)
+    for feature in found:
+        geometry, label = shape(feature["geometry"]), feature["properties"]["label"]
+        assert geometry.is_valid, shapely.is_valid_reason(geometry)
+        for polygon in shapely.get_parts(geometry):  # the winding that RFC 7946 asks for
+            assert polygon.exterior.is_ccw and not any(hole.is_ccw for hole in polygon.interiors)
+        drawn += label * shapely.contains_xy(geometry, x, y)
+        areas[label] += geometry.area
+    np.testing.assert_array_equal(drawn, labels)
+    np.testing.assert_array_equal(areas[1:], np.bincount(labels.ravel(), minlength=4)[1:])
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        "1",
+        "000 010 000",
+        "111 101 111",
+        "11111 12221 12121 12221 11111",
+        "1212 2121 1212 2121",
+        "110 101 111",  # a hole that touches the outside at a corner
+        "1111 1011 1101 1111",  # two holes that touch each other
+        "010 101 010",  # four pieces around what is not a hole
+        "11111 10011 10101 11001 11111",  # an island that touches its shore
+        "00 00",
+    ],
+)
+def test_awkward_shapes(tmp_path, rows):
+    labels = np.array([[int(cell) for cell in row] for row in rows.split()], np.uint8)
+    check_exact(features(labels, tmp_path), labels)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_random_labels(tmp_path, monkeypatch, seed):
+    monkeypatch.setattr(outlines, "RINGS_A_WRITE", 7)
+    rng = np.random.default_rng(seed)
+    labels = rng.choice(4, rng.integers(1, 40, 2), p=rng.dirichlet(np.ones(4)))
+    found = features(labels, tmp_path)
+    check_exact(found, labels)
+    for feature in found:
+        n_pieces = ndimage.label(labels == feature["properties"]["label"])[1]
+        assert shapely.get_num_geometries(shape(feature["geometry"])) == n_pieces
+
+
+def test_what_qupath_reads(tmp_path):
+    (feature,) = features(np.array([[0, 0, 2]]), tmp_path)
+    assert feature["properties"]["objectType"] == "annotation"
+    assert feature["properties"]["classification"] == {"name": NAMES[1], "color": [0, 128, 0]}
+    ring = [[2, 0], [3, 0], [3, 1], [2, 1], [2, 0]]
+    assert feature["geometry"] == {"type": "Polygon", "coordinates": [ring]}
+
+
+def test_a_label_painted_by_hand_has_a_name_and_a_colour(tmp_path):
+    (feature,) = features(np.array([[9]]), tmp_path)
+    assert feature["properties"]["classification"] == {"name": "Region 9", "color": [128] * 3}
+
+
+def test_lazy_labels_are_read_a_tile_at_a_time(tmp_path, monkeypatch):
+    monkeypatch.setattr(outlines, "TILE", 16)
+    labels = np.random.default_rng(0).integers(0, 4, (40, 50))
+    found = features(da.from_array(labels, chunks=10), tmp_path)
+    check_exact(found, labels)
+    assert len(found) == 3 * 3 * 4
+
+
+def test_a_pyramid_level_is_placed_at_full_resolution(tmp_path):
+    labels = np.array([[1, 1, 2], [1, 1, 2]])
+    found = features(labels, tmp_path, scale=(4, 2.5), offset=(0, 100), extent=(7, 200))
+    bounds = [shape(feature["geometry"]).bounds for feature in found]
+    assert bounds == [(100, 0, 105, 7), (105, 0, 107.5, 7)]
+
+
+def test_each_plane_of_a_stack_says_where_it_belongs(tmp_path):
+    labels = np.random.default_rng(0).integers(0, 4, (2, 3, 6, 7))
+    found = features(labels.transpose(3, 1, 2, 0), tmp_path, axes="XZYT")
+    for t, z in np.ndindex(2, 3):
+        first, plane = {"c": -1, "z": 0, "t": 0}, {"c": -1, "z": z, "t": t}
+        check_exact([f for f in found if f["geometry"].get("plane", first) == plane], labels[t, z])

@@ -144,7 +144,7 @@ def costs(histograms: Floats) -> NDArray[np.float32]:
 
 
 def _roots(eigenvalues: Floats) -> Floats:
-    return np.sqrt(np.maximum(eigenvalues, _SMALLEST_EIGENVALUE * eigenvalues.max()))
+    return np.asarray(np.sqrt(np.maximum(eigenvalues, _SMALLEST_EIGENVALUE * eigenvalues.max())))
 
 
 def _inverse_root(alpha: Floats) -> Floats:

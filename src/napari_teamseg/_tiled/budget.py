@@ -1,0 +1,43 @@
+"""How much memory a tile takes, and so how large tiles are."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+from .._core import cut, label
+from .._core.arrays import Shape
+from .._core.errors import TooLargeError
+from .._core.fit import Fit
+from .._core.limits import available_memory
+from .._core.source import Source
+from .grid import tile_size, with_overlap
+
+# Bytes for each pixel beside its values and the cut: codes, masks, hints and two sets of labels.
+BOOKKEEPING_BYTES = 10
+# What the texture filters hold for each pixel.
+TEXTURE_BYTES = 16
+
+
+def choose_tile(source: Source, fit: Fit) -> Shape:
+    """The size of the tiles, which depends on the image and the model but not on the machine."""
+    halo = label.halo(fit, source.steps)
+    size = tile_size(source.shape, halo, partial(_bytes_needed, source, fit))
+    needed = _bytes_needed(source, fit, with_overlap(size, halo, source.shape))
+    if needed > available_memory():
+        raise TooLargeError(
+            f"One tile with its overlap of {max(halo)} pixels needs {needed / 2**30:.1f} GB of "
+            f"memory, and {available_memory() / 2**30:.1f} GB is free. Free some, lower the radius "
+            "and the smoothness, or use a coarser level of the image."
+        )
+    return size
+
+
+def _bytes_needed(source: Source, fit: Fit, shape: Shape) -> int:
+    per_pixel = (
+        source.n_channels * (source.dtype.itemsize + source.patch_dtype.itemsize)
+        + BOOKKEEPING_BYTES
+        + TEXTURE_BYTES * fit.encoder.texture
+    )
+    whole_graph = fit.method == "paper"
+    return math.prod(shape) * per_pixel + cut.bytes_needed(shape, fit.n_regions, whole_graph)

@@ -1,0 +1,95 @@
+"""The confidence of stored labels, worked out for the tiles that are asked for."""
+
+from __future__ import annotations
+
+import uuid
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from numpy.typing import NDArray
+
+from .._core import label, threads
+from .._core.arrays import read_box
+from .._core.fit import Fit
+from .._core.source import Source
+from .budget import choose_tile
+from .grid import Tile
+from .inputs import ROLES
+from .portable import portable
+
+# The cut is not repeated, so small chunks cost little, and a viewer waits less for one.
+LONGEST_SIDE = 1024
+
+
+def lazy_confidence(source: Source, fit: Fit, labels: Any) -> da.Array:
+    """Confidence from 0 to 1 for ``labels``, in their shape and order of axes."""
+    arrays = {role: getattr(source, role) for role in ROLES}
+    readable = {role: _readable(array) for role, array in arrays.items() if array is not None}
+    confidence = da.from_array(
+        _Confidence(replace(source, **readable), fit, _readable(labels)),
+        chunks=(1, *(min(side, LONGEST_SIDE) for side in choose_tile(source, fit))),
+        name=f"teamseg-confidence-{uuid.uuid4().hex}",
+        fancy=False,
+        meta=np.empty((0, 0, 0, 0), np.float32),
+    )
+    arranged: da.Array = source.arrange(confidence)
+    return arranged
+
+
+def _readable(array: Any) -> Any:
+    array = portable(array)
+    return _Inline(array) if isinstance(array, da.Array) else array
+
+
+class _Inline:
+    """A Dask array that is read within a task, which must not wait for the workers it occupies."""
+
+    def __init__(self, array: da.Array) -> None:
+        self._array = array
+        self.shape, self.dtype, self.chunks = array.shape, array.dtype, array.chunks
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._array[key].compute(scheduler="synchronous")
+
+
+@dataclass(frozen=True, eq=False)
+class _Confidence:
+    """A (T, Z, Y, X) array whose boxes are computed when they are read."""
+
+    source: Source
+    fit: Fit
+    labels: Any
+
+    ndim = 4
+    dtype = np.dtype(np.float32)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.source.n_frames, *self.source.shape
+
+    def __getitem__(self, key: tuple[slice | int, ...]) -> NDArray[np.float32]:
+        # Dask folds a user's own indexing into this call, so steps and integers arrive too.
+        key = (*key, *[slice(None)] * (self.ndim - len(key)))
+        wanted = [np.arange(size)[side] for side, size in zip(key, self.shape, strict=True)]
+        frames, *sides = map(np.atleast_1d, wanted)
+        shape = tuple(len(indices) for indices in wanted if indices.ndim)
+        if 0 in shape:
+            return np.empty(shape, np.float32)
+        z, y, x = (slice(int(side.min()), int(side.max()) + 1) for side in sides)
+        picked = np.ix_(*(side - side.min() for side in sides))
+        boxes = [self._box(Tile(int(frame), (z, y, x)))[picked] for frame in frames]
+        return np.stack(boxes).reshape(shape)
+
+    def _box(self, tile: Tile) -> NDArray[np.float32]:
+        source, fit = self.source, self.fit
+        outer = tile.grown(label.halo(fit, source.steps), source.shape, label.ALIGN)
+        labels = read_box(self.labels, source.label_axes, outer.frame, outer.box)[..., 0]
+        if not labels.any():
+            return np.zeros(tile.shape, np.float32)
+        with threads.single():
+            patch = source.read(outer.frame, outer.box)
+            codes = fit.encoder.encode(patch)
+            found = label.confidence(fit, codes, np.ascontiguousarray(labels), patch)
+        return found[tile.within(outer)].astype(np.float32, copy=False)

@@ -1,0 +1,134 @@
+"""Bring each task the pixels of its tile, and no others.
+
+An array takes one of three ways:
+
+- A Dask array's slices become tasks in the same graph as the tiles.
+- An array that a worker can read for itself (a file, or anything in the same process) is handed
+  over as it is.
+- From any other, the tile is read here and travels with its task.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import List, Task, TaskRef
+
+from .._core import glass, label
+from .._core.arrays import Shape
+from .._core.source import Source
+from .grid import Tile, with_overlap
+from .portable import is_recipe, portable
+from .schedule import Graph
+
+Key = tuple[slice, ...]
+
+# The fields of a Source that hold arrays, and those that name their axes.
+ROLES = {"image": "axes", "mask": "mask_axes", "hints": "hint_axes"}
+
+
+@dataclass(frozen=True)
+class Excerpt:
+    """Stands in for a whole array, of which it holds only the part at ``key``."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    key: Key = ()
+    part: Any = None
+
+    def __getitem__(self, key: Key) -> Any:
+        inner = []
+        for side, size, held in zip(key, self.shape, self.key, strict=True):
+            start, stop, _ = side.indices(size)
+            if start < held.start or stop > held.stop:
+                raise IndexError(f"A tile read {key}, but was given only {self.key}.")
+            inner.append(slice(start - held.start, stop - held.start))
+        return self.part[tuple(inner)]
+
+
+class Pixels:
+    """Gives each task a `Source` from which it can read its tile, and ``halo`` around it."""
+
+    def __init__(
+        self,
+        source: Source,
+        tile: Shape,
+        halo: Shape | None = None,
+        *,
+        shared_memory: bool,
+        roles: Sequence[str] = tuple(ROLES),
+    ) -> None:
+        self._source, self._halo = source, halo
+        arrays = {role: array for role in ROLES if (array := getattr(source, role)) is not None}
+        handed: dict[str, Any] = {role: Excerpt(a.shape, a.dtype) for role, a in arrays.items()}
+        self._in_graph: dict[str, da.Array] = {}
+        self._read_here: dict[str, Any] = {}
+        for role in (role for role in roles if role in arrays):
+            array = portable(arrays[role])
+            if not shared_memory and not is_recipe(array):
+                self._read_here[role] = array
+            elif isinstance(array, da.Array):
+                self._in_graph[role] = array
+            else:
+                handed[role] = array
+        self._skeleton = replace(source, **handed)
+
+        n_pixels = math.prod(with_overlap(tile, halo or (0, 0, 0), source.shape))
+        self.shipped = bool(self._read_here)
+        self.tile_bytes = sum(
+            n_pixels * np.dtype(array.dtype).itemsize * self._n_channels(role)
+            for role, array in (self._in_graph | self._read_here).items()
+        )
+
+    def plan(self, tiles: Sequence[Tile], tick: Callable[[], None]) -> tuple[Graph, list[Any]]:
+        slices: list[da.Array] = []
+        arguments = []
+        for tile in tiles:
+            tick()
+            parts = {}
+            for role, array in (self._in_graph | self._read_here).items():
+                key = self._key(role, tile)
+                part = array[key]
+                if role in self._in_graph:
+                    slices.append(part)
+                    join, extra = part.__dask_postcompute__()
+                    part = Task(None, join, _references(part.__dask_keys__()), *extra)
+                else:
+                    part = _loaded(part)
+                parts[role] = Task(None, Excerpt, array.shape, array.dtype, key, part)
+            arguments.append(Task(None, replace, self._skeleton, **parts))
+        if not slices:
+            return {}, arguments
+        # Optimised together, so that a chunk which several tiles overlap is read once.
+        graph = HighLevelGraph.merge(*(part.__dask_graph__() for part in slices))
+        keys = [part.__dask_keys__() for part in slices]
+        return dict(slices[0].__dask_optimize__(graph, keys)), arguments
+
+    def _n_channels(self, role: str) -> int:
+        return self._source.n_channels + self._source.alpha if role == "image" else 1
+
+    def _key(self, role: str, tile: Tile) -> Key:
+        source = self._source
+        if self._halo is not None:
+            tile = tile.grown(self._halo, source.shape, label.ALIGN)
+        if source.glass is not None:
+            tile = tile.grown((0, glass.HALO, glass.HALO), source.shape)
+        where = dict(zip("ZYX", tile.box, strict=True))
+        where |= {"T": slice(tile.frame, tile.frame + 1), "C": slice(0, self._n_channels(role))}
+        return tuple(where[axis] for axis in getattr(source, ROLES[role]))
+
+
+def _references(keys: Any) -> Any:
+    return List(*map(_references, keys)) if isinstance(keys, list) else TaskRef(keys)
+
+
+def _loaded(part: Any) -> Any:
+    if isinstance(part, da.Array):
+        return part.compute(scheduler="threads")
+    return part if np.ma.isMaskedArray(part) else np.asarray(part)

@@ -1,0 +1,86 @@
+"""What a label store says about itself, in the ``teamseg`` attribute of its ``zarr.json``."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from .._core.files import whole_file
+from .layout import Layout
+
+# Raise this when the format changes, and keep reading every earlier one (docs/slides.md).
+FORMAT = 1
+ROOT_FILE = "zarr.json"
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """Whose labels a store holds, and whether they are complete."""
+
+    release: str
+    """The version of this package that began the store."""
+
+    layout: Layout
+
+    model: str
+    """A digest of the model."""
+
+    image: str | None = None
+    """A digest of the analysed pixels and hints. No tile is written before it is known."""
+
+    labels: str | None = None
+    """A digest of the labels, once they are finished."""
+
+    counts: list[list[int]] | None = None
+    """Pixels for each frame and region, once the labels are finished."""
+
+    @property
+    def finished(self) -> bool:
+        return self.labels is not None
+
+    def write(self, folder: Path, ome: dict[str, Any] | None = None) -> None:
+        """Replace the store's ``zarr.json`` in one step. Without ``ome`` it is no OME-Zarr."""
+        state = "finished" if self.finished else "unfinished"
+        attributes = {"teamseg": {"format": FORMAT, "state": state, **asdict(self)}}
+        if ome is not None:
+            attributes["ome"] = ome
+        group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+        write_json(folder / ROOT_FILE, group)
+
+    @classmethod
+    def read(cls, folder: Path) -> Manifest:
+        saved = attributes(folder).get("teamseg")
+        if saved is None:
+            raise ValueError(f"{folder} is not a label store that napari-teamseg wrote.")
+        try:
+            if saved["format"] <= FORMAT:
+                fields = {key: saved[key] for key in ("release", "model", "image", "labels")}
+                layout = Layout.from_dict(saved["layout"])
+                return cls(layout=layout, counts=saved["counts"], **fields)
+        except (KeyError, TypeError, ValueError) as error:
+            raise damaged(folder, error) from error
+        raise ValueError(
+            f"{folder} is in format {saved['format']}, and this napari-teamseg reads up to format "
+            f"{FORMAT}. Upgrade napari-teamseg."
+        )
+
+
+def attributes(folder: Path) -> dict[str, Any]:
+    """The attributes of the Zarr group in ``folder``; none if it is not one."""
+    try:
+        return dict(json.loads((folder / ROOT_FILE).read_bytes())["attributes"])
+    except (FileNotFoundError, NotADirectoryError, KeyError, TypeError, ValueError):
+        return {}
+
+
+def damaged(folder: Path, error: Exception) -> ValueError:
+    return ValueError(
+        f"The {ROOT_FILE} of {folder} is damaged ({error!r}). Label the image into another folder."
+    )
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    with whole_file(path) as temporary:
+        temporary.write_text(json.dumps(content, indent=1), encoding="utf-8")

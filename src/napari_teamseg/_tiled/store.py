@@ -1,0 +1,176 @@
+"""The label store on disk: an OME-Zarr label image that no reader opens until it is finished."""
+
+from __future__ import annotations
+
+import os
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import dask.array as da
+import numpy as np
+import zarr
+from dask.base import tokenize
+from numpy.typing import NDArray
+from zarr.storage import LocalStore, StorePath
+
+from .grid import Tile
+from .layout import Layout
+from .manifest import ROOT_FILE, Manifest, attributes, damaged, write_json
+
+# Holds the receipts of finished tiles and the lease of the run under way; gone when finished.
+WORK_FOLDER = "unfinished"
+# The temporary name under which a manifest is written.
+FIRST_DRAFT = f".partial-*-{ROOT_FILE}"
+
+Status = Literal["absent", "foreign", "unfinished", "finished"]
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A finished store."""
+
+    levels: list[da.Array]
+    """The pyramid, finest level first, in the axis order of the image that was labelled."""
+
+    counts: NDArray[np.int64]
+    """(T, K): the pixels of each region in each frame."""
+
+    names: list[str]
+    colors: NDArray[np.uint8]
+
+
+def status(out: str | os.PathLike[str]) -> Status:
+    """What is at ``out``. An empty folder counts as absent."""
+    path = Path(out).expanduser()
+    if not os.path.lexists(path):
+        return "absent"
+    if not path.is_dir():
+        return "foreign"
+    ours = attributes(path).get("teamseg")
+    if isinstance(ours, dict):
+        return "finished" if ours.get("state") == "finished" else "unfinished"
+    return "absent" if all(map(_is_litter, path.iterdir())) else "foreign"
+
+
+def _is_litter(path: Path) -> bool:
+    """Whether this is a file manager's note, or our first file, cut short by a kill."""
+    return path.name in {".DS_Store", "Thumbs.db", "desktop.ini"} or path.match(FIRST_DRAFT)
+
+
+def check_target(out: str | os.PathLike[str]) -> Path:
+    """Refuse a place where labels must not be written, else return it as an absolute path."""
+    if not isinstance(out, str | os.PathLike):
+        raise TypeError(f"out must be the path of a folder, not {type(out).__name__}.")
+    if "://" in os.fspath(out) or not os.fspath(out):
+        raise ValueError(
+            f"out must be a folder on a local or mounted disk, such as 'labels.zarr', not {out!r}."
+        )
+    path = Path(out).expanduser().absolute()
+    if status(path) == "foreign":
+        raise ValueError(
+            f"{path} exists and is not a label store of napari-teamseg, so it is left untouched. "
+            "Choose a new or an empty folder."
+        )
+    return path
+
+
+@dataclass(frozen=True)
+class Store:
+    """Reads and writes the tiles of a store, in any process that sees its folder."""
+
+    path: Path
+    layout: Layout
+
+    def read(self, tile: Tile, level: int = 0) -> NDArray[np.uint8]:
+        return np.asarray(self.array(level)[self.layout.key(tile)]).reshape(tile.shape)
+
+    def write(self, tile: Tile, labels: NDArray[np.uint8], level: int = 0) -> None:
+        shape = self.layout.on_disk((1, *tile.shape))
+        self.array(level)[self.layout.key(tile)] = labels.reshape(shape)
+
+    def array(self, level: int) -> zarr.Array[Any]:
+        """A level, opened without its ``zarr.json``, which only a finished store has."""
+        place = StorePath(LocalStore(self.path), str(level))
+        return zarr.Array.from_dict(place, self.layout.array_metadata(level))
+
+    def receipt(self, tile: Tile) -> Path:
+        """The file that holds the digest of a tile's labels once they are all written."""
+        return self.path / WORK_FOLDER / tile.name
+
+    def receipts(self) -> dict[str, str]:
+        """The digests in all receipts, by the names of their tiles."""
+        files = (self.path / WORK_FOLDER).glob("[0-9]*")
+        return {file.name: file.read_text("ascii", errors="replace") for file in files}
+
+    def ome(self) -> Any:
+        return attributes(self.path).get("ome")
+
+    def discard_if_unused(self) -> None:
+        """Remove a store that has only its manifest, so that a corrected run can use the name."""
+        if [file.name for file in self.path.iterdir()] == [ROOT_FILE]:
+            (self.path / ROOT_FILE).unlink()
+            self.path.rmdir()
+
+    def finish(self, manifest: Manifest, ome: dict[str, Any]) -> None:
+        """Make the store readable. Writing its root is the one step that makes it finished."""
+        for level in range(len(self.layout.strides)):
+            folder = self.path / str(level)
+            folder.mkdir(exist_ok=True)
+            for leftover in list(folder.rglob("*.partial")):  # Zarr's, from a killed process
+                leftover.unlink(missing_ok=True)
+            write_json(folder / ROOT_FILE, self.layout.array_metadata(level))
+        manifest.write(self.path, ome)
+        self.tidy()
+
+    def tidy(self) -> None:
+        shutil.rmtree(self.path / WORK_FOLDER, ignore_errors=True)
+
+
+def open_store(out: str | os.PathLike[str]) -> Stored:
+    """Open finished labels, lazily."""
+    path = Path(out).expanduser().absolute()
+    manifest = Manifest.read(path)
+    if not manifest.finished:
+        raise ValueError(
+            f"The labels in {path} are unfinished. Repeat the run that began them: it will resume."
+        )
+    layout = manifest.layout
+    try:
+        regions = attributes(path)["ome"]["image-label"]
+        names = [region["name"] for region in regions["properties"][1:]]
+        colors = np.array([region["rgba"][:3] for region in regions["colors"][1:]], np.uint8)
+        counts = np.array(manifest.counts, np.int64)
+    except (KeyError, TypeError, ValueError) as error:
+        raise damaged(path, error) from error
+    order = [layout.disk_axes.index(axis) for axis in layout.axes]
+    levels = [
+        da.from_array(
+            _Level(path, level, manifest.labels),
+            chunks=tuple(layout.on_disk((1, *layout.chunk))),
+            # Viewers cache chunks by this name, so other labels in the same place need another.
+            name=f"teamseg-labels-{tokenize(str(path), level, manifest.labels)}",
+            fancy=False,
+            meta=np.empty((0,) * len(order), np.uint8),
+        ).transpose(order)
+        for level in range(len(layout.strides))
+    ]
+    return Stored(levels, counts, names, colors)
+
+
+class _Level:
+    """A level that fails once its store is gone, where Zarr would read zeros in silence."""
+
+    def __init__(self, path: Path, level: int, digest: str | None) -> None:
+        self._path, self._digest = path, digest
+        self._array = zarr.open_array(path / str(level), mode="r")
+        self.shape, self.ndim, self.dtype = self._array.shape, self._array.ndim, self._array.dtype
+
+    def __getitem__(self, key: Any) -> Any:
+        if attributes(self._path).get("teamseg", {}).get("labels") != self._digest:
+            raise FileNotFoundError(
+                f"The labels in {self._path} have been moved, deleted or replaced since they were "
+                "opened. Open them again, or label the image again."
+            )
+        return self._array[key]

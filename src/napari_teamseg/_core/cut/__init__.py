@@ -1,16 +1,41 @@
-"""The graph cut: label each pixel so that costs and borders together are smallest."""
+"""The graph cut: label each pixel so that costs and borders together are smallest.
+
+Grids are (Z, Y, X). ``codes`` index the rows of ``costs`` (rows, K), and ``weights`` is what it
+costs when neighbours along Z, Y or X differ. Labels are 1..K, and 0 where ``valid`` is False.
+"""
 
 from __future__ import annotations
 
+import math
+import threading
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
+from .. import limits, threads
+from ..errors import TooLargeError
 from ..progress import SILENT, Progress
-from . import plain
+from . import child, fast, plain, windows
+from .plain import Labels, Weights
 
-Weights = tuple[float, float, float]
-ALIGN = (8, 64, 64)
+__all__ = ["ALIGN", "bytes_needed", "energy", "minimise", "reach", "warm_up", "whole_graph"]
+
+ALIGN = (8, 32, 32)
+"""A tile that starts at multiples of this has the same coarse cells as the whole image."""
+
+# Labels are bytes.
+MOST_LABELS = 255
+# On graphs up to this size even a hard cut holds the GIL for only some tens of milliseconds.
+SMALL_GRID = 1 << 14
+# With more than two labels there are many such cuts, which only a tiny grid can afford.
+TINY_GRID = 1 << 10
+# A call on the main thread blocks any viewer already, so it can save starting a process for longer.
+MAIN_THREAD_GRID = 1 << 17
+# NumPy's arrays for one whole-graph move, beside the graph itself, in bytes a pixel.
+MOVE_BYTES = 72
+# PyMaxflow counts arcs, two for each edge, in 32 bits.
+MOST_EDGES = (1 << 30) - 1
 
 
 def minimise(
@@ -18,12 +43,34 @@ def minimise(
     costs: NDArray[Any],
     weights: Weights,
     *,
-    valid: NDArray[Any] | None = None,
+    valid: NDArray[np.bool_] | None = None,
     diagonal: bool = False,
     polish: bool = True,
     progress: Progress = SILENT,
-) -> plain.Labels:
-    return plain.solve(codes, costs, plain.links(weights, diagonal), valid, "expansion", progress)
+) -> Labels:
+    """Labels of nearly the lowest energy, in time and memory proportional to the pixels.
+
+    ``diagonal`` adds the four diagonal neighbours in each plane, so that a border costs its length
+    whichever way it runs. ``polish=False`` leaves out max-flow; with it, the result for two labels
+    is exact on small grids.
+    """
+    weights = _checked(codes, costs, weights, valid)
+    neighbours = plain.links(weights, codes.shape, diagonal)
+    k = costs.shape[1]
+    if k == 1 or not any(weight for _, weight in neighbours) or codes.size == 0:
+        _check_codes(codes, costs, valid)
+        labels = plain.cheapest(codes, costs, valid)
+    else:
+        bounded = _bounded(weights, costs, codes.shape)
+        finish = polish and codes.size <= (SMALL_GRID if k == 2 else TINY_GRID)
+        step = progress.span(0, 0.5) if finish else progress
+        labels = fast.solve(codes, costs, bounded, valid, diagonal, polish and not finish, step)
+        if finish:
+            labels = plain.solve(
+                codes, costs, neighbours, labels, "expansion", progress.span(0.5, 1)
+            )
+    progress(1.0)
+    return labels
 
 
 def whole_graph(
@@ -32,25 +79,104 @@ def whole_graph(
     weights: Weights,
     *,
     moves: str = "swap",
-    valid: NDArray[Any] | None = None,
+    valid: NDArray[np.bool_] | None = None,
     progress: Progress = SILENT,
-) -> plain.Labels:
-    return plain.solve(codes, costs, plain.links(weights, False), valid, moves, progress)
+) -> Labels:
+    """The paper's form: one exact cut for two labels, else moves until none lowers the energy."""
+    if moves not in ("swap", "expansion"):
+        raise ValueError(f'moves must be "swap" or "expansion", not {moves!r}.')
+    neighbours = plain.links(_checked(codes, costs, weights, valid), codes.shape, False)
+    on_main_thread = threading.current_thread() is threading.main_thread()
+    here = codes.size <= (MAIN_THREAD_GRID if on_main_thread else SMALL_GRID)
+    if not here:
+        _check_room(codes.shape, costs.shape[1])
+    _check_codes(codes, costs, valid)
+    if here:
+        start = plain.cheapest(codes, costs, valid)
+        labels = plain.solve(codes, costs, neighbours, start, moves, progress)
+    else:
+        labels = child.solve(codes, costs, neighbours, valid, moves, progress)
+    progress(1.0)
+    return labels
 
 
 def energy(
     codes: NDArray[Any],
     costs: NDArray[Any],
     weights: Weights,
-    labels: plain.Labels,
+    labels: Labels,
     diagonal: bool = False,
 ) -> float:
-    return plain.energy(codes, costs, plain.links(weights, diagonal), labels)
+    """What the cuts minimise. Pixels labelled 0 add nothing."""
+    return plain.energy(codes, costs, plain.links(weights, codes.shape, diagonal), labels)
 
 
 def reach(weights: Weights) -> tuple[int, int, int]:
+    """The overlap that a tile needs along each axis to get the labels of the whole image."""
     return (16, 64, 64)
 
 
 def bytes_needed(shape: tuple[int, int, int], k: int, whole_graph: bool = False) -> int:
-    return shape[0] * shape[1] * shape[2] * (330 if whole_graph else 8)
+    """The most memory that a cut takes beside its input, labels included."""
+    pixels = math.prod(shape)
+    axes = 2 if shape[0] == 1 else 3
+    if whole_graph:
+        return pixels * (plain.NODE_BYTES + axes * plain.EDGE_BYTES + MOVE_BYTES)
+    # The first coarse level has a quarter of the pixels, and all levels together a third.
+    building = 6 * (k + 1) / 3
+    passing = 1 + 2 * (k + 1) / 4 + (axes + 2) * k / 3
+    window = 2 * (windows.FLAT_BYTES if axes == 2 else windows.VOLUME_BYTES)
+    return math.ceil(pixels * max(building, passing)) + threads.count() * window
+
+
+def warm_up() -> None:
+    """Compile, or load from the cache, what the cut of a flat image needs."""
+    codes = np.arange(48 * 48, dtype=np.int32).reshape(1, 48, 48) % 3
+    for diagonal in (True, False):
+        minimise(codes, np.eye(3, dtype=np.float32), (0.1, 0.1, 0.1), diagonal=diagonal)
+
+
+def _checked(
+    codes: NDArray[Any], costs: NDArray[Any], weights: Weights, valid: NDArray[np.bool_] | None
+) -> Weights:
+    """Refuse what PyMaxflow and the compiled loops would take in silence; return plain floats."""
+    if codes.ndim != 3 or codes.dtype.kind not in "iu":
+        raise ValueError(f"Codes must be integers (Z, Y, X), not {codes.dtype} {codes.shape}.")
+    if valid is not None and (valid.shape != codes.shape or valid.dtype != bool):
+        raise ValueError(f"The mask must be True or False for each code, {codes.shape}.")
+    if costs.ndim != 2 or costs.size == 0 or costs.shape[1] > MOST_LABELS:
+        raise ValueError(f"Costs must have 1 to {MOST_LABELS} columns, not shape {costs.shape}.")
+    if not np.isfinite(costs).all():
+        raise ValueError("Costs must be finite: the histograms may hold NaN or negative values.")
+    wz, wy, wx = map(float, weights)
+    if not all(0 <= weight < math.inf for weight in (wz, wy, wx)):
+        raise ValueError(f"The smoothness must be a finite number, 0 or more, not {weights}.")
+    return wz, wy, wx
+
+
+def _check_codes(codes: NDArray[Any], costs: NDArray[Any], valid: NDArray[np.bool_] | None) -> None:
+    where = True if valid is None else valid
+    if codes.min(initial=0, where=where) < 0 or codes.max(initial=0, where=where) >= len(costs):
+        raise ValueError(f"Codes must be from 0 to {len(costs) - 1}, one for each cost.")
+
+
+def _check_room(shape: tuple[int, int, int], k: int) -> None:
+    pixels, needed = math.prod(shape), bytes_needed(shape, k, whole_graph=True)
+    free = limits.available_memory()
+    if needed > free:
+        reason = f"needs {needed / 1e9:.1f} GB of memory, and {free / 1e9:.1f} GB are free"
+    elif pixels * (2 if shape[0] == 1 else 3) > MOST_EDGES:
+        reason = "has more edges than PyMaxflow can count"
+    else:
+        return
+    raise TooLargeError(
+        f"A whole-graph cut of {pixels:,} pixels {reason}. "
+        "Use the default method and moves, which need far less, or crop the image."
+    )
+
+
+def _bounded(weights: Weights, costs: NDArray[Any], shape: tuple[int, ...]) -> Weights:
+    """Lower weights under which no border can pay, lest the costs round to nothing beside them."""
+    enough = (float(costs.max()) - float(costs.min())) * max(shape) or 1.0
+    wz, wy, wx = (min(weight, enough) for weight in weights)
+    return wz, wy, wx

@@ -1,4 +1,4 @@
-"""The paper's cuts, each on one graph of all pixels (Boykov, Veksler and Zabih, 2001).
+"""The energy, and the paper's cuts on one graph of all pixels (Boykov, Veksler and Zabih, 2001).
 
 This file imports nothing from the package, so that a child process can run it as a script and
 start in a fraction of a second.
@@ -8,7 +8,9 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+import pickle
+import sys
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import maxflow
@@ -16,72 +18,123 @@ import numpy as np
 from numpy.typing import NDArray
 
 Labels = NDArray[np.uint8]
-Link = tuple[tuple[int, int, int], float]
+Weights = tuple[float, float, float]
+Offset = tuple[int, int, int]
+Link = tuple[Offset, float]
 Box = tuple[slice, ...]
+Edges = tuple[NDArray[np.int32], NDArray[np.int32], NDArray[np.float64]]
+
+# What PyMaxflow allocates: a node with its share of the search's queues, and an edge's two arcs.
+NODE_BYTES = 64
+EDGE_BYTES = 64
+# PyMaxflow copies the edges that it is given, twice, so it gets this many at a time.
+EDGES_AT_ONCE = 1 << 18
+# How the child process begins its lines.
+PROGRESS, LABELS = b"teamseg progress ", b"teamseg labels"
 
 
-def links(weights: tuple[float, float, float], diagonal: bool) -> list[Link]:
+def links(weights: Weights, shape: tuple[int, ...], diagonal: bool) -> list[Link]:
+    """The offsets from a pixel to its later neighbours, Z first, each with its weight.
+
+    With diagonals, the weights make a straight border along either axis or either diagonal cost
+    its length exactly; one in between costs up to 8 % more. Links that the grid is too thin to
+    have get no weight.
+    """
     wz, wy, wx = weights
-    if not diagonal:
-        return [((1, 0, 0), wz), ((0, 1, 0), wy), ((0, 0, 1), wx)]
-    slant = (wy + wx - math.hypot(wy, wx)) / 2
+    found: list[Link] = [((1, 0, 0), wz), ((0, 1, 0), wy), ((0, 0, 1), wx)]
+    if diagonal:
+        both = math.hypot(wy, wx)
+        slant = max(0.0, (wy + wx - both) / 2)
+        found[1:] = [((0, 1, 0), both - wx), ((0, 0, 1), both - wy)]
+        found += [((0, 1, 1), slant), ((0, 1, -1), slant)]
     return [
-        ((1, 0, 0), wz),
-        ((0, 1, 0), wy - 2 * slant),
-        ((0, 0, 1), wx - 2 * slant),
-        ((0, 1, 1), slant),
-        ((0, 1, -1), slant),
+        (offset, weight if all(n > abs(d) for n, d in zip(shape, offset, strict=True)) else 0.0)
+        for offset, weight in found
     ]
 
 
-def _ends(neighbours: list[Link]) -> Iterator[tuple[Box, Box, float]]:
+def _pairs(neighbours: list[Link]) -> Iterator[tuple[Box, Box, float]]:
+    """For each link that has a weight, the boxes of the pixels at its two ends."""
     part = {0: slice(None), 1: slice(1, None), -1: slice(None, -1)}
     for offset, weight in neighbours:
-        yield tuple(part[-step] for step in offset), tuple(part[step] for step in offset), weight
+        if weight:
+            yield tuple(part[-d] for d in offset), tuple(part[d] for d in offset), weight
 
 
 def energy(
     codes: NDArray[Any], costs: NDArray[Any], neighbours: list[Link], labels: Labels
 ) -> float:
+    """The costs of the labels plus the weights of the edges between unlike ones. 0 is left out."""
     valid = labels > 0
     total = float(costs[codes[valid], labels[valid] - 1].sum(dtype=np.float64))
-    for here, there, weight in _ends(neighbours):
-        total += weight * np.count_nonzero(
-            (labels[here] != labels[there]) & valid[here] & valid[there]
-        )
+    for here, there, weight in _pairs(neighbours):
+        apart = (labels[here] != labels[there]) & valid[here] & valid[there]
+        total += weight * np.count_nonzero(apart)
     return total
+
+
+def cheapest(codes: NDArray[Any], costs: NDArray[Any], valid: NDArray[np.bool_] | None) -> Labels:
+    """Each pixel's cheapest label."""
+    best: Labels = (costs.argmin(axis=1) + 1).astype(np.uint8)
+    if valid is None:
+        return best[codes]
+    labels: Labels = best[codes * valid] * valid
+    return labels
+
+
+def sink_side(
+    extra: NDArray[np.float64], n_edges: int, edges: Iterable[Edges]
+) -> NDArray[np.bool_]:
+    """The set of nodes that minimises the sum of their ``extra`` and of the edges that leave it.
+
+    ``n_edges`` is at least the number of edges, so that the graph never has to grow.
+    """
+    # Short of memory, PyMaxflow exits the process. Asking NumPy first makes that a MemoryError.
+    np.empty(NODE_BYTES * len(extra) + EDGE_BYTES * n_edges, np.uint8)
+    graph = maxflow.GraphFloat(len(extra), n_edges)
+    nodes = graph.add_nodes(len(extra))
+    for first, second, capacities in edges:
+        for start in range(0, len(first), EDGES_AT_ONCE):
+            some = slice(start, start + EDGES_AT_ONCE)
+            graph.add_edges(first[some], second[some], capacities[some], capacities[some])
+    graph.add_grid_tedges(nodes, extra, 0.0)
+    graph.maxflow()
+    chosen: NDArray[np.bool_] = graph.get_grid_segments(nodes)
+    return chosen
 
 
 def move(
     codes: NDArray[Any], costs: NDArray[Any], neighbours: list[Link], off: Labels, on: Labels
 ) -> Labels:
+    """The best labelling that takes each pixel from ``off`` or ``on``: a swap or an expansion."""
     free = off != on
-    n = int(np.count_nonzero(free))
-    if n == 0:
+    rows = codes[free]
+    if rows.size == 0:
         return off
     node = np.zeros(free.shape, np.int32)
-    node[free] = np.arange(n, dtype=np.int32)
+    node[free] = np.arange(rows.size, dtype=np.int32)
     extra = np.zeros(free.shape)
-    rows = codes[free]
-    extra[free] = costs[rows, on[free] - 1].astype(np.float64) - costs[rows, off[free] - 1]
-    graph = maxflow.GraphFloat(n, n * 2)
-    nodes = graph.add_nodes(n)
-    for here, there, weight in _ends(neighbours):
+    joins = []
+    for here, there, weight in _pairs(neighbours):
+        # The border between two pixels, for the choices off-off, off-on, on-off and on-on.
         linked = (off[here] > 0) & (off[there] > 0)
         a, b, c, d = (
             ((p[here] != q[there]) & linked).view(np.int8) for p in (off, on) for q in (off, on)
         )
         extra[here] += weight / 2 * (c + d - a - b)
         extra[there] += weight / 2 * (b + d - a - c)
-        twice = b + c - a - d
-        joined = twice > 0
-        capacity = weight / 2 * twice[joined]
-        if capacity.size:
-            graph.add_edges(node[here][joined], node[there][joined], capacity, capacity)
-    graph.add_grid_tedges(nodes, extra[free], 0.0)
-    graph.maxflow()
+        joins.append((here, there, weight / 2, b + c - a - d))
+    extra = extra[free]
+    extra += costs[rows, on[free] - 1].astype(np.float64) - costs[rows, off[free] - 1]
+
+    def edges() -> Iterator[Edges]:
+        for here, there, half, halves in joins:
+            joined = halves > 0
+            yield node[here][joined], node[there][joined], half * halves[joined]
+
+    n_edges = sum(int(np.count_nonzero(halves)) for *_, halves in joins)
     labels = off.copy()
-    labels[free] = np.where(graph.get_grid_segments(nodes), on[free], off[free])
+    labels[free] = np.where(sink_side(extra, n_edges, edges()), on[free], off[free])
     return labels
 
 
@@ -89,41 +142,44 @@ def solve(
     codes: NDArray[Any],
     costs: NDArray[Any],
     neighbours: list[Link],
-    valid: Any,
+    labels: Labels,
     moves: str,
     report: Callable[[float], object],
 ) -> Labels:
-    k = costs.shape[1]
-    if valid is not None:
-        codes = np.where(valid, codes, 0)
-    labels: Labels = (costs.argmin(1) + 1).astype(np.uint8)[codes]
-    if valid is not None:
-        labels[~valid] = 0
-    best = energy(codes, costs, neighbours, labels)
-    pairs = (
-        list(itertools.combinations(range(1, k + 1), 2))
-        if moves == "swap" or k == 2
-        else [(0, a) for a in range(1, k + 1)]
-    )
-    idle = 0
-    for step, (a, b) in enumerate(itertools.cycle(pairs)):
-        if a:
-            trial = move(
-                codes,
-                costs,
-                neighbours,
-                np.where(labels == b, np.uint8(a), labels),
-                np.where(labels == a, np.uint8(b), labels),
-            )
-        else:
-            trial = move(
-                codes, costs, neighbours, labels, np.where(labels > 0, np.uint8(b), labels)
-            )
+    """Make moves from ``labels`` until none lowers the energy. Two labels take one, exact, swap."""
+    names = range(1, costs.shape[1] + 1)
+    if moves == "swap" or len(names) <= 2:
+        cycle = list(itertools.combinations(names, 2))
+    else:
+        cycle = [(name, name) for name in names]
+    lowest, settled = energy(codes, costs, neighbours, labels), 0
+    for step, (alpha, beta) in enumerate(itertools.cycle(cycle), 1):
+        movable = labels > 0 if alpha == beta else (labels == alpha) | (labels == beta)
+        off = labels if alpha == beta else np.where(movable, np.uint8(alpha), labels)
+        trial = move(codes, costs, neighbours, off, np.where(movable, np.uint8(beta), labels))
         value = energy(codes, costs, neighbours, trial)
-        idle += 1
-        if value < best:
-            best, labels, idle = value, trial, 1
-        report(1 - 0.5 ** (step / len(pairs)))
-        if idle >= len(pairs):
+        if value < lowest:
+            labels, lowest, settled = trial, value, 0
+        settled += 1
+        if settled == len(cycle):
             break
+        report(1 - 0.7 ** (step / len(cycle)))  # the number of cycles is unknown; 4 to 8 is usual
     return labels
+
+
+def _serve() -> None:
+    """Be the child process: read one problem, report after each move, and write the labels."""
+    codes, costs, neighbours, valid, moves = pickle.load(sys.stdin.buffer)
+    out = sys.stdout.buffer
+
+    def report(fraction: float) -> None:
+        out.write(b"%s%f\n" % (PROGRESS, fraction))
+        out.flush()  # fails, and so ends this process, if the parent has gone
+
+    labels = solve(codes, costs, neighbours, cheapest(codes, costs, valid), moves, report)
+    out.write(LABELS + b"\n" + labels.tobytes())
+    out.flush()
+
+
+if __name__ == "__main__":
+    _serve()

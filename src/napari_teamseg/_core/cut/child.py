@@ -1,0 +1,102 @@
+"""Run a whole-graph cut in a child process, where it can be cancelled and cannot harm napari.
+
+`multiprocessing` is of no use here: it would run the user's script again, and is barred inside
+Dask's worker processes.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import pickle
+import subprocess
+import sys
+import threading
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import TooLargeError
+from ..progress import Progress
+from ..threads import HEARTBEAT
+from . import plain
+
+# The exit status of a process that the system killed, as it does when memory runs out.
+KILLED = -9
+
+
+@dataclass
+class _Reply:
+    """What the child has said so far."""
+
+    labels: plain.Labels
+    complete: bool = False
+    fraction: float = 0.0
+    complaints: list[str] = field(default_factory=list)
+
+
+def solve(
+    codes: NDArray[Any],
+    costs: NDArray[Any],
+    neighbours: list[plain.Link],
+    valid: NDArray[np.bool_] | None,
+    moves: str,
+    progress: Progress,
+) -> plain.Labels:
+    """`plain.solve` from the cheapest labels. Whatever ``progress`` raises ends the child."""
+    reply = _Reply(np.empty(codes.shape, np.uint8))
+    with subprocess.Popen(
+        [sys.executable, "-P", plain.__file__],  # -P: our neighbours must not shadow other modules
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        env=os.environ | _environment(),
+        creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
+    ) as process:
+        problem = (codes, costs, neighbours, valid, moves)
+        talker = threading.Thread(target=_talk, args=(process, problem, reply), daemon=True)
+        talker.start()
+        try:
+            while talker.is_alive():
+                progress(reply.fraction)
+                talker.join(HEARTBEAT)
+        except BaseException:
+            process.kill()
+            talker.join()
+            raise
+    if reply.complete:
+        return reply.labels
+    said = reply.complaints[-1] if reply.complaints else ""
+    if (
+        process.returncode == KILLED
+        or "MemoryError" in said
+        or (process.returncode == 1 and not said)
+    ):
+        raise TooLargeError(
+            f"The whole-graph cut of {codes.size:,} pixels ran out of memory or was stopped by the "
+            "system. Use the default method and moves, which need far less, or crop the image."
+        )
+    raise ChildProcessError(
+        f"The process for the whole-graph cut ended with status {process.returncode}. {said}"
+    )
+
+
+def _environment() -> dict[str, str]:
+    """The child finds packages where this process does, and starts no idle BLAS threads."""
+    folders = [folder for folder in sys.path if folder and isinstance(folder, str)]
+    return {"PYTHONPATH": os.pathsep.join(folders), "OPENBLAS_NUM_THREADS": "1"}
+
+
+def _talk(process: Any, problem: tuple[Any, ...], reply: _Reply) -> None:
+    """Send the problem and listen until the labels have come or the child has gone."""
+    with contextlib.suppress(OSError), process.stdin:  # if it has died, its last words say why
+        pickle.dump(problem, process.stdin, protocol=5)
+    for line in process.stdout:
+        if line.startswith(plain.PROGRESS):
+            reply.fraction = float(line.removeprefix(plain.PROGRESS))
+        elif line.rstrip().endswith(plain.LABELS):
+            reply.complete = process.stdout.readinto(reply.labels) == reply.labels.size
+        elif line.strip():
+            reply.complaints.append(line.decode(errors="replace").strip())

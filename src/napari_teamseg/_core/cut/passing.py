@@ -1,0 +1,324 @@
+"""Tree-reweighted message passing (TRW-S; Kolmogorov, 2006) on one window, 32 pixels at a time.
+
+TRW-S visits pixels in reading order, each after its neighbours to the left and above. To do that
+with vectors, each lane takes a strip of the window ``run`` pixels wide and lags one row behind
+the lane to its left: pixel (row, x) is lane ``x // run`` of the block at line ``row + lane`` and
+step ``x % run``. The planes of a volume are stacked into one tall image.
+
+A block holds the vectors SHARE and LABEL, then for each label one message per link and the cost.
+An edge keeps only the message that was sent last, in the block of its earlier pixel: whenever a
+pixel is visited, all its edges hold messages to it.
+
+The outermost pixels of a window must be absent (row 0 of the table). An edge to an absent pixel
+has no weight, which spares the loops every test for borders and masks.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..jit import kernel
+from .lanes import (
+    LANES,
+    add,
+    if_equal,
+    if_less,
+    load,
+    minimum,
+    repeat,
+    store,
+    subtract,
+    times,
+    total,
+)
+from .pyramid import UNITS, Level
+
+LARGEST = 32767
+SHARE, LABEL, HEADER = 0, LANES, 2 * LANES
+# Empty lines at both ends: the upper left neighbour can be a row and a lane, so two lines, away.
+PAD = 2
+
+Shorts = NDArray[np.int16]
+Bytes = NDArray[np.uint8]
+Longs = NDArray[np.int64]
+Offsets = tuple[int, ...]
+# For the first, an inner and the last step of a run: where the neighbours and the messages are.
+Side = tuple[tuple[Offsets, Offsets], ...]
+
+
+def bytes_per_pixel(k: int, n_links: int) -> int:
+    """The size of a `Field`."""
+    return 2 * (HEADER // LANES + k * (n_links + 1))
+
+
+class Field:
+    """The costs and messages of one window.
+
+    ``rows`` (Z, Y, X) gives each pixel's row of the level's table. X is a multiple of 2 * LANES.
+    """
+
+    def __init__(self, level: Level, rows: NDArray[np.int32]) -> None:
+        depth, height, width = self._shape = rows.shape
+        n_links = len(level.offsets)
+        self._k = k = level.table.shape[1] - 1
+        self._weights = level.weights
+        run, block = width // LANES, bytes_per_pixel(k, n_links) // 2 * LANES
+        lines = depth * height + LANES - 1
+        self._state = _aligned_zeros((lines + 2 * PAD) * run * block)
+        self._blocks = self._state.reshape(-1, run, block)[PAD:]
+        absent = 1 + (height if depth > 1 else 0)
+        self._walk = (PAD + absent, PAD + lines - absent, run, block, k)
+        self._later, self._earlier = _sides(level.offsets, height, run, block)
+        self._links = tuple(range(0, n_links * LANES, LANES))
+        self._slots = (HEADER + LANES * np.arange(k * (n_links + 1))).reshape(k, -1)[:, :-1].ravel()
+        # Twice each link's weight, since a whole share is a half; then room for one more factor.
+        self._factors = _aligned_zeros(2 * n_links * LANES)
+        self._factors[: n_links * LANES] = np.repeat(2 * level.weights, LANES)
+        _fill(self._blocks, rows.reshape(-1, width), level.table)
+
+    def inherit(self, messages: Bytes, lines: Longs, columns: Longs) -> None:
+        """Start from a coarser level: pixel (row, x) from ``messages[lines[row], columns[x // 2]]``."""
+        _, _, run, _, k = self._walk
+        _, width, count = messages.shape
+        staged = _aligned_zeros(run // 2 * k * len(self._links) * LANES)
+        _inherit(
+            self._state,
+            self._walk,
+            self._later,
+            self._factors,
+            self._links,
+            messages.reshape(-1),
+            lines * (width * count),
+            columns * count,
+            staged,
+        )
+
+    def bequeath(self, messages: Bytes, lines: Longs, start: int, stop: int, shift: int) -> None:
+        """Write the messages of pixel (row, x) to ``messages[lines[row], x + shift]``.
+
+        They are in 255ths of the link's weight. Only ``start <= x < stop`` is written, and only
+        rows whose line is not negative.
+        """
+        scales = np.tile((255 << 16) // np.maximum(self._weights, 1), self._k)
+        _bequeath(self._blocks, self._slots, scales, messages, lines, start, stop, shift)
+
+    def sweep(self, gains: Sequence[float]) -> None:
+        """Pass messages forwards and back, once for each gain. A gain of 1 is plain TRW-S."""
+        # Each direction takes a part of a pixel's belief in proportion to its weight.
+        splits = np.minimum(np.outer(gains, self._weights * (2 * 65536 / UNITS)), 65535)
+        _sweep(
+            self._state,
+            self._walk,
+            self._later,
+            self._earlier,
+            self._factors,
+            self._links,
+            splits.astype(np.int64),
+        )
+
+    def decide(self, close: int) -> tuple[Bytes, Bytes]:
+        """Each pixel's label (0 if absent), and its second choice if within ``close``, else 0."""
+        found = np.zeros((2, self._shape[0] * self._shape[1], self._shape[2]), np.uint8)
+        _decide(
+            self._state,
+            self._walk,
+            self._later,
+            self._earlier,
+            self._factors,
+            self._links,
+            close,
+            found,
+        )
+        return found[0].reshape(self._shape), found[1].reshape(self._shape)
+
+
+def _aligned_zeros(size: int) -> Shorts:
+    """Zeros that start on a cache line."""
+    memory = np.zeros(size + LANES, np.int16)
+    skip = -memory.ctypes.data % (2 * LANES) // 2
+    return memory[skip : skip + size]
+
+
+@functools.lru_cache(maxsize=256)
+def _sides(
+    offsets: tuple[tuple[int, int, int], ...], height: int, run: int, block: int
+) -> tuple[Side, Side]:
+    """The edges of a pixel to later pixels, and to earlier ones."""
+
+    def edges(sign: int, step: int) -> tuple[Offsets, Offsets]:
+        neighbours = []
+        for dz, dy, dx in offsets:
+            lane, there = divmod(step + sign * dx, run)
+            line = sign * (dz * height + dy) + lane
+            neighbours.append((line * run + there - step) * block + lane)
+        slots = (link * LANES + (at if sign < 0 else 0) for link, at in enumerate(neighbours))
+        return tuple(neighbours), tuple(slots)
+
+    later, earlier = (tuple(edges(sign, step) for step in (0, 1, run - 1)) for sign in (1, -1))
+    return later, earlier
+
+
+# Indices are cast to unsigned in the innermost loops to drop numba's test for negative ones.
+
+
+@kernel
+def _fill(blocks: Shorts, rows: NDArray[np.int32], table: Shorts) -> None:
+    run, k = blocks.shape[1], table.shape[1] - 1
+    pitch = (blocks.shape[2] - HEADER) // k
+    for line in range(len(rows) + LANES - 1):
+        first, stop = max(0, line - len(rows) + 1), min(line + 1, LANES)
+        for step in range(run):
+            for lane in range(first, stop):
+                row = np.uint32(rows[np.uint64(line - lane), np.uint64(lane * run + step)])
+                blocks[line, step, np.uint64(SHARE + lane)] = table[row, np.uint64(k)]
+                for label in range(k):
+                    place = HEADER + (label + 1) * pitch - LANES + lane
+                    blocks[line, step, np.uint64(place)] = table[row, label]
+
+
+@kernel
+def _inherit(
+    state: Shorts,
+    walk: Offsets,
+    later: Side,
+    factors: Shorts,
+    links: Offsets,
+    messages: Bytes,
+    lines: Longs,
+    columns: Longs,
+    staged: Shorts,
+) -> None:
+    first, stop, run, block, k = walk
+    count = k * len(links)
+    for line in range(first, stop):
+        # Four pixels share a coarse cell, so each lane fetches new cells only every other row.
+        for lane in range(LANES):
+            row = line - PAD - lane
+            if 0 < row < len(lines) and (line == first or row == 1 or lines[row] != lines[row - 1]):
+                for cell in range(run // 2):
+                    source = lines[row] + columns[lane * (run // 2) + cell]
+                    for slot in range(count):
+                        place = np.uint64((cell * count + slot) * LANES + lane)
+                        staged[place] = messages[np.uint64(source + slot)] * 257
+        for step in range(run):
+            neighbours, slots = later[0 if step == 0 else 2 if step == run - 1 else 1]
+            at = (line * run + step) * block
+            shares = minimum(load(state, at, SHARE), load(state, at + SHARE, neighbours))
+            weights = times(shares, load(factors, 0, links))
+            for label in range(k):
+                fractions = load(staged, (step // 2 * k + label) * len(links) * LANES, links)
+                here = at + HEADER + label * (len(links) + 1) * LANES
+                store(state, here, slots, times(fractions, weights))
+
+
+@kernel
+def _bequeath(
+    blocks: Shorts,
+    slots: Longs,
+    scales: Longs,
+    messages: Bytes,
+    lines: Longs,
+    start: int,
+    stop: int,
+    shift: int,
+) -> None:
+    run = blocks.shape[1]
+    for line in range(len(lines) + LANES - 1):
+        for step in range(run):
+            for lane in range(max(0, line - len(lines) + 1), min(line + 1, LANES)):
+                x, target = lane * run + step, lines[line - lane]
+                if target >= 0 and start <= x < stop:
+                    for slot in range(len(slots)):
+                        value = blocks[line, step, np.uint64(slots[slot] + lane)] * scales[slot]
+                        messages[np.uint64(target), np.uint64(x + shift), slot] = (
+                            value + 32768
+                        ) >> 16
+
+
+@kernel
+def _sweep(
+    state: Shorts,
+    walk: Offsets,
+    later: Side,
+    earlier: Side,
+    factors: Shorts,
+    links: Offsets,
+    splits: Longs,
+) -> None:
+    first, stop, run, block, k = walk
+    cost = len(links) * LANES
+    for turn in range(2 * len(splits)):
+        for link in range(len(links)):
+            store(factors, cost, link * LANES, repeat(splits[turn // 2, link]))
+        forward = turn % 2 == 0
+        ahead, behind = (later, earlier) if forward else (earlier, later)
+        for i in range(stop - first):
+            line = first + i if forward else stop - 1 - i
+            for j in range(run):
+                step = j if forward else run - 1 - j
+                case = 0 if step == 0 else 2 if step == run - 1 else 1
+                neighbours, outgoing = ahead[case]
+                incoming = behind[case][1]
+                at = (line * run + step) * block
+                shares = minimum(load(state, at, SHARE), load(state, at + SHARE, neighbours))
+                weights = times(shares, load(factors, 0, links))
+                least = if_equal(weights, weights, repeat(LARGEST), weights)
+                for label in range(k):
+                    here = at + HEADER + label * (cost + LANES)
+                    back = load(state, here, outgoing)
+                    belief = add(load(state, here, cost), total(back))
+                    belief = add(belief, total(load(state, here, incoming)))
+                    values = subtract(times(belief, load(factors, cost, links)), back)
+                    store(state, here, outgoing, values)
+                    least = minimum(least, values)
+                for label in range(k):
+                    here = at + HEADER + label * (cost + LANES)
+                    values = subtract(load(state, here, outgoing), least)
+                    store(state, here, outgoing, minimum(values, weights))
+
+
+@kernel
+def _decide(
+    state: Shorts,
+    walk: Offsets,
+    later: Side,
+    earlier: Side,
+    factors: Shorts,
+    links: Offsets,
+    close: int,
+    found: Bytes,
+) -> None:
+    """Choose in reading order, given the labels of earlier pixels and messages from later ones."""
+    first, stop, run, block, k = walk
+    cost = len(links) * LANES
+    zero = repeat(0)
+    for line in range(first, stop):
+        for step in range(run):
+            case = 0 if step == 0 else 2 if step == run - 1 else 1
+            neighbours, at = earlier[case][0], (line * run + step) * block
+            share = load(state, at, SHARE)
+            shares = minimum(share, load(state, at + SHARE, neighbours))
+            weights = times(shares, load(factors, 0, links))
+            theirs = load(state, at + LABEL, neighbours)
+            least = second = repeat(LARGEST)
+            best = rival = zero
+            for label in range(k):
+                here, name = at + HEADER + label * (cost + LANES), repeat(label + 1)
+                value = add(load(state, here, cost), total(load(state, here, links)))
+                value = add(value, total(if_equal(theirs, name, zero, weights)))
+                rival = if_less(value, least, best, if_less(value, second, name, rival))
+                second = if_less(value, least, least, minimum(value, second))
+                best = if_less(value, least, name, best)
+                least = minimum(value, least)
+            store(state, at, LABEL, if_less(zero, share, best, zero))
+            rival = if_less(subtract(second, least), repeat(close), rival, zero)
+            store(state, at, HEADER, if_less(zero, share, rival, zero))  # no longer needed there
+            row = line - PAD
+            for lane in range(max(0, row - found.shape[1] + 1), min(row + 1, LANES)):
+                y, x = np.uint64(row - lane), np.uint64(lane * run + step)
+                found[0, y, x] = state[np.uint64(at + LABEL + lane)]
+                found[1, y, x] = state[np.uint64(at + HEADER + lane)]

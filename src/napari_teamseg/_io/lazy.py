@@ -102,7 +102,7 @@ class FileArray:
         before, after = key[:at], key[at + 1 :]
         if len(before) + len(after) > self.ndim:
             raise IndexError(f"Too many indices for an array of shape {self.shape}.")
-        return before + (slice(None),) * (self.ndim - len(before) - len(after)) + after
+        return (*before, *[slice(None)] * (self.ndim - len(before) - len(after)), *after)
 
 
 def close_files() -> None:

@@ -100,7 +100,7 @@ def _shrunk(planes: Planes, t: int, z: int, side: int, progress: Progress) -> ND
 def _resized(plane: NDArray[Any], shape: tuple[int, ...]) -> NDArray[Any]:
     pairs = zip(plane.shape[:2], shape, strict=True)
     rows, columns = (np.arange(new) * old // new for old, new in pairs)
-    return plane[rows][:, columns]
+    return plane.take(rows, axis=0).take(columns, axis=1)
 
 
 def _backdrops(values: NDArray[Any], analysed: NDArray[np.bool_]) -> NDArray[np.float32]:

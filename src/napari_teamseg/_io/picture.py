@@ -64,11 +64,11 @@ def open_picture(path: Path, level: int, indices: bool) -> Contents:
 def _mode(image: ImageFile.ImageFile, indices: bool) -> str:
     """The Pillow mode in which to read ``image``: one letter a channel."""
     if image.mode == "P":
-        if indices:
-            return "P"
         assert image.palette is not None
         palette = np.frombuffer(image.palette.getdata()[1], np.uint8).reshape(-1, 3)
         colour = "L" if without_grey_columns(palette).ndim == 1 else "RGB"
+        if indices and colour == "RGB":  # a palette of greys is only a way to store those greys
+            return "P"
     else:
         colour = "L" if image.mode in ("1", "L", "LA") else "RGB"
     return colour + "A" * image.has_transparency_data

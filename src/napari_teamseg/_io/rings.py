@@ -43,7 +43,8 @@ class Rings:
 
 def trace(labels: NDArray[Any]) -> Rings:
     """The rings around every non-zero label of a 2D image."""
-    pieces = np.pad(connected_pieces(labels, connectivity=1).astype(np.int32), 1)
+    pieces = connected_pieces(labels, connectivity=1)  # type: ignore[no-untyped-call]
+    pieces = np.pad(pieces.astype(np.int32, copy=False), 1)
     nothing = np.empty((0, 2), np.int32), np.empty(0, np.int64)
     n_corners, n_rings = _walk(pieces, *nothing)
     corners, starts = np.empty((n_corners, 2), np.int32), np.empty(n_rings, np.int64)

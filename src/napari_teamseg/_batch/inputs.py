@@ -1,0 +1,180 @@
+"""Find the images among the user's paths, and give each a name that no other has."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from .._io.ome_zarr import is_zarr
+
+# A folder of results holds a folder of this name, and per-image files with these endings.
+RECORDS = ".teamseg"
+LABELS, OVERLAY, OUTLINES = "_labels.ome.tif", "_overlay.png", "_outlines.geojson"
+STORE, OWN_MODEL = "_labels.ome.zarr", "_model.json"
+ENDINGS = (LABELS, OVERLAY, OUTLINES, STORE, OWN_MODEL)
+TABLE, MODEL = "proportions.csv", "model.json"
+
+_EXTENSION = re.compile(r"(\.ome)?\.(png|jpe?g|tiff?|btf|tf2|tf8|svs|zarr)$", re.IGNORECASE)
+_LITTER = ("thumbs.db", "ehthumbs.db", "desktop.ini", "__macosx", "@eadir", "icon\r")
+
+# A file is known again by this many blocks of this size, spread over it: all of a small one.
+_BLOCKS, _BLOCK = 64, 2**18
+# Leaves room for the longest ending within the 255 bytes that a file name may have.
+_LONGEST_STEM = 200
+
+
+@dataclass(frozen=True)
+class Input:
+    path: Path
+    name: str
+    """In the table and in messages: the file's name, with as many folders as tell it apart."""
+
+    stem: str
+    """How the names of its results begin."""
+
+
+def find_images(inputs: Sequence[str | Path], recursive: bool) -> tuple[list[Path], list[Path]]:
+    """The images, each once, and the other things that their folders hold.
+
+    A path that is named outright counts as an image even if it is missing, so it gets reported.
+    """
+    images: dict[str, Path] = {}
+    others = []
+    for given in inputs:
+        for path in _expanded(Path(given).expanduser()):
+            if path.is_dir() and not _is_image(path):
+                found = list(_listed(path, recursive))
+            else:
+                found = [] if _is_litter(path) else [(path, True)]
+            for file, is_image in found:
+                if is_image:
+                    images.setdefault(os.path.realpath(file), Path(os.path.abspath(file)))  # noqa: PTH100
+                else:
+                    others.append(file)
+    return list(images.values()), others
+
+
+def named(paths: Sequence[Path]) -> list[Input]:
+    """Names that stay distinct also where the file system ignores case and accents' encoding."""
+
+    def names(path: Path) -> list[str]:
+        return ["/".join(path.parts[-n:]) for n in range(1, len(path.parts))]
+
+    def stems(path: Path) -> list[str]:
+        folders, stem = path.parts[1:-1], stem_of(path)
+        choices = [stem]
+        for depth in range(len(folders) + 1):
+            start = folders[len(folders) - depth :]
+            choices.append("_".join([*start, stem]))
+            choices.append("_".join([*start, stem + path.name[len(stem) :].replace(".", "_")]))
+        return [choice for choice in choices if len(os.fsencode(choice)) <= _LONGEST_STEM] or [
+            stem[: _LONGEST_STEM // 4]
+        ]
+
+    chosen = zip(paths, _distinct(paths, names, str), _distinct(paths, stems, folded), strict=True)
+    return [Input(*each) for each in chosen]
+
+
+def stem_of(path: Path) -> str:
+    """The name without its extension, of which ".ome.tif" is one."""
+    return _EXTENSION.sub("", path.name) or path.name
+
+
+def folded(name: str) -> str:
+    return unicodedata.normalize("NFC", name).casefold()
+
+
+def fingerprint(path: Path) -> str:
+    """A digest of a file or a Zarr folder that survives copying, and is quick for a slide."""
+    digest = hashlib.sha256()
+    if path.is_dir():
+        # Not what other programs add to a Zarr image, such as labels.
+        files = sorted(
+            file
+            for file in path.rglob("*")
+            if file.is_file()
+            and not file.name.startswith(("._", ".DS_Store"))
+            and file.relative_to(path).parts[0] != "labels"
+        )
+        for file in files:
+            digest.update(os.fsencode(f"{file.relative_to(path).as_posix()} {file.stat().st_size}"))
+        for file in files[:: len(files) // _BLOCKS + 1]:
+            with file.open("rb") as opened:
+                digest.update(opened.read(_BLOCK))
+        return digest.hexdigest()
+
+    size = path.stat().st_size
+    digest.update(str(size).encode())
+    with path.open("rb") as opened:
+        for start in (*range(0, size, max(size // _BLOCKS, _BLOCK)), max(size - _BLOCK, 0)):
+            opened.seek(start)
+            digest.update(opened.read(_BLOCK))
+    return digest.hexdigest()
+
+
+def _distinct(
+    paths: Sequence[Path], choices_of: Callable[[Path], list[str]], key: Callable[[str], str]
+) -> list[str]:
+    """For each path its first choice that is no other's choice; failing that, a numbered one."""
+    choices = [choices_of(path) for path in paths]
+    firsts = Counter(key(each[0]) for each in choices)
+    claims = Counter(name for each in choices for name in set(map(key, each)))
+    chosen = []
+    for each in choices:
+        name = each[0]
+        if firsts[key(name)] > 1:
+            name = next((choice for choice in each if claims[key(choice)] == 1), "")
+            number = 0
+            while not name:
+                number += 1
+                name = "" if claims[key(f"{each[0]}_{number}")] else f"{each[0]}_{number}"
+            claims[key(name)] += 1
+        chosen.append(name)
+    return chosen
+
+
+def _expanded(path: Path) -> list[Path]:
+    """Windows shells leave wildcards to the program."""
+    if os.path.lexists(path) or not re.search(r"[*?]", str(path)):
+        return [path]
+    root = Path(path.anchor)
+    return sorted(root.glob(str(path.relative_to(root))), key=_natural) or [path]
+
+
+def _listed(folder: Path, recursive: bool) -> Iterator[tuple[Path, bool]]:
+    """What a folder holds, apart from litter and our own results, and whether it is an image."""
+    holds_results = (folder / RECORDS).is_dir()
+    for path in sorted(folder.iterdir(), key=_natural):
+        if path.name.startswith(".") or _is_litter(path) or (path / RECORDS).is_dir():
+            continue
+        if holds_results and (path.name.endswith(ENDINGS) or path.name in (TABLE, MODEL)):
+            continue
+        if _is_image(path):
+            yield path, True
+        elif recursive and path.is_dir() and not path.is_symlink():
+            yield from _listed(path, recursive)
+        else:
+            yield path, False
+
+
+def _is_image(path: Path) -> bool:
+    if path.is_dir():
+        return is_zarr(path) or path.suffix.lower() == ".zarr"
+    return bool(_EXTENSION.search(path.name))
+
+
+def _is_litter(path: Path) -> bool:
+    name = path.name.lower()
+    return name.startswith(("._", ".ds_store")) or name in _LITTER
+
+
+def _natural(path: Path) -> tuple[list[str | int], str]:
+    """Sorts frame2 before frame10."""
+    parts = re.split(r"([0-9]+)", folded(str(path)))
+    return [int(part) if i % 2 else part for i, part in enumerate(parts)], str(path)

@@ -1,0 +1,48 @@
+"""One table for a whole batch, and what only that table can show."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from .._api.model import Model
+from .._core.doubt import doubts
+from .._core.sample import BUDGET
+
+
+def gathered(tables: Mapping[str, pd.DataFrame]) -> tuple[pd.DataFrame, list[str]]:
+    """The images' tables as one, with their names in a first column, and warnings about it."""
+    table = pd.concat([each.assign(image=name) for name, each in tables.items()], ignore_index=True)
+    if "frame" in table:  # a still image beside a time series is its own first frame
+        table["frame"] = table["frame"].fillna(0).astype(np.int64)
+    first = [column for column in ("image", "frame") if column in table]
+    table = table[[*first, *table.columns.drop([*first, "unit"]), "unit"]]
+    units = list(table["unit"].unique())
+    if len(units) == 1:
+        return table, []
+    return table, [
+        f"The table mixes units ({', '.join(units)}), so sizes cannot be added up or compared. "
+        "See its unit column, and --unit and --spacing."
+    ]
+
+
+def cohort_doubts(model: Model, table: pd.DataFrame) -> list[str]:
+    """Check a model against all the images that it was fitted on.
+
+    One image may differ from the estimate as much as it likes, but together they should not.
+    Each counts as it did in the fit, where the images share the sample equally.
+    """
+    pixels = table.pivot_table("pixels", "image", "label", aggfunc="sum").to_numpy(np.float64)
+    totals = pixels.sum(axis=1, keepdims=True)
+    sampled = totals if totals.sum() <= BUDGET else np.minimum(totals, BUDGET / len(totals))
+    pooled = (pixels / totals * sampled).sum(axis=0)
+    notes = doubts(model._fit, pooled / pooled.sum())
+    if not pooled.all():
+        empty = ", ".join(str(label) for label in np.flatnonzero(pooled == 0) + 1)
+        notes.append(
+            f"No pixel of any image has label {empty}. "
+            "Ask for fewer regions, or lower the smoothness."
+        )
+    return notes

@@ -1,0 +1,5 @@
+"""The teamseg command."""
+
+from .command import main
+
+__all__ = ["main"]

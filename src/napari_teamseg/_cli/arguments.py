@@ -1,0 +1,192 @@
+"""The command's arguments and help. Nothing heavy is imported here, so --help is instant."""
+
+from __future__ import annotations
+
+import argparse
+import re
+from collections.abc import Callable, Sequence
+from importlib.metadata import version
+from pathlib import Path
+
+# The flags that describe a fit. They have no defaults here: those are the API's.
+FIT_OPTIONS = ("n_regions", "method", "radius", "smoothness", "texture", "n_colors", "seed")
+
+_SUMMARY = "Find the regions of images, and the share of each, with no training."
+_DESCRIPTION = f"""\
+{_SUMMARY}
+
+One model is fitted to all inputs, so a label means the same in every image. OUT gets
+proportions.csv, model.json, and for each image <stem>_labels.ome.tif and <stem>_overlay.png.
+Large images are labelled tile by tile, and also get <stem>_labels.ome.zarr."""
+_EXAMPLES = """\
+examples:
+  teamseg segment sections/ -o results -k 4
+  teamseg segment more_sections/ -o more_results --model results/model.json
+  teamseg segment stack.tif -o results -k 3 --axes ZYX --spacing 2 0.5 0.5 --unit um
+  teamseg segment slide.svs -o results --level 1 --exclude-glass --geojson
+  teamseg segment sections/ -o results -k 4 --resume
+
+exit status: 0 all done, 1 an image failed, 2 the run could not start or go on, 130 interrupted"""
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    parser, segment = _parsers()
+    words = _with_spacing_joined(argv)
+    if words[:1] == ["segment"]:  # so that images may come before, between and after the flags
+        arguments = segment.parse_intermixed_args(words[1:])
+    else:
+        arguments = parser.parse_args(words)
+    if arguments.model is not None:
+        fixed = [name for name in FIT_OPTIONS if name not in ("n_regions", "smoothness")]
+        if given := [name for name in fixed if getattr(arguments, name) is not None]:
+            flags = ", ".join("--" + name.replace("_", "-") for name in given)
+            segment.error(f"a saved model is applied as it is: drop {flags} or --model")
+    return arguments
+
+
+def _parsers() -> tuple[argparse.ArgumentParser, argparse.ArgumentParser]:
+    plain = argparse.RawDescriptionHelpFormatter
+    parser = argparse.ArgumentParser(
+        "teamseg", description=_SUMMARY, epilog=_EXAMPLES, formatter_class=plain
+    )
+    segment = parser.add_subparsers(required=True, metavar="COMMAND").add_parser(
+        "segment",
+        help="segment image files; see teamseg segment --help",
+        usage="%(prog)s IMAGE_OR_FOLDER... -o OUT [-k K] [--model FILE] [options]",
+        description=_DESCRIPTION,
+        epilog=_EXAMPLES,
+        formatter_class=plain,
+        allow_abbrev=False,  # or a flag added later would break scripts
+    )
+    for each in (parser, segment):
+        each.add_argument(
+            "--version", action="version", version=f"teamseg {version('napari-teamseg')}"
+        )
+    segment.add_argument(
+        "inputs",
+        nargs="+",
+        metavar="IMAGE_OR_FOLDER",
+        help="PNG, JPEG, TIFF, SVS or OME-Zarr images, or folders of them",
+    )
+    segment.add_argument("-o", "--out", required=True, type=Path, help="folder for the results")
+    _add_model_flags(segment)
+    _add_image_flags(segment)
+    _add_run_flags(segment)
+    return parser, segment
+
+
+def _add_model_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the model").add_argument
+    add("-k", "--n-regions", type=_or_auto(int), metavar="K", help="number of regions, or auto")
+    add("--model", type=Path, metavar="FILE", help="apply this saved model; do not fit one")
+    add("--separately", action="store_true", help="fit a model to each image, not one to all")
+    add(
+        "--radius",
+        type=_or_auto(int),
+        metavar="PIXELS",
+        help="size of the detail that counts as one region's texture, or auto",
+    )
+    add(
+        "--smoothness",
+        type=_or_auto(float),
+        metavar="NUMBER",
+        help="higher gives fewer, rounder islands; auto follows the radius",
+    )
+    add(
+        "--texture",
+        type=_switch,
+        metavar="{auto,on,off}",
+        help="whether local texture joins colour in telling regions apart",
+    )
+    add("--method", choices=("refined", "paper"), help="paper: the published algorithm alone")
+    add("--n-colors", type=int, metavar="N", help="colours that the images are reduced to")
+    add("--seed", type=int, metavar="N", help="chooses the sample that the model is fitted on")
+
+
+def _add_image_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the images").add_argument
+    add("--axes", help="such as CYX, ZYX or TZCYX (time, depth, channel); default: the file's")
+    add(
+        "--spacing",
+        type=_sizes,
+        metavar="[[Z] Y] X",
+        help="pixel size at full resolution; default: the file's",
+    )
+    add("--unit", help="of --spacing (default: um) and of the table, such as nm or mm")
+    add("--level", type=int, default=0, metavar="N", help="pyramid level; default: 0, the finest")
+    add(
+        "--exclude-glass",
+        action=argparse.BooleanOptionalAction,
+        help="leave out a slide's empty glass; default: no, or as the saved model did",
+    )
+    add(
+        "--mask",
+        type=Path,
+        metavar="PATH",
+        help="an image whose zeros are left out, or a folder with a <stem>_mask for each input",
+    )
+    add(
+        "--hints",
+        type=Path,
+        metavar="PATH",
+        help="an image with strokes of value k in region k, or a folder of <stem>_hints images",
+    )
+    add("-r", "--recursive", action="store_true", help="look for images in subfolders too")
+
+
+def _add_run_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("the run")
+    add = group.add_argument
+    add("--geojson", action="store_true", help="also write <stem>_outlines.geojson for QuPath")
+    either = group.add_mutually_exclusive_group().add_argument
+    either("--resume", action="store_true", help="finish an interrupted run in OUT")
+    either("--overwrite", action="store_true", help="replace earlier results in OUT")
+    add("--tiled", action="store_true", help="label small images tile by tile too")
+    add("--scheduler", metavar="ADDRESS", help="label the tiles on this Dask cluster")
+    add("-q", "--quiet", action="store_true", help="print only warnings and errors")
+
+
+def _or_auto(number: Callable[[str], float]) -> Callable[[str], float | str]:
+    def convert(text: str) -> float | str:
+        try:
+            return "auto" if text.lower() == "auto" else number(text)
+        except ValueError:
+            kind = "a whole number" if number is int else "a number"
+            raise argparse.ArgumentTypeError(f"give {kind} or auto, not {text!r}") from None
+
+    return convert
+
+
+def _switch(text: str) -> bool | str:
+    meanings: dict[str, bool | str] = {"auto": "auto"}
+    meanings |= dict.fromkeys(("on", "yes", "true"), True)
+    meanings |= dict.fromkeys(("off", "no", "false"), False)
+    if text.lower() not in meanings:
+        raise argparse.ArgumentTypeError(f"give auto, on or off, not {text!r}")
+    return meanings[text.lower()]
+
+
+def _sizes(text: str) -> list[float]:
+    for word in text.split():
+        if re.fullmatch(r"\d+,\d+", word) and len(set(word.split(","))) > 1:
+            raise argparse.ArgumentTypeError(
+                f"{word} could be one number or two: write {word.replace(',', '.')} or "
+                f"{word.replace(',', ' ')}"
+            )
+    try:
+        return [float(word) for word in text.replace(",", " ").split()]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"give one to three numbers, as in --spacing 0.5 --unit um, not {text!r}"
+        ) from None
+
+
+def _with_spacing_joined(argv: Sequence[str]) -> list[str]:
+    """Make the numbers after --spacing one word; argparse would take images for more of them."""
+    words: list[str] = []
+    for word in argv:
+        if words[-2:-1] == ["--spacing"] and re.fullmatch(r"[\d.,]*\d[.,]?(e-?\d+)?", word):
+            words[-1] += f" {word}"
+        else:
+            words.append(word)
+    return words

@@ -4,12 +4,36 @@ visibility: public
 categories: ["Segmentation", "Measurement"]
 contributions:
   commands:
+    - id: napari-teamseg.segment_regions
+      title: Segment regions
+      python_name: napari_teamseg._napari.widgets.segment:SegmentRegions
+    - id: napari-teamseg.apply_model
+      title: Apply saved model
+      python_name: napari_teamseg._napari.widgets.apply:ApplyModel
     - id: napari-teamseg.stained_tissue
       title: Open the stained tissue sample
       python_name: napari_teamseg._napari.samples:stained_tissue
     - id: napari-teamseg.mosaic
       title: Open the mosaic sample
       python_name: napari_teamseg._napari.samples:mosaic
+    - id: napari-teamseg.write_ome_tiff
+      title: Save labels with their pixel size
+      python_name: napari_teamseg._napari.writers:write_ome_tiff
+    - id: napari-teamseg.write_geojson
+      title: Save outlines for QuPath
+      python_name: napari_teamseg._napari.writers:write_geojson
+    - id: napari-teamseg.write_csv
+      title: Save the table of regions
+      python_name: napari_teamseg._napari.writers:write_csv
+  widgets:
+    - command: napari-teamseg.segment_regions
+      display_name: Segment regions
+    - command: napari-teamseg.apply_model
+      display_name: Apply saved model
+  menus:
+    napari/layers/segment:
+      - command: napari-teamseg.segment_regions
+      - command: napari-teamseg.apply_model
   sample_data:
     - command: napari-teamseg.stained_tissue
       key: stained_tissue
@@ -17,3 +41,16 @@ contributions:
     - command: napari-teamseg.mosaic
       key: mosaic
       display_name: Mosaic of four regions
+  writers:
+    - command: napari-teamseg.write_ome_tiff
+      display_name: calibrated labels
+      layer_types: [labels]
+      filename_extensions: [.ome.tif, .ome.tiff]
+    - command: napari-teamseg.write_geojson
+      display_name: outlines for QuPath
+      layer_types: [labels]
+      filename_extensions: [.geojson]
+    - command: napari-teamseg.write_csv
+      display_name: table of regions
+      layer_types: [labels]
+      filename_extensions: [.csv]

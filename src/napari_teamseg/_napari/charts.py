@@ -1,0 +1,139 @@
+"""The small plots, drawn on Matplotlib axes in the ink of the current theme."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator, NullLocator, PercentFormatter
+from numpy.typing import NDArray
+
+from .._api.model import Model
+from .._core.colors import display_colors
+
+Colors = NDArray[np.uint8]
+
+NAME_LETTERS = 16
+"""A longer name would take the room of the plot itself."""
+
+COLOR_BINS = 48
+"""Single colours are too many to see in a dock, so neighbours in brightness share a bar."""
+
+NAMED_ROWS = 14
+"""Beyond this many rows, only every second or third is named."""
+
+EVIDENCE_RANGE = (0.1, 100.0)
+"""Around the threshold of 1; how far beyond these a bar goes makes no difference to the choice."""
+
+_LUMA = np.array([0.299, 0.587, 0.114])
+_ABOVE: dict[str, Any] = {
+    "loc": "lower right",
+    "bbox_to_anchor": (1, 1),
+    "ncols": 2,
+    "frameon": False,
+    "borderaxespad": 0,
+    "handlelength": 1.2,
+}
+
+
+def shares(axes: Axes, ink: str, table: pd.DataFrame, colors: Colors) -> None:
+    """Each region's estimated share as an outline, above its measured share as a filled bar."""
+    rows, own = np.arange(len(table)), _of(colors, table["label"])
+    style: dict[str, Any] = {"height": 0.36, "edgecolor": ink, "linewidth": 0.6}
+    axes.barh(rows - 0.2, table["estimated_proportion"], fill=False, **style)
+    axes.barh(rows + 0.2, table["measured_proportion"], color=own, **style)
+    _name_rows(axes, table["name"])
+    axes.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+    keys = [
+        Patch(fill=False, edgecolor=ink, linewidth=0.6, label="estimated"),
+        Patch(facecolor="grey", edgecolor=ink, linewidth=0.6, label="measured"),
+    ]
+    axes.legend(handles=keys, labelcolor=ink, **_ABOVE)
+
+
+def histograms(axes: Axes, ink: str, model: Model, colors: Colors) -> None:
+    """A row for each region, above a strip of the image's colours from dark to bright."""
+    encoder = model._fit.encoder
+    palette = display_colors(encoder.palette, encoder.value_range, model._origin.dtype)
+    order = np.argsort(palette @ _LUMA, kind="stable")
+    order = order[model.histograms.sum(axis=0)[order] > 0]
+    bins = np.array_split(order, min(COLOR_BINS, len(order)))
+    heights = np.stack([model.histograms[:, members].sum(axis=1) for members in bins], axis=1)
+    for row, own in enumerate(heights):
+        top, base = row + 0.45 - 0.85 * own / max(own.max(), 1e-12), row + 0.45
+        color = colors[row] / 255
+        axes.stairs(top, baseline=base, fill=True, facecolor=color, edgecolor=ink, linewidth=0.4)
+    strip = np.array([[palette[members].mean(axis=0) / 255 for members in bins]])
+    first = model.n_regions - 0.4
+    last = first + model.n_regions / 10
+    axes.imshow(strip, extent=(0, len(bins), last, first), aspect="auto", interpolation="nearest")
+    _name_rows(axes, model.names)
+    axes.set(xticks=[], ylim=(last, -0.5), xlabel="colours of the image, dark to bright")
+
+
+def evidence(axes: Axes, ink: str, support: Sequence[float], chosen: int) -> None:
+    """The support for each further region, against the threshold that it must pass."""
+    counts = np.arange(2, len(support) + 2)
+    low, high = EVIDENCE_RANGE
+    colors = np.where(counts <= chosen, "#2f8fd0", "#909090")
+    axes.bar(counts, np.clip(support, 1.1 * low, high), color=colors)
+    axes.axhline(1, color=ink, linewidth=0.8, linestyle="--")
+    axes.set(yscale="log", ylim=(low, high), xlabel="evidence for at least this many regions")
+    axes.set_yticks([low, 1, high], ["none", "enough", "strong"])
+    axes.yaxis.set_minor_locator(NullLocator())
+    axes.xaxis.set_major_locator(MaxNLocator(12, integer=True))
+    axes.set_xlim(1.4, counts[-1] + 0.6)
+
+
+def over_time(axes: Axes, ink: str, table: pd.DataFrame, colors: Colors) -> None:
+    """A line for each region; a frame with nothing to analyse is a gap, not a share of 0."""
+    analysed = table.groupby("frame")["pixels"].transform("sum") > 0
+    table = table.assign(share=table["measured_proportion"].where(analysed))
+    for label, rows in table.groupby("label"):
+        color = _of(colors, [label])[0]
+        axes.plot(rows["frame"], rows["share"], color=ink, linewidth=2.6, alpha=0.5)
+        axes.plot(rows["frame"], rows["share"], color=color, linewidth=1.8, marker=".")
+    axes.set(xlabel="frame", ylim=(0, None))
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+
+
+def across_images(axes: Axes, ink: str, table: pd.DataFrame, colors: Colors) -> None:
+    """A stacked bar for each image, with its frames added up."""
+    pixels = table.pivot_table("pixels", "image", "label", "sum", fill_value=0, sort=False)
+    parts = pixels.div(pixels.sum(axis=1).clip(lower=1), axis=0)
+    names = dict(zip(table["label"], table["name"], strict=True))
+    rows, left = np.arange(len(parts)), np.zeros(len(parts))
+    for label in parts.columns:
+        color = _of(colors, [label])[0]
+        axes.barh(rows, parts[label], left=left, color=color, label=_short(names[label]))
+        left = left + parts[label].to_numpy()
+    _name_rows(axes, parts.index)
+    axes.set_xlim(0, 1)
+    axes.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2.5, 5, 10]))
+    axes.legend(labelcolor=ink, **_ABOVE)
+
+
+def _of(colors: Colors, labels: Any) -> NDArray[np.float64]:
+    return colors[(np.asarray(labels) - 1) % len(colors)] / 255
+
+
+def _short(name: str) -> str:
+    """Cut from the middle, as file names differ at their ends; a $ is not to start a formula."""
+    half = NAME_LETTERS // 2
+    short = name if len(name) <= NAME_LETTERS else f"{name[: half - 1]}…{name[-half:]}"
+    return short.replace("$", r"\$")
+
+
+def _name_rows(axes: Axes, names: Iterable[str]) -> None:
+    labels = [_short(name) for name in names]
+    step = -(-len(labels) // NAMED_ROWS)
+    axes.set_yticks(range(0, len(labels), step), labels[::step])
+    axes.set_ylim(len(labels) - 0.5, -0.5)
+    axes.tick_params(axis="y", length=0)

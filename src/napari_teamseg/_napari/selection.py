@@ -1,0 +1,209 @@
+"""The pixels of one or more Image layers as the core's input, and where its labels belong."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from napari.layers import Image, Layer
+
+from .._api.memory import fits_in_memory
+from .._core.options import Options, whole_number
+from .._core.source import Source
+from .._tiled.layout import Placement
+from .declared import layer_axes, levels_of, pixel_size
+from .drawn import Target, hints_from, mask_from
+from .grid import Floats, Grid
+from .lazy import Window
+
+
+def unwrapped(proxy: Any) -> Any:
+    """The viewer or layer behind the proxy that napari hands to plugins, for use with ``is``."""
+    return getattr(proxy, "__wrapped__", proxy)
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """A box of one pyramid level. Several layers are the channels of one image."""
+
+    layers: tuple[Image, ...]
+    arrays: tuple[list[Any], ...]
+    """Each layer's levels when it was selected."""
+
+    axes: str
+    """A letter for each axis of the layers' data, so with C last for RGB."""
+
+    level: int
+    box: tuple[range, ...]
+    fixed: tuple[int, ...] = ()
+    """Axes of which one slice is taken, and which the core does not see."""
+
+    spacing: Any = None
+    unit: str | None = None
+    """The user's calibration of the full resolution, in place of the layer's."""
+
+    @classmethod
+    def of(
+        cls,
+        layers: Image | Sequence[Image],
+        axes: str | None = None,
+        spacing: Any = None,
+        unit: str | None = None,
+    ) -> Selection:
+        """All of the finest level."""
+        chosen = tuple(map(unwrapped, layers if isinstance(layers, Sequence) else [layers]))
+        if not chosen or not all(isinstance(layer, Image) for layer in chosen):
+            raise TypeError(
+                "segment_layer takes an Image layer, or a list of them as channels. "
+                "For an array, use segment."
+            )
+        for other in chosen[1:]:
+            _check_same_pixels(chosen[0], other)
+        arrays = tuple(map(levels_of, chosen))
+        box = tuple(map(range, arrays[0][0].shape))
+        return cls(chosen, arrays, layer_axes(chosen[0], axes), 0, box, (), spacing, unit)
+
+    @property
+    def image(self) -> Image:
+        return self.layers[0]
+
+    @property
+    def n_levels(self) -> int:
+        return len(self.arrays[0])
+
+    @property
+    def is_current(self) -> bool:
+        """Whether the layers still hold the arrays that were selected."""
+        pairs = zip(self.layers, self.arrays, strict=True)
+        return all(levels_of(layer)[0] is levels[0] for layer, levels in pairs)
+
+    @property
+    def factors(self) -> Floats:
+        """Full-resolution pixels in one of this level's, along each of the layer's axes."""
+        finest, own = self.arrays[0][0].shape, self.arrays[0][self.level].shape
+        return np.asarray(np.divide(finest, own)[: self.image.ndim])
+
+    def whole(self) -> Selection:
+        """All of this level."""
+        return replace(self, fixed=()).at_level(self.level)
+
+    def at_level(self, level: int) -> Selection:
+        """All of another level, or the same slice of it."""
+        level = whole_number("level", level, 0, self.n_levels - 1)
+        before, shape = self.arrays[0][self.level].shape, self.arrays[0][level].shape
+        box = list(map(range, shape))
+        for axis in self.fixed:
+            index = int((self.box[axis].start + 0.5) * shape[axis] / before[axis])
+            box[axis] = range(index, index + 1)
+        return replace(self, level=level, box=tuple(box))
+
+    def fits(self, options: Options | None = None) -> bool:
+        return fits_in_memory(self.source(), options)
+
+    def finest_that_fits(self, options: Options | None = None) -> Selection:
+        """The coarsest level if none fits in memory, so that the refusal is about that one."""
+        levels = [self.at_level(level) for level in range(self.n_levels)]
+        return next((one for one in levels[:-1] if one.fits(options)), levels[-1])
+
+    def source(
+        self,
+        *,
+        mask: Any = None,
+        hints: Any = None,
+        exclude_glass: bool = False,
+        every_plane: bool = False,
+    ) -> Source:
+        """Reads no pixel of the image. Mask and hints may be layers, wherever they lie."""
+        mask, hints = unwrapped(mask), unwrapped(hints)
+        if isinstance(mask, Layer):
+            mask = mask_from(mask, self.target(), every_plane=every_plane)
+        if isinstance(hints, Layer):
+            hints = hints_from(hints, self.target())
+        arrays = [levels[self.level] for levels in self.arrays]
+        channel_axis = self.axes.index("C") if "C" in self.axes else None
+        whole = len(arrays) == 1 and not self.fixed
+        whole = whole and self.box == tuple(map(range, arrays[0].shape))
+        stacked = len(arrays) > 1 and channel_axis is None
+        spacing, unit = self.calibration()
+        return Source.open(
+            arrays[0] if whole else Window(arrays, self.box, self.fixed, channel_axis),
+            axes="C" * stacked + self.seen_axes,
+            mask=mask,
+            hints=hints,
+            spacing=spacing,
+            unit=unit,
+            exclude_glass=exclude_glass,
+            alpha=len(arrays) == 1 and bool(self.image.rgb) and len(self.box[-1]) == 4,
+        )
+
+    @property
+    def seen_axes(self) -> str:
+        """The axes as the core sees them: a side view of a volume is a flat image too."""
+        kept = [letter for axis, letter in enumerate(self.axes) if axis not in self.fixed]
+        if "Y" in kept and "X" in kept:
+            return "".join(kept)
+        flat = iter("YX")
+        return "".join(next(flat) if letter in "ZYX" else letter for letter in kept)
+
+    def calibration(self) -> tuple[dict[str, float], str | None]:
+        """The size of the selected pixels along each spatial axis that the core sees."""
+        kept = [axis for axis in range(len(self.axes)) if axis not in self.fixed]
+        spatial = {
+            axis: letter
+            for axis, letter in zip(kept, self.seen_axes, strict=True)
+            if letter in "YX" or (letter == "Z" and len(self.box[axis]) > 1)
+        }
+        sizes, unit = pixel_size(self.image, self.axes, list(spatial), self.spacing, self.unit)
+        pairs = zip(spatial.items(), sizes, strict=True)
+        return {letter: size * float(self.factors[axis]) for (axis, letter), size in pairs}, unit
+
+    def target(self) -> Target:
+        """The selected pixels, where the image lies now."""
+        ndim, whole = self.image.ndim, Grid.of(self.image)
+        shape = [len(indices) for indices in self.box[:ndim]]
+        grid = whole.coarsened(self.factors).shifted([side.start for side in self.box[:ndim]])
+        channel_axis = self.axes.index("C") if "C" in self.axes[:ndim] else None
+        hidden = self.fixed
+        if channel_axis is not None:
+            shape[channel_axis], hidden = 1, (*hidden, channel_axis)
+        full = tuple(self.arrays[0][0].shape[:ndim])
+        return Target(grid, tuple(shape), tuple(sorted(hidden)), channel_axis, (whole, full))
+
+    def label_grid(self) -> tuple[Grid, list[int]]:
+        """The grid of the Labels layer, and the image's axis for each of its axes.
+
+        napari matches the axes of layers from the right, so only a first channel axis can go.
+        Any other stays as a single plane that is as thick as all the channels.
+        """
+        target, axes = self.target(), list(range(self.image.ndim))
+        if target.channel_axis is None:
+            return target.grid, axes
+        if target.channel_axis == 0:
+            return target.grid.without_first_axis(), axes[1:]
+        thickness = [len(self.box[axis]) if axis == target.channel_axis else 1 for axis in axes]
+        return target.grid.coarsened(thickness), axes
+
+    def placement(self) -> Placement:
+        """Where a store of these labels lies, for whoever opens it beside the image."""
+        origin = Grid.of(self.image).matrix[:-1, -1]
+        where = [self.axes.find(letter) for letter in "ZYX"]
+        dz, dy, dx = (float(self.factors[axis]) if axis >= 0 else 1.0 for axis in where)
+        z, y, x = (float(origin[axis]) if axis >= 0 else 0.0 for axis in where)
+        return Placement((dz, dy, dx), (z, y, x))
+
+
+def _check_same_pixels(image: Image, other: Image) -> None:
+    shapes = [[tuple(level.shape) for level in levels_of(layer)] for layer in (image, other)]
+    if shapes[0] != shapes[1] or image.rgb != other.rgb:
+        raise ValueError(
+            f"{image.name!r} {shapes[0][0]} and {other.name!r} {shapes[1][0]} cannot be channels "
+            "of one image. Choose layers of one shape, with the same pyramid levels."
+        )
+    first, second = Grid.of(image), Grid.of(other)
+    if first.units != second.units or not np.allclose(first.matrix, second.matrix, atol=0):
+        raise ValueError(
+            f"{image.name!r} and {other.name!r} do not lie on each other, so they cannot be "
+            "channels of one image. Give them the same scale, translation, rotation and units."
+        )

@@ -1,0 +1,247 @@
+"""What the two docks share: layout, the life of a run, and the way of a too-large image."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from magicgui.widgets import Container, PushButton, Widget
+from qtpy.QtCore import QEvent, QObject, QSize, Qt
+from qtpy.QtWidgets import QFrame, QScrollArea, QVBoxLayout, QWidget
+from superqt import QCollapsible
+
+from ..._api.result import Result
+from ..._core.progress import Progress
+from ..jobs import warm_up
+from ..outputs import Outputs
+from ..regions import Regions
+from ..runner import Runner
+from ..selection import Selection, unwrapped
+from ..sheet import Sheet
+from .inputs import Inputs
+from .results import Results
+from .settings import describe
+from .status import Status
+
+if TYPE_CHECKING:
+    from napari.viewer import ViewerModel
+
+WIDTH = 330
+"""Pixels; the least in which the table's four columns can be read."""
+
+
+class _Scroll(QScrollArea):
+    """Takes all the height there is, and asks for little, so that any screen will do."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.setWidgetResizable(True)
+        self.setFrameShape(QFrame.Shape.NoFrame)
+        self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        self.setWidget(QWidget())
+        self.column = QVBoxLayout(self.widget())
+        self.column.setContentsMargins(0, 0, 0, 0)
+        self.column.setSpacing(2)
+        self.column.addStretch()
+
+    def add(self, part: QWidget) -> None:
+        self.column.insertWidget(self.column.count() - 1, part)
+
+    def minimumSizeHint(self) -> QSize:
+        return QSize(WIDTH, 60)
+
+
+class _Undocking(QObject):
+    """napari closes a dock by taking its widget's parent away; it sends no close event."""
+
+    def __init__(self, widget: QWidget, callback: Callable[[], None]) -> None:
+        super().__init__(widget)
+        self._callback = callback
+        widget.installEventFilter(self)
+
+    def eventFilter(self, widget: QObject, event: QEvent) -> bool:
+        if event.type() == QEvent.Type.ParentChange and widget.parent() is None:
+            self._callback()
+        return False
+
+
+class Dock(Container[Widget]):
+    def __init__(self, napari_viewer: ViewerModel) -> None:
+        self._closed = True  # until it is built: magicgui calls reset_choices early
+        super().__init__()
+        self._viewer = viewer = unwrapped(napari_viewer)
+        self._inputs, self._outputs = Inputs(viewer), Outputs(viewer)
+        self._runner = Runner(self.native)
+        self._status, self._results = Status(self._runner), Results(viewer.theme)
+        self._scroll = _Scroll()
+        self._run_button = PushButton(text="Run", name="run_button")
+        self._running: Selection | None = None
+        self._long_job = False
+
+        self._run_button.clicked.connect(self.run)
+        self._status.cancel_button.clicked.connect(lambda: self.cancel())
+        self._runner.busy_changed.connect(self._on_busy)
+        self._runner.failed.connect(self._fail)
+        self._inputs.image_changed.connect(self._on_image)
+        for emitter, slot in self._viewer_events():
+            emitter.connect(slot)
+        self._undocking = _Undocking(self.native, self._on_undocked)
+        self.native.destroyed.connect(lambda: self._release())
+        warm_up()
+
+    def run(self) -> None:
+        """Start in the background, as the Run button does. A run under way gives way to it."""
+        with self._reported():
+            self._start()
+
+    def cancel(self) -> None:
+        """Stop the run, as the Cancel button does."""
+        if self._runner.busy:
+            resume = " Start it again with the same folder to carry on." if self._long_job else ""
+            self._runner.cancel()
+            self._status.say(f"Cancelled.{resume}")
+
+    def reset_choices(self, *_: Any) -> None:
+        """napari calls this when layers come, go or are renamed."""
+        if not self._closed:
+            self._refresh_menus()
+
+    def _start(self) -> None:
+        raise NotImplementedError
+
+    def _lay_out(self, fields: list[Widget], folds: dict[str, Container[Any]]) -> None:
+        self.extend([*fields, self._run_button])
+        for title, content in folds.items():
+            fold = QCollapsible(title)
+            fold.setDuration(0)
+            fold.layout().setContentsMargins(0, 0, 0, 0)
+            fold.content().layout().setContentsMargins(0, 0, 0, 0)
+            content.margins = (4, 2, 4, 6)
+            fold.addWidget(content.native)
+            self._scroll.add(fold)
+        self._scroll.add(self._results)
+        self.margins = (6, 4, 6, 4)
+        self.native.layout().addWidget(self._status)
+        self.native.layout().addWidget(self._scroll, 1)
+        self._closed = False
+        self._refresh_menus()
+        self._on_active()
+
+    def _refresh_menus(self) -> None:
+        self._inputs.refresh()
+        self._results.show_regions(self._results.regions)
+
+    @contextmanager
+    def _reported(self) -> Iterator[None]:
+        """Show what goes wrong in starting a run, and leave the dock usable."""
+        try:
+            yield
+        except Exception as error:
+            if not self._long_job:
+                self._runner.cancel()  # its result would answer an older question
+            self._fail(error)
+
+    def _fail(self, error: BaseException) -> None:
+        self._status.fail(error)
+
+    def _submit(
+        self,
+        selection: Selection,
+        work: Callable[[Progress], Result],
+        kind: str = "regions",
+        *,
+        notes: list[str] | None = None,
+        long: bool = False,
+    ) -> None:
+        land = partial(self._land, selection, Sheet.of(selection), kind, notes or [])
+        self._begin(work, land, selection, long=long)
+
+    def _begin(
+        self,
+        work: Callable[[Progress], Any],
+        on_done: Callable[[Any], None],
+        selection: Selection | None = None,
+        *,
+        long: bool = False,
+    ) -> None:
+        """A ``long`` job writes to a folder, and gives way to nothing but Cancel."""
+        if self._long_job:
+            raise ValueError("A long job is still running. Wait for it, or cancel it first.")
+        self._running, self._long_job = selection, long
+        self._runner.submit(work, on_done)
+
+    def _land(
+        self, selection: Selection, sheet: Sheet, kind: str, notes: list[str], result: Result
+    ) -> None:
+        if not selection.is_current:
+            self._status.say("", ["The image's data was replaced during the run. Run again."])
+            return
+        regions, spared = self._outputs.show_labels(selection, sheet, result, kind)
+        self._results.show_regions(regions)
+        summary = f"{describe(result.model)} {_describe_pixels(selection, sheet)}".strip()
+        if spared:
+            summary += f" Your edits are kept in {spared!r}, now hidden."
+        self._status.say(summary, [*self._inputs.guess_note, *notes, *result._warnings])
+        self._landed(selection, sheet, result)
+
+    def _landed(self, selection: Selection, sheet: Sheet, result: Result) -> None:
+        """For a dock to show more of a result."""
+
+    def _on_busy(self, busy: bool) -> None:
+        if not busy:
+            self._running, self._long_job = None, False
+        self._run_button.enabled = not self._long_job
+
+    def _on_image(self) -> None:
+        if not self._runner.busy:
+            self._status.say("", self._inputs.guess_note)
+
+    def _viewer_events(self) -> list[tuple[Any, Callable[..., None]]]:
+        layers = self._viewer.layers
+        return [
+            (layers.events.removed, self._on_removed),
+            (layers.selection.events.active, self._on_active),
+            (self._viewer.events.theme, self._on_theme),
+        ]
+
+    def _on_removed(self, event: Any) -> None:
+        if self._running is not None and event.value in self._running.layers:
+            self._runner.cancel()
+            self._status.say(f"Stopped, because {event.value.name!r} was removed.")
+        if self._results.regions is not None and self._results.regions.layer is event.value:
+            self._results.show_regions(None)
+
+    def _on_active(self, _: object = None) -> None:
+        regions = Regions.of(self._viewer.layers.selection.active)
+        if regions is not None:
+            self._results.show_regions(regions)
+
+    def _on_theme(self, _: object) -> None:
+        self._results.plots.set_theme(self._viewer.theme)
+
+    def _on_undocked(self) -> None:
+        self._runner.cancel()
+        self._release()
+
+    def _release(self) -> None:
+        """Let go of the viewer. Qt may already have deleted our widgets, so touch none."""
+        if self._closed:
+            return
+        self._closed = True
+        self._runner.abandon()
+        self._inputs.release()
+        self._results.release()
+        for emitter, slot in self._viewer_events():
+            emitter.disconnect(slot)
+
+
+def _describe_pixels(selection: Selection, sheet: Sheet) -> str:
+    parts = [f"Level {selection.level}."] if selection.n_levels > 1 else []
+    if len(selection.layers) > 1:
+        parts.append(f"Channels: {', '.join(layer.name for layer in selection.layers)}.")
+    if sheet.unit != "pixels":
+        sizes = " \N{MULTIPLICATION SIGN} ".join(f"{size:.4g}" for size in sheet.spacing.values())
+        parts.append(f"Pixels of {sizes} {sheet.unit or 'unnamed units'}.")
+    return " ".join(parts)

@@ -1,0 +1,101 @@
+"""Input fields that magicgui lacks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, Literal
+
+from magicgui.widgets import CheckBox, ComboBox, Label, Slider, SpinBox
+from magicgui.widgets.bases import ValuedContainerWidget
+from qtpy.QtWidgets import QComboBox
+
+if TYPE_CHECKING:
+    from napari.layers import Layer
+    from napari.viewer import ViewerModel
+
+Auto = Literal["auto"]
+
+MENU_CHARACTERS = 10
+"""A menu asks for this much width, so that a long layer name cannot widen the dock."""
+
+
+class CountOrAuto(SpinBox):
+    """A whole number, with "automatic" (0 or ``"auto"``) as the step below 1."""
+
+    def __init__(self, *, most: int, **kwargs: Any) -> None:
+        super().__init__(value=0, min=0, max=most, step=1, **kwargs)
+        self.native.setSpecialValueText("automatic")
+        self.native.setKeyboardTracking(False)
+
+    @property
+    def value(self) -> int:
+        return int(self.get_value())
+
+    @value.setter
+    def value(self, value: int | Auto) -> None:
+        SpinBox.value.fset(self, 0 if value == "auto" else value)  # type: ignore[attr-defined]
+
+
+class StopsOrAuto(ValuedContainerWidget[Any]):
+    """A slider over fixed stops beside an "auto" box, which moving the slider clears."""
+
+    def __init__(self, stops: Sequence[float], caption: Callable[[float], str], **kwargs: Any):
+        self._stops, self._caption = list(stops), caption
+        self._exact = self._stops[0]
+        self._slider = Slider(min=0, max=len(stops) - 1, readout=False)
+        self._text = Label()
+        self._auto = CheckBox(value=True, text="auto")
+        widgets = [self._slider, self._text, self._auto]
+        super().__init__(widgets=widgets, layout="horizontal", labels=False, **kwargs)
+        self.margins = (0, 0, 0, 0)
+        metrics = self._text.native.fontMetrics()
+        self._text.min_width = max(metrics.horizontalAdvance(caption(s)) for s in stops)
+        self._slider.changed.connect(self._on_slide)
+        self._auto.changed.connect(self._on_auto)
+
+    def get_value(self) -> float | Auto:
+        return "auto" if self._auto.value else self._exact
+
+    def set_value(self, value: float | Auto) -> None:
+        if value != "auto":
+            self._point_at(value)
+        with self._auto.changed.blocked():
+            self._auto.value = value == "auto"
+        self.changed.emit(self.value)
+
+    def show_choice(self, value: float) -> None:
+        """Move the slider to what "auto" chose, so that adjusting starts from there."""
+        if self._auto.value:
+            self._point_at(value)
+
+    def _point_at(self, value: float) -> None:
+        self._exact = value
+        self._text.value = self._caption(value)
+        distances = [abs(stop - value) for stop in self._stops]
+        with self._slider.changed.blocked():
+            self._slider.value = distances.index(min(distances))
+
+    def _on_slide(self, index: int) -> None:
+        self.set_value(self._stops[index])
+
+    def _on_auto(self, auto: bool) -> None:
+        self.set_value("auto" if auto else self._exact)
+
+
+def layer_menu(
+    viewer: ViewerModel, accept: Callable[[Layer], bool], *, none: str | None = None, **kwargs: Any
+) -> ComboBox:
+    """A menu of the viewer's layers, led by the entry ``none`` if a layer is optional."""
+
+    def choices(_: object) -> list[tuple[str, Layer | None]]:
+        first: list[tuple[str, Layer | None]] = [(none, None)] if none else []
+        return first + [(layer.name, layer) for layer in viewer.layers if accept(layer)]
+
+    return narrow(ComboBox(choices=choices, **kwargs))
+
+
+def narrow(menu: ComboBox) -> ComboBox:
+    policy = QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
+    menu.native.setSizeAdjustPolicy(policy)
+    menu.native.setMinimumContentsLength(MENU_CHARACTERS)
+    return menu

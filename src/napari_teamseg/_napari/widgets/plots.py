@@ -1,0 +1,95 @@
+"""One small plot at a time, chosen by tabs, in the viewer's theme."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+
+import matplotlib
+from matplotlib.axes import Axes
+from napari.utils.theme import get_theme
+from qtpy.QtCore import QTimer
+from qtpy.QtGui import QWheelEvent
+from qtpy.QtWidgets import QTabBar, QVBoxLayout, QWidget
+
+# isort: split
+# Matplotlib takes whichever Qt binding has been imported, so this comes after qtpy.
+from matplotlib.backends.backend_qtagg import FigureCanvasQTAgg
+from matplotlib.figure import Figure
+
+Chart = Callable[[Axes, str], None]
+"""Draws on the axes, given the colour of the theme's text."""
+
+HEIGHT = 150
+"""Pixels; with the table above it, this still fits a laptop screen."""
+
+FONT_POINTS = 8
+"""About the size of napari's own labels."""
+
+SETTLE_MS = 60
+"""A plot is drawn this long after its last change, so that a burst of changes costs one."""
+
+
+class _Canvas(FigureCanvasQTAgg):
+    def wheelEvent(self, event: QWheelEvent) -> None:
+        event.ignore()  # so that the dock scrolls
+
+
+class Plots(QWidget):
+    def __init__(self, theme: str) -> None:
+        super().__init__()
+        self._theme = theme
+        self._charts: dict[str, Chart] = {}
+        self._preferred: str | None = None
+        self.tabs = QTabBar()
+        self.tabs.setDrawBase(False)
+        self.tabs.setUsesScrollButtons(True)
+        self.figure = Figure(layout="constrained")
+        self._canvas = _Canvas(self.figure)  # type: ignore[no-untyped-call]
+        self._canvas.setFixedHeight(HEIGHT)
+        self._timer = QTimer(self)
+        self._timer.setSingleShot(True)
+        self._timer.setInterval(SETTLE_MS)
+        self._timer.timeout.connect(self.draw)
+        self.tabs.tabBarClicked.connect(self._on_click)
+        self.tabs.currentChanged.connect(lambda _: self._timer.start())
+        column = QVBoxLayout(self)
+        column.setContentsMargins(0, 0, 0, 0)
+        column.setSpacing(0)
+        column.addWidget(self.tabs)
+        column.addWidget(self._canvas)
+
+    def offer(self, charts: Mapping[str, Chart]) -> None:
+        """The first is shown, unless the user has picked one of the others before."""
+        if list(charts) != list(self._charts):
+            while self.tabs.count():
+                self.tabs.removeTab(0)
+            for title in charts:
+                self.tabs.addTab(title)
+            if self._preferred in charts:
+                self.tabs.setCurrentIndex(list(charts).index(self._preferred))
+        self._charts = dict(charts)
+        self._timer.start()
+
+    def set_theme(self, theme: str) -> None:
+        self._theme = theme
+        self._timer.start()
+
+    def draw(self) -> None:
+        self._timer.stop()
+        theme = get_theme(self._theme)
+        ink, paper = theme.text.as_hex(), theme.background.as_hex()
+        self.figure.clear()
+        self.figure.set_facecolor(paper)
+        if not self._charts:
+            return
+        with matplotlib.rc_context({"font.size": FONT_POINTS}):
+            axes = self.figure.add_subplot(facecolor=paper)
+            axes.spines[["top", "right"]].set_visible(False)
+            axes.spines[["left", "bottom"]].set_color(ink)
+            axes.tick_params(colors=ink, labelsize=FONT_POINTS)
+            axes.xaxis.label.set_color(ink)
+            list(self._charts.values())[self.tabs.currentIndex()](axes, ink)
+        self._canvas.draw_idle()  # type: ignore[no-untyped-call]
+
+    def _on_click(self, index: int) -> None:
+        self._preferred = self.tabs.tabText(index)

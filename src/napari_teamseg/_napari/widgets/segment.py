@@ -1,0 +1,229 @@
+"""The dock "Segment regions"."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from magicgui.widgets import CheckBox, Container, PushButton
+from napari.layers import Labels
+from qtpy.QtCore import QTimer
+
+from ..._api.model import Model
+from ..._api.result import Result
+from ..._api.run import fit_sources, with_doubts
+from ..._api.session import Session
+from ..._core.options import Options
+from ..._core.progress import Progress
+from ..._core.source import Source
+from ..drawn import hints_from
+from ..regions import Regions
+from ..selection import Selection
+from ..sheet import Sheet
+from .fields import layer_menu
+from .large import Fitter, LargeDock
+from .settings import Settings
+from .watch import Watch
+
+if TYPE_CHECKING:
+    from napari.viewer import ViewerModel
+
+LIVE_DELAY_MS = 120
+"""A slider being dragged starts one run, not one at every stop, and still feels immediate."""
+
+
+class SegmentRegions(LargeDock):
+    """Find the regions of an Image layer.
+
+    The fields ``image`` and ``n_regions`` (0 or "auto" for automatic) and the methods `run` and
+    `cancel` are for scripts.
+    """
+
+    def __init__(self, napari_viewer: ViewerModel) -> None:
+        super().__init__(napari_viewer)
+        self._settings = Settings()
+        self._session: tuple[Selection, Session] | None = None
+        self._last: tuple[Selection, Sheet, Result] | None = None
+        self._previewing = False
+        self._live = CheckBox(
+            text="Update live", tooltip="Run again whenever a setting or a hint changes."
+        )
+        self._confidence = CheckBox(
+            text="Show confidence",
+            tooltip="Add a layer that is bright where the labels are sure and dark where not.",
+        )
+        self._hints = layer_menu(
+            self._viewer,
+            lambda layer: isinstance(layer, Labels) and Regions.of(layer) is None,
+            none="none",
+            tooltip="Strokes that steer the result: paint with 1 on region 1, 2 on region 2...\n"
+            "Regions that you leave unpainted are still found.",
+        )
+        self._hints_button = PushButton(
+            text="Paint hints", tooltip="Add an empty layer for the strokes, and take up the brush."
+        )
+        self._hints_watch = Watch(self._viewer, self._on_setting)
+        self._timer = QTimer(self.native)
+        self._timer.setSingleShot(True)
+        self._timer.setInterval(LIVE_DELAY_MS)
+
+        inputs, settings = self._inputs, self._settings
+        for label, row in (
+            ("Hints", [self._hints, self._hints_button]),
+            ("", [self._live, self._confidence]),
+        ):
+            line = Container(widgets=row, layout="horizontal", labels=False, label=label)
+            line.margins = (0, 0, 0, 0)
+            settings.tuning.append(line)
+        self._lay_out(
+            [inputs.image, inputs.axes, inputs.level, settings.n_regions],
+            {
+                "Adjust the result": settings.tuning,
+                "Choose what to analyse": inputs.folded,
+                "Advanced": settings.advanced,
+            },
+        )
+        self._add_offer()
+
+        self._timer.timeout.connect(self._update)
+        settings.changed.connect(self._on_setting)
+        inputs.changed.connect(self._on_pixels)
+        self._live.changed.connect(self._schedule)
+        self._hints.changed.connect(self._on_hints)
+        self._hints_button.clicked.connect(self._paint_hints)
+        self._confidence.changed.connect(self._on_confidence)
+
+    def cancel(self) -> None:
+        """Stop the run, as the Cancel button does."""
+        self._timer.stop()
+        super().cancel()
+
+    def _start(self) -> None:
+        # Pixels can be changed in place with no event, so Run itself trusts nothing it has kept.
+        self._session, self._previewing = None, False
+        self._segment()
+
+    def _update(self) -> None:
+        if self._long_job or self._inputs.image.value is None:
+            return
+        if self._previewing:
+            self._preview()
+            return
+        with self._reported():
+            self._segment()
+
+    def _segment(self) -> None:
+        self._timer.stop()
+        options = self._options()
+        if self._session is None or not self._session[0].is_current:
+            self._session = self._last = None
+            selection = self._inputs.selection(options)
+            self._session = selection, Session(self._inputs.source(selection))
+        selection, session = self._session
+        strokes = self._hints.value
+        hints = None if strokes is None else hints_from(strokes, selection.target())
+        with_confidence = self._confidence.value
+
+        def work(progress: Progress) -> Result:
+            share = 0.8 if with_confidence else 1.0
+            result = session.run(options, hints, progress.span(0, share))
+            if with_confidence:
+                result._get_confidence(progress.span(share, 1))
+            return result
+
+        self._submit(selection, work)
+
+    def _preview(self) -> None:
+        self._previewing = True
+        super()._preview()
+
+    def _options(self) -> Options:
+        return self._settings.options()
+
+    def _source(self, selection: Selection) -> Source:
+        return self._inputs.source(selection, self._hints.value)
+
+    def _fitter(self) -> Fitter:
+        options = self._options()
+
+        def fit(source: Source, progress: Progress) -> Model:
+            return fit_sources([source], options, progress)
+
+        return fit
+
+    def _finished(self, result: Result) -> Result:
+        return with_doubts(result)
+
+    def _landed(self, selection: Selection, sheet: Sheet, result: Result) -> None:
+        self._settings.show_choices(result.model)
+        self._last = None if result._levels else (selection, sheet, result)
+        if self._last is None or not self._confidence.value:
+            self._outputs.remove(selection.image, "confidence")
+        else:
+            self._on_confidence()
+
+    def _on_confidence(self) -> None:
+        if self._last is None or self._runner.busy:
+            return
+        selection, sheet, result = self._last
+
+        def show(confidence: object) -> None:
+            if self._confidence.value:
+                self._outputs.show_confidence(selection, sheet, confidence)
+
+        if not self._confidence.value:
+            self._outputs.remove(selection.image, "confidence")
+        elif result._confidence is not None:
+            show(result._confidence)
+        else:
+            self._begin(result._get_confidence, show, selection)
+
+    def _paint_hints(self) -> None:
+        with self._reported():
+            layer = self._hints.value
+            if layer is None:
+                selection = self._inputs.selection(tiled=True).whole()
+                layer = self._outputs.add_hints(selection)
+                self._hints.reset_choices()
+                self._hints.value = layer
+            self._viewer.layers.selection.active = layer
+            layer.visible, layer.mode = True, "paint"
+
+    def _refresh_menus(self) -> None:
+        super()._refresh_menus()
+        before = self._hints.value
+        with self._hints.changed.blocked():
+            self._hints.reset_choices()
+        if self._hints.value is not before:
+            self._on_hints()
+
+    def _on_hints(self) -> None:
+        self._hints_watch.follow(self._hints.value)
+        self._on_setting()
+
+    def _on_image(self) -> None:
+        """Choosing an image starts nothing, since removing one chooses the next."""
+        super()._on_image()
+        self._hints.value = None
+        self._session, self._last, self._previewing = None, None, False
+        self._timer.stop()
+
+    def _on_pixels(self) -> None:
+        self._session = None
+        self._schedule()
+
+    def _on_setting(self) -> None:
+        self._forget_preview()
+        self._schedule()
+
+    def _schedule(self) -> None:
+        if self._live.value and not self._closed:
+            self._timer.start()
+
+    def _on_undocked(self) -> None:
+        self._timer.stop()
+        super()._on_undocked()
+
+    def _release(self) -> None:
+        self._hints_watch.follow(None)
+        self._session = self._last = self._previewed = None
+        super()._release()

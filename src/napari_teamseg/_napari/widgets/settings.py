@@ -1,0 +1,108 @@
+"""The fields that say how to segment, in a biologist's words."""
+
+from __future__ import annotations
+
+from magicgui.widgets import ComboBox, Container, SpinBox
+from psygnal import Signal
+
+from ..._api.model import Model
+from ..._core.limits import MAX_COLORS, MAX_REGIONS
+from ..._core.options import Options
+from .fields import CountOrAuto, StopsOrAuto, narrow
+
+RADII = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48)
+"""From nuclei to tissue compartments, in steps that each make a visible difference."""
+
+SMOOTHNESSES = (0, 0.25, 0.5, 0.75, 1, 1.5, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48)
+"""From none at all to twice what the broadest detail calls for."""
+
+_DEFAULT = Options()
+
+
+class Settings:
+    """``n_regions`` belongs in plain view, ``tuning`` one fold away and ``advanced`` two."""
+
+    changed = Signal()
+
+    def __init__(self) -> None:
+        self.n_regions = CountOrAuto(
+            most=MAX_REGIONS,
+            name="n_regions",
+            label="Regions",
+            tooltip="How many kinds of area to tell apart, the background included.",
+        )
+        self.detail = StopsOrAuto(
+            RADII,
+            lambda radius: f"{radius:g} px",
+            label="Fine ↔ broad",
+            tooltip="The size of detail that still counts as one region's texture.\n"
+            "Left: small things such as nuclei. Right: whole tissue compartments.",
+        )
+        self.smoothness = StopsOrAuto(
+            SMOOTHNESSES,
+            lambda smoothness: f"{smoothness:.2g}",
+            label="Smoothness",
+            tooltip="Higher gives rounder borders and fewer islands. Auto follows the detail.",
+        )
+        self.texture = ComboBox(
+            choices=[("automatic", "auto"), ("colour only", False), ("colour and texture", True)],
+            label="Tell apart by",
+            tooltip="Texture helps where regions share their colours but differ in grain,\n"
+            "as in phase contrast.",
+        )
+        self.method = ComboBox(
+            choices=[("refined", "refined"), ("as published", "paper")],
+            value=_DEFAULT.method,
+            label="Method",
+            tooltip="The published method is for comparison: it is slower and less often right.",
+        )
+        self.n_colors = SpinBox(
+            value=_DEFAULT.n_colors,
+            min=2,
+            max=MAX_COLORS,
+            label="Colours",
+            tooltip="How many colours the image is reduced to first. Rarely worth changing.",
+        )
+        self.seed = SpinBox(
+            value=_DEFAULT.seed,
+            max=2**31 - 1,
+            label="Seed",
+            tooltip="Chooses the sample of pixels. Regions that change with it are doubtful.",
+        )
+        self.tuning = Container(widgets=[self.detail, self.smoothness, narrow(self.texture)])
+        self.advanced = Container(widgets=[narrow(self.method), self.n_colors, self.seed])
+        for field in (self.n_regions, *self.tuning, *self.advanced):
+            field.changed.connect(self._on_change)
+
+    def options(self) -> Options:
+        return Options(
+            n_regions=self.n_regions.value or "auto",
+            method=self.method.value,
+            radius=self.detail.value,
+            smoothness=self.smoothness.value,
+            texture=self.texture.value,
+            n_colors=self.n_colors.value,
+            seed=self.seed.value,
+        )
+
+    def show_choices(self, model: Model) -> None:
+        self.detail.show_choice(model.radius)
+        self.smoothness.show_choice(model.smoothness)
+
+    def _on_change(self) -> None:
+        self.changed.emit()
+
+
+def describe(model: Model) -> str:
+    """The settings behind a model, with a mark on those that were chosen automatically."""
+    asked = model._options
+    parts = [
+        (f"{model.n_regions} region{'s' * (model.n_regions != 1)}", asked.n_regions),
+        (f"detail {model.radius} px", asked.radius),
+        (f"smoothness {model.smoothness:.3g}", asked.smoothness),
+        ("with texture" if model.texture else "colour only", asked.texture),
+    ]
+    given = ", ".join(text for text, setting in parts if setting != "auto")
+    chosen = ", ".join(text for text, setting in parts if setting == "auto")
+    sentences = [given[:1].upper() + given[1:], chosen and f"Chosen automatically: {chosen}"]
+    return " ".join(f"{sentence}." for sentence in sentences if sentence)

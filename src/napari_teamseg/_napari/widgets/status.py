@@ -1,0 +1,96 @@
+"""What the running job is doing, and what the last one had to say."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from napari.utils.notifications import notification_manager, show_error
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QHBoxLayout, QLabel, QProgressBar, QPushButton, QVBoxLayout, QWidget
+
+from ..runner import Runner
+
+BAR_STEPS = 1000
+"""Fine enough that the bar still moves during a job of an hour."""
+
+ESTIMATE_AFTER_S = 3.0
+"""Before this, the time left would be a guess from start-up costs alone."""
+
+_NOTICE = "border-left: 3px solid {}; border-radius: 0; padding: 2px 2px 2px 4px;"
+_WARNING, _ERROR = _NOTICE.format("#e0a010"), _NOTICE.format("#e0503c")
+"""A coloured bar beside ordinary text is legible in every theme."""
+
+
+def wrapped_label(text: str = "") -> QLabel:
+    label = QLabel(text)
+    label.setTextFormat(Qt.TextFormat.PlainText)
+    label.setWordWrap(True)
+    label.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+    label.setMinimumWidth(1)  # or a long path would widen the dock
+    return label
+
+
+def time_left(fraction: float, seconds: float) -> str:
+    """In words, from the pace so far; empty while there is too little to go by."""
+    if fraction <= 0 or seconds < ESTIMATE_AFTER_S:
+        return ""
+    left = seconds * (1 - fraction) / fraction
+    if left < 90:
+        return f"about {max(1, round(left))} s left"
+    if left < 90 * 60:
+        return f"about {round(left / 60)} min left"
+    return f"about {left / 3600:.1f} h left"
+
+
+class Status(QWidget):
+    """A progress bar with Cancel while a job runs; a summary, warnings or an error after it."""
+
+    def __init__(self, runner: Runner) -> None:
+        super().__init__()
+        self.bar = QProgressBar()
+        self.bar.setRange(0, BAR_STEPS)
+        self.cancel_button = QPushButton("Cancel")
+        self.summary, self.notice = wrapped_label(), wrapped_label()
+        self._running = QWidget()
+        row = QHBoxLayout(self._running)
+        row.setContentsMargins(0, 0, 0, 0)
+        row.addWidget(self.bar, 1)
+        row.addWidget(self.cancel_button)
+        column = QVBoxLayout(self)
+        column.setContentsMargins(0, 0, 0, 0)
+        for part in (self._running, self.summary, self.notice):
+            column.addWidget(part)
+            part.hide()
+        runner.busy_changed.connect(self._on_busy)
+        runner.progressed.connect(self._on_progress)
+        runner.failed.connect(self.fail)
+
+    def say(self, summary: str, warnings: Sequence[str] = ()) -> None:
+        self._show(summary, "\n\n".join(warnings), _WARNING)
+
+    def fail(self, error: BaseException) -> None:
+        """Explain a user's error; anything else also goes to napari with its traceback."""
+        if isinstance(error, ValueError | TypeError | OSError):
+            self._show("", str(error), _ERROR)
+            show_error(str(error))
+        elif isinstance(error, MemoryError):
+            self.fail(ValueError("Memory ran out. Close other layers, or use a coarser level."))
+        else:
+            self._show("", f"Unexpected {type(error).__name__}: {error}", _ERROR)
+            notification_manager.receive_error(type(error), error, error.__traceback__)
+
+    def _show(self, summary: str, notice: str, style: str) -> None:
+        self.notice.setToolTip("")
+        if self.notice.styleSheet() != style:
+            self.notice.setStyleSheet(style)
+        for label, text in ((self.summary, summary), (self.notice, notice)):
+            label.setText(text)
+            label.setVisible(bool(text))
+
+    def _on_busy(self, busy: bool) -> None:
+        self._on_progress(0.0, 0.0)
+        self._running.setVisible(busy)
+
+    def _on_progress(self, fraction: float, seconds: float) -> None:
+        self.bar.setValue(round(fraction * BAR_STEPS))
+        self.bar.setFormat(", ".join(filter(None, ["%p %", time_left(fraction, seconds)])))

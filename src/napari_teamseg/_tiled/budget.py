@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from functools import partial
 
-from .._core import cut, label
+from .._core import cut, label, threads
 from .._core.arrays import Shape
 from .._core.errors import TooLargeError
 from .._core.fit import Fit
@@ -39,5 +39,6 @@ def _bytes_needed(source: Source, fit: Fit, shape: Shape) -> int:
         + BOOKKEEPING_BYTES
         + TEXTURE_BYTES * fit.encoder.texture
     )
-    whole_graph = fit.method == "paper"
-    return math.prod(shape) * per_pixel + cut.bytes_needed(shape, fit.n_regions, whole_graph)
+    with threads.single():  # as in a task, whatever the number of cores
+        cutting = cut.bytes_needed(shape, fit.n_regions, whole_graph=fit.method == "paper")
+    return math.prod(shape) * per_pixel + cutting

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import uuid
 from dataclasses import dataclass, replace
 from typing import Any
@@ -40,11 +41,17 @@ def lazy_confidence(source: Source, fit: Fit, labels: Any) -> da.Array:
 
 def _readable(array: Any) -> Any:
     array = portable(array)
-    return _Inline(array) if isinstance(array, da.Array) else array
+    return _Inline(array) if isinstance(array, da.Array) and not _is_persisted(array) else array
+
+
+def _is_persisted(array: da.Array) -> bool:
+    """Whether its chunks lie on a cluster's workers, and can be had only from the scheduler."""
+    distributed = sys.modules.get("distributed")
+    return distributed is not None and bool(distributed.futures_of(array))
 
 
 class _Inline:
-    """A Dask array that is read within a task, which must not wait for the workers it occupies."""
+    """A Dask array that a task computes for itself, rather than wait for other workers."""
 
     def __init__(self, array: da.Array) -> None:
         self._array = array

@@ -1,0 +1,100 @@
+"""Clear-cut scenes, their labels from one cut of the whole image, and a record of tiles cut."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from napari_teamseg._core import label
+from napari_teamseg._core.estimate import estimate
+from napari_teamseg._core.fit import Fit
+from napari_teamseg._core.options import Options
+from napari_teamseg._core.sample import sample_patches
+from napari_teamseg._core.source import Source
+from napari_teamseg._tiled import tasks
+from napari_teamseg._tiled.stream import label_to_store
+
+COLORS = np.array([[60, 40, 120], [190, 90, 150], [120, 190, 110]])
+
+
+@dataclass(frozen=True)
+class Job:
+    source: Source
+    fit: Fit
+    tile: tuple[int, int, int] | None
+
+    def on(self, image, **reading):
+        """The same model on other pixels."""
+        return replace(self, source=Source.open(image, **reading).prepared())
+
+    def run(self, out, **options):
+        k = self.fit.n_regions
+        defaults = {
+            "names": [f"region {i + 1}" for i in range(k)],
+            "colors": COLORS[:k],
+            "tile": self.tile,
+        }
+        return label_to_store(self.source, self.fit, out, **defaults | options)
+
+    def untiled(self):
+        patches = [self.source.read(frame) for frame in range(self.source.n_frames)]
+        frames = [label.label(self.fit, self.fit.encoder.encode(p), p) for p in patches]
+        return self.source.arrange(np.stack(frames))
+
+
+@pytest.fixture(scope="session")
+def scene():
+    def make(shape, noise=25, blob=12, seed=0):
+        """An RGB image of three regions."""
+        rng = np.random.default_rng(seed)
+        fields = [ndimage.gaussian_filter(rng.normal(size=shape), blob) for _ in COLORS]
+        truth = np.argmax([(field - field.mean()) / field.std() for field in fields], axis=0)
+        return np.clip(rng.normal(COLORS[truth], noise), 0, 255).astype(np.uint8)
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def make_job():
+    def make(image, tile=(1, 128, 128), options=None, **reading):
+        source = Source.open(image, **reading).prepared()
+        given = {"n_regions": 3, "radius": 2, "smoothness": 1, "texture": False, "n_colors": 32}
+        fit = estimate(sample_patches([source], 0), Options(**given | (options or {})))
+        return Job(source, fit, tile)
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def image(scene):
+    """Three by three tiles, the last row and column of them cut short."""
+    pixels = scene((300, 370))
+    pixels.flags.writeable = False
+    return pixels
+
+
+@pytest.fixture(scope="session")
+def job(make_job, image):
+    return make_job(image)
+
+
+@pytest.fixture(scope="session")
+def expected(job, tmp_path_factory):
+    """The labels of an undisturbed run."""
+    return np.asarray(job.run(tmp_path_factory.mktemp("plain") / "labels.zarr").levels[0])
+
+
+@pytest.fixture
+def cuts(monkeypatch):
+    """The names of the tiles that this process labels from now on."""
+    names = []
+    original = tasks.label_tile
+
+    def recording(*arguments):
+        tally = original(*arguments)
+        names.append(arguments[-2].name)
+        return tally
+
+    monkeypatch.setattr(tasks, "label_tile", recording)
+    return names

@@ -1,0 +1,121 @@
+"""A real cluster of two worker processes on the loopback interface."""
+
+import dask
+import dask.array as da
+import numpy as np
+import psutil
+import pytest
+import zarr
+from distributed import Client, LocalCluster, get_worker
+
+from napari_teamseg._core.progress import Progress
+from napari_teamseg._tiled.store import status
+from napari_teamseg._tiled.stream import lazy_confidence
+
+# distributed leaves sockets and folders to the garbage collector.
+pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning")
+
+LOOPBACK = {
+    "host": "127.0.0.1",
+    "protocol": "tcp://",
+    "dashboard_address": None,
+    # Even without a dashboard the scheduler serves its health routes, by default on a fixed port.
+    "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+}
+
+
+class CancelError(Exception):
+    pass
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with LocalCluster(n_workers=2, threads_per_worker=1, memory_limit=0, **LOOPBACK) as started:
+        yield started
+
+
+@pytest.fixture
+def client(cluster):
+    with Client(cluster) as connected:
+        connected.wait_for_workers(2, timeout=120)
+        yield connected
+
+
+@pytest.mark.parametrize("kind", ["zarr", "dask", "persisted", "memmap", "numpy"])
+def test_workers_give_the_same_labels(job, image, expected, client, tmp_path, monkeypatch, kind):
+    monkeypatch.setattr("napari_teamseg._tiled.portable.RECIPE_BYTES", 100_000)
+    monkeypatch.chdir(tmp_path)  # which the workers do not follow
+    np.save("in.npy", image)
+    on_disk = zarr.create_array(tmp_path / "in.zarr", data=image, chunks=(100, 100, 3))
+    array = {
+        "zarr": lambda: zarr.open_array("in.zarr"),
+        "dask": lambda: da.from_zarr(on_disk),
+        "persisted": lambda: da.from_zarr(on_disk).persist(),
+        "memmap": lambda: np.load("in.npy", mmap_mode="r"),
+        "numpy": lambda: image,
+    }[kind]()
+    remote = job.on(array)
+    monkeypatch.setattr("napari_teamseg._core.label.label", None)  # no tile may be cut here
+
+    stored = remote.run("out.zarr")
+
+    np.testing.assert_array_equal(stored.levels[0], expected)
+    assert stored.counts.tolist() == [np.bincount(expected.ravel())[1:].tolist()]
+    confidence = lazy_confidence(remote.source, job.fit, stored.levels[0]).compute()
+    with dask.config.set(scheduler="threads"):
+        wanted = lazy_confidence(job.source, job.fit, expected).compute()
+    np.testing.assert_array_equal(confidence, wanted)
+
+
+def test_cancel_and_resume_on_threads(job, expected, client, tmp_path, cuts, monkeypatch):
+    out = tmp_path / "out.zarr"
+
+    def cancel(fraction):
+        if fraction > 0.2:
+            raise CancelError
+
+    with monkeypatch.context() as patch, pytest.raises(CancelError):
+        patch.setattr("napari_teamseg._tiled.schedule.TILES_PER_THREAD", 2)
+        job.run(out, progress=Progress(cancel))
+    assert status(out) == "unfinished"
+    with dask.config.set(scheduler="threads"):
+        np.testing.assert_array_equal(job.run(out).levels[0], expected)
+    assert 0 < len(cuts) < 9
+
+
+def test_a_worker_killed_in_mid_run_changes_nothing(job, image, expected, client, tmp_path):
+    out, obituary = tmp_path / "out.zarr", tmp_path / "killed"
+
+    class Fatal:
+        """Kills the first worker that reads it once three tiles are finished."""
+
+        shape, dtype = image.shape, image.dtype
+
+        def __getitem__(self, key):
+            if len(list(out.glob("unfinished/0-*"))) >= 3:
+                try:
+                    obituary.touch(exist_ok=False)
+                except FileExistsError:
+                    return image[key]
+                obituary.write_text(get_worker().address)
+                psutil.Process().kill()
+            return image[key]
+
+    workers = set(client.nthreads())
+
+    stored = job.on(Fatal()).run(out)
+
+    assert obituary.read_text() in workers - set(client.nthreads())
+    np.testing.assert_array_equal(stored.levels[0], expected)
+    assert stored.counts.tolist() == [np.bincount(expected.ravel())[1:].tolist()]
+
+
+def test_waiting_for_a_first_worker_can_be_cancelled(job, tmp_path):
+    with LocalCluster(n_workers=0, **LOOPBACK) as empty, Client(empty) as client:
+
+        def cancel(fraction):
+            if client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)):
+                raise CancelError
+
+        with pytest.raises(CancelError):
+            job.run(tmp_path / "out.zarr", progress=Progress(cancel))

@@ -31,6 +31,7 @@ class Options:
     texture: bool | Auto = "auto"
     n_colors: int = 256
     seed: int = 0
+    even_illumination: bool = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.method, str) or self.method not in METHODS:
@@ -38,6 +39,7 @@ class Options:
         checked: dict[str, object] = {
             "n_colors": whole_number("n_colors", self.n_colors, 2, MAX_COLORS),
             "seed": whole_number("seed", self.seed, 0),
+            "even_illumination": yes_or_no("even_illumination", self.even_illumination),
         }
         if not _is_auto("n_regions", self.n_regions):
             checked["n_regions"] = whole_number("n_regions", self.n_regions, 1, MAX_REGIONS)

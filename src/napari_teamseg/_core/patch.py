@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from .shading import Shading
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,35 @@ class Patch:
     origin: tuple[int, int, int] = (0, 0, 0)
     """Where the first pixel lies in its frame."""
 
+    shading: Shading | None = None
+    """The frame's uneven illumination, if it has any."""
+
     @property
     def shape(self) -> tuple[int, int, int]:
         depth, height, width, _ = self.values.shape
         return depth, height, width
+
+    @property
+    def n_valid(self) -> int:
+        return math.prod(self.shape) if self.valid is None else int(np.count_nonzero(self.valid))
+
+    def some_places(self, count: int, rng: np.random.Generator) -> NDArray[np.intp]:
+        """Flat positions of ``count`` analysed pixels drawn at random, or of all if fewer."""
+        total = self.n_valid
+        picks = np.arange(total) if total <= count else rng.integers(total, size=count)
+        return picks if self.valid is None else np.flatnonzero(self.valid)[picks]
+
+    def at(self, places: NDArray[np.intp], even: bool) -> NDArray[Any]:
+        """The (N, C) values at flat positions; with ``even``, as under even light."""
+        values = self.values.reshape(-1, self.values.shape[-1])[places]
+        if self.shading is None or not even:
+            return values
+        _, rows, columns = np.unravel_index(places, self.shape)
+        return self.shading.removed(values, rows + self.origin[1], columns + self.origin[2])
+
+    def within(self, box: tuple[slice, slice, slice], even: bool) -> NDArray[Any]:
+        """The values in a box; with ``even``, as under even light."""
+        if self.shading is None or not even:
+            return self.values[box]
+        rows, columns = (np.arange(self.shape[a])[box[a]] + self.origin[a] for a in (1, 2))
+        return self.shading.removed(self.values[box], rows[:, None], columns[None, :])

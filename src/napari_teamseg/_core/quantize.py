@@ -1,17 +1,147 @@
-"""Reduce an image to a few colours."""
+"""Choose the colours, and the textures, that an image is reduced to."""
 
 from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .encoder import Encoder
+from . import threads
+from .encoder import Encoder, texture_boxes
 from .patch import Patch
+from .progress import SILENT, Progress
+from .scaling import TAIL, Scaling
+from .tree import Tree
+
+PIXELS_PER_COLOR = 128
+"""The size of the sample that the colours are chosen on; more does not change the regions."""
+
+N_TEXTURES = 64
+"""With 1024 colours, the pairs of colour and texture still fit 16 bits."""
+
+HUE_BOOST = 0.35
+"""Stains differ far less in hue than in brightness. A direction of colour space with 1 / n of the
+largest variance is stretched by n to this power; 0.5 would make all of them equal."""
+
+_FAINTEST_HUE = 1e-3  # share of the largest variance below which nothing is stretched further
+_PARTNER = 3  # pixels: what two pixels this far apart share is scene, not noise
+_TEXTURE_POINTS = 2**13
+_TEXTURE_BOXES, _TEXTURE_SIDE = 256, 96  # at most these boxes are described to choose textures
+_LEAST_SPREAD = 0.02  # of the range: a shift smaller than a few times this is not another stain
 
 
 def quantize(
     patch: Patch, n_colors: int, seed: int = 0
 ) -> tuple[NDArray[np.uint16], NDArray[np.float64]]:
     """The code of each pixel, (Z, Y, X), and the colour of each code, (L, C)."""
-    encoder = Encoder.fit([patch], n_colors, seed)
+    encoder, _ = choose_colors([patch], n_colors, seed, boost=False, evens=False)
     return encoder.encode(patch), encoder.palette
+
+
+def choose_colors(
+    patches: Sequence[Patch], n_colors: int, seed: int, *, boost: bool, evens: bool
+) -> tuple[Encoder, NDArray[np.float64]]:
+    """An encoder, and its colours, (L, C), placed so that distance is how much they differ."""
+    pixels, partners, paired = _sample(patches, PIXELS_PER_COLOR * max(n_colors, 256), seed, evens)
+    if pixels.dtype == np.uint8 and pixels.shape[1] == 1 and n_colors >= 256:
+        scaling = Scaling.of_bytes()
+        points = scaling.apply(pixels)
+        colors = Tree.fit(scaling.apply(np.arange(256, dtype=np.uint8)[:, None]), 256)
+        stretch = np.eye(1)
+    else:
+        scaling = Scaling.fit(pixels)
+        points = scaling.apply(pixels)
+        stretch = np.eye(len(points))
+        if boost:
+            stretch = _stretch(points[:, paired], scaling.apply(partners)[:, paired])
+        colors = Tree.fit(points, n_colors, stretch)
+    codes = colors.codes(points)
+    away = np.linalg.norm(points.T - colors.centres[codes], axis=1)
+    encoder = Encoder(
+        scaling,
+        colors,
+        max(float(np.quantile(away, 0.95)), _LEAST_SPREAD),
+        np.bincount(codes, minlength=len(colors.centres)) > 0,
+        np.quantile(pixels, [TAIL, 1 - TAIL], axis=0, method="nearest").T.astype(np.float64),
+        evens,
+    )
+    return encoder, colors.centres @ stretch
+
+
+def choose_textures(
+    encoder: Encoder, patches: Sequence[Patch], seed: int, progress: Progress = SILENT
+) -> tuple[Encoder, list[NDArray[np.uint16]]]:
+    """The encoder with textures added, and the texture codes of each patch."""
+    boxes = [
+        (patch, box)
+        for patch in patches
+        for box in texture_boxes(patch, _TEXTURE_SIDE)
+        if patch.valid is None or patch.valid[box].any()
+    ]
+    boxes = boxes[:: math.ceil(len(boxes) / _TEXTURE_BOXES)]
+
+    def describe(job: tuple[Patch, tuple[slice, slice, slice]]) -> NDArray[np.float32]:
+        patch, box = job
+        features = encoder.texture_features(patch, box)
+        if patch.valid is None:
+            return features.reshape(len(features), -1)
+        z, y, x = np.nonzero(patch.valid[box])
+        return features[:, z[::4], y[::4] // 2, x[::4] // 2]
+
+    points = np.concatenate(threads.each(describe, boxes, progress.span(0, 0.4)), axis=1)
+    drawn = np.random.default_rng(seed).integers(points.shape[1], size=_TEXTURE_POINTS)
+    textures = Tree.fit(points[:, drawn], N_TEXTURES)
+    codes = [
+        encoder.texture_codes(patch, textures, progress.span(0.4, 1).part(index, len(patches)))
+        for index, patch in enumerate(patches)
+    ]
+    return replace(encoder, textures=textures), codes
+
+
+def _sample(
+    patches: Sequence[Patch], count: int, seed: int, evens: bool
+) -> tuple[NDArray[Any], NDArray[Any], NDArray[np.bool_]]:
+    """Some pixels, (N, C); a pixel a little way from each; and whether that one is analysed."""
+    total = sum(patch.n_valid for patch in patches)
+    if not total:
+        raise ValueError("No pixel is left to analyse. Check the mask, and the image for NaN.")
+    rng = np.random.default_rng(seed)
+    pixels, partners, paired = [], [], []
+    for patch in patches:
+        places = patch.some_places(math.ceil(count * patch.n_valid / total), rng)
+        drawn = patch.at(places, evens)
+        if len(places) and (drawn == drawn[0]).all():  # a few specks may be all there is to find
+            places = np.concatenate([places, _unlike(patch, places[0])[: count // 64]])
+            drawn = patch.at(places, evens)
+        beside = (places + _PARTNER) % math.prod(patch.shape)
+        pixels.append(drawn)
+        partners.append(patch.at(beside, evens))
+        paired.append(beside >= 0 if patch.valid is None else patch.valid.ravel()[beside])
+    return np.concatenate(pixels), np.concatenate(partners), np.concatenate(paired)
+
+
+def _unlike(patch: Patch, place: int) -> NDArray[np.intp]:
+    rows = patch.values.reshape(-1, patch.values.shape[-1])
+    differs = (rows != rows[place]).any(axis=1)
+    return np.flatnonzero(differs if patch.valid is None else differs & patch.valid.ravel())
+
+
+def _stretch(points: NDArray[np.float32], partners: NDArray[np.float32]) -> NDArray[np.float64]:
+    """A symmetric (C, C) map that widens weak directions, as far as they are scene, not noise."""
+    n_channels, count = points.shape
+    if n_channels == 1 or count <= n_channels:
+        return np.eye(n_channels)
+    mean = points.mean(axis=1, keepdims=True, dtype=np.float64)
+    here, there = points - mean, partners - mean
+    variances, axes = np.linalg.eigh(here @ here.T / count)
+    if variances[-1] <= 0:
+        return np.eye(n_channels)
+    variances = np.maximum(variances, _FAINTEST_HUE * variances[-1])
+    shared = np.einsum("ci,cd,di->i", axes, here @ there.T / count, axes) / variances
+    # Half the variance shared with the partner already marks a direction as scene.
+    power = HUE_BOOST * np.clip(2 * shared, 0, 1)
+    return np.asarray((axes * (variances[-1] / variances) ** power) @ axes.T)

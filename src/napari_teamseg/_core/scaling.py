@@ -51,6 +51,11 @@ class Scaling:
         overhang = np.ceil(OVERHANG * count)
         return cls(low, step, -overhang, count + overhang, gain)
 
+    @classmethod
+    def of_bytes(cls) -> Scaling:
+        """One channel, with each of the values 0 to 255 as a step."""
+        return cls(*np.array([[0], [1], [0], [255], [1 / 255]]))
+
     def apply(self, values: NDArray[Any]) -> NDArray[np.float32]:
         """Scale (..., C) values; the result has the channels first. NaN becomes the floor."""
         flat = np.ascontiguousarray(values).reshape(-1, values.shape[-1]).view()
@@ -62,6 +67,8 @@ class Scaling:
     def undo(self, scaled: NDArray[np.floating[Any]]) -> NDArray[np.float64]:
         """The image's own values for scaled colours, (N, C)."""
         steps = np.divide(scaled, self.gain, out=np.zeros(scaled.shape), where=self.gain > 0)
+        # Colours are kept in single precision; one that lies on a step is exactly that value.
+        steps = np.where(np.abs(steps - np.rint(steps)) < 1e-3, np.rint(steps), steps)
         return np.asarray(self.low + steps * self.step)
 
 

@@ -16,6 +16,7 @@ from .limits import MAX_CHANNELS, MAX_REGIONS
 from .options import yes_or_no
 from .patch import Patch
 from .progress import SILENT, Progress
+from .shading import Shading
 from .survey import survey
 from .units import PIXELS, Spacing, checked_spacing, checked_unit
 from .values import convert, finite, working_type
@@ -43,6 +44,7 @@ class Source:
 
     surveyed: bool = False
     glass: Glass | None = None
+    shading: Shading | None = None
     offset: tuple[int, ...] | None = None
     """Taken off each channel, for integers too large for float64. None: not yet decided."""
     notes: tuple[str, ...] = ()
@@ -101,7 +103,7 @@ class Source:
         """The same image, read on the scale of a model or of another image."""
         if offset == (self.offset or ()):
             return replace(self, offset=offset)
-        return replace(self, offset=offset, surveyed=False, glass=None, notes=())
+        return replace(self, offset=offset, surveyed=False, glass=None, shading=None, notes=())
 
     def prepared(self, progress: Progress = SILENT) -> Source:
         """With the facts that hold for the whole image worked out, once, from a bounded sample."""
@@ -151,11 +153,6 @@ class Source:
         return z if self.shape[0] > 1 else 1.0, y, x
 
     @property
-    def margin(self) -> Shape:
-        """How far beyond its box :meth:`read` may look at the image."""
-        return (0, 0, 0) if self.glass is None else (0, HALO, HALO)
-
-    @property
     def is_viewed(self) -> bool:
         """Whether a whole frame can be handed on as it lies in memory, with no copy."""
         if not isinstance(self.image, np.ndarray) or self.alpha or self.dtype != self.patch_dtype:
@@ -183,12 +180,13 @@ class Source:
         values, valid = self._pixels(frame, wider, progress.span(0.1, 0.7))
         if self.glass is not None:
             inner = within(box, wider)
-            valid = self.glass.tissue(values, valid, progress.span(0.7, 1))[inner]
+            corner = (wider[1].start, wider[2].start)
+            valid = self.glass.tissue(values, valid, corner, progress.span(0.7, 1))[inner]
             values = np.ascontiguousarray(values[inner])
         if inside is not None:
             valid = inside if valid is None else np.logical_and(inside, valid, out=inside)
         valid = None if valid is None or valid.all() else np.ascontiguousarray(valid)
-        return self.hinted(Patch(values, valid, None, self.steps, origin), frame)
+        return self.hinted(Patch(values, valid, None, self.steps, origin, self.shading), frame)
 
     def hinted(self, patch: Patch, frame: int) -> Patch:
         """A patch of this image with its hints, less those on pixels that are left out."""

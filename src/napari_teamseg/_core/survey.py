@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from . import shading
 from .arrays import read_box
-from .glass import find_glass
+from .plateau import find_glass
 from .progress import Progress
 from .sample import Window, draw_windows, some_pixels
 from .values import may_need_offset, offset_for
@@ -21,16 +22,18 @@ _GLANCE = 2**18  # pixels: plenty for a median or a share
 _MOST_TRANSLUCENT = 0.25
 # Above this share of glass, a sample holds too little specimen to tell how the two differ.
 _NEARLY_ALL_GLASS = 0.97
+_LIGHT_PLANES = 3  # the light is the same in all planes and frames, so a few show it
 
 
 def survey(source: Source, progress: Progress) -> Source:
-    """``source`` with its offset, its glass and its notes filled in."""
+    """``source`` with its offset, its glass, its light and its notes filled in."""
     if source.offset is None:
         source = replace(source, offset=_offset(source, progress.span(0, 0.1)))
     if source.alpha and source.dtype == np.uint8:
         source = replace(source, notes=source.notes + _alpha_notes(source, progress.span(0.1, 0.2)))
     if source.exclude_glass:
-        source = _with_glass(source, progress.span(0.2, 1))
+        source = _with_glass(source, progress.span(0.2, 0.8))
+    source = replace(source, shading=_shading(source, progress.span(0.8, 1)))
     progress(1)
     return source
 
@@ -78,3 +81,26 @@ def _with_glass(source: Source, progress: Progress) -> Source:
 
 def _is_partial(windows: list[Window], source: Source) -> bool:
     return sum(window.n_pixels for window in windows) < source.n_pixels
+
+
+def _shading(source: Source, progress: Progress) -> shading.Shading | None:
+    depth, height, width = source.shape
+    if min(height, width) < shading.SMALLEST_SIDE or height * width > shading.LARGEST_FIELD:
+        return None
+    # Empty glass shows the light best, so it stays in.
+    lit = replace(source, exclude_glass=False, glass=None, shading=None, hints=None)
+    total = source.n_frames * depth
+    count = min(total, _LIGHT_PLANES)
+    columns = shading.block_places(width).ravel()
+    planes = []
+    for index in range(count):
+        frame, z = divmod((2 * index + 1) * total // (2 * count), depth)
+        bands = []
+        for rows in shading.block_places(height).tolist():
+            band = lit.read(frame, (slice(z, z + 1), slice(rows[0], rows[-1] + 1), slice(0, width)))
+            bands.append(band.values[0][:, columns].astype(np.float64))
+            if band.valid is not None:
+                bands[-1][~band.valid[0][:, columns]] = np.nan
+            progress.part(index, count)(len(bands) / shading.BLOCKS)
+        planes.append(np.concatenate(bands))
+    return shading.find_shading(planes, (height, width))

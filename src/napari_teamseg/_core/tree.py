@@ -33,18 +33,22 @@ class Tree:
     """(L, F): the mean of each cell."""
 
     @classmethod
-    def fit(cls, points: NDArray[np.float32], n_cells: int) -> Tree:
-        """Split (F, N) points, always the cell with the largest squared error."""
-        planes, children, centres = _grow(np.array(points.T, np.float32, order="C"), n_cells)
+    def fit(
+        cls, points: NDArray[np.float32], n_cells: int, stretch: NDArray[np.float64] | None = None
+    ) -> Tree:
+        """Split (F, N) points, always the cell with the largest squared error.
+
+        Distances are measured after the symmetric (F, F) map ``stretch``, if there is one.
+        """
+        stretch = np.eye(len(points)) if stretch is None else stretch
+        rows = np.array(points.T @ stretch, np.float32, order="C")
+        planes, children, centres = _grow(rows, n_cells)
+        planes[:, :-1] = planes[:, :-1] @ stretch
+        centres[:] = centres @ np.linalg.inv(stretch)
         order = np.argsort(centres.sum(axis=1), kind="stable")
         leaves = children < 0
         children[leaves] = ~np.argsort(order)[~children[leaves]]
         return cls(planes, children, centres[order])
-
-    @classmethod
-    def of_levels(cls, levels: NDArray[np.float32]) -> Tree:
-        """One cell for each of some ascending values of a single feature."""
-        return cls.fit(levels[None], len(levels))
 
     def codes(self, points: NDArray[np.float32]) -> NDArray[np.uint16]:
         """The cell of each of (F, ...) points."""
@@ -128,7 +132,7 @@ def _centre(points: NDArray[np.float32], centre: NDArray[np.float32]) -> float:
     for f in range(points.shape[1]):
         total = square = 0.0
         for i in range(len(points)):
-            offset = float(points[i, f] - points[0, f])
+            offset = 1.0 * (points[i, f] - points[0, f])
             total += offset
             square += offset * offset
         centre[f] = points[0, f] + total / len(points)
@@ -154,7 +158,7 @@ def _split(
             for f in range(n_features):
                 height += normal[f] * (points[i, f] - centre[f])
             above += height > offset
-            pull = height if step < POWER_STEPS else float(height > offset)
+            pull = height if step < POWER_STEPS else 1.0 * (height > offset)
             for f in range(n_features):
                 pulled[f] += pull * (points[i, f] - centre[f])
         length = 0.0

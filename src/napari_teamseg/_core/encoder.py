@@ -1,0 +1,125 @@
+"""From pixel values to the codes whose histograms describe a region."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import texture, threads
+from .arrays import Box, split, whole
+from .patch import Patch
+from .progress import SILENT, Progress
+from .scaling import Scaling
+from .tree import Tree
+
+PIECE = 2**17
+"""Pixels of a three-channel image handled at once: small enough for the cache and for Cancel."""
+
+STRAY = 3.0
+"""A colour is unfamiliar this many times farther from its code's colour than the model's were."""
+
+_GLANCE = 2**14  # pixels that suffice to measure a share
+
+
+@dataclass(frozen=True)
+class Encoder:
+    scaling: Scaling
+    colors: Tree
+    spread: float
+    """How far from its code's colour a scaled pixel of the fitted images could lie."""
+    seen: NDArray[np.bool_]
+    """(L,): the colours that the fitted images had."""
+    value_range: NDArray[np.float64]
+    """(C, 2): where the values of the fitted images began and ended."""
+    evens: bool
+    """Whether uneven illumination is removed first."""
+    textures: Tree | None = None
+
+    @property
+    def texture(self) -> bool:
+        return self.textures is not None
+
+    @property
+    def n_channels(self) -> int:
+        return len(self.scaling.low)
+
+    @property
+    def palette(self) -> NDArray[np.float64]:
+        """(L, C): each code's colour, in the image's own values."""
+        return self.scaling.undo(self.colors.centres)
+
+    def encode(self, patch: Patch, progress: Progress = SILENT) -> NDArray[np.uint16]:
+        """Each pixel's colour code; with texture, ``colour * n_textures + texture``."""
+        if self.textures is None:
+            return self.color_codes(patch, progress)
+        codes = self.color_codes(patch, progress.span(0, 0.4))
+        codes *= len(self.textures.centres)
+        codes += self.texture_codes(patch, self.textures, progress.span(0.4, 1))
+        return codes
+
+    def color_codes(self, patch: Patch, progress: Progress = SILENT) -> NDArray[np.uint16]:
+        codes = np.empty(patch.shape, np.uint16)
+
+        def work(box: Box) -> None:
+            codes[box] = self.colors.codes(self._scaled(patch, box))
+
+        pixels = 3 * PIECE // max(self.n_channels, 3)
+        threads.each(work, split(whole(patch.shape), pixels), progress)
+        return codes
+
+    def texture_codes(
+        self, patch: Patch, textures: Tree, progress: Progress = SILENT
+    ) -> NDArray[np.uint16]:
+        codes = np.empty(patch.shape, np.uint16)
+
+        def work(box: Box) -> None:
+            found = textures.codes(self.texture_features(patch, box))
+            _, height, width = codes[box].shape
+            codes[box] = found.repeat(2, axis=2).repeat(2, axis=1)[:, :height, :width]
+
+        threads.each(work, texture_boxes(patch), progress)
+        return codes
+
+    def texture_features(self, patch: Patch, box: Box) -> NDArray[np.float32]:
+        """The texture of each 2 x 2 pixels of a box that starts at even positions."""
+        y, x = (slice(max(s.start - texture.HALO, 0), s.stop + texture.HALO) for s in box[1:])
+        wider = (box[0], y, x)
+        valid = None if patch.valid is None else patch.valid[wider]
+        brightness = self._scaled(patch, wider).mean(axis=0)
+        features = texture.describe(brightness, None if valid is None or valid.all() else valid)
+        rows, columns = (
+            slice((inner.start - outer.start) // 2, (inner.stop - outer.start + 1) // 2)
+            for inner, outer in zip(box[1:], (y, x), strict=True)
+        )
+        return features[:, :, rows, columns]
+
+    def unfamiliar(self, patch: Patch) -> float:
+        """The share of the pixels whose colour is far from any that the model has seen."""
+        places = patch.some_places(_GLANCE, np.random.default_rng(0))
+        if not len(places):
+            return 0.0
+        points = self.scaling.apply(patch.at(places, self.evens))
+        known = self.colors.centres[self.seen]
+        squares = (known**2).sum(axis=1) - 2 * points.T @ known.T
+        nearest = squares.min(axis=1) + (points**2).sum(axis=0)
+        return float(np.mean(nearest > (STRAY * self.spread) ** 2))
+
+    def _scaled(self, patch: Patch, box: Box) -> NDArray[np.float32]:
+        return self.scaling.apply(patch.within(box, self.evens))
+
+
+def texture_boxes(patch: Patch, side: int = 384) -> Iterator[Box]:
+    """Boxes that cover a patch; wide enough that their halos cost little."""
+    depth, height, width = patch.shape
+    planes = max(1, side**2 // (min(height, side) * min(width, side)))
+    for z in range(0, depth, planes):
+        for y in range(0, height, side):
+            for x in range(0, width, side):
+                yield (
+                    slice(z, z + planes),
+                    slice(y, min(y + side, height)),
+                    slice(x, min(x + side, width)),
+                )

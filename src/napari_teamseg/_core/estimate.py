@@ -1,0 +1,154 @@
+"""Fit a model to a sample of patches."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from . import team
+from .fit import Fit
+from .options import Options
+from .patch import Patch
+from .progress import SILENT, Progress
+from .regions import independent, scale, strokes
+from .regions.study import Regions, Study
+
+PAPER_TEXTURE_RADIUS = 13
+"""The paper's radius for textures; for independent pixels it uses 1."""
+
+UNSUPPORTED = 0.25
+"""Evidence below which a region that was asked for is reported as absent from the image."""
+
+_SHOWN = 3  # further regions whose evidence is kept, to show how close a call K was
+
+
+def estimate(
+    patches: Sequence[Patch],
+    options: Options,
+    progress: Progress = SILENT,
+    cache: dict[Any, Any] | None = None,
+) -> Fit:
+    """The caller may keep ``cache`` between calls for as long as pixels and masks stay the same."""
+    # These matrices are small: more threads are slower, and could round differently.
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        fit = _estimate(patches, options, progress, {} if cache is None else cache)
+    progress(1)
+    return fit
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def _estimate(
+    patches: Sequence[Patch], options: Options, progress: Progress, cache: dict[Any, Any]
+) -> Fit:
+    key = options.method, options.n_colors, options.seed, options.even_illumination
+    if key not in cache:
+        cache[key] = Study(patches, options, progress.span(0, 0.2))
+    study: Study = cache[key]
+    study.patches = patches  # the same pixels, perhaps with other hints
+    _check(study, options)
+    progress = progress.span(0.2, 1)
+
+    if options.method == "paper":
+        found = _as_published(study, options, progress, cache)
+        smoothness = max(1.0, round(0.4 * found.radius, 1))
+    else:
+        found = scale.find(study, options, progress)
+        smoothness = scale.auto_smoothness(found.radius)
+    regions = _ordered(study, found.regions)
+    k = len(regions.proportions)
+    evidence = tuple(found.evidence[: max(k - 1 + _SHOWN, 7)].tolist())
+    return Fit(
+        encoder=study.encoder if regions.textures is None else study.textured(SILENT)[0],
+        method=options.method,
+        radius=found.radius,
+        smoothness=smoothness if options.smoothness == "auto" else options.smoothness,
+        auto_smoothness=smoothness,
+        components=regions.histograms,
+        textures=regions.textures,
+        weights=regions.proportions,
+        regions=np.arange(1, k + 1),
+        notes=_notes(regions, evidence, options, hinted=strokes.highest(study) > 0),
+        evidence=evidence or None,
+    )
+
+
+def _check(study: Study, options: Options) -> None:
+    present, highest = np.count_nonzero(study.alpha), strokes.highest(study)
+    if present == 1:
+        raise ValueError(
+            "The image is constant where it is analysed, so it has no regions. "
+            "Choose another image, channel or mask."
+        )
+    if options.method == "paper" and (highest or options.texture is True):
+        raise ValueError(
+            f'method="paper" is the published algorithm, which has no '
+            f'{"hints" if highest else "texture"}. Use method="refined".'
+        )
+    k = highest if options.n_regions == "auto" else options.n_regions
+    if highest > k:
+        raise ValueError(
+            f"The hints have a stroke of value {highest}, but only {k} regions were asked for. "
+            f"Paint with values from 1 to {k}, or ask for more regions."
+        )
+    if present < k and options.texture is not True:
+        raise ValueError(
+            f"The image has only {present} distinct colours, too few for {k} regions. "
+            "Ask for fewer regions."
+        )
+
+
+def _as_published(
+    study: Study, options: Options, progress: Progress, cache: dict[Any, Any]
+) -> scale.Finding:
+    """The paper's estimator. It has no way to choose K, which the refined method supplies."""
+    k, evidence = options.n_regions, np.empty(0)
+    if k == "auto":
+        plain = replace(options, method="refined", texture=False, even_illumination=False)
+        chosen = _estimate(study.patches, plain, progress, cache)
+        k, evidence = chosen.n_regions, np.array(chosen.evidence or ())
+    radius = options.radius
+    if radius == "auto":
+        roomy = max(max(patch.shape) for patch in study.patches) > 4 * PAPER_TEXTURE_RADIUS
+        radius = PAPER_TEXTURE_RADIUS if roomy and not independent.holds(study) else 1
+    found = team.team(
+        study.codes, study.valid, study.n_colors, k, radius, study.steps, seed=options.seed
+    )
+    return scale.Finding(Regions(*found), radius, evidence)
+
+
+def _ordered(study: Study, regions: Regions) -> Regions:
+    """Painted regions where they are, the others from dark to bright, and empty ones last."""
+    k = len(regions.proportions)
+    empty = ~regions.histograms.any(axis=1)
+    histograms = np.where(empty[:, None], study.alpha, regions.histograms)
+    colors = histograms @ study.encoder.palette
+    free = np.flatnonzero(~strokes.color_counts(study, k).any(axis=1))
+    order = np.arange(k)
+    order[free] = free[np.lexsort((colors[free].mean(axis=1), empty[free]))]
+    textures = regions.textures
+    if textures is not None:
+        textures = np.where(empty[:, None], 1 / textures.shape[1], textures)[order]
+    return Regions(histograms[order], regions.proportions[order], textures)
+
+
+def _notes(
+    regions: Regions, evidence: tuple[float, ...], options: Options, hinted: bool
+) -> tuple[str, ...]:
+    k, found = len(regions.proportions), int(np.count_nonzero(regions.proportions))
+    if not hinted and options.method == "refined":
+        found = min(found, 1 + sum(support > UNSUPPORTED for support in evidence))
+    if found >= k or options.n_regions == "auto":
+        return ()
+    return (
+        f"The image shows only {found} distinct region{'s' * (found > 1)}, fewer than the {k} "
+        "asked for; the rest are empty or split one of them. Ask for fewer regions.",
+    )

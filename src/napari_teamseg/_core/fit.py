@@ -1,0 +1,91 @@
+"""What fitting finds: all that is needed to label any image in the same way."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import team
+from .encoder import Encoder
+
+Floats = NDArray[np.float64]
+
+ABSENT = 100.0
+"""The cost of a pixel in a region that the fitted images lacked: far above any real cost."""
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A region is one component until the user merges some. The cut always sees the components,
+    so merging changes no border."""
+
+    encoder: Encoder
+    method: str
+    radius: int
+    smoothness: float
+    auto_smoothness: float
+    components: Floats
+    """(M, L): colour histograms."""
+    textures: Floats | None
+    """(M, T): texture histograms, if the encoder has textures."""
+    weights: Floats
+    """(M,): the share of each component."""
+    regions: NDArray[np.int64]
+    """(M,): the label of each component, 1..K."""
+    notes: tuple[str, ...] = ()
+    """Warnings from fitting."""
+    evidence: tuple[float, ...] | None = None
+    """Entry i is the support for at least i + 2 regions; 1 is the threshold."""
+
+    @property
+    def n_regions(self) -> int:
+        return int(self.regions.max())
+
+    @property
+    def proportions(self) -> Floats:
+        return np.asarray(np.bincount(self.regions - 1, self.weights), np.float64)
+
+    @property
+    def histograms(self) -> Floats:
+        """(K, L): each region's colours."""
+        return self.pooled(self.components)
+
+    @property
+    def mean_colors(self) -> Floats:
+        """(K, C), in the image's own values."""
+        return self.histograms @ self.encoder.palette
+
+    def pooled(self, rows: Floats) -> Floats:
+        """For each region, the mean of its components' rows, weighted by their shares."""
+        members = (self.regions == np.arange(1, self.n_regions + 1)[:, None]) * (self.weights + 1e-12)
+        return np.asarray(members / members.sum(axis=1, keepdims=True) @ rows)
+
+    def costs(self) -> NDArray[np.float32]:
+        """(codes, M): the negative log-likelihood of each of the encoder's codes."""
+        costs = team.costs(self.components)
+        if self.textures is not None:
+            # Both describe the same pixel, so each counts half.
+            costs = ((costs[:, None] + team.costs(self.textures)) / 2).reshape(-1, costs.shape[1])
+        if self.method != "paper":
+            costs[:, self.weights == 0] = ABSENT
+        return costs
+
+    def merged(self, labels: Sequence[int]) -> Fit:
+        """With these regions as one, in the place of the lowest; later labels move down."""
+        regions = np.where(np.isin(self.regions, labels), min(labels), self.regions)
+        return replace(self, regions=np.unique(regions, return_inverse=True)[1] + 1, notes=())
+
+    def to_dict(self) -> dict[str, Any]:
+        from .fit_format import write
+
+        return write(self)
+
+    @classmethod
+    def from_dict(cls, entries: Any) -> Fit:
+        from .fit_format import read
+
+        return read(entries)

@@ -1,0 +1,108 @@
+"""Label pixels with a fitted model, and say how sure each label is."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from . import cut, texture, threads
+from .arrays import Box, Shape, split, whole, within
+from .fit import Fit
+from .patch import Patch
+from .progress import SILENT, Progress
+
+Steps = tuple[float, float, float]
+
+ALIGN = cut.ALIGN
+
+NEIGHBOUR_VOTES = 6
+"""In the confidence, a pixel's surroundings count as this many pixels beside itself."""
+
+_WIDEST_WINDOW = 24  # pixels to either side that the confidence looks, at most
+_PIECE = (32, 512, 512)  # the confidence is worked out in boxes of this size
+
+
+def halo(fit: Fit, steps: Steps) -> Shape:
+    """The overlap that a tile needs to get the labels and the confidence of the whole image."""
+    reach = np.maximum(cut.reach(_weights(fit, steps)), _window(fit, steps)).tolist()
+    extra = texture.HALO if fit.encoder.texture else 0
+    return reach[0], reach[1] + extra, reach[2] + extra
+
+
+def label(
+    fit: Fit, codes: NDArray[np.uint16], patch: Patch, progress: Progress = SILENT
+) -> NDArray[np.uint8]:
+    """1..K for each pixel, and 0 where it is left out. Painted pixels keep their value."""
+    rows: NDArray[Any] = codes
+    costs, weights = fit.costs(), _weights(fit, patch.steps)
+    if patch.hints is not None:
+        # Each stroke value becomes a code that no border and no colour can pull elsewhere.
+        pinned = (costs.max() + 8 * sum(weights) + 1) * (
+            fit.regions != np.arange(1, fit.n_regions + 1)[:, None]
+        )
+        rows = codes.astype(np.uint16 if len(costs) + len(pinned) <= 2**16 else np.int32)
+        painted = patch.hints > 0
+        rows[painted] = patch.hints[painted].astype(np.int32) + (len(costs) - 1)
+        costs = np.vstack([costs, pinned]).astype(np.float32)
+    if fit.method == "paper":
+        found = cut.whole_graph(rows, costs, weights, valid=patch.valid, progress=progress)
+    else:
+        found = cut.minimise(
+            rows, costs, weights, valid=patch.valid, diagonal=True, progress=progress
+        )
+    if len(fit.regions) > fit.n_regions:
+        merged = np.concatenate([[0], fit.regions]).astype(np.uint8)
+        for box in split(whole(patch.shape), 2**20):
+            found[box] = merged[found[box]]
+    return found
+
+
+def confidence(
+    fit: Fit,
+    codes: NDArray[np.uint16],
+    labels: NDArray[np.uint8],
+    patch: Patch,
+    progress: Progress = SILENT,
+) -> NDArray[np.float32]:
+    """0..1: how strongly a pixel and its surroundings favour its label over the others.
+
+    It ignores the labels around it, so it falls where the smoothness rather than the image
+    decided. Painted pixels have 1, and pixels left out 0.
+    """
+    costs = fit.costs()
+    chances = np.exp(costs.min(axis=1, keepdims=True) - costs).T
+    chances = (fit.regions == np.arange(1, fit.n_regions + 1)[:, None]) @ chances
+    chances = (chances / chances.sum(axis=0)).astype(np.float32)
+    window = _window(fit, patch.steps)
+    result = np.empty(patch.shape, np.float32)
+
+    def work(box: Box) -> None:
+        z, y, x = (slice(max(s.start - w, 0), s.stop + w) for s, w in zip(box, window, strict=True))
+        inner, known = within(box, (z, y, x)), labels[z, y, x]
+        total, own = np.full((2, *known[inner].shape), 1e-30, np.float32)
+        for number, chance in enumerate(chances, 1):
+            here = chance[codes[z, y, x]] * (known > 0)
+            around = ndimage.uniform_filter(here, [2 * w + 1 for w in window], mode="constant")
+            support = here[inner] * np.maximum(around[inner], 0) ** NEIGHBOUR_VOTES
+            total += support
+            np.copyto(own, support, where=known[inner] == number)
+        result[box] = own / total * (known[inner] > 0)
+        if patch.hints is not None:
+            result[box][(patch.hints[box] > 0) & (known[inner] > 0)] = 1
+
+    threads.each(work, split(whole(patch.shape), 1, _PIECE), progress)
+    return result
+
+
+def _weights(fit: Fit, steps: Steps) -> Steps:
+    """A face between two voxels costs in proportion to its area, so less where they are far apart."""
+    return fit.smoothness / steps[0], fit.smoothness / steps[1], fit.smoothness / steps[2]
+
+
+def _window(fit: Fit, steps: Steps) -> Shape:
+    z, y, x = (math.floor(min(fit.auto_smoothness, _WIDEST_WINDOW) / step + 0.5) for step in steps)
+    return z, y, x

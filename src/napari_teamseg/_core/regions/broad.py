@@ -1,0 +1,209 @@
+"""Regions that are mixtures of colours and textures, such as tissue compartments.
+
+Each cell of a grid is described by the histogram of its surroundings. What varies from a cell to
+its near neighbours is a region's own grain, and what varies only over longer distances tells
+regions apart; the *slow* directions of the histograms are those with most of the second for the
+least of the first. Cells are clustered along them, and the clusters refined by the cut.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import linalg, sparse
+
+from ..progress import Progress
+from . import strokes
+from .clusters import cheapest_pair, closest, k_means, ward_weights
+from .grid import GAP, Grid, Labels, anchored, lay_out, with_prior
+from .study import Floats, Regions, Study, normalised
+
+SLOW = 3.0
+"""A direction is a region's when it varies this many times more overall than within a radius.
+A single texture reaches about 2."""
+
+SPARE = 4
+"""Extra clusters to merge away, so that a small region is found beside a varied one."""
+
+BORDER_WEIGHT = 10.0
+"""When starts are compared: nats of scatter that one border face per cell is worth."""
+
+COLOR_SUFFICES = 0.97
+"""Texture is dropped if colour alone gives this share of the cells their label."""
+
+_MOST_CELLS = 2**16  # all of a 4-megapixel sample at the usual size of cell
+_FEWEST_CELLS = 24**2  # cells shrink until there are this many, or chance would look slow
+_DIMENSIONS = 24  # principal components searched for slow directions
+_CELLS_PER_DIMENSION = 40  # with fewer, chance alone would make some direction slow
+_POINTS = 3000  # cells that the principal components and k-means are fitted on
+_RIDGE = 0.2  # of the mean grain: a direction with none, like a faint gradient, is not a region
+_ROWS = 4096  # cells described at once, which bounds the temporaries
+
+
+@dataclass(frozen=True)
+class Survey:
+    grid: Grid
+    textured: bool
+    features: Floats
+    """(N, D): each cell along the slow directions, slowest first."""
+    slowness: Floats
+    """(D,): overall variance over the variance between cells one radius apart."""
+    nearby: sparse.csr_array
+    """(N, N): weights that average each cell with those that it touches."""
+
+
+def survey(study: Study, radius: int, textured: bool, progress: Progress) -> Survey:
+    textures = study.textured(progress.span(0, 0.7))[1] if textured else None
+    side = max(2, round(radius / GAP))
+    flat = all(patch.shape[0] == 1 for patch in study.patches)
+    while side > 2 and study.n_pixels < _FEWEST_CELLS * side**2 * (1 if flat else side / study.steps[0]):
+        side -= 1
+    grid = lay_out(study, side, textures, _MOST_CELLS)
+    progress(0.8)
+    # The cells depend on the strokes only where the sample is too large to take whole.
+    key = ("slow", side, textured, grid.index.shape, float(grid.counts[::7, ::3].sum()))
+    nearby, features, slowness = study.kept(key, lambda: _slow(grid, progress.span(0.8, 1)))
+    return Survey(grid, textured, features, slowness, nearby)
+
+
+def evidence(found: Survey) -> Floats:
+    """Support for a second, third, ... region; 1 is the threshold."""
+    return found.slowness / SLOW
+
+
+def find(
+    study: Study, found: Survey, k: int, smoothness: float, may_drop_texture: bool, progress: Progress
+) -> Regions:
+    grid = found.grid
+    painted = _painted(found, k)
+    if painted.any(axis=1).all():
+        start = painted
+    else:
+        labels = cluster(study, found, k, smoothness, progress.span(0, 0.8))
+        start = with_prior(grid.tally(labels, k))
+        if painted.any():
+            start = start[strokes.aligned(start, painted)]
+            start = np.where(painted.any(axis=1, keepdims=True), painted, start)
+    if painted.any():
+        labels = grid.alternate(start, smoothness, 4, progress.span(0.8, 1), painted)
+    counts = grid.tally(labels, k)
+    proportions = normalised(counts.sum(axis=1))
+    histograms = anchored(with_prior(counts), painted)
+    colors, textures = (normalised(part) for part in np.split(histograms, [study.n_colors], axis=1))
+    if may_drop_texture:
+        by_color = replace(grid, counts=2 * grid.counts[:, : study.n_colors])
+        agree = by_color.costs(colors).argmin(axis=1) == labels
+        if min(np.mean(agree[labels == label]) for label in np.unique(labels)) >= COLOR_SUFFICES:
+            return Regions(colors, proportions)
+    return Regions(colors, proportions, textures if found.textured else None)
+
+
+def cluster(study: Study, found: Survey, k: int, smoothness: float, progress: Progress) -> Labels:
+    """The better of two starts: K clusters, and more clusters merged down to K."""
+    grid, features = found.grid, found.features[:, : k + SPARE]
+    many = overcluster(study, found, k + SPARE, smoothness, progress.span(0, 0.3))
+    while many.max() >= k:
+        kept, gone = cheapest_pair(_merge_costs(features, many))
+        many = _renumbered(np.where(many == gone, kept, many))
+    starts = [many, _k_means(study, found, k + SPARE, k, 4)]
+    ends = [
+        grid.alternate(with_prior(grid.tally(labels, k)), smoothness, 3, progress.span(0.3, 1).part(i, 2))
+        for i, labels in enumerate(starts)
+    ]
+
+    def badness(labels: Labels) -> float:
+        faces = grid.borders(labels, k, 1).sum() / 2 / (math.prod(grid.cell) / max(grid.cell[1:]))
+        scatter = np.linalg.slogdet(_scatter(features, labels)[2])[1]
+        return float(scatter + BORDER_WEIGHT * faces / len(labels))
+
+    return min(ends, key=lambda labels: (-len(np.unique(labels)), badness(labels)))
+
+
+def overcluster(study: Study, found: Survey, k: int, smoothness: float, progress: Progress) -> Labels:
+    """At most K compact clusters, numbered without gaps."""
+    start = with_prior(found.grid.tally(_k_means(study, found, k, k, 2), k))
+    return _renumbered(found.grid.alternate(start, smoothness, 2, progress))
+
+
+def _k_means(study: Study, found: Survey, dimensions: int, k: int, starts: int) -> Labels:
+    points = found.features[:, :dimensions]
+    for _ in range(3):  # about a Gaussian one and a quarter cells wide
+        points = found.nearby @ points
+    some = _some(len(points))
+    centres, _ = k_means(points[some], found.grid.sizes[some], k, starts, study.rng())
+    return closest(points, centres)
+
+
+def _slow(grid: Grid, progress: Progress) -> tuple[sparse.csr_array, Floats, Floats]:
+    n_cells = len(grid.sizes)
+    # Along an axis whose single step is already wider than a cell, nothing is nearby.
+    widths = np.multiply(grid.cell, grid.steps)
+    axes = [a for a in range(3) if grid.index.shape[a] > 1 and widths[a] <= 2 * widths.min()]
+    nearby = sparse.eye_array(n_cells, dtype=np.float32, format="csr")
+    for axis in axes:
+        first, second = grid.neighbours(axis, 1)
+        links = sparse.csr_array((np.full(len(first), 0.4, np.float32), (first, second)), nearby.shape)
+        nearby = nearby + (links + links.T) @ nearby
+    nearby = sparse.csr_array(sparse.diags_array(1 / nearby.sum(axis=1)) @ nearby)
+
+    def roots(rows: slice | NDArray[np.intp]) -> NDArray[np.float32]:
+        local = nearby[rows] @ grid.counts
+        local /= local.sum(axis=1, keepdims=True)
+        return np.asarray(np.sqrt(local, out=local))
+
+    some = roots(_some(n_cells))
+    some -= some.mean(axis=0)
+    width = some.shape[1]
+    wanted = min(max(n_cells // _CELLS_PER_DIMENSION, 4), _DIMENSIONS, width)
+    axes_found = linalg.eigh(some.T @ some, subset_by_index=(width - wanted, width - 1))[1]
+    parts = []
+    for start in range(0, n_cells, _ROWS):
+        parts.append(roots(slice(start, start + _ROWS)) @ axes_found)
+        progress(start / n_cells)
+    points = np.concatenate(parts).astype(np.float64)
+    points -= points.mean(axis=0)
+
+    pairs = [grid.neighbours(axis, GAP) for axis in axes]
+    jumps = np.concatenate([points[:0]] + [points[a] - points[b] for a, b in pairs])
+    overall = points.T @ points / n_cells
+    grain = jumps.T @ jumps / (2 * len(jumps)) if len(jumps) else overall
+    grain = grain + (_RIDGE * np.trace(grain) / wanted + 1e-9) * np.eye(wanted)
+    slowness, directions = linalg.eigh(overall, grain)
+    return nearby, points @ directions[:, ::-1], np.maximum(slowness[::-1], 0)
+
+
+def _painted(found: Survey, k: int) -> Floats:
+    """Histograms of the painted cells and their surroundings; zeros for unpainted regions."""
+    members = (found.grid.pins - 1 == np.arange(k)[:, None]).astype(np.float32)
+    return with_prior(np.asarray((members @ found.nearby) @ found.grid.counts, np.float64))
+
+
+def _scatter(features: Floats, labels: Labels) -> tuple[Floats, Floats, Floats]:
+    """Each cluster's size and mean, and the covariance within clusters."""
+    members = (labels == np.arange(labels.max() + 1)[:, None]).astype(np.float64)
+    means = normalised(members) @ features
+    rest = features - means[labels]
+    within = rest.T @ rest / len(rest)
+    within += (0.05 * np.trace(within) / len(within) + 1e-9) * np.eye(len(within))
+    return members.sum(axis=1), means, within
+
+
+def _merge_costs(features: Floats, labels: Labels) -> Floats:
+    """(K, K): how much joining two clusters would swell the scatter (Wilks' lambda)."""
+    sizes, means, within = _scatter(features, labels)
+    apart = means[:, None] - means
+    return np.asarray(ward_weights(sizes) * (apart @ np.linalg.inv(within) * apart).sum(axis=-1))
+
+
+def _renumbered(labels: Labels) -> Labels:
+    return np.asarray(np.cumsum(np.bincount(labels) > 0) - 1)[labels]
+
+
+def _some(count: int) -> NDArray[np.intp]:
+    """At most `_POINTS` rows, in steps of the golden ratio so that no period of the grid shows."""
+    if count <= _POINTS:
+        return np.arange(count)
+    return np.sort((np.arange(_POINTS) * (math.sqrt(5) - 1) / 2 % 1 * count).astype(np.intp))

@@ -1,0 +1,50 @@
+"""What the user's painted strokes say about the regions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import linear_sum_assignment
+
+from .study import Floats, Study, normalised
+
+KERNEL = 0.18
+"""A stroke shows few colours, so it also stands for those this many standard deviations away."""
+
+
+def painted(study: Study) -> list[NDArray[np.uint8] | None]:
+    """The hints of each patch, without those on pixels that are left out."""
+    return [
+        patch.hints if patch.hints is None or patch.valid is None else patch.hints * patch.valid
+        for patch in study.patches
+    ]
+
+
+def highest(study: Study) -> int:
+    """The largest stroke value, or 0 without strokes."""
+    return max((int(hints.max()) for hints in painted(study) if hints is not None), default=0)
+
+
+def color_counts(study: Study, k: int) -> Floats:
+    """(K, L): the colours under the strokes of each value."""
+    counts = np.zeros(k * study.n_colors)
+    for codes, hints in zip(study.codes, painted(study), strict=True):
+        if hints is not None:
+            where = hints > 0
+            entries = (hints[where].astype(np.intp) - 1) * study.n_colors + codes[where]
+            counts += np.bincount(entries, minlength=len(counts))
+    return counts.reshape(k, -1)
+
+
+def color_histograms(study: Study, k: int) -> Floats:
+    """(K, L): each region's colours as its strokes suggest; zeros for a region without any."""
+    return normalised(color_counts(study, k) @ study.kernel(KERNEL))
+
+
+def aligned(histograms: Floats, strokes: Floats) -> Sequence[int]:
+    """An order for the rows of ``histograms`` that puts each beside the strokes most like it."""
+    likeness = np.sqrt(normalised(strokes)) @ np.sqrt(normalised(histograms)).T
+    order: list[int] = linear_sum_assignment(likeness, maximize=True)[1].tolist()
+    return order

@@ -1,0 +1,104 @@
+"""A quantised sample, and the statistics of it that outlast a change of K, radius or hints."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .. import moments
+from ..encoder import Encoder
+from ..options import Options
+from ..patch import Patch
+from ..progress import Progress
+from ..quantize import choose_colors, choose_textures
+
+Floats = NDArray[np.float64]
+Value = TypeVar("Value")
+
+PAIRS = 2**19
+"""Pairs counted at one radius: eight for each entry of a 256 x 256 table."""
+
+
+@dataclass(frozen=True)
+class Regions:
+    """What an estimator finds. With hints, row k - 1 belongs to stroke value k."""
+
+    histograms: Floats
+    proportions: Floats
+    textures: Floats | None = None
+
+
+class Study:
+    def __init__(self, patches: Sequence[Patch], options: Options, progress: Progress) -> None:
+        self.patches = patches
+        self.seed = options.seed
+        refined = options.method == "refined"
+        evens = refined and options.even_illumination
+        self.encoder, self.colors = choose_colors(
+            patches, options.n_colors, options.seed, boost=refined, evens=evens
+        )
+        self.codes = [
+            self.encoder.encode(patch, progress.part(index, len(patches)))
+            for index, patch in enumerate(patches)
+        ]
+        self.valid = [patch.valid for patch in patches]
+        self.steps = patches[0].steps
+        self.n_colors = len(self.colors)
+        self.n_pixels = sum(patch.n_valid for patch in patches)
+        self.alpha = moments.frequencies(self.codes, self.valid, self.n_colors)
+        self._kept: dict[object, Any] = {}
+
+    def kept(self, key: object, make: Callable[[], Value]) -> Value:
+        """``make()``, worked out once for each key."""
+        if key not in self._kept:
+            self._kept[key] = make()
+        return cast(Value, self._kept[key])
+
+    def rng(self) -> np.random.Generator:
+        """A new generator for each use, so that a result never depends on what ran before."""
+        return np.random.default_rng(self.seed)
+
+    def pairs(self, radius: int) -> Floats:
+        """The paper's beta."""
+        return self.kept(
+            ("pairs", radius),
+            lambda: moments.pairs(
+                self.codes, self.valid, self.n_colors, radius, self.steps, limit=PAIRS, seed=self.seed
+            ),
+        )
+
+    def triples(self, radius: int) -> NDArray[np.uint16]:
+        return self.kept(
+            ("triples", radius),
+            lambda: moments.triples(
+                self.codes, self.valid, radius, self.steps, limit=PAIRS // 2, seed=self.seed
+            ),
+        )
+
+    def textured(self, progress: Progress) -> tuple[Encoder, list[NDArray[np.uint16]]]:
+        """The encoder with textures, and the texture codes of each patch."""
+        return self.kept(
+            "textured", lambda: choose_textures(self.encoder, self.patches, self.seed, progress)
+        )
+
+    def kernel(self, width: float) -> Floats:
+        """(L, L): row i spreads colour i over those within ``width`` standard deviations."""
+
+        def make() -> Floats:
+            centred = self.colors - self.alpha @ self.colors
+            squares = (centred**2).sum(axis=1)
+            distances = np.maximum(squares[:, None] + squares - 2 * centred @ centred.T, 0)
+            spread = np.exp(-distances / (2 * width**2 * (self.alpha @ squares))) * self.alpha
+            spread += 1e-12 * np.eye(self.n_colors)  # keeps an unseen colour where it is
+            return np.asarray(spread / spread.sum(axis=1, keepdims=True))
+
+        return self.kept(("kernel", width), make)
+
+
+def normalised(rows: NDArray[Any]) -> Floats:
+    """Rows that sum to 1; a row of zeros stays so."""
+    return np.asarray(rows / np.maximum(rows.sum(axis=-1, keepdims=True), 1e-300), np.float64)

@@ -1,0 +1,173 @@
+"""Find and remove uneven illumination, so that it does not become a region.
+
+Neighbouring blocks of an image mostly show the same material, so the small, systematic
+differences between them are the light; borders between regions are large, rare differences that
+a robust fit ignores. The light is a smooth field p, and it changes a value v at the rate
+``dv/dp = lift + gain * v``, which covers stray light, vignetting and any camera offset alike.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import legendre
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+
+BLOCKS = 16
+"""Blocks along each side: few enough that the light changes between them by more than noise."""
+
+BLOCK_PIXELS = 24
+"""A block is judged on at most this many rows and columns."""
+
+SMALLEST_SIDE = 4 * BLOCKS
+"""In smaller images the blocks have too few pixels."""
+
+LARGEST_FIELD = 2**26
+"""Pixels. Larger images are stitched from many exposures, and have no one field of light."""
+
+DEGREE = 4
+"""Of the polynomial: the lowest that follows a bell-shaped vignette."""
+
+RANKS = (0.15, 0.5, 0.85)
+"""Quantiles that stand for a block's dark, typical and bright material."""
+
+EXPLAINED = 0.25
+"""The field must shrink the typical difference between blocks by this share. Fitted to scenes
+without one, it gains about a tenth at most."""
+
+FAINTEST = 0.03
+"""A field that moves values by less than this share of their range is left alone."""
+
+_ROUNDS = 10  # of reweighting; the fit has settled by then
+_OUTLIER = 4.0  # differences beyond this many typical ones are borders, and count for nothing
+_STRONGEST_GAIN = 1.5  # the log of the largest correction: darker corners hold only noise
+
+_TERMS = np.add.outer(np.arange(DEGREE + 1), np.arange(DEGREE + 1))
+_TERMS = (_TERMS > 0) & (_TERMS <= DEGREE)
+
+
+@dataclass(frozen=True)
+class Shading:
+    """The light across a frame of ``extent`` (Y, X) pixels; the same in every plane."""
+
+    extent: tuple[int, int]
+    field: Floats
+    """Legendre coefficients along Y and X; the field is 0 where the light is average."""
+    limits: tuple[float, float]
+    """The field's range where it was measured; it is not trusted beyond that."""
+    low: Floats
+    lift: Floats
+    gain: Floats
+    """Per channel; the rate of change of a value is ``lift + gain * (value - low)``."""
+
+    def removed(self, values: NDArray[Any], rows: NDArray[Any], columns: NDArray[Any]) -> Floats:
+        """(..., C) values under even light. ``rows`` and ``columns`` broadcast to their places."""
+        along_y = _basis(rows, self.extent[0]) @ self.field
+        along_x = _basis(columns, self.extent[1])
+        field = np.clip(np.einsum("...i,...i->...", along_y, along_x), *self.limits)[..., None]
+        gain = np.maximum(self.gain, 1e-9)
+        with np.errstate(invalid="ignore", over="ignore"):  # pixels left out may hold anything
+            rate = self.lift + gain * (values - self.low)
+            return np.asarray(values + rate * (np.expm1(-gain * field) / gain))
+
+
+def block_places(size: int) -> NDArray[np.int64]:
+    """(BLOCKS, n): the rows, or the columns, that stand for each block along one side."""
+    count = min(size // BLOCKS, BLOCK_PIXELS)
+    middles = (2 * np.arange(BLOCKS) + 1) * size // (2 * BLOCKS)
+    return np.asarray((middles - count // 2)[:, None] + np.arange(count))
+
+
+def find_shading(planes: Sequence[Floats], extent: tuple[int, int]) -> Shading | None:
+    """The light, if it is clearly uneven.
+
+    Each plane is (rows, columns, C): its values at `block_places`, NaN where left out.
+    """
+    levels = np.array([_block_levels(plane) for plane in planes])  # (plane, by, bx, rank, C)
+    known = np.isfinite(levels).all(axis=(-2, -1))
+    if known.sum() < BLOCKS**2 // 4:
+        return None
+    low, span = levels[known].min(axis=(0, 1)), np.ptp(levels[known], axis=(0, 1))
+    levels = (levels - low) / np.where(span > 0, span, 1)
+    along_y, along_x = (_basis(block_places(n).mean(axis=1), n) for n in extent)
+    terms = np.einsum("yi,xj->yxij", along_y, along_x)[..., _TERMS]
+    terms = np.broadcast_to(terms, (*known.shape, terms.shape[-1]))
+
+    index = np.arange(known.size).reshape(known.shape)
+    first = np.concatenate([index[:, 1:].ravel(), index[:, :, 1:].ravel()])
+    second = np.concatenate([index[:, :-1].ravel(), index[:, :, :-1].ravel()])
+    both = known.ravel()[first] & known.ravel()[second]
+    first, second = first[both], second[both]
+    levels, terms = levels.reshape(known.size, len(RANKS), -1), terms.reshape(known.size, -1)
+    change, level = levels[first] - levels[second], (levels[first] + levels[second]) / 2
+    found = _fit(change, level, terms[first] - terms[second]) if len(first) else None
+    if found is None:
+        return None
+
+    weights, lift, gain = found
+    light = terms[known.ravel()] @ weights
+    if np.ptp(light) * np.max(lift + gain / 2) < FAINTEST:
+        return None
+    field = np.zeros(_TERMS.shape)
+    field[_TERMS], field[0, 0] = weights, -light.mean()
+    # The outer half blocks lie beyond what was measured, and a vignette falls fastest there.
+    room, most = np.ptp(light) / 2, _STRONGEST_GAIN / max(gain.max(), 1e-9)
+    limits = np.clip([light.min() - room, light.max() + room] - light.mean(), -most, most)
+    return Shading(extent, field, (limits[0], limits[1]), low, lift * span, gain)
+
+
+def _fit(change: Floats, level: Floats, slopes: Floats) -> tuple[Floats, Floats, Floats] | None:
+    """Fit ``change = (lift + gain * level) * (slopes @ weights)``; arrays are (pair, rank, C)."""
+    typical = _typical(change)
+    if not typical.any():
+        return None
+    lift, gain = np.ones(len(typical)), np.zeros(len(typical))
+    error = change
+    for _ in range(_ROUNDS):
+        # A channel in which most neighbours are equal says that the light is even.
+        scale = _OUTLIER * np.maximum(_typical(error), 0.1 * typical) + 1e-9
+        trust = np.maximum(1 - (error / scale) ** 2, 0) ** 2 / scale**2 * (typical > 0)
+        rate = lift + gain * level
+        normal = (slopes.T * (trust * rate**2).sum(axis=(1, 2))) @ slopes
+        pull = slopes.T @ (trust * rate * change).sum(axis=(1, 2))
+        weights = np.linalg.lstsq(normal, pull, rcond=1e-9)[0]
+        step = (slopes @ weights)[:, None, None]
+        lift, gain = _rates(change, level, step, trust)
+        error = change - (lift + gain * level) * step
+    left = _typical(error)[typical > 0] / typical[typical > 0]
+    return (weights, lift, gain) if left.mean() < 1 - EXPLAINED else None
+
+
+def _rates(change: Floats, level: Floats, step: Floats, trust: Floats) -> tuple[Floats, Floats]:
+    """Least squares for each channel's lift and gain, neither of them negative."""
+    s0, s1, s2 = ((trust * step**2 * level**n).sum(axis=(0, 1)) + 1e-30 for n in range(3))
+    t0, t1 = ((trust * step * change * level**n).sum(axis=(0, 1)) for n in range(2))
+    # The small ridge settles on no gain where only one level was seen.
+    gain = np.maximum((s0 * t1 - s1 * t0) / (s0 * s2 - s1**2 + 1e-3 * s0**2), 0)
+    lift = (t0 - gain * s1) / s0
+    return np.maximum(lift, 0), np.where(lift < 0, np.maximum(t1 / s2, 0), gain)
+
+
+def _typical(differences: Floats) -> Floats:
+    return np.asarray(np.median(np.abs(differences), axis=(0, 1)))
+
+
+def _block_levels(plane: Floats) -> Floats:
+    """(BLOCKS, BLOCKS, rank, C); NaN for a block with a pixel left out."""
+    rows, columns, n_channels = plane.shape
+    blocks = plane.reshape(BLOCKS, rows // BLOCKS, BLOCKS, columns // BLOCKS, n_channels)
+    ordered = np.sort(blocks.transpose(0, 2, 4, 1, 3).reshape(BLOCKS, BLOCKS, n_channels, -1))
+    count = ordered.shape[-1]
+    # Means over a band of ranks, since the quantiles of whole numbers move in jumps.
+    bands = [slice(int((r - 0.1) * count), int((r + 0.1) * count) + 1) for r in RANKS]
+    levels = np.stack([ordered[..., band].mean(axis=-1) for band in bands], axis=2)
+    return np.where(np.isnan(ordered[..., -1])[:, :, None], np.nan, levels)
+
+
+def _basis(places: NDArray[Any], size: int) -> Floats:
+    return np.asarray(legendre.legvander((2 * places + 1) / size - 1, DEGREE))

@@ -87,5 +87,5 @@ def _heat_map(axis, rows, score, **style):
 
 
 def _average(rows, by, score):
-    """Times take the median, since each worker's first call also loads the compiled loops."""
+    """Times take the median, which a moment of other load on the machine does not move."""
     return rows.groupby(by)[score].agg("median" if score == "seconds" else "mean")

@@ -17,6 +17,8 @@ from tqdm import tqdm
 
 import napari_teamseg as teamseg
 
+_warm = set()  # the methods that this process has run
+
 
 @dataclass(frozen=True)
 class Trial:
@@ -47,6 +49,9 @@ def run(trial):
     image = synthetic.image(truth, trial.process, trial.seed, trial.n_colors)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # doubts about a result show in its score
+        if trial.method not in _warm:  # a process's first call also loads the compiled loops
+            _warm.add(trial.method)
+            _apply(trial, image, trial.mask + 1)
         started = time.perf_counter()
         histograms, proportions, labels = _apply(trial, image, trial.mask + 1)
         row = asdict(trial) | {"seconds": time.perf_counter() - started}

@@ -87,5 +87,6 @@ prepare_environment() {
     fi
 }
 
-# Run pip install with the Python $1. Most modules are never imported, so none is compiled ahead.
-pip_install() { "$1" -m pip install --quiet --disable-pip-version-check --no-compile "${@:2}"; }
+# Run pip install with the Python $1, printing errors only. Most modules are never imported, so
+# none is compiled ahead.
+pip_install() { "$1" -m pip install -qq --disable-pip-version-check --no-compile "${@:2}"; }

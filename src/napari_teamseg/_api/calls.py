@@ -31,6 +31,7 @@ def segment(
     mask: Any = None,
     hints: Any = None,
     exclude_glass: bool = False,
+    even_illumination: bool = _DEFAULT.even_illumination,
     spacing: Any = None,
     unit: str | None = None,
     out: str | os.PathLike[str] | None = None,
@@ -69,6 +70,9 @@ def segment(
         is region k". Painted pixels keep their value.
     exclude_glass
         Leave out a slide's empty background, so that proportions are shares of the tissue.
+    even_illumination
+        Remove a smooth fall-off of the light, if the image clearly has one, so that it does not
+        become a region. Turn it off when a gradient is part of the specimen.
     spacing, unit
         The size of a pixel along each spatial axis, in the order of ``axes`` (or one number for
         all), and its unit, such as "µm".
@@ -91,7 +95,9 @@ def segment(
     J. F. S. Rocha Neto, "Estimating Appearance Models for Image Segmentation via Tensor
     Factorization".
     """
-    options = Options(n_regions, method, radius, smoothness, texture, n_colors, seed)
+    options = Options(
+        n_regions, method, radius, smoothness, texture, n_colors, seed, even_illumination
+    )
     source = Source.open(
         image,
         axes=axes,
@@ -122,6 +128,7 @@ def fit(
     mask: Any = None,
     hints: Any = None,
     exclude_glass: bool = False,
+    even_illumination: bool = _DEFAULT.even_illumination,
     spacing: Any = None,
     unit: str | None = None,
     seed: int = _DEFAULT.seed,
@@ -133,7 +140,9 @@ def fit(
     are those of `segment`. With a list of images, ``mask`` and ``hints`` are lists of the same
     length, with None for an image that has none; a single mask serves them all.
     """
-    options = Options(n_regions, method, radius, smoothness, texture, n_colors, seed)
+    options = Options(
+        n_regions, method, radius, smoothness, texture, n_colors, seed, even_illumination
+    )
     images = list(images) if isinstance(images, Iterator) else images
     if _is_list(images):
         if hints is not None and not _is_list(hints) and len(images) > 1:

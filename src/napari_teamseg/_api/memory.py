@@ -3,16 +3,22 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
+
+import numpy as np
 
 from .._core import cut, limits
+from .._core.arrays import load
 from .._core.errors import TooLargeError
 from .._core.options import Options
+from .._core.progress import Progress
 from .._core.source import Source
 
 _LIKELY_REGIONS = 6  # stands in for "auto"; the check is repeated once the number is known
 _USABLE = 0.85  # of the available memory: the viewer and the system need some too
 _PER_PIXEL = 8  # bytes beside the cut's: codes and a working copy, validity, hints and labels
 _SMALL = 2**26  # bytes; a job below this costs less than importing the libraries did
+_SHORT_MOVIE = 2**28  # bytes; a longer time series stays lazy, and is read frame by frame
 
 _REMEDY = 'Give out="labels.zarr" to work tile by tile, or use a coarser pyramid level or a crop.'
 
@@ -22,9 +28,12 @@ def bytes_needed(source: Source, options: Options | None = None) -> int:
     options = options or Options()
     n_regions = _LIKELY_REGIONS if options.n_regions == "auto" else options.n_regions
     pixels = math.prod(source.shape)
-    copy = 0 if source.is_viewed else source.n_channels * source.patch_dtype.itemsize
+    copy = 0 if source.is_viewed else pixels * source.n_channels * source.patch_dtype.itemsize
+    if _is_worth_loading(source):
+        as_it_is = not source.alpha and source.dtype == source.patch_dtype
+        copy = _size(source) + (0 if as_it_is else copy)
     cutting = cut.bytes_needed(source.shape, n_regions, whole_graph=options.method == "paper")
-    return pixels * (copy + _PER_PIXEL) + cutting + 3 * (source.n_pixels - pixels)
+    return copy + pixels * _PER_PIXEL + cutting + 3 * (source.n_pixels - pixels)
 
 
 def fits_in_memory(source: Source, options: Options | None = None) -> bool:
@@ -43,6 +52,22 @@ def require(needed: int, shape: tuple[int, ...], remedy: str) -> None:
             f"memory: it needs about {_gigabytes(needed)}, and "
             f"{_gigabytes(_USABLE * limits.available_memory())} can be used. {remedy}"
         )
+
+
+def loaded(source: Source, progress: Progress) -> Source:
+    """With a lazy image read once, since every window of a sample may cost a whole chunk."""
+    if not _is_worth_loading(source):
+        return source
+    return replace(source, image=load(source.image, source.axes, progress))
+
+
+def _is_worth_loading(source: Source) -> bool:
+    is_lazy = not isinstance(source.image, np.ndarray)
+    return is_lazy and (source.n_frames == 1 or _size(source) <= _SHORT_MOVIE)
+
+
+def _size(source: Source) -> int:
+    return math.prod(map(int, source.image.shape)) * source.dtype.itemsize
 
 
 def _fits(needed: int) -> bool:

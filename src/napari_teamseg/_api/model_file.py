@@ -50,6 +50,7 @@ def write(saved: Saved, path: str | os.PathLike[str]) -> None:
             "radius": int(fit.radius),
             "smoothness": float(fit.smoothness),
             "texture": bool(fit.encoder.texture),
+            "even_illumination": bool(fit.encoder.evens),
             "exclude_glass": origin.exclude_glass,
             "requested": asdict(saved.options),
         },
@@ -147,6 +148,8 @@ def _version_1(content: dict[str, Any]) -> Saved:
         exclude_glass=bool(settings["exclude_glass"]),
         offset=tuple(int(value) for value in image["offset"]),
     )
+    if len(origin.offset) not in (0, fit.encoder.n_channels):
+        raise ValueError("its offset does not match its channels")
     names, colors = content["names"], np.array(content["colors"])
     named = isinstance(names, list) and all(isinstance(n, str) and n.strip() for n in names)
     if not named or len(names) != fit.n_regions:

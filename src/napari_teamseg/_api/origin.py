@@ -21,6 +21,7 @@ _OTHER_SIZE = (
 _TAIL = 0.01  # a range is judged without this share at each end, which may be dust or hot pixels
 _BEYOND = 0.5  # values this many of the model's ranges outside it are on another scale
 _NARROWER = 12.0  # less than 12 bits taken for 16, and more than an empty field loses in contrast
+_NARROWER_RETYPED = 3.0  # in another type, a conversion is the likelier cause
 _UNFAMILIAR = 0.1  # share of pixels; stray specks stay below this, another stain is far above
 
 
@@ -79,18 +80,18 @@ def differences(fit: Fit, origin: Origin, source: Source, patches: Sequence[Patc
             "there is counts towards a region."
         )
     found = value_range(patches)
-    if ranges_differ(fit.encoder.value_range, found):
+    if ranges_differ(fit.encoder.value_range, found, retyped=image.dtype != origin.dtype):
         notes.append(
             f"The image's value range ({_span(found, image)}) is not the model's "
             f"({_span(fit.encoder.value_range, origin)}). Bring the values to the model's scale, "
             "or fit a new model."
         )
-    sizes = [p.values[..., 0].size if p.valid is None else p.valid.sum() for p in patches]
+    sizes = [patch.n_valid for patch in patches]
     share = np.average([fit.encoder.unfamiliar(patch) for patch in patches], weights=sizes)
     if share > _UNFAMILIAR:
         notes.append(
             f"{share:.0%} of the image has colours that the model has hardly seen, as with another "
-            "stain or exposure, and their labels are guesses. Fit the model on images like this one."
+            "stain or exposure, and their labels are guesses. Fit on images like this one."
         )
     return notes
 
@@ -109,7 +110,7 @@ def disagreements(sources: Sequence[Source], samples: Sequence[Sequence[Patch]])
     ranges = [(o, value_range(s)) for o, s in zip(origins, samples, strict=True) if s]
     for origin, found in ranges[1:]:
         # Only across types: in one type, an empty field beside a full one is ordinary.
-        if origin.dtype != ranges[0][0].dtype and ranges_differ(ranges[0][1], found):
+        if origin.dtype != ranges[0][0].dtype and ranges_differ(ranges[0][1], found, retyped=True):
             notes.append(
                 f"The images differ in value range ({_span(ranges[0][1], ranges[0][0])} and "
                 f"{_span(found, origin)}), so a region may just mean one of them. Bring them to "
@@ -124,11 +125,11 @@ def value_range(patches: Sequence[Patch]) -> NDArray[np.float64]:
     return np.quantile(some_pixels(patches), [_TAIL, 1 - _TAIL], axis=0, method="nearest").T
 
 
-def ranges_differ(known: NDArray[np.float64], found: NDArray[np.float64]) -> bool:
+def ranges_differ(known: NDArray[np.float64], found: NDArray[np.float64], retyped: bool) -> bool:
     span = known[:, 1] - known[:, 0]
     beyond = np.maximum(known[:, 0] - found[:, 0], found[:, 1] - known[:, 1])
     # A narrow range is just a plain field, unless it has shrunk towards the low end.
-    shrunk = _NARROWER * (found[:, 1] - known[:, 0]) < span
+    shrunk = (_NARROWER_RETYPED if retyped else _NARROWER) * (found[:, 1] - known[:, 0]) < span
     return bool(np.any((beyond > _BEYOND * span) & (span > 0)) or np.all(shrunk[span > 0]))
 
 

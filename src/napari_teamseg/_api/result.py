@@ -30,7 +30,6 @@ class Result:
     _table: pd.DataFrame | None = None
     _table_names: list[str]
     _confidence: Any = None
-    _placement: Any = None
 
     def __init__(self) -> None:
         raise TypeError("A Result comes from segment() or Model.segment().")
@@ -132,7 +131,7 @@ class Result:
             patch = source.read(frame, progress=step.span(0, 0.1))
             codes = fit.encoder.encode(patch, step.span(0.1, 0.4))
             # The labels may have been painted on since, with values that are no region's.
-            known = labels[frame] * (labels[frame] <= fit.n_regions)
-            confidence[frame] = label.confidence(fit, codes, np.ascontiguousarray(known), patch)
+            known = np.ascontiguousarray(labels[frame] * (labels[frame] <= fit.n_regions))
+            confidence[frame] = label.confidence(fit, codes, known, patch, step.span(0.4, 1))
         progress(1)
         return source.arrange(confidence)

@@ -20,7 +20,7 @@ from .._core.patch import Patch
 from .._core.progress import SILENT, Progress
 from .._core.sample import draw_windows, sample_each
 from .._core.source import Source
-from .memory import check_memory
+from .memory import check_memory, loaded
 from .model import Model
 from .origin import Origin, differences, disagreements
 from .result import Result
@@ -89,8 +89,11 @@ def apply_model(
     _check_room(source, as_fitted(fit), out)
     source = replace(source, max_hint=fit.n_regions).with_offset(model._origin.offset)
     start = 0.1 if out is None else 0.02
-    source = source.prepared(progress.span(0, start / 2))
-    windows = draw_windows(source, _GLANCE, progress=progress.span(start / 2, start))
+    opening = progress.span(0, start)
+    if out is None:
+        source = loaded(source, opening.part(0, 3))
+    source = source.prepared(opening.part(1, 3))
+    windows = draw_windows(source, _GLANCE, progress=opening.part(2, 3))
     if not windows:
         raise nothing_to_analyse(source)
     notes = differences(fit, model._origin, source, [window.patch for window in windows])
@@ -140,7 +143,7 @@ def with_doubts(result: Result) -> Result:
     model, pixels = result.model, result._counts.sum(axis=0)
     notes = [*result._warnings, *model._warnings, *doubts(model._fit, pixels / pixels.sum())]
     found = np.count_nonzero(pixels)
-    if found < model.n_regions:
+    if found < model.n_regions and not model._fit.notes:  # which would have said so
         empty = ", ".join(str(label) for label in np.flatnonzero(pixels == 0) + 1)
         notes.append(
             f"Only {found} of the {model.n_regions} regions were found: no pixel has label "

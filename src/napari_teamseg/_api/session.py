@@ -18,13 +18,13 @@ from .._core.progress import SILENT, Progress
 from .._core.sample import Window, add_hints, draw_windows, sample_key
 from .._core.source import Source
 from . import run
-from .memory import check_memory
+from .memory import check_memory, loaded
 from .model import Model, with_smoothness
 from .origin import Origin
 from .result import Result
 
-# Where the survey, the sample and the fit end on the progress bar; the cut takes the rest.
-_SURVEYED, _SAMPLED, _FITTED = 0.03, 0.08, 0.3
+# Where each step ends on the progress bar; the cut takes the rest.
+_LOADED, _SURVEYED, _SAMPLED, _FITTED = 0.04, 0.06, 0.08, 0.3
 
 
 class Session:
@@ -48,7 +48,8 @@ class Session:
         """Exactly what ``segment`` gives. ``hints``, if given, take the place of the source's."""
         check_memory(self.source, options)
         run.check_radius(options, [self.source])
-        self.source = self.source.prepared(progress.span(0, _SURVEYED))
+        self.source = loaded(self.source, progress.span(0, _LOADED))
+        self.source = self.source.prepared(progress.span(_LOADED, _SURVEYED))
         source = self.source if hints is None else self.source.with_hints(hints)
         source = run.limit_hints(source, options)
 

@@ -11,10 +11,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .axes import reorder
+from .axes import LETTERS, reorder
+from .progress import Progress
 
 Box = tuple[slice, slice, slice]
 Shape = tuple[int, int, int]
+
+# Values read in one go: a few milliseconds' work, with temporaries that stay small.
+PIECE = 2**22
 
 
 def as_array(data: Any, what: str) -> Any:
@@ -74,6 +78,22 @@ def read_box(array: Any, axes: str, frame: int, box: Box) -> NDArray[Any]:
     if not isinstance(block, np.ma.MaskedArray):
         block = np.asarray(block)
     ordered: NDArray[Any] = reorder(block, axes, "ZYXC")
+    return ordered
+
+
+def load(array: Any, axes: str, progress: Progress) -> NDArray[Any]:
+    """A lazy array in memory, with the same axes, but laid out as ``read_box`` returns it."""
+    size = dict(zip(axes, array.shape, strict=True))
+    shape = [size.get(letter, 1) for letter in LETTERS]
+    loaded = np.empty(shape, np.dtype(array.dtype).newbyteorder("="))
+    pieces = list(split(whole(shape[1:4]), PIECE // shape[4], storage_chunks(array, axes)))
+    for index, (frame, piece) in enumerate(product(range(shape[0]), pieces)):
+        progress(index / (shape[0] * len(pieces)))
+        block = read_box(array, axes, frame, piece)
+        if np.ma.is_masked(block):
+            loaded = np.ma.asarray(loaded)
+        loaded[(frame, *piece)] = block
+    ordered: NDArray[Any] = reorder(loaded, LETTERS, axes)
     return ordered
 
 

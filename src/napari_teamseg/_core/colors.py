@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import colorsys
-import math
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -11,18 +11,18 @@ from numpy.typing import NDArray
 
 # Okabe and Ito's set, which stays distinct under the common kinds of colour blindness.
 _FIRST = ("0072b2", "e69f00", "009e73", "cc79a7", "f0e442", "56b4e9", "d55e00")
-_HUE_STEP = (3 - math.sqrt(5)) / 2  # the golden angle keeps any number of hues apart
-_SHADES = ((0.75, 0.6), (0.4, 1.0), (0.95, 0.95))  # saturation and value, taken in turn
+_LEVELS = (30, 85, 140, 195, 250)  # of R, G and B among which further colours are chosen
+_LEAST_CHROMA = 100  # a greyer colour would be lost over the image
 
 
 def distinct_colors(count: int) -> NDArray[np.uint8]:
     """(count, 3) RGB; row k - 1 is label k's colour, however many labels there are."""
-    colors = [tuple(bytes.fromhex(code)) for code in _FIRST]
-    for index in range(count - len(_FIRST)):
-        hue = (0.76 + index * _HUE_STEP) % 1  # from violet, which the first set lacks
-        rgb = colorsys.hsv_to_rgb(hue, *_SHADES[index % len(_SHADES)])
-        colors.append(tuple(round(255 * part) for part in rgb))
-    return np.array(colors[:count], np.uint8).reshape(count, 3)
+    colors = np.array([list(bytes.fromhex(code)) for code in _FIRST])
+    choices = np.array([c for c in product(_LEVELS, repeat=3) if max(c) - min(c) >= _LEAST_CHROMA])
+    while len(colors) < count:
+        nearest = ((choices[:, None] - colors) ** 2).sum(axis=-1).min(axis=1)
+        colors = np.vstack([colors, choices[nearest.argmax()]])
+    return colors[:count].astype(np.uint8)
 
 
 def display_colors(means: NDArray[Any], value_range: NDArray[Any], dtype: str) -> NDArray[np.uint8]:

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from itertools import product
+from itertools import chain, product
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .arrays import Box, Shape
 
-_GOLDEN = (math.sqrt(5) - 1) / 2  # steps of this share of a circle stay evenly spread at any count
+_EVEN_CELLS = 4096  # more than a sample ever tries; any further cells come in random order
+_MOST_POINTS = 2**20  # a few hundredths of a second
 
 
 class Grid:
@@ -54,19 +55,38 @@ class Grid:
         ]
 
     def spread(self, cells: NDArray[np.int64], seed: int) -> Iterator[int]:
-        """Each of ``cells`` once, in an order of which every beginning covers them evenly."""
-        frames, *places = np.unravel_index(cells, self.counts)
-        curve = np.zeros(len(cells), np.int64)  # Z-order: near on the curve is near in the image
-        shift = 0
-        for bit in range(max(self.counts[1:]).bit_length()):
-            for place, count in zip(places, self.counts[1:], strict=True):
-                if (count - 1) >> bit:
-                    curve |= ((place >> bit) & 1) << shift
-                    shift += 1
-        along = cells[np.lexsort((curve, frames))]
-        start = np.random.default_rng(seed).random()
-        turns = (start + _GOLDEN * np.arange(len(cells))) % 1
-        # The n-th step lands at the rank of its turn, so each cell is visited exactly once.
-        ranks = np.empty(len(cells), np.int64)
-        ranks[np.argsort(turns)] = np.arange(len(cells))
-        return (int(cell) for cell in along[ranks])
+        """Each of ``cells`` once, in an order of which every beginning covers them evenly.
+
+        Unlike a regular lattice, the order cannot fall in step with a tissue microarray's cores.
+        """
+        if not len(cells):
+            return iter(())
+        places = np.array(np.unravel_index(cells, self.counts))
+        first, spans = places.min(axis=1), np.ptp(places, axis=1) + 1
+        rng = np.random.default_rng(seed)
+        # Enough points for _EVEN_CELLS hits, however thinly the cells fill their bounding box.
+        count = min(int(spans.prod() * min(2, _EVEN_CELLS / len(cells))), _MOST_POINTS)
+        # Time has a stride of its own, which shares the cells out among frames most evenly.
+        in_space = int(np.count_nonzero(spans[1:] > 1))
+        in_time = [math.sqrt(2) - 1 if in_space == 1 else _golden_strides(1)[0]]
+        strides = iter(in_time * int(spans[0] > 1) + _golden_strides(in_space))
+        hit = np.zeros(count, np.int64)
+        for size, start, span in zip(self.counts, first, spans, strict=True):
+            turns = rng.random() + np.arange(count) * (next(strides) if span > 1 else 0)
+            hit = hit * size + start + (turns % 1 * span).astype(np.int64)
+        wanted = np.zeros(self.n_cells, bool)
+        wanted[cells] = True
+        even = list(dict.fromkeys(hit[wanted[hit]].tolist()))
+        wanted[even] = False
+        return chain(even, map(int, rng.permutation(np.flatnonzero(wanted))))
+
+
+def _golden_strides(n_axes: int) -> list[float]:
+    """Steps, as shares of each axis, whose multiples stay evenly spread at any count.
+
+    They are the inverse powers of the root of x ** (n + 1) = x + 1: for one axis, the golden ratio.
+    """
+    root = 2.0
+    for _ in range(64):  # each round gains at least a bit
+        root = (1 + root) ** (1 / (n_axes + 1))
+    return [root**-power for power in range(1, n_axes + 1)]

@@ -47,11 +47,6 @@ class Window:
     def n_pixels(self) -> int:
         return math.prod(self.patch.shape)
 
-    @property
-    def n_valid(self) -> int:
-        valid = self.patch.valid
-        return self.n_pixels if valid is None else int(np.count_nonzero(valid))
-
 
 def sample_patches(
     sources: Sequence[Source], seed: int = 0, progress: Progress = SILENT, *, radius: int = 1
@@ -157,17 +152,11 @@ def add_hints(
 
 def some_pixels(patches: Sequence[Patch], count: int = 2**16) -> NDArray[np.float64]:
     """At most about ``count`` of the analysed pixels, as (N, C)."""
-    share = count / sum(math.prod(patch.shape) for patch in patches)
+    share = count / sum(patch.n_valid for patch in patches)
     rng = np.random.default_rng(0)
-    parts = []
-    for patch in patches:
-        pixels = patch.values.reshape(-1, patch.values.shape[-1])
-        wanted = math.ceil(share * len(pixels))
-        among = np.arange(len(pixels)) if patch.valid is None else np.flatnonzero(patch.valid)
-        if wanted < len(among):
-            among = among[rng.integers(len(among), size=wanted)]
-        parts.append(pixels[among].astype(np.float64))
-    return np.concatenate(parts)
+    places = (p.some_places(math.ceil(share * p.n_valid), rng) for p in patches)
+    parts = [patch.at(chosen, even=False) for patch, chosen in zip(patches, places, strict=True)]
+    return np.concatenate(parts).astype(np.float64)
 
 
 def sample_key(source: Source, seed: int, radius: int) -> object:
@@ -219,9 +208,9 @@ def _read(
     for frame, box in places:
         done = analysed / budget
         window = Window(frame, box, source.read(frame, box, progress.span(done, done)))
-        if window.n_valid:
+        if n_valid := window.patch.n_valid:
             windows.append(window)
-            analysed += window.n_valid
+            analysed += n_valid
             held += window.n_pixels
         if analysed >= budget or held >= _SLACK * budget:
             break

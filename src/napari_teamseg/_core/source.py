@@ -9,7 +9,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import Box, Shape, as_array, extent, read_box, split, storage_chunks, whole, within
+from .arrays import (
+    PIECE,
+    Box,
+    Shape,
+    as_array,
+    extent,
+    read_box,
+    split,
+    storage_chunks,
+    whole,
+    within,
+)
 from .axes import letters_of, reorder, resolve_axes
 from .glass import HALO, Glass
 from .limits import MAX_CHANNELS, MAX_REGIONS
@@ -20,9 +31,6 @@ from .shading import Shading
 from .survey import survey
 from .units import PIXELS, Spacing, checked_spacing, checked_unit
 from .values import convert, finite, working_type
-
-# Values converted in one go: a few milliseconds' work, with temporaries that stay small.
-_PIECE = 2**22
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -201,7 +209,7 @@ class Source:
     def read_mask(self, frame: int, box: Box, progress: Progress = SILENT) -> NDArray[np.bool_]:
         """The user's mask alone, which costs no pixel of the image."""
         inside = np.empty(extent(box), bool)
-        pieces = list(split(box, _PIECE, storage_chunks(self.mask, self.mask_axes)))
+        pieces = list(split(box, PIECE, storage_chunks(self.mask, self.mask_axes)))
         for index, piece in enumerate(pieces):
             raw = np.ma.filled(read_box(self.mask, self.mask_axes, frame, piece), 0)[..., 0]
             inside[within(piece, box)] = np.abs(raw) > 0 if raw.dtype.kind == "f" else raw
@@ -211,7 +219,7 @@ class Source:
     def read_hints(self, frame: int, box: Box) -> NDArray[np.uint8]:
         """The user's hints alone."""
         hints = np.empty(extent(box), np.uint8)
-        for piece in split(box, _PIECE, storage_chunks(self.hints, self.hint_axes)):
+        for piece in split(box, PIECE, storage_chunks(self.hints, self.hint_axes)):
             raw = np.ma.filled(read_box(self.hints, self.hint_axes, frame, piece), 0)[..., 0]
             if raw.min() < 0 or (raw.dtype.kind == "f" and np.any(raw != np.floor(raw))):
                 raise ValueError(
@@ -237,7 +245,7 @@ class Source:
         else:
             values = np.empty((*shape, n_channels), self.patch_dtype)
         valid = None
-        pieces = list(split(box, _PIECE // n_channels, storage_chunks(self.image, self.axes)))
+        pieces = list(split(box, PIECE // n_channels, storage_chunks(self.image, self.axes)))
         for index, piece in enumerate(pieces):
             here = within(piece, box)
             block = read_box(self.image, self.axes, frame, piece)

@@ -1,0 +1,115 @@
+from collections import Counter
+from dataclasses import asdict
+
+import numpy as np
+import pytest
+
+import napari_teamseg as teamseg
+from napari_teamseg._api import session as session_module
+from napari_teamseg._api.session import Session
+from napari_teamseg._core import sample
+from napari_teamseg._core.encoder import Encoder
+from napari_teamseg._core.options import Options
+from napari_teamseg._core.progress import Progress
+from napari_teamseg._core.source import Source
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """Counts the reads, the fits and the quantising."""
+    counts = Counter()
+
+    def count(owner, name):
+        original = getattr(owner, name)
+
+        def counted(*args, **kwargs):
+            counts[name] += 1
+            return original(*args, **kwargs)
+
+        monkeypatch.setattr(owner, name, counted)
+
+    count(Source, "read")
+    count(session_module, "estimate")
+    count(Encoder, "encode")
+    return counts
+
+
+def assert_same(result, expected):
+    np.testing.assert_array_equal(result.labels, expected.labels)
+    assert result.table.equals(expected.table)
+    assert result._warnings == expected._warnings
+    assert result.model.smoothness == expected.model.smoothness
+
+
+def test_only_what_a_change_requires_is_redone(scene, calls):
+    image, truth = scene()
+    session = Session(Source.open(image).prepared())
+    calls.clear()
+    session.run(Options(3, texture=False))
+    assert calls["read"] == 1
+
+    calls.clear()
+    assert session.run(Options(3, texture=False, smoothness=7)).model.smoothness == 7
+    assert not calls
+    assert session.run(Options(2, texture=False)).labels.max() == 2
+    assert calls == {"estimate": 1}
+
+    calls.clear()
+    hints = truth * (np.indices(truth.shape)[0] == 9)
+    for smoothness in (1, 2):
+        session.run(Options(3, texture=False, smoothness=smoothness), hints.copy())
+    assert calls == {"estimate": 1}
+
+
+@pytest.mark.filterwarnings("ignore::napari_teamseg.TeamsegWarning")
+@pytest.mark.parametrize("kind", ["whole", "sampled", "movie"])
+def test_any_history_gives_what_a_fresh_call_gives(scene, monkeypatch, kind):
+    if kind == "sampled":
+        monkeypatch.setattr(sample, "BUDGET", 2**12)
+        monkeypatch.setattr(sample, "_SMALL_SIDE", 24)
+    image, truth = scene((2, 50, 60) if kind == "movie" else (90, 110), noise=30)
+    axes = "TYXC"[-image.ndim :]
+    hints = np.zeros_like(truth)
+    session = Session(Source.open(image, axes=axes))
+    rng = np.random.default_rng(0)
+    settings = asdict(Options(3))
+    for change in (
+        {},
+        {"smoothness": 0.3},
+        {"n_regions": 4},
+        "stroke",
+        {"smoothness": "auto"},
+        {"radius": 8},
+        "stroke",
+        {"texture": True},
+        {"n_colors": 32},
+        {"seed": 1},
+        "erase",
+        {"n_regions": "auto", "texture": "auto", "radius": "auto"},
+    ):
+        if change == "stroke":  # painted in place, as napari does
+            stroke = np.s_[..., rng.integers(45), rng.integers(30) :]
+            hints[stroke] = truth[stroke]
+        elif change == "erase":
+            hints[...] = 0
+        else:
+            settings |= change
+        expected = teamseg.segment(image, axes=axes, hints=hints, **settings)
+        assert_same(session.run(Options(**settings), hints), expected)
+
+
+@pytest.mark.parametrize("stop", [0.02, 0.06, 0.2, 0.35, 0.9])
+def test_a_cancelled_run_leaves_the_session_usable(scene, stop):
+    image, _ = scene()
+    session = Session(Source.open(image))
+    with pytest.raises(ZeroDivisionError):
+        session.run(Options(3), progress=Progress(lambda fraction: 1 / (fraction < stop)))
+    assert_same(session.run(Options(3)), teamseg.segment(image, 3))
+
+
+def test_results_do_not_share_their_labels(scene):
+    session = Session(Source.open(scene()[0]))
+    first = session.run(Options(3))
+    first.labels[:] = 9
+    assert session.run(Options(3)).labels.max() == 3
+    assert (first.labels == 9).all()

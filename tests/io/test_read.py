@@ -181,6 +181,35 @@ def test_further_images_in_a_file_are_not_dropped_in_silence(tmp_path):
     assert "3 separate images" in read_image(tmp_path / "a.ome.tif").notes[0]
 
 
+def ome_data_set(folder, planes, images):
+    """Write a file for each plane. ``images`` lists each image's planes, which are its channels."""
+    xml = '<?xml version="1.0"?><OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" '
+    xml += 'UUID="urn:uuid:OWN">'
+    for i, members in enumerate(images):
+        xml += f'<Image ID="Image:{i}"><Pixels DimensionOrder="XYCZT" Type="uint8" SizeX="9" '
+        xml += f'SizeY="8" SizeZ="1" SizeT="1" SizeC="{len(members)}" '
+        xml += f'PhysicalSizeX="{i + 1}" PhysicalSizeY="{i + 1}">'
+        for channel, n in enumerate(members):
+            xml += f'<TiffData FirstC="{channel}" IFD="0" PlaneCount="1">'
+            xml += f'<UUID FileName="{n}.ome.tif">urn:uuid:{n}</UUID></TiffData>'
+        xml += "</Pixels></Image>"
+    for n, plane in enumerate(planes):
+        description = xml.replace("OWN", str(n)) + "</OME>"
+        tifffile.imwrite(folder / f"{n}.ome.tif", plane, description=description, metadata=None)
+
+
+@pytest.mark.usefixtures("any_size")
+def test_each_file_of_an_ome_data_set_gives_its_own_image(tmp_path):
+    planes = noise(4, 8, 9)
+    ome_data_set(tmp_path, planes, [[0], [1], [2, 3]])
+    assert check(tmp_path / "1.ome.tif", planes[1], "YX", (2, 2), "µm").notes == ()
+    assert "2 files" in check(tmp_path / "3.ome.tif", planes[2:], "CYX", (3, 3), "µm").notes[0]
+    (tmp_path / "3.ome.tif").unlink()
+    with pytest.raises(UnreadableError, match="planes are missing"):
+        read_image(tmp_path / "2.ome.tif")
+    check(tmp_path / "0.ome.tif", planes[0], "YX", (1, 1), "µm")
+
+
 @pytest.mark.parametrize("version", ["0.4", "0.5"])
 def test_ome_zarr(tmp_path, version):
     pixels = noise(1, 2, 3, 10, 12, dtype=np.uint16)
@@ -236,6 +265,11 @@ def test_undeclared_axes_are_never_guessed(tmp_path, planes):
         read_image(tmp_path / "a.tif", axes="YX")
     with pytest.raises(ValueError, match="not valid"):
         read_image(tmp_path / "a.tif", axes="QYX")
+
+
+def test_axes_meant_for_a_stack_do_not_pass_unnoticed_on_a_colour_picture(tmp_path):
+    Image.fromarray(noise(8, 9, 3)).save(tmp_path / "a.png")
+    assert "channels for a direction" in read_image(tmp_path / "a.png", axes="ZYX").notes[0]
 
 
 @pytest.mark.parametrize("share", [0, 0.01, 0.3, 0.6, 0.9])

@@ -58,15 +58,18 @@ class Folder:
         for path in self._results(images):
             if os.path.realpath(path) in inputs:
                 raise ValueError(f"The input {path} would be overwritten. Choose another folder.")
-            if status(path) == "foreign" if path.name.endswith(STORE) else path.is_dir():
+            foreign = status(path) == "foreign" if path.name.endswith(STORE) else path.is_dir()
+            if foreign:
                 raise ValueError(f"{path} is in the way, and not ours to replace. Move it.")
 
     def check_unused(self, images: Sequence[Input], harmless: Callable[[Path], bool]) -> None:
         found = [path for path in self._results(images) if not harmless(path)]
-        if found or self.run() is not None:
+        begun = self.run() is not None
+        if found or begun:
+            resume = "--resume to finish that run, or " * begun
             example = f", such as {found[0].name}" if found else ""
             raise ExistingResultsError(
-                f"{self.path} already holds results{example}. Pass --resume to finish that run, "
+                f"{self.path} already holds results{example}. Pass {resume}"
                 "--overwrite to replace them, or choose another folder."
             )
 

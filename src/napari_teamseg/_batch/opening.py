@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from .._core.axes import reorder
-from .._core.measure import pixel_measure
 from .._core.source import Source
 from .._io.contents import UnreadableError
 from .._io.read import ImageFile, check_axes, check_spacing, read_image
@@ -36,7 +35,7 @@ class Opened:
         if self.file.spacing is None:
             return f"{self.file.axes} {shape}, no pixel size"
         size = " x ".join(f"{side:.4g}" for side in self.file.spacing)
-        word = "voxels" if pixel_measure(self.source)[0] == "volume" else "pixels"
+        word = "voxels" if "Z" in self.file.axes else "pixels"
         return f"{self.file.axes} {shape}, {word} of {size} {self.file.unit or 'units'}"
 
 
@@ -54,7 +53,7 @@ class Companions:
         files, _ = find_images([self.path], recursive=False)
         return {folded(stem_of(file)): file for file in files}
 
-    @property
+    @cached_property
     def _is_shared(self) -> bool:
         return [file.resolve() for file in self._files.values()] == [self.path.resolve()]
 

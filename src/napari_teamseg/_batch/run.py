@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-import hashlib
-import json
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field
-from importlib.metadata import version
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
@@ -27,6 +24,7 @@ from .folder import Folder
 from .inputs import LABELS, MODEL, OUTLINES, OVERLAY, OWN_MODEL, TABLE, Input, find_images, named
 from .one_image import label_image, write_files
 from .opening import Companions, Opened, Reading
+from .settings import holds, recorded
 from .tables import cohort_doubts, gathered
 
 Existing = Literal["refuse", "overwrite", "resume"]
@@ -302,29 +300,11 @@ class _Batch:
         return table
 
     def settings(self) -> dict[str, Any]:
-        """All that decides the results, under the command's names for it."""
-        reading = self.reading
-        return {
-            "--model": self.given and _digest(self.given),
-            **{f"--{k.replace('_', '-')}": v for k, v in asdict(self.options).items()},
-            "--separately": self.separately,
-            "--axes": reading.axes,
-            "--spacing": reading.spacing and list(reading.spacing),
-            "--unit": reading.unit,
-            "--level": reading.level,
-            "--mask": reading.masks and "given",
-            "--hints": reading.hints and "given",
-            "--exclude-glass": reading.exclude_glass,
-            "the version of napari-teamseg": version("napari-teamseg"),
-        }
+        return recorded(self.reading, self.options, self.given, self.separately)
 
     def is_given_model(self, path: Path) -> bool:
         """A model may be applied into the folder that it was saved in."""
-        try:
-            same = self.given and path.name == MODEL and _digest(Model.load(path))
-            return self.given is not None and same == _digest(self.given)
-        except ValueError:
-            return False
+        return self.given is not None and path.name == MODEL and holds(path, self.given)
 
     def watched(self, progress: Progress) -> Progress:
         """Remember what the caller's hook raises, so as not to take it for an image's fault."""
@@ -352,11 +332,6 @@ class _Batch:
     def fail(self, image: Input, reason: str) -> None:
         self.failures[image.name] = reason
         self.say(f"{image.name}: failed")
-
-
-def _digest(model: Model) -> str:
-    content = [model._fit.to_dict(), model.names, model._colors.tolist()]
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:16]
 
 
 def _described(model: Model) -> str:

@@ -6,10 +6,11 @@ import argparse
 import io
 import sys
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import ExitStack, closing
 from typing import TYPE_CHECKING
 
 from .arguments import FIT_OPTIONS, parse
+from .cluster import on_cluster
 
 if TYPE_CHECKING:
     from .._batch import BatchReport
@@ -18,10 +19,6 @@ DONE, IMAGE_FAILED, STOPPED, INTERRUPTED = 0, 1, 2, 130
 
 # A longer table is left to the file.
 _MOST_ROWS = 40
-# Seconds between redraws of the bar: often on a terminal, seldom in a job's log.
-_REDRAW, _REDRAW_IN_LOG = 0.2, 30.0
-# Seconds to wait for a scheduler to answer.
-_CONNECT_TIMEOUT = 15
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -45,12 +42,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(arguments: argparse.Namespace) -> BatchReport:
-    from tqdm import tqdm
-
+    # Imported late, so that --help and a mistyped flag do not wait for NumPy and numba.
     from .._api.model import Model
     from .._batch import run_batch
     from .._core.options import Options
     from .._core.progress import Progress
+    from .display import Display
 
     given = {name: getattr(arguments, name) for name in FIT_OPTIONS}
     options = Options(**{name: value for name, value in given.items() if value is not None})
@@ -61,22 +58,9 @@ def _run(arguments: argparse.Namespace) -> BatchReport:
             "Drop -k to apply it, or drop --model to fit a new one."
         )
 
-    bar = tqdm(
-        total=1.0,
-        bar_format="{percentage:3.0f}%|{bar}| {elapsed}, {remaining} left",
-        mininterval=_REDRAW if sys.stderr.isatty() else _REDRAW_IN_LOG,
-        miniters=0,
-        smoothing=0,
-        delay=_REDRAW,
-        disable=arguments.quiet,
-    )
-
-    def say(line: str) -> None:
-        if sys.stderr.isatty():
-            bar.clear()
-        print(line, flush=True)
-
-    with bar, _cluster(arguments.scheduler):
+    with closing(Display(arguments.quiet)) as display, ExitStack() as stack:
+        if arguments.scheduler is not None:
+            stack.enter_context(on_cluster(arguments.scheduler, display.say))
         return run_batch(
             arguments.inputs,
             arguments.out,
@@ -97,28 +81,9 @@ def _run(arguments: argparse.Namespace) -> BatchReport:
             existing=(
                 "resume" if arguments.resume else "overwrite" if arguments.overwrite else "refuse"
             ),
-            progress=Progress(lambda fraction: bar.update(fraction - bar.n)),
-            say=None if arguments.quiet else say,
+            progress=Progress(display.progress),
+            say=display.say,
         )
-
-
-def _cluster(address: str | None) -> AbstractContextManager[object]:
-    """While a client is open, Dask sends the tiles to its workers."""
-    if address is None:
-        return nullcontext()
-    try:
-        from distributed import Client
-    except ImportError:
-        raise ValueError(
-            '--scheduler needs dask.distributed: pip install "napari-teamseg[distributed]"'
-        ) from None
-    try:
-        return Client(address, timeout=_CONNECT_TIMEOUT)  # type: ignore[no-untyped-call]
-    except (OSError, ValueError) as error:
-        raise ValueError(
-            f"Cannot reach a Dask scheduler at {address} ({error}). Check that it is running, "
-            "and give the address that it prints, such as tcp://host:8786."
-        ) from error
 
 
 def _summarise(report: BatchReport, arguments: argparse.Namespace) -> None:
@@ -126,14 +91,18 @@ def _summarise(report: BatchReport, arguments: argparse.Namespace) -> None:
     n_done = table["image"].nunique() if len(table) else 0
     if n_done and not arguments.quiet:
         if len(table) <= _MOST_ROWS:
-            print(f"\n{table.to_string(index=False, na_rep='', float_format='{:.6g}'.format)}\n")
+            print(f"\n{table.to_string(index=False, na_rep='', float_format=_rounded)}\n")
         print(f"Results for {n_done} image{'s' * (n_done > 1)} are in {arguments.out}", flush=True)
     for warning in report.warnings:
         _complain(f"warning: {warning}")
     for name, reason in report.failures.items():
         _complain(f"error: {name}: {reason}")
     if report.failures and n_done:
-        _complain(f"{len(report.failures)} failed. Mend them, then repeat with --resume.")
+        _complain(f"{len(report.failures)} failed. Once a file is repaired, --resume adds it.")
+
+
+def _rounded(number: float) -> str:
+    return f"{number:.0f}" if number >= 1000 else f"{number:.4g}"
 
 
 def _complain(message: str) -> None:

@@ -53,9 +53,8 @@ def write_overlay(
     if alpha is None:
         alpha = axes[-1] == "C" and pixels.size("C") == 4 and image.dtype == np.uint8
     n_channels = pixels.size("C") - alpha
-    shown = _chosen_planes(regions.size("T"), regions.size("Z"))
-    columns = 2 if len(shown) == 4 else min(len(shown), PLANES_A_ROW)
-    side = LONGEST_SIDE // columns
+    shown, columns = _chosen_planes(regions.size("T"), regions.size("Z"))
+    side = LONGEST_SIDE // max(columns, math.ceil(len(shown) / columns))
     palette = np.vstack([np.zeros(3), np.asarray(colors)[:, :3]]).astype(np.float32)
 
     values, found = [], []
@@ -84,12 +83,17 @@ def write_overlay(
     progress(1.0)
 
 
-def _chosen_planes(n_frames: int, depth: int) -> list[tuple[int, int]]:
-    """Planes from the first frame to the last, and from the middle of equal slabs in depth."""
-    most = PLANES_A_ROW if n_frames > 1 and depth > 1 else MOST_PLANES
+def _chosen_planes(n_frames: int, depth: int) -> tuple[list[tuple[int, int]], int]:
+    """The planes to show, and how many make a row.
+
+    They go from the first frame to the last, and lie in the middle of equal slabs in depth.
+    """
+    both = n_frames > 1 and depth > 1
+    most = PLANES_A_ROW if both else MOST_PLANES
     frames = np.linspace(0, n_frames - 1, min(n_frames, most)).round()
     slabs = min(depth, most)
-    return [(int(t), int((i + 0.5) * depth / slabs)) for t in frames for i in range(slabs)]
+    shown = [(int(t), int((i + 0.5) * depth / slabs)) for t in frames for i in range(slabs)]
+    return shown, slabs if both else math.ceil(math.sqrt(len(shown)))
 
 
 def _shrunk(planes: Planes, t: int, z: int, side: int, progress: Progress) -> NDArray[Any]:
@@ -100,7 +104,7 @@ def _shrunk(planes: Planes, t: int, z: int, side: int, progress: Progress) -> ND
 def _resized(plane: NDArray[Any], shape: tuple[int, ...]) -> NDArray[Any]:
     pairs = zip(plane.shape[:2], shape, strict=True)
     rows, columns = (np.arange(new) * old // new for old, new in pairs)
-    return plane.take(rows, axis=0).take(columns, axis=1)
+    return np.asarray(plane[rows][:, columns])
 
 
 def _backdrops(values: NDArray[Any], analysed: NDArray[np.bool_]) -> NDArray[np.float32]:

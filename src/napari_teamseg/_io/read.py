@@ -76,6 +76,8 @@ def read_image(
     factors = {letter: _factor(contents, level, d) for d, letter in letters.items()}
     spatial = [letter for letter in letters.values() if letter in "ZYX"]
     sizes, unit, notes = _pixel_sizes(contents, spatial, spacing, unit)
+    if any(contents.axes[d] == "C" and letter in "YX" for d, letter in letters.items()):
+        notes.append(f"--axes {axes} takes the file's channels for a direction in space. Check it.")
     z, y, x = (contents.origin.get(axis, 0.0) * sizes.get(axis, 1.0) for axis in "ZYX")
     return ImageFile(
         path=path,

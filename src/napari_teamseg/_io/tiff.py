@@ -54,9 +54,11 @@ def open_tiff(path: Path, level: int, indices: bool) -> Contents:
 
 
 def _contents(tiff: Any, level: int, indices: bool) -> Contents:
-    if not tiff.series:
+    # Each file of an OME data set lists the images of all its files.
+    own = [each for each in tiff.series if tiff.filehandle.path in _files(each)]
+    if not own:
         raise ValueError("it holds no image. Copy or export it again.")
-    levels = tiff.series[0].levels
+    levels = own[0].levels
     check_level(level, len(levels))
     series, page = levels[level], levels[level].keyframe
     _check_complete(series)
@@ -68,7 +70,7 @@ def _contents(tiff: Any, level: int, indices: bool) -> Contents:
     tile["S"] = page.samplesperpixel
     chunks = tuple(tile.get(axis, 1) for axis in series.axes)
     shapes = tuple(tuple(each.shape) for each in levels)
-    dtype, read = np.dtype(series.dtype).newbyteorder("="), _reader(tiff, series, level)
+    dtype, read = np.dtype(series.dtype).newbyteorder("="), _reader(own[0], level)
 
     # In a stack of several channels, a palette is only how they are displayed.
     if page.photometric == PHOTOMETRIC.PALETTE and not indices and "C" not in axes:
@@ -86,15 +88,26 @@ def _contents(tiff: Any, level: int, indices: bool) -> Contents:
         (EXTRASAMPLE.ASSOCALPHA,),
         (EXTRASAMPLE.UNASSALPHA,),
     )
-    sizes, notes = _calibration(tiff, axes)
+    sizes, notes = _calibration(tiff, own[0], axes)
     if alpha and not series.axes.endswith("S"):
         notes.append("The file marks its last channel as opacity, so that channel is not analysed.")
-    notes += _other_images(tiff)
+    notes += _other_images(own)
+    if len(files := _files(own[0])) > 1:
+        notes.append(
+            f"Its image spans {len(files)} files, and each gives all of it. Pass just one."
+        )
     return Contents(read, shapes, dtype, chunks, axes, sizes, alpha=alpha, notes=tuple(notes))
 
 
-def _reader(tiff: Any, series: Any, level: int) -> Callable[[Box], NDArray[Any]]:
-    if series.nbytes <= LARGEST_WHOLE_BYTES:
+def _files(series: Any) -> set[str]:
+    pages = series if series.kind == "ome" else [series.keyframe]
+    return {page.parent.filehandle.path for page in pages if page is not None}
+
+
+def _reader(image: Any, level: int) -> Callable[[Box], NDArray[Any]]:
+    series = image.levels[level]
+    one_piece = series.dataoffset is None and len(series) == len(series.keyframe.dataoffsets) == 1
+    if series.nbytes <= LARGEST_WHOLE_BYTES or one_piece:  # any read would decode all of it
         lock, whole = threading.Lock(), cache(series.asarray)
 
         def from_memory(box: Box) -> NDArray[Any]:
@@ -104,14 +117,15 @@ def _reader(tiff: Any, series: Any, level: int) -> Callable[[Box], NDArray[Any]]
         return from_memory
 
     if series.dataoffset is not None:  # uncompressed, and often in one strip of gigabytes
-        path, stored = series.keyframe.parent.filehandle.path, tiff.byteorder + series.dtype.char
+        tiff = series.keyframe.parent
+        path, stored = tiff.filehandle.path, tiff.byteorder + series.dtype.char
         # Mapped anew for each read, so that the pages of earlier reads are given back.
         return lambda box: np.array(
             np.memmap(path, stored, "r", series.dataoffset, series.shape)[box]
         )
 
     # With more than one worker, tifffile decodes outside the single thread that Zarr runs on.
-    array = zarr.open_array(tiff.series[0].aszarr(level=level, maxworkers=2), mode="r")
+    array = zarr.open_array(image.aszarr(level=level, maxworkers=2), mode="r")
     return lambda box: np.asarray(array[box])
 
 
@@ -131,11 +145,11 @@ def _inverted(read: Callable[[Box], NDArray[Any]], bits: int) -> Callable[[Box],
     return lambda box: ~read(box) if bits == 1 else 2**bits - 1 - read(box)
 
 
-def _calibration(tiff: Any, axes: str) -> tuple[Sizes, list[str]]:
+def _calibration(tiff: Any, image: Any, axes: str) -> tuple[Sizes, list[str]]:
     """The pixel size, from the most specific place that has one."""
-    page = tiff.series[0].keyframe
+    page = image.keyframe
     x, y = page.get_resolution()
-    if tiff.is_ome and (sizes := _ome_sizes(tiff.ome_metadata)):
+    if tiff.is_ome and (sizes := _ome_sizes(tiff, image)):
         return sizes, []
     if tiff.is_svs and (found := re.search(r"\|\s*MPP\s*=\s*(\d*[.,]?\d+)", page.description)):
         return dict.fromkeys("YX", (float(found[1].replace(",", ".")), units.MICROMETRE)), []
@@ -164,8 +178,13 @@ def _calibration(tiff: Any, axes: str) -> tuple[Sizes, list[str]]:
     return {}, []
 
 
-def _ome_sizes(xml: str) -> Sizes:
-    pixels = ElementTree.fromstring(xml).find("{*}Image/{*}Pixels")
+def _ome_sizes(tiff: Any, image: Any) -> Sizes:
+    entries = ElementTree.fromstring(tiff.ome_metadata).findall("{*}Image")
+    if len(entries) == len(tiff.series):
+        entries = [entries[tiff.series.index(image)]]
+    else:  # tifffile has dropped some images, or made them levels of another
+        entries = [entry for entry in entries if entry.get("Name", "") == image.name] or entries
+    pixels = entries[0].find("{*}Pixels") if entries else None
     fields = {} if pixels is None else pixels.attrib
     sizes = {}
     for axis in "ZYX":
@@ -175,8 +194,8 @@ def _ome_sizes(xml: str) -> Sizes:
     return sizes
 
 
-def _other_images(tiff: Any) -> list[str]:
-    first, *rest = tiff.series
+def _other_images(images: list[Any]) -> list[str]:
+    first, *rest = images
     others = [
         series
         for series in rest
@@ -211,7 +230,7 @@ def _damage_refused() -> Iterator[None]:
     def keep(record: logging.LogRecord) -> bool:
         if record.thread != thread:
             return True
-        if re.search("invalid page offset|corrupted|failed to read", record.getMessage()):
+        if re.search("invalid page offset|corrupted", record.getMessage()):
             damage.append(record)
         return False  # the rest is about metadata that is not used here
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 import napari_teamseg as teamseg
 
@@ -53,6 +54,7 @@ def test_a_wrong_option(unreadable, options, error, cause):
         ("slide.tif", TypeError, "not a path"),
         (np.zeros((9, 9), complex), TypeError, "magnitude"),
         (np.full((9, 9), "a"), TypeError, "real numbers"),
+        (sparse.csr_array(np.eye(9)), TypeError, "todense"),
         (np.zeros((0, 9)), ValueError, "empty"),
         (np.arange(9), ValueError, "2 to 5 axes"),
         (np.zeros((2, 64, 64)), ValueError, "ambiguous"),

@@ -2,7 +2,10 @@ import numpy as np
 import pytest
 
 import napari_teamseg as teamseg
+from napari_teamseg._api.run import fit_sources
 from napari_teamseg._core import sample
+from napari_teamseg._core.options import Options
+from napari_teamseg._core.source import Source
 
 
 @pytest.fixture
@@ -74,6 +77,15 @@ def test_a_cohort_that_does_not_match_gives_warnings(scene):
     assert "differ in value range" in warnings_of(lambda: teamseg.fit([image, image / 255], 3))
     assert "differ in value range" in warnings_of(lambda: teamseg.fit([image / 255, image], 3))
     assert "Image 2: Nothing" in warnings_of(lambda: teamseg.fit([image, image * np.nan], 3))
+
+
+def test_files_of_different_pixel_sizes_give_a_warning(scene):
+    def notes(*sizes):
+        sources = [Source.open(scene()[0], spacing=size, unit=unit) for size, unit in sizes]
+        return " ".join(fit_sources(sources, Options(3))._warnings)
+
+    assert "differ in pixel size" in notes((None, None), (0.5, "µm"), (0.25, "µm"))
+    assert not notes((0.5, "µm"), (505, "nm"), (None, None))
 
 
 def test_huge_integers_keep_one_scale_across_images(scene, tmp_path):

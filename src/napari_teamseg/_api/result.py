@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -85,7 +86,7 @@ class Result:
         """Write the table as a CSV file that Excel and pandas both read correctly."""
         from .._io.table import write_table
 
-        write_table(self.table, path)
+        write_table(self.table, Path(path))
 
     def save_labels(self, path: str | os.PathLike[str]) -> None:
         """Write the labels as an OME-TIFF file, with their axes and pixel size."""
@@ -93,7 +94,7 @@ class Result:
 
         source, names = self._source, self._model._checked_names()
         write_labels(
-            self._labels, source.label_axes, source.spacing, source.unit, path, names=names
+            self._labels, source.label_axes, source.spacing, source.unit, Path(path), names=names
         )
 
     def save_outlines(self, path: str | os.PathLike[str]) -> None:
@@ -101,7 +102,7 @@ class Result:
         from .._io.outlines import write_outlines
 
         names, colors = self._model._checked_names(), self._model._colors
-        write_outlines(self._labels, names, colors, path, axes=self._source.label_axes)
+        write_outlines(self._labels, names, colors, Path(path), axes=self._source.label_axes)
 
     def __repr__(self) -> str:
         shares = self._counts.sum(axis=0) / self._counts.sum()

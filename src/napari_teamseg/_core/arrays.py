@@ -33,6 +33,8 @@ def as_array(data: Any, what: str) -> Any:
             f"The {what} must be an array, not a napari layer. Pass layer.data, "
             "or use segment_layer."
         )
+    if hasattr(data, "todense"):
+        raise TypeError(f"The {what} is a sparse array. Convert it with todense() first.")
     if isinstance(data, Sequence) and len(data) and len(getattr(data[0], "shape", ())) >= 2:
         data = _finest_level(data, what)
     if isinstance(data, list | tuple) or (

@@ -241,5 +241,6 @@ class _Plateau:
                 return self
             bounds = np.stack([low - reach / 2, high + reach / 2], axis=1)
             evened = blocks.level - np.clip(fitted, *bounds.T)
-            plateau = replace(self, evened=evened, shade=Shade(coefficients.T, bounds, self.frame))
+            shade = Shade(np.asarray(coefficients.T, np.float64), bounds, self.frame)
+            plateau = replace(self, evened=evened, shade=shade)
         return plateau if plateau.members().any() else self

@@ -121,7 +121,7 @@ def across_images(axes: Axes, ink: str, table: pd.DataFrame, colors: Colors) -> 
 
 
 def _of(colors: Colors, labels: Any) -> NDArray[np.float64]:
-    return colors[(np.asarray(labels) - 1) % len(colors)] / 255
+    return np.asarray(colors[(np.asarray(labels) - 1) % len(colors)] / 255)
 
 
 def _short(name: str) -> str:

@@ -11,14 +11,14 @@ from .._api.model import Model
 from .._api.result import Result
 from .._api.run import Coded, label_in_memory
 from .._api.session import Session
-from .._core import label
+from .._core import cut, label
 from .._core.arrays import Box
 from .._core.axes import reorder
 from .._core.options import Options
 from .._core.progress import Progress
 from .._core.source import Source
 from .runner import Job
-from .samples import mosaic
+from .samples import MOSAIC_SIZE, mosaic
 
 WARM_UP_SIDE = 96
 """Pixels; enough for every step to run, and so to be compiled or loaded from the cache."""
@@ -41,9 +41,11 @@ def preview(
     def coded(frame: int, progress: Progress) -> Coded:
         return patch, codes
 
-    result = label_in_memory(model, part, coded, progress.span(0.3, 0.9))
+    part = replace(part, shading=whole.shading)
+    result = label_in_memory(model, part, coded, progress.span(0.3, 0.8))
     labels = np.ascontiguousarray(reorder(result.labels, part.label_axes, "ZYX"))
-    result._confidence = part.arrange(label.confidence(fit, codes, labels, patch)[None])
+    confidence = label.confidence(fit, codes, labels, patch, progress.span(0.8, 1))
+    result._confidence = part.arrange(confidence[None])
     result._warnings += [*whole.notes, *model._warnings]
     return result
 
@@ -53,9 +55,10 @@ def warm_up() -> Job:
     """Have the compiled loops ready by the time Run is pressed; once in a process."""
 
     def work(progress: Progress) -> None:
-        step = mosaic()[0][0].shape[0] // WARM_UP_SIDE
-        session = Session(Source.open(np.ascontiguousarray(mosaic()[0][0][::step, ::step])))
+        step = MOSAIC_SIZE // WARM_UP_SIDE
+        session = Session(Source.open(mosaic()[0][0][::step, ::step]))
         for options in (Options(), Options(3, radius=8, texture=True)):
             session.run(options, progress=progress)
+        cut.warm_up()
 
     return Job(work).start()

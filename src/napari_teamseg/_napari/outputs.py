@@ -51,7 +51,8 @@ class Outputs:
         """Also gives the name of an earlier layer that was spared because it had been edited."""
         old = Regions.of(self.find(selection.image, kind))
         spared = old is not None and not old.can_take(result.model)
-        if old and not spared and not result._levels and old.layer.ndim == len(sheet.axes):
+        on_disk = result._levels or (old and old.sheet.stored_counts is not None)
+        if old and not spared and not on_disk and old.layer.ndim == len(sheet.axes):
             self._move(selection, kind)
             old.take(sheet.dressed(result.labels), result._counts, result.model, sheet)
             old.layer.visible = True

@@ -56,12 +56,17 @@ class Regions:
     def __init__(self, layer: Labels, counts: Counts) -> None:
         self._layer = weakref.ref(layer)
         self._counts = counts
-        self._counted = self._original = checksum(finest(layer))
-        self._merged = self._renamed = self._mean_colors = self._updating = False
+        self._counted: object = checksum(finest(layer))
+        self._original: object = self._counted
+        self._given_names = list(self.model.names)
+        self._merged = self._mean_colors = self._updating = False
         self._counter: Runner | None = None
         # Undo and redo emit no event of their own, only the redraw that follows them.
-        for event in (layer.events.paint, layer.events.data, layer.events.set_data):
-            event.connect(self._on_edit)
+        layer.events.set_data.connect(self._on_edit)
+        layer.events.data.connect(self._on_edit)
+        self._painted = False
+        layer.events.paint.connect(self._on_paint)
+        layer.events.labels_update.connect(self._on_drawn)
 
     @classmethod
     def adopt(cls, layer: Labels, counts: Counts) -> Regions:
@@ -74,9 +79,11 @@ class Regions:
         """None for a layer that is not ours. A duplicate of ours gets regions of its own."""
         if not isinstance(layer, Labels) or not {MODEL, SHEET} <= set(layer.metadata):
             return None
+        sheet, model = layer.metadata[SHEET], layer.metadata[MODEL]
+        if not sheet.describes(finest(layer)):
+            return None
         if layer in cls._all:
             return cls._all[layer]
-        sheet, model = layer.metadata[SHEET], layer.metadata[MODEL]
         return cls.adopt(layer, sheet.count(finest(layer), model.n_regions))
 
     @property
@@ -128,7 +135,7 @@ class Regions:
             raise ValueError(f"Label {label} was painted by hand; only the model's can be named.")
         model = copy.copy(self.model)
         model.names = [name.strip() if k == label else n for k, n in enumerate(model.names, 1)]
-        self.layer.metadata[MODEL], self._renamed = model, True
+        self.layer.metadata[MODEL] = model
         self._publish()
 
     def merge(self, labels: Sequence[int]) -> None:
@@ -163,7 +170,8 @@ class Regions:
 
     def take(self, data: Any, counts: Counts, model: Model, sheet: Sheet) -> None:
         """Show a new result in this layer."""
-        if self._renamed:
+        renamed, self._given_names = self._renamed, list(model.names)
+        if renamed:
             model = copy.copy(model)
             model.names = self.model.names
         if self.layer.selected_label > model.n_regions:
@@ -176,6 +184,10 @@ class Regions:
         if label is not None:
             self.layer.selected_label = label
         self.layer.show_selected_label = label is not None
+
+    @property
+    def _renamed(self) -> bool:
+        return self.model.names != self._given_names
 
     def _means_the_same(self, model: Model) -> bool:
         return np.array_equal(model.histograms, self.model.histograms)
@@ -196,9 +208,20 @@ class Regions:
         self._counts, self._counted = counts, checksum(finest(layer))
         self._publish(recolor=True)
 
+    def _on_paint(self, event: object) -> None:
+        """napari announces a mouse stroke after it is made, but a scripted one before."""
+        self._painted = True
+        self._on_edit(event)
+
+    def _on_drawn(self, event: object) -> None:
+        """This comes at every step of a drag too, when counting would make the brush lag."""
+        if self._painted:
+            self._painted = False
+            self._on_edit(event)
+
     def _on_edit(self, _: object) -> None:
         data, sheet, n_regions = finest(self.layer), self.sheet, self.model.n_regions
-        if self._updating or sheet.stored_counts is not None or data.ndim != len(sheet.axes):
+        if self._updating or sheet.stored_counts is not None or not sheet.describes(data):
             return
         if data.size <= AT_ONCE_PIXELS or not _qt_is_running():
             self._take(self._recount(data, sheet, n_regions))
@@ -213,8 +236,11 @@ class Regions:
         self, data: Any, sheet: Sheet, n_regions: int, progress: Progress = SILENT
     ) -> tuple[Any, Counts] | None:
         """None if nothing has changed."""
-        now = checksum(data)
-        return None if now == self._counted else (now, sheet.count(data, n_regions, progress))
+        before = checksum(data)
+        if before == self._counted:
+            return None
+        counts = sheet.count(data, n_regions, progress)
+        return before if checksum(data) == before else "painted while it was counted", counts
 
     def _take(self, counted: tuple[Any, Counts] | None) -> None:
         if counted is not None and self._layer() is not None:

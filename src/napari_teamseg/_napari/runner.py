@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from qtpy.QtCore import QObject, QTimer, Signal
+from qtpy.QtCore import QObject, QTimer, Signal  # type: ignore[attr-defined]
 
 from .._core.progress import Progress
 
@@ -102,7 +102,7 @@ class Runner(QObject):
     failed = Signal(object)
     busy_changed = Signal(bool)
 
-    def __init__(self, parent: QObject | None = None) -> None:
+    def __init__(self, parent: Any = None) -> None:
         super().__init__(parent)
         self._job: Job | None = None
         self._on_done: Callable[[Any], None] | None = None

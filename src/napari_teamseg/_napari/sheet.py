@@ -67,34 +67,38 @@ class Sheet:
             tuple(None if i in self.hidden else slice(None) for i in range(len(self.axes)))
         ]
 
+    def describes(self, data: Any) -> bool:
+        """False once the layer has been given an array with other axes, as by a projection."""
+        return data.ndim == len(self.axes) and all(data.shape[axis] == 1 for axis in self.hidden)
+
     def bare(self, data: Any) -> Any:
         """The layer's array, with the core's axes."""
-        if data.ndim != len(self.axes) or any(data.shape[axis] != 1 for axis in self.hidden):
+        if not self.describes(data):
             raise ValueError(
                 f"These labels were given new data of shape {data.shape}, which does not have "
                 f"their axes ({self.axes}). Segment the image again."
             )
-        return _sliceable(data)[
-            tuple(0 if i in self.hidden else slice(None) for i in range(data.ndim))
-        ]
+        key = tuple(0 if axis in self.hidden else slice(None) for axis in range(data.ndim))
+        return _sliceable(data)[key]
 
     def count(self, data: Any, n_regions: int, progress: Progress = SILENT) -> Counts:
         """Pixels by frame and label, with further columns for labels painted above the model's."""
         if self.stored_counts is not None:
             return self.stored_counts
-        frames = reorder(np.asarray(self.bare(data)), self.seen_axes, "TZYX")
+        frames = reorder(self.bare(data), self.seen_axes, "TZYX")
         counts = np.zeros((len(frames), max(n_regions, int(frames.max()))), np.int64)
         for index, frame in enumerate(frames):
             for piece in split(whole(frame.shape), COUNT_PIXELS):
                 progress(index / len(frames))
-                counts[index] += measure.count_labels(frame[piece], counts.shape[1])
+                counts[index] += measure.count_labels(np.asarray(frame[piece]), counts.shape[1])
         return counts
 
-    def table(self, data: Any, counts: Counts, model: Model) -> pd.DataFrame:
-        """The core's table. A label that the user added by hand has an estimated share of 0."""
-        added = range(model.n_regions + 1, counts.shape[1] + 1)
-        names = [*model.names, *(f"Region {label}" for label in added)]
-        proportions = np.pad(model.proportions, (0, len(added)))
+    def table(self, data: Any, counts: Counts, model: Model | None) -> pd.DataFrame:
+        """The core's table. A label that is not the model's has an estimated share of 0."""
+        known, estimated = (model.names, model.proportions) if model else ([], np.zeros(0))
+        added = range(len(known) + 1, counts.shape[1] + 1)
+        names = [*known, *(f"Region {label}" for label in added)]
+        proportions = np.pad(estimated, (0, len(added)))
         table = measure.table(counts, proportions, names, self._outline(data))
         unused = [label for label in added if not counts[:, label - 1].any()]
         return table[~table["label"].isin(unused)].reset_index(drop=True)
@@ -121,7 +125,7 @@ class Sheet:
         factor = dict(zip(self.axes, self.factors, strict=True))
         before = [(0 if letter in "YX" else start[letter], 0) for letter in axes]
         if np.any(before):
-            data = da.pad(da.asarray(data), before)
+            data = da.pad(_lazy(data), before)
         scale = [factor[letter] for letter in "YX"]
         offset = [start[letter] * factor[letter] for letter in "YX"]
         write_outlines(
@@ -136,4 +140,8 @@ class Sheet:
 
 def _sliceable(data: Any) -> Any:
     """An array that can be indexed without being read."""
-    return data if isinstance(data, np.ndarray | da.Array) else da.asarray(data)
+    return data if isinstance(data, np.ndarray | da.Array) else _lazy(data)
+
+
+def _lazy(data: Any) -> Any:
+    return da.asarray(data)  # type: ignore[no-untyped-call]

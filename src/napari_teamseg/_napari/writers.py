@@ -17,31 +17,23 @@ from .sheet import Sheet
 
 def write_csv(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
     """The table, measured on the labels as they are now."""
-    if MODEL not in meta["metadata"]:
-        raise ValueError(
-            f"{meta['name']!r} was not made by Segment regions, so it has no table of regions. "
-            "Select a layer that was."
-        )
-    labels, sheet, model = _finest(data), _sheet(meta), meta["metadata"][MODEL]
-    write_table(sheet.table(labels, sheet.count(labels, model.n_regions), model), path)
+    labels, sheet, model = _finest(data), _sheet(data, meta), meta["metadata"].get(MODEL)
+    table = sheet.table(labels, sheet.count(labels, model.n_regions if model else 1), model)
+    write_table(table if model else table.drop(columns="estimated_proportion"), path)
     return [path]
 
 
 def write_geojson(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
     """Outlines for QuPath, in the colours that the layer shows."""
-    colors = np.rint(
-        255
-        * meta["colormap"]
-        .model_copy(update={"use_selection": False})
-        .map(np.arange(1, N_LABELS + 1, dtype=np.int32))
-    )
-    _sheet(meta).save_outlines(_finest(data), _names(meta), colors, path)
+    every = meta["colormap"].model_copy(update={"use_selection": False})  # not just the one shown
+    colors = np.rint(255 * every.map(np.arange(1, N_LABELS + 1, dtype=np.uint8)))
+    _sheet(data, meta).save_outlines(_finest(data), _names(meta), colors, path)
     return [path]
 
 
 def write_ome_tiff(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
     """The labels with their axes and pixel size."""
-    _sheet(meta).save_labels(_finest(data), _names(meta), path)
+    _sheet(data, meta).save_labels(_finest(data), _names(meta), path)
     return [path]
 
 
@@ -54,11 +46,11 @@ def _names(meta: Mapping[str, Any]) -> list[str]:
     return [] if model is None else list(model.names)
 
 
-def _sheet(meta: Mapping[str, Any]) -> Sheet:
+def _sheet(data: Any, meta: Mapping[str, Any]) -> Sheet:
     """Our own, or for any other Labels layer what its attributes say."""
-    if SHEET in meta["metadata"]:
-        sheet: Sheet = meta["metadata"][SHEET]
-        return sheet
+    own: Sheet | None = meta["metadata"].get(SHEET)
+    if own is not None and own.describes(_finest(data)):
+        return own
     grid = Grid.from_state(meta)
     axes = letters_of(grid.axis_labels)
     if not {"Y", "X"} <= set(axes) <= set("TZYX") or len(set(axes)) < grid.ndim:

@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from magicgui.types import FileDialogMode
 from magicgui.widgets import CheckBox, ComboBox, FileEdit, LineEdit, RadioButtons
 
 from ..._api.model import Model
@@ -27,6 +28,7 @@ LISTED = 4
 """Failures and warnings of a batch that are spelt out; more would push the plot out of sight."""
 
 _LAYER, _FOLDER = "a layer", "a folder"
+_DIRECTORY = FileDialogMode.EXISTING_DIRECTORY
 
 
 class ApplyModel(LargeDock):
@@ -38,11 +40,14 @@ class ApplyModel(LargeDock):
             label="Model", filter="*.json", tooltip="A file from Save > Model in Segment regions."
         )
         self._target = RadioButtons(
-            choices=[_LAYER, _FOLDER], value=_LAYER, orientation="horizontal", label="Apply to"
+            choices=[_LAYER, _FOLDER], orientation="horizontal", label="Apply to"
         )
-        self._folder = FileEdit(mode="d", label="Images in", tooltip="Every image in it is done.")
+        self._target.value = _LAYER
+        self._folder = FileEdit(
+            mode=_DIRECTORY, label="Images in", tooltip="Every image in it is done."
+        )
         self._out = FileEdit(
-            mode="d", label="Results to", tooltip="For proportions.csv, labels and overlays."
+            mode=_DIRECTORY, label="Results to", tooltip="For proportions.csv, labels and overlays."
         )
         self._existing = ComboBox(
             choices=[("stop", "refuse"), ("carry on", "resume"), ("replace", "overwrite")],
@@ -63,7 +68,7 @@ class ApplyModel(LargeDock):
         layer_fields = [inputs.image, inputs.axes, inputs.level]
         self._lay_out(
             [self._model_file, self._target, *layer_fields, *self._batch_fields],
-            {"Choose what to analyse": inputs.folded},
+            {"What to analyse": inputs.folded},
         )
         self._scroll.add(self._batch_plot)
         self._add_offer()
@@ -136,7 +141,7 @@ class ApplyModel(LargeDock):
 
     def _on_model(self) -> None:
         self._forget_preview()
-        if not Path(self._model_file.value).is_file():  # a path still being typed
+        if not Path(self._model_file.line_edit.value).is_file():  # a path still being typed
             return
         with self._reported():
             model = self._model()

@@ -8,9 +8,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from magicgui.widgets import Container, PushButton, Widget
-from qtpy.QtCore import QEvent, QObject, QSize, Qt
-from qtpy.QtWidgets import QFrame, QScrollArea, QVBoxLayout, QWidget
-from superqt import QCollapsible
+from qtpy.QtCore import QEvent, QObject
 
 from ..._api.result import Result
 from ..._core.progress import Progress
@@ -21,6 +19,7 @@ from ..runner import Runner
 from ..selection import Selection, unwrapped
 from ..sheet import Sheet
 from .inputs import Inputs
+from .layout import Folds, Scroll
 from .results import Results
 from .settings import describe
 from .status import Status
@@ -28,40 +27,16 @@ from .status import Status
 if TYPE_CHECKING:
     from napari.viewer import ViewerModel
 
-WIDTH = 330
-"""Pixels; the least in which the table's four columns can be read."""
-
-
-class _Scroll(QScrollArea):
-    """Takes all the height there is, and asks for little, so that any screen will do."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.setWidgetResizable(True)
-        self.setFrameShape(QFrame.Shape.NoFrame)
-        self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
-        self.setWidget(QWidget())
-        self.column = QVBoxLayout(self.widget())
-        self.column.setContentsMargins(0, 0, 0, 0)
-        self.column.setSpacing(2)
-        self.column.addStretch()
-
-    def add(self, part: QWidget) -> None:
-        self.column.insertWidget(self.column.count() - 1, part)
-
-    def minimumSizeHint(self) -> QSize:
-        return QSize(WIDTH, 60)
-
 
 class _Undocking(QObject):
     """napari closes a dock by taking its widget's parent away; it sends no close event."""
 
-    def __init__(self, widget: QWidget, callback: Callable[[], None]) -> None:
+    def __init__(self, widget: Any, callback: Callable[[], None]) -> None:
         super().__init__(widget)
         self._callback = callback
         widget.installEventFilter(self)
 
-    def eventFilter(self, widget: QObject, event: QEvent) -> bool:
+    def eventFilter(self, widget: Any, event: Any) -> bool:
         if event.type() == QEvent.Type.ParentChange and widget.parent() is None:
             self._callback()
         return False
@@ -75,8 +50,8 @@ class Dock(Container[Widget]):
         self._inputs, self._outputs = Inputs(viewer), Outputs(viewer)
         self._runner = Runner(self.native)
         self._status, self._results = Status(self._runner), Results(viewer.theme)
-        self._scroll = _Scroll()
-        self._run_button = PushButton(text="Run", name="run_button")
+        self._scroll = Scroll()
+        self._run_button = PushButton(text="Run")
         self._running: Selection | None = None
         self._long_job = False
 
@@ -113,14 +88,10 @@ class Dock(Container[Widget]):
 
     def _lay_out(self, fields: list[Widget], folds: dict[str, Container[Any]]) -> None:
         self.extend([*fields, self._run_button])
-        for title, content in folds.items():
-            fold = QCollapsible(title)
-            fold.setDuration(0)
-            fold.layout().setContentsMargins(0, 0, 0, 0)
-            fold.content().layout().setContentsMargins(0, 0, 0, 0)
-            content.margins = (4, 2, 4, 6)
-            fold.addWidget(content.native)
-            self._scroll.add(fold)
+        for panel in folds.values():
+            panel.margins = (0, 2, 0, 4)
+        self._folds = Folds({title: panel.native for title, panel in folds.items()})
+        self._scroll.add(self._folds)
         self._scroll.add(self._results)
         self.margins = (6, 4, 6, 4)
         self.native.layout().addWidget(self._status)
@@ -131,7 +102,8 @@ class Dock(Container[Widget]):
 
     def _refresh_menus(self) -> None:
         self._inputs.refresh()
-        self._results.show_regions(self._results.regions)
+        if self._results.regions is not None:  # its layer may have been renamed
+            self._results.show_regions(Regions.of(self._results.regions.layer))
 
     @contextmanager
     def _reported(self) -> Iterator[None]:
@@ -155,7 +127,8 @@ class Dock(Container[Widget]):
         notes: list[str] | None = None,
         long: bool = False,
     ) -> None:
-        land = partial(self._land, selection, Sheet.of(selection), kind, notes or [])
+        notes = [*self._inputs.guess_note, *(notes or [])]
+        land = partial(self._land, selection, Sheet.of(selection), kind, notes)
         self._begin(work, land, selection, long=long)
 
     def _begin(
@@ -181,9 +154,11 @@ class Dock(Container[Widget]):
         regions, spared = self._outputs.show_labels(selection, sheet, result, kind)
         self._results.show_regions(regions)
         summary = f"{describe(result.model)} {_describe_pixels(selection, sheet)}".strip()
+        if result._source.shading is not None and result.model._fit.encoder.evens:
+            summary += " Uneven illumination was evened out."
         if spared:
             summary += f" Your edits are kept in {spared!r}, now hidden."
-        self._status.say(summary, [*self._inputs.guess_note, *notes, *result._warnings])
+        self._status.say(summary, [*notes, *result._warnings])
         self._landed(selection, sheet, result)
 
     def _landed(self, selection: Selection, sheet: Sheet, result: Result) -> None:

@@ -3,37 +3,44 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any
 
-from magicgui.widgets import CheckBox, ComboBox, Label, Slider, SpinBox
+from magicgui.widgets import CheckBox, ComboBox, Label, Slider, Widget
 from magicgui.widgets.bases import ValuedContainerWidget
-from qtpy.QtWidgets import QComboBox
+from qtpy.QtWidgets import QComboBox, QSpinBox
+
+from ..._core.options import Auto, whole_number
 
 if TYPE_CHECKING:
     from napari.layers import Layer
     from napari.viewer import ViewerModel
 
-Auto = Literal["auto"]
-
-MENU_CHARACTERS = 10
+MENU_CHARACTERS = 6
 """A menu asks for this much width, so that a long layer name cannot widen the dock."""
 
 
-class CountOrAuto(SpinBox):
-    """A whole number, with "automatic" (0 or ``"auto"``) as the step below 1."""
+class CountOrAuto(ValuedContainerWidget[Any]):
+    """A whole number, with "auto" as the step below 1. magicgui's own box cannot show a word."""
 
     def __init__(self, *, most: int, **kwargs: Any) -> None:
-        super().__init__(value=0, min=0, max=most, step=1, **kwargs)
-        self.native.setSpecialValueText("automatic")
-        self.native.setKeyboardTracking(False)
+        self._box = QSpinBox()
+        self._box.setRange(0, most)
+        self._box.setSpecialValueText("automatic")
+        self._box.setKeyboardTracking(False)
+        super().__init__(labels=False, **kwargs)
+        self.margins = (0, 0, 0, 0)
+        self.native.layout().addWidget(self._box)
+        self._box.valueChanged.connect(self._on_step)
 
-    @property
-    def value(self) -> int:
-        return int(self.get_value())
+    def get_value(self) -> int | Auto:
+        return self._box.value() or "auto"
 
-    @value.setter
-    def value(self, value: int | Auto) -> None:
-        SpinBox.value.fset(self, 0 if value == "auto" else value)  # type: ignore[attr-defined]
+    def set_value(self, value: int | Auto) -> None:
+        most = self._box.maximum()
+        self._box.setValue(0 if value == "auto" else whole_number(self.name, value, 0, most))
+
+    def _on_step(self, _: int) -> None:
+        self.changed.emit(self.value)
 
 
 class StopsOrAuto(ValuedContainerWidget[Any]):
@@ -45,11 +52,12 @@ class StopsOrAuto(ValuedContainerWidget[Any]):
         self._slider = Slider(min=0, max=len(stops) - 1, readout=False)
         self._text = Label()
         self._auto = CheckBox(value=True, text="auto")
-        widgets = [self._slider, self._text, self._auto]
+        widgets: list[Widget] = [self._slider, self._text, self._auto]
         super().__init__(widgets=widgets, layout="horizontal", labels=False, **kwargs)
         self.margins = (0, 0, 0, 0)
         metrics = self._text.native.fontMetrics()
         self._text.min_width = max(metrics.horizontalAdvance(caption(s)) for s in stops)
+        self._slider.native.layout().setContentsMargins(0, 0, 0, 0)
         self._slider.changed.connect(self._on_slide)
         self._auto.changed.connect(self._on_auto)
 

@@ -18,6 +18,7 @@ from ..._tiled.store import check_target, status
 from .. import jobs
 from ..regions import Regions
 from ..selection import Selection
+from ..sheet import Sheet
 from ..view import area_in_view
 from .dock import Dock
 from .results import file_stem
@@ -64,7 +65,7 @@ class LargeDock(Dock):
 
     def _add_offer(self) -> None:
         self._offer = Offer()
-        self._previewed: tuple[Source, Model] | None = None
+        self._previewed: tuple[object, Source, Model] | None = None
         self._offer.preview_button.clicked.connect(lambda: self._preview())
         self._offer.whole_button.clicked.connect(lambda: self._ask_for_folder())
         self._runner.busy_changed.connect(lambda _: self._offer.setEnabled(not self._long_job))
@@ -83,6 +84,20 @@ class LargeDock(Dock):
             too_large = False
         self._offer.setVisible(too_large)
 
+    def _known(self, selection: Selection) -> tuple[Source, Model] | None:
+        """The last preview's source and model, with the names and merges made there since."""
+        if self._previewed is None or self._previewed[0] is not self._epoch:
+            return None
+        _, source, model = self._previewed
+        shown = Regions.of(self._outputs.find(selection.image, "preview"))
+        same = shown is not None and shown.model._fit.encoder is model._fit.encoder
+        return source, shown.model if shown and same else model
+
+    def _landed(self, selection: Selection, sheet: Sheet, result: Result) -> None:
+        preview = self._outputs.find(selection.image, "preview")
+        if result._levels and preview is not None:
+            preview.visible = False
+
     def _fail(self, error: BaseException) -> None:
         if isinstance(error, TooLargeError):
             self._offer.show()
@@ -100,14 +115,13 @@ class LargeDock(Dock):
             sides = dict(zip(part.seen_axes, seen, strict=True))
             z, y, x, t = (sides.get(letter, range(1)) for letter in "ZYXT")
             box = slice(z.start, z.stop), slice(y.start, y.stop), slice(x.start, x.stop)
-            known, epoch = self._previewed, self._epoch
+            known, epoch = self._known(whole), self._epoch
 
             def work(progress: Progress) -> Result:
                 prepared = known[0] if known else source.prepared(progress.span(0, 0.1))
                 model = known[1] if known else fitter(prepared, progress.span(0.1, 0.5))
                 result = jobs.preview(model, prepared, window, t.start, box, progress.span(0.5, 1))
-                if self._epoch is epoch:
-                    self._previewed = prepared, model
+                self._previewed = epoch, prepared, model
                 return result
 
             notes = [] if complete else ["This is the middle of the view. Zoom in, or move it."]
@@ -129,13 +143,12 @@ class LargeDock(Dock):
                 self._fitter(),
                 selection.placement(),
             )
-            # Names given and merges made in the preview hold for the whole.
-            preview = Regions.of(self._outputs.find(selection.image, "preview"))
-            known = preview.model if preview is not None and self._previewed else None
+            known = self._known(selection)
 
             def work(progress: Progress) -> Result:
-                prepared = source.prepared(progress.span(0, FITTED_AT / 3))
-                model = known or fitter(prepared, progress.span(FITTED_AT / 3, FITTED_AT))
+                fitting = progress.span(0, FITTED_AT)
+                prepared = known[0] if known else source.prepared(fitting.span(0, 0.3))
+                model = known[1] if known else fitter(prepared, fitting.span(0.3, 1))
                 rest = progress.span(FITTED_AT, 1)
                 return self._finished(
                     apply_model(model, prepared, out=folder, progress=rest, placement=placement)

@@ -39,10 +39,10 @@ class Plots(QWidget):
         super().__init__()
         self._theme = theme
         self._charts: dict[str, Chart] = {}
-        self._preferred: str | None = None
+        self._preferred = ""
         self.tabs = QTabBar()
         self.tabs.setDrawBase(False)
-        self.tabs.setUsesScrollButtons(True)
+        self.tabs.setStyleSheet("QTabBar::tab { min-width: 0; padding: 3px 6px; }")
         self.figure = Figure(layout="constrained")
         self._canvas = _Canvas(self.figure)  # type: ignore[no-untyped-call]
         self._canvas.setFixedHeight(HEIGHT)

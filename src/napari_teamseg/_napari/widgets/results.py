@@ -51,7 +51,7 @@ class Results(QWidget):
         self.status = Status(self.saver)
         self.title, self.table, self.plots = wrapped_label(), RegionTable(), Plots(theme)
         self.merge_button, self.copy_button = QPushButton("Merge"), QPushButton("Copy")
-        self.save_button, self.mean_colors = QPushButton("Save…"), QCheckBox("mean colours")
+        self.save_button, self.mean_colors = QPushButton("Save"), QCheckBox("mean colours")
         self._folder = Path()
         self._picked_anew = False
 
@@ -60,7 +60,7 @@ class Results(QWidget):
         self.mean_colors.setToolTip("Show each region in its own average colour.")
         menu = QMenu(self)
         for suffix, title in FORMATS.items():
-            menu.addAction(f"{title}…").triggered.connect(partial(self._ask_and_save, suffix))
+            menu.addAction(f"{title}…", partial(self._ask_and_save, suffix))
         self.save_button.setMenu(menu)
 
         row = QHBoxLayout()
@@ -180,12 +180,12 @@ class Results(QWidget):
             self._refresh()
 
     def _copy(self) -> None:
-        if self.regions is not None:
+        if self.regions is not None and (clipboard := QApplication.clipboard()):
             text = as_text(self.regions.table()).to_csv(sep="\t", index=False, lineterminator="\n")
-            QApplication.clipboard().setText(text)
+            clipboard.setText(text)
             self.status.say("Copied the table.")
 
-    def _ask_and_save(self, suffix: str, *_: object) -> None:
+    def _ask_and_save(self, suffix: str) -> None:
         if self.regions is None:
             return
         if self.saver.busy:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from magicgui.widgets import CheckBox, Container, PushButton
+from magicgui.widgets import CheckBox, Container, PushButton, Widget
 from napari.layers import Labels
 from qtpy.QtCore import QTimer
 
@@ -16,7 +16,7 @@ from ..._core.options import Options
 from ..._core.progress import Progress
 from ..._core.source import Source
 from ..drawn import hints_from
-from ..regions import Regions
+from ..regions import MODEL
 from ..selection import Selection
 from ..sheet import Sheet
 from .fields import layer_menu
@@ -34,7 +34,7 @@ LIVE_DELAY_MS = 120
 class SegmentRegions(LargeDock):
     """Find the regions of an Image layer.
 
-    The fields ``image`` and ``n_regions`` (0 or "auto" for automatic) and the methods `run` and
+    The fields ``image`` and ``n_regions`` (a number or "auto") and the methods `run` and
     `cancel` are for scripts.
     """
 
@@ -53,7 +53,7 @@ class SegmentRegions(LargeDock):
         )
         self._hints = layer_menu(
             self._viewer,
-            lambda layer: isinstance(layer, Labels) and Regions.of(layer) is None,
+            lambda layer: isinstance(layer, Labels) and MODEL not in layer.metadata,
             none="none",
             tooltip="Strokes that steer the result: paint with 1 on region 1, 2 on region 2...\n"
             "Regions that you leave unpainted are still found.",
@@ -67,18 +67,14 @@ class SegmentRegions(LargeDock):
         self._timer.setInterval(LIVE_DELAY_MS)
 
         inputs, settings = self._inputs, self._settings
-        for label, row in (
-            ("Hints", [self._hints, self._hints_button]),
-            ("", [self._live, self._confidence]),
-        ):
-            line = Container(widgets=row, layout="horizontal", labels=False, label=label)
-            line.margins = (0, 0, 0, 0)
-            settings.tuning.append(line)
+        settings.tuning.append(_row([self._hints, self._hints_button], label="Hints"))
+        switches = _row([self._live, self._confidence])
+        settings.tuning.native.layout().addWidget(switches.native)  # across, with no label
         self._lay_out(
             [inputs.image, inputs.axes, inputs.level, settings.n_regions],
             {
-                "Adjust the result": settings.tuning,
-                "Choose what to analyse": inputs.folded,
+                "Adjust": settings.tuning,
+                "What to analyse": inputs.folded,
                 "Advanced": settings.advanced,
             },
         )
@@ -154,6 +150,7 @@ class SegmentRegions(LargeDock):
         return with_doubts(result)
 
     def _landed(self, selection: Selection, sheet: Sheet, result: Result) -> None:
+        super()._landed(selection, sheet, result)
         self._settings.show_choices(result.model)
         self._last = None if result._levels else (selection, sheet, result)
         if self._last is None or not self._confidence.value:
@@ -227,3 +224,9 @@ class SegmentRegions(LargeDock):
         self._hints_watch.follow(None)
         self._session = self._last = self._previewed = None
         super()._release()
+
+
+def _row(widgets: list[Widget], label: str = "") -> Container[Widget]:
+    row = Container(widgets=widgets, layout="horizontal", labels=False, label=label)
+    row.margins = (0, 0, 0, 0)
+    return row

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from magicgui.widgets import ComboBox, Container, SpinBox
+from typing import Any
+
+from magicgui.widgets import CheckBox, ComboBox, Container, SpinBox
 from psygnal import Signal
 
 from ..._api.model import Model
@@ -69,20 +71,32 @@ class Settings:
             label="Seed",
             tooltip="Chooses the sample of pixels. Regions that change with it are doubtful.",
         )
-        self.tuning = Container(widgets=[self.detail, self.smoothness, narrow(self.texture)])
-        self.advanced = Container(widgets=[narrow(self.method), self.n_colors, self.seed])
+        self.even_illumination = CheckBox(
+            value=_DEFAULT.even_illumination,
+            text="Even out the illumination",
+            tooltip="Ignore a smooth change of brightness across the image, if there clearly is\n"
+            "one. Turn it off when such a gradient belongs to the specimen.",
+        )
+        self.tuning: Container[Any] = Container(
+            widgets=[self.detail, self.smoothness, narrow(self.texture)]
+        )
+        self.advanced: Container[Any] = Container(
+            widgets=[narrow(self.method), self.n_colors, self.seed]
+        )
+        self.advanced.append(self.even_illumination)
         for field in (self.n_regions, *self.tuning, *self.advanced):
             field.changed.connect(self._on_change)
 
     def options(self) -> Options:
         return Options(
-            n_regions=self.n_regions.value or "auto",
+            n_regions=self.n_regions.value,
             method=self.method.value,
             radius=self.detail.value,
             smoothness=self.smoothness.value,
             texture=self.texture.value,
             n_colors=self.n_colors.value,
             seed=self.seed.value,
+            even_illumination=self.even_illumination.value,
         )
 
     def show_choices(self, model: Model) -> None:

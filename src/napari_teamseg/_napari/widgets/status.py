@@ -8,6 +8,7 @@ from napari.utils.notifications import notification_manager, show_error
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QHBoxLayout, QLabel, QProgressBar, QPushButton, QVBoxLayout, QWidget
 
+from ..jobs import warm_up
 from ..runner import Runner
 
 BAR_STEPS = 1000
@@ -93,4 +94,6 @@ class Status(QWidget):
 
     def _on_progress(self, fraction: float, seconds: float) -> None:
         self.bar.setValue(round(fraction * BAR_STEPS))
-        self.bar.setFormat(", ".join(filter(None, ["%p %", time_left(fraction, seconds)])))
+        compiling = seconds >= ESTIMATE_AFTER_S and not warm_up().wait(0)
+        remark = "slow only the first time" if compiling else time_left(fraction, seconds)
+        self.bar.setFormat(f"%p %, {remark}" if remark else "%p %")

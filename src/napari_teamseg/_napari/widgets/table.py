@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+from typing import cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from qtpy.QtCore import QSignalBlocker, Qt, Signal
+from qtpy.QtCore import QSignalBlocker, Qt, Signal  # type: ignore[attr-defined]
 from qtpy.QtGui import QColor, QIcon, QKeyEvent, QKeySequence, QPixmap
 from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QTableWidget, QTableWidgetItem
 
@@ -40,6 +41,8 @@ class RegionTable(QTableWidget):
     def __init__(self) -> None:
         super().__init__(0, len(_TIPS))
         self._labels: list[int] = []
+        self._columns = cast(QHeaderView, self.horizontalHeader())
+        self._rows = cast(QHeaderView, self.verticalHeader())
         self.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)
         self.setSelectionMode(QAbstractItemView.SelectionMode.ExtendedSelection)
         triggers = QAbstractItemView.EditTrigger
@@ -48,10 +51,10 @@ class RegionTable(QTableWidget):
         self.setWordWrap(False)
         self.setCornerButtonEnabled(False)
         self.setToolTip(_TIPS[0])
-        self.horizontalHeader().setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
-        self.horizontalHeader().setSectionResizeMode(0, QHeaderView.ResizeMode.Stretch)
-        self.verticalHeader().setSectionResizeMode(QHeaderView.ResizeMode.Fixed)
-        self.verticalHeader().setDefaultSectionSize(self.fontMetrics().height() + 8)
+        self._columns.setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
+        self._columns.setSectionResizeMode(0, QHeaderView.ResizeMode.Stretch)
+        self._rows.setSectionResizeMode(QHeaderView.ResizeMode.Fixed)
+        self._rows.setDefaultSectionSize(self.fontMetrics().height() + 8)
         self.itemChanged.connect(self._on_item)
 
     def fill(self, table: pd.DataFrame, colors: NDArray[np.uint8]) -> None:
@@ -75,15 +78,15 @@ class RegionTable(QTableWidget):
                 self._cell(row, 2, f"{100 * region['measured_proportion']:.1f} %")
                 self._cell(row, 3, readable(region[quantity]))
         self.ensurePolished()
-        rows = min(len(table), ROWS_IN_VIEW) * self.verticalHeader().defaultSectionSize()
-        header_height = self.horizontalHeader().sizeHint().height()
+        rows = min(len(table), ROWS_IN_VIEW) * self._rows.defaultSectionSize()
+        header_height = self._columns.sizeHint().height()
         self.setFixedHeight(header_height + rows + 2 * self.frameWidth())
 
     def selected_labels(self) -> list[int]:
         return sorted({self._labels[index.row()] for index in self.selectedIndexes()})
 
-    def keyPressEvent(self, event: QKeyEvent) -> None:
-        if event.matches(QKeySequence.StandardKey.Copy):
+    def keyPressEvent(self, event: QKeyEvent | None) -> None:
+        if event and event.matches(QKeySequence.StandardKey.Copy):
             self.copy_asked.emit()
         else:
             super().keyPressEvent(event)

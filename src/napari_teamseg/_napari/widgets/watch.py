@@ -32,7 +32,9 @@ class Watch:
         if self._layer is None:
             return []
         events = self._layer.events
-        found = [(getattr(events, n), self._on_change) for n in _EVENTS if hasattr(events, n)]
+        found: list[tuple[Any, Callable[[Any], None]]] = [
+            (getattr(events, name), self._on_change) for name in _EVENTS if hasattr(events, name)
+        ]
         if isinstance(self._layer, Labels) and not self._layer.multiscale:
             found.append((events.set_data, self._on_redraw))
         return found

@@ -1,0 +1,142 @@
+"""The table as a tool, and the plots."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+import tifffile
+from matplotlib.colors import to_rgb
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QApplication, QFileDialog
+
+import napari_teamseg as teamseg
+from napari_teamseg._napari.widgets.table import readable
+
+
+@pytest.fixture
+def click(dock, qtbot):
+    def on_row(row, modifier=Qt.KeyboardModifier.NoModifier):
+        table = dock._results.table
+        where = table.visualItemRect(table.item(row, 0)).center()
+        qtbot.mouseClick(table.viewport(), Qt.MouseButton.LeftButton, modifier, where)
+
+    return on_row
+
+
+def drawn(dock, title):
+    plots = dock._results.plots
+    plots.tabs.setCurrentIndex(
+        [plots.tabs.tabText(i) for i in range(plots.tabs.count())].index(title)
+    )
+    plots.draw()
+    plots.figure.canvas.draw()
+    return plots.figure.axes[0]
+
+
+def test_a_click_shows_a_region_alone_and_another_shows_all(segmented, dock, click):
+    click(1)
+    assert (segmented.show_selected_label, segmented.selected_label) == (True, 2)
+    dock._results.mean_colors.click()
+    assert segmented.colormap.map(np.uint8([1, 2, 3]))[:, 3].tolist() == [0, 1, 0]
+    click(1)
+    assert segmented.colormap.map(np.uint8([1, 2, 3]))[:, 3].tolist() == [1, 1, 1]
+
+
+def test_mean_colours_are_the_image_s(viewer, segmented, dock, truth):
+    distinct = segmented.get_color(2).copy()
+    dock._results.mean_colors.click()
+    mean = viewer.layers["section"].data[truth == 2].mean(axis=0)
+    np.testing.assert_allclose(255 * segmented.get_color(2)[:3], mean, atol=3)
+    dock._results.mean_colors.click()
+    np.testing.assert_array_equal(segmented.get_color(2), distinct)
+
+
+def test_rename_merge_and_copy(viewer, segmented, dock, click, finish):
+    table = dock._results.table
+    table.item(2, 0).setText("+glass")
+    table.item(2, 0).setText("  ")
+    assert table.item(2, 0).text() == "+glass"
+    assert not dock._results.merge_button.isEnabled()
+    click(0)
+    click(1, Qt.KeyboardModifier.ControlModifier)
+    dock._results.merge_button.click()
+    assert [table.item(row, 3).text() for row in range(table.rowCount())] == ["768", "768"]
+    dock._results.copy_button.click()
+    pasted = pd.read_csv(io.StringIO(QApplication.clipboard().text()), sep="\t")
+    assert pasted[["name", "pixels"]].to_numpy().tolist() == [["Region 1", 3072], ["'+glass", 3072]]
+    dock.run()
+    finish(dock)
+    assert (segmented.data.max(), viewer.layers[-1].data.max()) == (2, 3)
+
+
+def test_the_dock_follows_edits_and_the_selected_layer(viewer, segmented, dock, plain):
+    segmented.fill((0, 0), 3)
+    assert dock._results.table.item(2, 2).text() == "66.7 %"
+    other = teamseg.segment_layer(viewer.layers["section"], viewer, **plain)
+    assert dock._results.table.item(2, 2).text() == "50.0 %"
+    viewer.layers.selection.active = segmented
+    assert dock._results.table.item(2, 2).text() == "66.7 %"
+    viewer.layers.remove(other)
+    viewer.layers.remove(segmented)
+    assert not dock._results.isVisibleTo(dock.native)
+
+
+def test_every_entry_of_the_save_menu(segmented, dock, finish, tmp_path, monkeypatch, truth):
+    monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(tmp_path / "out"), ""))
+    dock._results.table.item(0, 0).setText("nuclei")
+    for action in dock._results.save_button.menu().actions():
+        action.trigger()
+        finish(dock)
+    assert pd.read_csv(tmp_path / "out.csv")["area"].tolist() == [256, 512, 768]
+    np.testing.assert_array_equal(tifffile.imread(tmp_path / "out.ome.tif"), truth)
+    assert '"nuclei"' in (tmp_path / "out.geojson").read_text()
+    assert teamseg.Model.load(tmp_path / "out.json").names[0] == "nuclei"
+    dock._results.save(tmp_path / "out.csv" / "under a file.csv")
+    finish(dock)
+    assert "out.csv" in dock._results.status.notice.text()
+
+
+def test_the_plots_show_the_numbers(viewer, dock, finish, picture, truth):
+    series = np.stack([truth, np.maximum(truth, 2)])
+    viewer.add_image(picture(series), axis_labels=("t", "y", "x"))
+    dock.run()
+    finish(dock)
+    dock._results.table.item(0, 0).setText(r"$\nonsense$")
+    model = dock._results.regions.model
+    bars = [bar.get_width() for bar in drawn(dock, "Shares").patches]
+    assert bars == pytest.approx([*model.proportions, 1 / 12, 5 / 12, 1 / 2])
+    lines = [line.get_ydata() for line in drawn(dock, "Over time").lines[1::2]]
+    np.testing.assert_allclose(lines, [[1 / 6, 0], [1 / 3, 1 / 2], [1 / 2, 1 / 2]])
+    peaks = [np.argmin(steps.get_data().values) for steps in drawn(dock, "Colours").patches]
+    assert peaks == sorted(set(peaks))  # from dark to bright, like the regions
+
+
+def test_an_automatic_number_comes_with_its_evidence(segmented, dock, finish):
+    dock.n_regions.value = "auto"
+    dock.run()
+    finish(dock)
+    tabs, model = dock._results.plots.tabs, dock._results.regions.model
+    assert tabs.tabText(tabs.currentIndex()) == "How many?"
+    assert f"automatically: {model.n_regions} regions" in dock._status.summary.text()
+    passed = [bar.get_height() > 1 for bar in drawn(dock, "How many?").patches]
+    assert passed == [support > 1 for support in model._fit.evidence]
+
+
+def test_plots_are_legible_in_both_themes_and_the_dock_fits_a_laptop(viewer, segmented, dock):
+    for theme, sign in (("dark", 1), ("light", -1)):
+        viewer.theme = theme
+        axes = drawn(dock, "Shares")
+        ink, paper = to_rgb(axes.get_yticklabels()[0].get_color()), axes.get_facecolor()[:3]
+        assert sign * (np.mean(ink) - np.mean(paper)) > 0.5
+    for title in dock._folds.buttons:
+        dock._folds.buttons[title].click()
+        QApplication.processEvents()
+        least = dock.native.minimumSizeHint()
+        assert least.width() <= 420
+        assert least.height() <= 400
+
+
+def test_sizes_are_readable():
+    sizes = [0, 25.0, 0.001234567, 12.3456, 1234567.8]
+    assert list(map(readable, sizes)) == ["0", "25", "0.001235", "12.35", "1,234,568"]

@@ -17,6 +17,8 @@ from .. import limits, threads
 from ..errors import TooLargeError
 from ..progress import SILENT, Progress
 from . import child, fast, plain, windows
+from .lanes import LANES
+from .passing import bytes_per_pixel
 from .plain import Labels, Weights
 
 __all__ = ["ALIGN", "bytes_needed", "energy", "minimise", "reach", "warm_up", "whole_graph"]
@@ -26,14 +28,23 @@ ALIGN = (8, 32, 32)
 
 # Labels are bytes.
 MOST_LABELS = 255
-# On graphs up to this size even a hard cut holds the GIL for only some tens of milliseconds.
-SMALL_GRID = 1 << 14
-# With more than two labels there are many such cuts, which only a tiny grid can afford.
+# Up to this size, the exact cut for two labels takes no longer than a user would notice.
+EXACT_GRID = 1 << 14
+# Up to this size, even the hardest whole-graph cut holds the GIL for only some milliseconds.
 TINY_GRID = 1 << 10
-# A call on the main thread blocks any viewer already, so it can save starting a process for longer.
+# A call on the main thread blocks any viewer already, so it is spared the start of a child process
+# for as long as that would be much of its time.
 MAIN_THREAD_GRID = 1 << 17
 # NumPy's arrays for one whole-graph move, beside the graph itself, in bytes a pixel.
 MOVE_BYTES = 72
+# A window's rows, labels and graphs, beside its messages, in bytes a pixel.
+WINDOW_BYTES = 40
+# Along each axis, the reach is a + b * sqrt(weight). Measured: tiles of tissue and of textures then
+# match the whole image on 99.9 % of the pixels next to their borders. Planes cost more overlap,
+# but need less, because a volume's pixels have more neighbours to hold them.
+REACH = ((12, 12), (20, 16.5), (20, 16.5))
+# A weight below this changes no label, and dividing by it would overflow.
+NEGLIGIBLE = 1e-100
 # PyMaxflow counts arcs, two for each edge, in 32 bits.
 MOST_EDGES = (1 << 30) - 1
 
@@ -46,29 +57,31 @@ def minimise(
     valid: NDArray[np.bool_] | None = None,
     diagonal: bool = False,
     polish: bool = True,
+    origin: tuple[int, int, int] = (0, 0, 0),
     progress: Progress = SILENT,
 ) -> Labels:
     """Labels of nearly the lowest energy, in time and memory proportional to the pixels.
 
     ``diagonal`` adds the four diagonal neighbours in each plane, so that a border costs its length
     whichever way it runs. ``polish=False`` leaves out max-flow; with it, the result for two labels
-    is exact on small grids.
+    is exact on small grids. A tile gives the place of its first pixel as ``origin``.
     """
     weights = _checked(codes, costs, weights, valid)
     neighbours = plain.links(weights, codes.shape, diagonal)
     k = costs.shape[1]
-    if k == 1 or not any(weight for _, weight in neighbours) or codes.size == 0:
+    if k == 1 or codes.size == 0 or not any(weight for _, weight in neighbours):
         _check_codes(codes, costs, valid)
         labels = plain.cheapest(codes, costs, valid)
+    elif polish and k == 2 and not diagonal and codes.size <= EXACT_GRID:
+        labels = whole_graph(codes, costs, weights, valid=valid, progress=progress)
     else:
+        finish = polish and codes.size <= TINY_GRID
         bounded = _bounded(weights, costs, codes.shape)
-        finish = polish and codes.size <= (SMALL_GRID if k == 2 else TINY_GRID)
         step = progress.span(0, 0.5) if finish else progress
-        labels = fast.solve(codes, costs, bounded, valid, diagonal, polish and not finish, step)
+        labels = fast.solve(codes, costs, bounded, valid, diagonal, polish, origin, step)
         if finish:
-            labels = plain.solve(
-                codes, costs, neighbours, labels, "expansion", progress.span(0.5, 1)
-            )
+            step = progress.span(0.5, 1)
+            labels = plain.solve(codes, costs, neighbours, labels, "expansion", step)
     progress(1.0)
     return labels
 
@@ -87,7 +100,7 @@ def whole_graph(
         raise ValueError(f'moves must be "swap" or "expansion", not {moves!r}.')
     neighbours = plain.links(_checked(codes, costs, weights, valid), codes.shape, False)
     on_main_thread = threading.current_thread() is threading.main_thread()
-    here = codes.size <= (MAIN_THREAD_GRID if on_main_thread else SMALL_GRID)
+    here = codes.size <= (MAIN_THREAD_GRID if on_main_thread else TINY_GRID)
     if not here:
         _check_room(codes.shape, costs.shape[1])
     _check_codes(codes, costs, valid)
@@ -113,19 +126,26 @@ def energy(
 
 def reach(weights: Weights) -> tuple[int, int, int]:
     """The overlap that a tile needs along each axis to get the labels of the whole image."""
-    return (16, 64, 64)
+    hz, hy, hx = (
+        math.ceil((least + growth * math.sqrt(weight)) / 8) * 8
+        for weight, (least, growth) in zip(weights, REACH, strict=True)
+    )
+    return hz, hy, hx
 
 
 def bytes_needed(shape: tuple[int, int, int], k: int, whole_graph: bool = False) -> int:
     """The most memory that a cut takes beside its input, labels included."""
-    pixels = math.prod(shape)
-    axes = 2 if shape[0] == 1 else 3
+    pixels, flat = math.prod(shape), shape[0] == 1
+    axes = 2 if flat else 3
     if whole_graph:
         return pixels * (plain.NODE_BYTES + axes * plain.EDGE_BYTES + MOVE_BYTES)
-    # The first coarse level has a quarter of the pixels, and all levels together a third.
+    # The first coarse level has at most a quarter of the pixels, and all together a third. Each
+    # cell has K + 1 floats and as many shorts at first; later the shorts, its messages and a label.
     building = 6 * (k + 1) / 3
-    passing = 1 + 2 * (k + 1) / 4 + (axes + 2) * k / 3
-    window = 2 * (windows.FLAT_BYTES if axes == 2 else windows.VOLUME_BYTES)
+    passing = 1 + (2 * (k + 1) + (axes + 2) * k + 1) / 3
+    each = bytes_per_pixel(k, axes + 2)
+    depth, height, width = windows.largest(each, flat)
+    window = (min(depth, shape[0] + 2) * (height + 2) + LANES) * width * (each + WINDOW_BYTES)
     return math.ceil(pixels * max(building, passing)) + threads.count() * window
 
 
@@ -151,6 +171,7 @@ def _checked(
     wz, wy, wx = map(float, weights)
     if not all(0 <= weight < math.inf for weight in (wz, wy, wx)):
         raise ValueError(f"The smoothness must be a finite number, 0 or more, not {weights}.")
+    wz, wy, wx = (weight if weight > NEGLIGIBLE else 0.0 for weight in (wz, wy, wx))
     return wz, wy, wx
 
 

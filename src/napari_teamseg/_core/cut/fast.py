@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,20 +15,28 @@ from . import pyramid
 from .passing import Bytes, Field, bytes_per_pixel
 from .plain import Labels, Weights
 from .polish import polish
-from .pyramid import UNITS, Level
+from .pyramid import UNITS, Level, Shape
 from .windows import Window, divide
 
 # Each round of message passing has a gain: 1 is TRW-S, which is safe but needs hundreds of rounds,
 # and more than 1 makes pixels commit. The coarsest level, which starts from nothing, starts safely;
-FIRST_GAINS = tuple(np.linspace(1.0, 1.1, 24))
+FIRST_GAINS = tuple(np.linspace(1.0, 1.07, 64))
 # the others stay open enough for the next level to move their borders;
-COARSE_GAINS = (1.1,) * 12
+COARSE_GAINS = (1.07,) * 12
 # and the pixels themselves end up firm, so that few are left in doubt.
-FINAL_GAINS = tuple(np.linspace(1.15, 1.45, 10))
+FINAL_GAINS = tuple(np.linspace(1.1, 1.5, 12))
 # A pixel is in doubt if its second choice is within this much of its edges' whole weight.
-DOUBT = 0.25
+DOUBT = 0.5
 # The part of the time that goes into building the levels.
 BUILDING = 0.08
+
+
+class _Guide(NamedTuple):
+    """What a coarse level hands to the next finer one."""
+
+    messages: Bytes
+    labels: Labels
+    planes: int
 
 
 def solve(
@@ -38,66 +46,75 @@ def solve(
     valid: NDArray[np.bool_] | None,
     diagonal: bool,
     max_flow: bool,
+    origin: Shape,
     progress: Progress,
 ) -> Labels:
     """Labels of low energy. At least one edge must have a weight."""
-    levels = pyramid.build(codes, costs, weights, valid, diagonal, progress.span(0, BUILDING))
+    levels = pyramid.build(
+        codes, costs, weights, valid, diagonal, origin, progress.span(0, BUILDING)
+    )
     progress = progress.span(BUILDING, 1)
     k, n_links = costs.shape[1], len(levels[0].offsets)
     done, work = 0, sum(math.prod(level.shape) for level in levels)
-    coarser: tuple[Bytes, int] | None = None
+    guide = None
     while True:
         level = levels.pop()
-        size = math.prod(level.shape)
-        windows = divide(level.shape, bytes_per_pixel(k, n_links), flat=codes.shape[0] == 1)
-        step = progress.span(done / work, (done + size) / work)
+        labels = np.empty(level.shape, np.uint8)
+        windows = divide(
+            level.shape, level.origin, bytes_per_pixel(k, n_links), flat=codes.shape[0] == 1
+        )
+        step = progress.span(done / work, (done + labels.size) / work)
         if not levels:
-            labels = np.empty(level.shape, np.uint8)
-            threads.each(functools.partial(_label, level, coarser, max_flow, labels), windows, step)
+            threads.each(functools.partial(_label, level, guide, max_flow, labels), windows, step)
             return labels
-        messages = np.empty((*level.shape, k * n_links), np.uint8)
-        threads.each(functools.partial(_prepare, level, coarser, messages), windows, step)
-        coarser, done = (messages, level.planes), done + size
+        found = _Guide(np.empty((*level.shape, k * n_links), np.uint8), labels, level.planes)
+        threads.each(functools.partial(_prepare, level, guide, found), windows, step)
+        guide, done = found, done + labels.size
 
 
-def _prepare(level: Level, coarser: tuple[Bytes, int] | None, out: Bytes, window: Window) -> None:
-    """Solve one window of a coarse level, and write its messages for the next."""
-    field, _ = _open(level, coarser, window)
-    field.sweep(COARSE_GAINS if coarser else FIRST_GAINS)
+def _prepare(level: Level, guide: _Guide | None, out: _Guide, window: Window) -> None:
+    """Solve one window of a coarse level, and write its part of the guide for the next."""
+    field, _ = _open(level, guide, window)
+    field.sweep(COARSE_GAINS if guide else FIRST_GAINS)
     z, y = (np.arange(s.start, s.stop) for s in window.core[:2])
     lines = np.full(window.shape[:2], -1, np.int64)
     lines[window.inner[:2]] = z[:, None] * level.shape[1] + y
     x = window.inner[2]
-    field.bequeath(
-        out.reshape(-1, *out.shape[2:]), lines.ravel(), x.start, x.stop, window.origin[2]
-    )
+    messages = out.messages.reshape(-1, *out.messages.shape[2:])
+    field.bequeath(messages, lines.ravel(), x.start, x.stop, window.origin[2])
+    out.labels[window.core] = field.decide(0)[0][window.inner]
 
 
-def _label(
-    level: Level, coarser: tuple[Bytes, int] | None, max_flow: bool, out: Labels, window: Window
-) -> None:
+def _label(level: Level, guide: _Guide | None, max_flow: bool, out: Labels, window: Window) -> None:
     """Solve one window of the finest level, and write its labels."""
-    field, rows = _open(level, coarser, window)
-    field.sweep(FINAL_GAINS if coarser else FIRST_GAINS + FINAL_GAINS)
+    field, rows = _open(level, guide, window)
+    field.sweep(FINAL_GAINS if guide else FIRST_GAINS + FINAL_GAINS)
     labels, rivals = field.decide(round(DOUBT * UNITS))
     if max_flow:
         polish(level, rows, labels, rivals)
     out[window.core] = labels[window.inner]
 
 
-def _open(
-    level: Level, coarser: tuple[Bytes, int] | None, window: Window
-) -> tuple[Field, NDArray[np.int32]]:
+def _open(level: Level, guide: _Guide | None, window: Window) -> tuple[Field, NDArray[np.int32]]:
     """A window's field, started from the coarser level's messages, and its rows of the table."""
     rows = level.rows(window.box, window.shape, window.corner)
+    if guide is None:
+        return Field(level, rows), rows
+    axes = zip(window.origin, window.shape, (guide.planes, 2, 2), guide.labels.shape, strict=True)
+    cells = [
+        np.minimum(np.maximum(np.arange(start, start + length) // factor, 0), count - 1)
+        for start, length, factor, count in axes
+    ]
+    # Where the window ends inside the grid, its rim keeps the coarse labels. A free rim would let
+    # borders slide out of the window, which shows as seams.
+    for axis, place in window.rim:
+        at = [slice(place, place + 1) if other == axis else slice(None) for other in range(3)]
+        held = guide.labels[np.ix_(*(c[s] for c, s in zip(cells, at, strict=True)))]
+        face = rows[tuple(at)]
+        first = np.int32(len(level.table) - level.table.shape[1])
+        np.copyto(face, first + held, where=(face > 0) & (held > 0))
     field = Field(level, rows)
-    if coarser:
-        messages, planes = coarser
-        axes = zip(window.origin, window.shape, (planes, 2, 2), messages.shape, strict=False)
-        z, y, x = (
-            np.minimum(np.maximum(np.arange(start, start + length) // factor, 0), cells - 1)
-            for start, length, factor, cells in axes
-        )
-        lines = (z[:, None] * messages.shape[1] + y).ravel()
-        field.inherit(messages.reshape(-1, *messages.shape[2:]), lines, x[::2])
+    z, y, x = cells
+    lines = (z[:, None] * guide.labels.shape[1] + y).ravel()
+    field.inherit(guide.messages.reshape(-1, *guide.messages.shape[2:]), lines, x[::2])
     return field, rows

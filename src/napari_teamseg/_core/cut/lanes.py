@@ -8,6 +8,7 @@ The functions work only inside a `kernel`. Given tuples, they apply to each elem
 the other arguments, so that a loop over a pixel's edges is unrolled and stays in registers.
 """
 
+# mypy: allow-untyped-calls
 from __future__ import annotations
 
 import functools
@@ -25,13 +26,13 @@ _NARROW = ir.VectorType(ir.IntType(16), LANES)
 _WIDE = ir.VectorType(ir.IntType(32), LANES)
 
 
-class _Vector(types.Type):  # type: ignore[misc]
+class _Vector(types.Type):
     def __init__(self) -> None:
         super().__init__(name="TeamsegLanes")
 
 
 @register_model(_Vector)
-class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
+class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: _Vector) -> None:
         super().__init__(manager, vector, _NARROW)
 
@@ -122,13 +123,13 @@ def _high_product(builder: Any, a: Any, b: Any) -> Any:
     return builder.trunc(builder.lshr(product, _WIDE([16] * LANES)), _NARROW)
 
 
-load = intrinsic(_load)
+load: Any = intrinsic(_load)
 """``load(array, base, offset)``: the vector that starts at ``array[base + offset]``, unchecked."""
-store = intrinsic(_store)
+store: Any = intrinsic(_store)
 """``store(array, base, offset, vector)``: its inverse."""
-repeat = intrinsic(_repeat)
+repeat: Any = intrinsic(_repeat)
 """``repeat(value)``: the low 16 bits of an int64 in every lane."""
-total = intrinsic(_total)
+total: Any = intrinsic(_total)
 """``total(vectors)``: the sum of a tuple."""
 if_less = _choice("<")
 """``if_less(a, b, then, otherwise)``: ``np.where(a < b, then, otherwise)``."""

@@ -81,7 +81,7 @@ class Field:
         _fill(self._blocks, rows.reshape(-1, width), level.table)
 
     def inherit(self, messages: Bytes, lines: Longs, columns: Longs) -> None:
-        """Start from a coarser level: pixel (row, x) from ``messages[lines[row], columns[x // 2]]``."""
+        """Start pixel (row, x) from a coarser level's ``messages[lines[row], columns[x // 2]]``."""
         _, _, run, _, k = self._walk
         _, width, count = messages.shape
         staged = _aligned_zeros(run // 2 * k * len(self._links) * LANES)
@@ -169,15 +169,16 @@ def _sides(
 def _fill(blocks: Shorts, rows: NDArray[np.int32], table: Shorts) -> None:
     run, k = blocks.shape[1], table.shape[1] - 1
     pitch = (blocks.shape[2] - HEADER) // k
+    chosen = np.zeros(LANES, np.uint32)
     for line in range(len(rows) + LANES - 1):
-        first, stop = max(0, line - len(rows) + 1), min(line + 1, LANES)
         for step in range(run):
-            for lane in range(first, stop):
-                row = np.uint32(rows[np.uint64(line - lane), np.uint64(lane * run + step)])
-                blocks[line, step, np.uint64(SHARE + lane)] = table[row, np.uint64(k)]
-                for label in range(k):
-                    place = HEADER + (label + 1) * pitch - LANES + lane
-                    blocks[line, step, np.uint64(place)] = table[row, label]
+            for lane in range(LANES):
+                row = np.uint64(line - lane)
+                chosen[lane] = rows[row, np.uint64(lane * run + step)] if row < len(rows) else 0
+            for column in range(k + 1):
+                start = SHARE if column == k else HEADER + (column + 1) * pitch - LANES
+                for lane in range(LANES):
+                    blocks[line, step, np.uint64(start + lane)] = table[chosen[lane], column]
 
 
 @kernel

@@ -76,9 +76,7 @@ def energy(
 def cheapest(codes: NDArray[Any], costs: NDArray[Any], valid: NDArray[np.bool_] | None) -> Labels:
     """Each pixel's cheapest label."""
     best: Labels = (costs.argmin(axis=1) + 1).astype(np.uint8)
-    if valid is None:
-        return best[codes]
-    labels: Labels = best[codes * valid] * valid
+    labels: Labels = best[codes] if valid is None else best[codes * valid] * valid
     return labels
 
 

@@ -54,7 +54,7 @@ def polish(level: Level, rows: Ints, labels: Labels, rivals: Labels) -> None:
 def _collect(
     rivals: Labels, steps: Longs, cursor: int, node: Ints, pixels: Longs
 ) -> tuple[int, int]:
-    """Number the next doubtful pixels from 1, in connected groups that are kept whole if they fit."""
+    """Number the next doubtful pixels from 1, keeping connected groups whole if they fit."""
     n = 0
     while cursor < len(rivals) and n < len(pixels) // 2:
         if rivals[cursor] == 0 or node[cursor] != 0:
@@ -114,7 +114,7 @@ def _connect(
                 elif labels[here] == high and labels[there] == other_low:
                     b += 1
                 else:
-                    b = c = 1
+                    b = c = np.int64(1)
             cost += weights[side] * (c + d - a - b) / 2
             if b + c > a + d and side < len(steps) // 2:
                 ends[0, m], ends[1, m] = index, node[there] - 1

@@ -23,12 +23,12 @@ UNITS = 16000
 CEILING = 16160
 # The share of a pixel or cell that is wholly present.
 WHOLE = 32767
-# Cells of 16 pixels carry evidence across regions hundreds of pixels wide in a few sweeps.
-USUAL_CELL = 16
+# Cells of 8 pixels carry evidence across wide regions; larger ones lose regions for good.
+USUAL_CELL = 8
 # Beyond that, cells grow until their side is this much of the weight.
 CELL_PER_WEIGHT = 0.5
-# On a grid this small a sweep already reaches from end to end.
-SMALLEST_SIDE = 6
+# On a grid this small, the first level's rounds settle every label from end to end.
+SMALLEST_SIDE = 32
 # Planes are merged once they are bound about as tightly as rows; before, cells would be needles.
 MERGE_PLANES = 0.7
 # Pixels summed in one task: enough to hide Python, few enough to stay in cache.
@@ -43,8 +43,10 @@ class Level:
     """One grid of the pyramid."""
 
     shape: Shape
+    origin: Shape
     table: NDArray[np.int16]
-    """(rows + 1, K + 1): K costs, then the share that is present. Row 0 stands for absent pixels."""
+    """K costs, then the share that is present. Row 0 stands for absent pixels, and the last K rows
+    for pixels that are held at one label."""
     offsets: tuple[Offset, ...]
     weights: NDArray[np.int64]
     """One for each offset; they add up to half of UNITS."""
@@ -65,8 +67,9 @@ class Level:
         part[...] = self.codes[box]
         if self.valid is not None:
             part *= self.valid[box]
-        if rows.view(np.uint32).max() >= len(self.table) - 1:  # the loops do not check
-            raise ValueError(f"Codes must be from 0 to {len(self.table) - 2}, one for each cost.")
+        n_codes = len(self.table) - self.table.shape[1]
+        if rows.view(np.uint32).max() >= n_codes:  # the loops do not check
+            raise ValueError(f"Codes must be from 0 to {n_codes - 1}, one for each cost.")
         part += 1 if self.valid is None else self.valid[box]
         return rows
 
@@ -77,6 +80,7 @@ def build(
     weights: Weights,
     valid: NDArray[np.bool_] | None,
     diagonal: bool,
+    origin: Shape,
     progress: Progress,
 ) -> list[Level]:
     """All levels, finest first. At least one edge must have a weight."""
@@ -85,9 +89,9 @@ def build(
     offsets, whole, unit = _integer_links(weights, shape, diagonal, flat)
     floats = np.zeros((len(costs) + 1, costs.shape[1] + 1), np.float32)
     floats[1:, :-1], floats[1:, -1] = costs, WHOLE
-    table = np.empty(floats.shape, np.int16)
-    _rescale(floats, 1 / unit, 1.0, table)
-    levels = [Level(shape, table, offsets, whole, codes, valid)]
+    table = _blank_table(floats)
+    _rescale(floats, 1 / unit, table)
+    levels = [Level(shape, origin, table, offsets, whole, codes, valid)]
 
     cell, largest_cell = 1, max(USUAL_CELL, CELL_PER_WEIGHT * max(weights))
     while cell < largest_cell and max(shape) > SMALLEST_SIDE:
@@ -95,13 +99,14 @@ def build(
         planes = 2 if shape[0] > 1 and wz >= MERGE_PLANES * max(wy, wx) else 1
         weights = (4 * wz, 2 * planes * wy, 2 * planes * wx)
         shape = (-(-shape[0] // planes), -(-shape[1] // 2), -(-shape[2] // 2))
+        origin = (origin[0] // planes, origin[1] // 2, origin[2] // 2)
         finer_unit = unit
         _, whole, unit = _integer_links(weights, shape, diagonal, flat)
         if unit == 0:
             break
         step = progress.span(1 - 1 / cell**2, 1 - 1 / (2 * cell) ** 2)
         floats, table = _coarsen(levels[-1], floats, shape, planes, finer_unit / unit, step)
-        levels.append(Level(shape, table, offsets, whole, planes=planes))
+        levels.append(Level(shape, origin, table, offsets, whole, planes=planes))
         cell *= 2
     return levels
 
@@ -116,13 +121,21 @@ def _integer_links(
     return tuple(offset for offset, _ in used), np.array(whole, np.int64), unit
 
 
+def _blank_table(floats: Floats) -> NDArray[np.int16]:
+    """Room for ``floats`` in integers, followed by the rows that hold a pixel at each label."""
+    k = floats.shape[1] - 1
+    table = np.zeros((len(floats) + k, k + 1), np.int16)
+    table[-k:, :k], table[-k:, k] = CEILING * (1 - np.eye(k)), WHOLE
+    return table
+
+
 def _coarsen(
     finer: Level, fine: Floats, shape: Shape, planes: int, scale: float, progress: Progress
 ) -> tuple[Floats, NDArray[np.int16]]:
     """The next level's table, before and after rounding."""
     depth, height, width = shape
     floats = np.zeros((depth * height * width + 1, fine.shape[1]), np.float32)
-    table = np.zeros(floats.shape, np.int16)
+    table = _blank_table(floats)
     lines = max(1, SLAB // (4 * planes * width))
     thickness = max(1, lines // height)
 
@@ -137,7 +150,7 @@ def _coarsen(
         first = 1 + (z * height + y) * width
         cells = slice(first, first + nz * ny * width)
         _sum_cells(finer.rows(box, (planes * nz, 2 * ny, 2 * width)), fine, planes, floats[cells])
-        _rescale(floats[cells], scale, 1 / (4 * planes), table[cells])
+        _rescale(floats[cells], scale, table[cells])
 
     corners = [(z, y) for z in range(0, depth, thickness) for y in range(0, height, lines)]
     threads.each(add_up, corners, progress)
@@ -146,7 +159,8 @@ def _coarsen(
 
 @kernel
 def _sum_cells(rows: NDArray[np.int32], fine: Floats, planes: int, sums: Floats) -> None:
-    height, width = rows.shape[1] // 2, rows.shape[2] // 2
+    """Add up costs. A cell's share is that of its emptiest side, so that gaps stay gaps."""
+    height, width, k = rows.shape[1] // 2, rows.shape[2] // 2, fine.shape[1] - 1
     for z in range(rows.shape[0]):
         for y in range(height):
             for x in range(width):
@@ -154,12 +168,15 @@ def _sum_cells(rows: NDArray[np.int32], fine: Floats, planes: int, sums: Floats)
                 a, b = np.uint32(rows[z, 2 * y, 2 * x]), np.uint32(rows[z, 2 * y, 2 * x + 1])
                 c = np.uint32(rows[z, 2 * y + 1, 2 * x])
                 d = np.uint32(rows[z, 2 * y + 1, 2 * x + 1])
-                for i in range(fine.shape[1]):
+                for i in range(k):
                     sums[cell, i] += (fine[a, i] + fine[b, i]) + (fine[c, i] + fine[d, i])
+                # Each side has one end on either diagonal.
+                side = min(fine[a, k], fine[d, k]) + min(fine[b, k], fine[c, k])
+                sums[cell, k] += side / (2 * planes)
 
 
 @kernel
-def _rescale(floats: Floats, scale: float, share: float, table: NDArray[np.int16]) -> None:
+def _rescale(floats: Floats, scale: float, table: NDArray[np.int16]) -> None:
     """Count costs from each row's cheapest, in the level's units; ``table`` gets them rounded."""
     k = floats.shape[1] - 1
     for row in range(len(floats)):
@@ -170,5 +187,4 @@ def _rescale(floats: Floats, scale: float, share: float, table: NDArray[np.int16
             cost = min((floats[row, label] - least) * scale, CEILING)
             floats[row, label] = cost
             table[row, label] = cost + 0.5
-        floats[row, k] *= share
         table[row, k] = floats[row, k]

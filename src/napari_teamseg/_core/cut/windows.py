@@ -36,6 +36,8 @@ class Window:
     """Its size with a frame of absent pixels."""
     corner: Shape
     """Where ``box`` begins in that frame."""
+    rim: tuple[tuple[int, int], ...]
+    """The axis and the place in the frame of each face of ``box`` that lies inside the grid."""
 
     @property
     def origin(self) -> tuple[int, ...]:
@@ -49,30 +51,45 @@ class Window:
         return tuple(slice(s.start - o, s.stop - o) for s, o in pairs)
 
 
-def divide(shape: Shape, bytes_per_pixel: int, flat: bool) -> list[Window]:
-    """Windows whose cores cover the grid once. They do not depend on the number of threads."""
+def largest(bytes_per_pixel: int, flat: bool) -> Shape:
+    """A full window's box. With many labels it outgrows the cache, lest it be all overlap."""
+    if flat:
+        lines = FLAT_BYTES // (bytes_per_pixel * FLAT_WIDTH)
+        return 1, max(lines, 8 * FLAT_OVERLAP), FLAT_WIDTH - 2 * LEFT
+    side = max(math.isqrt(VOLUME_BYTES // (bytes_per_pixel * VOLUME_WIDTH)), 6 * VOLUME_OVERLAP)
+    return side, side, VOLUME_WIDTH - 2 * LEFT
+
+
+def divide(shape: Shape, origin: Shape, bytes_per_pixel: int, flat: bool) -> list[Window]:
+    """Windows whose cores cover the grid once.
+
+    They lie on a lattice fixed to the whole image, in which this grid begins at ``origin``, so a
+    tile breaks near-ties as the whole image does. The number of threads plays no part.
+    """
     overlap = FLAT_OVERLAP if flat else VOLUME_OVERLAP
-    width = FLAT_WIDTH if flat else VOLUME_WIDTH
-    columns = _split(shape[2], width - LEFT - 2, overlap)
-    area = (FLAT_BYTES if flat else VOLUME_BYTES) // bytes_per_pixel // width
-    planes = _split(shape[0], max(math.isqrt(area), 5 * overlap), overlap)
-    depth = max(box.stop - box.start for _, box in planes)
-    lines = _split(shape[1], max(area // depth, 8 * overlap), overlap)
+    axes = zip(shape, origin, largest(bytes_per_pixel, flat), strict=True)
+    planes, lines, columns = (_split(*axis, overlap) for axis in axes)
     corner = (0 if flat else 1, 1, LEFT)
     windows = []
     for spans in itertools.product(planes, lines, columns):
         core, box = zip(*spans, strict=True)
         nz, ny, nx = (s.stop - s.start for s in box)
         wide = -(-(nx + LEFT + 1) // (2 * LANES)) * 2 * LANES
-        windows.append(Window(core, box, (nz + 2 * corner[0], ny + 2, wide), corner))
+        rim = tuple(
+            (axis, corner[axis] + place)
+            for axis, s in enumerate(box)
+            for place, inside in ((0, s.start > 0), (s.stop - s.start - 1, s.stop < shape[axis]))
+            if inside
+        )
+        windows.append(Window(core, box, (nz + 2 * corner[0], ny + 2, wide), corner, rim))
     return windows
 
 
-def _split(length: int, most: int, overlap: int) -> list[tuple[slice, slice]]:
-    """Cores and their surroundings along one axis: of about equal size, starting at even places."""
-    count = max(1, math.ceil((length - 2 * overlap) / (most - 2 * overlap)))
-    inside = (overlap + (length - 2 * overlap) * i // count for i in range(1, count))
-    cuts = [0, *(cut - cut % 2 for cut in inside), length]
+def _split(length: int, origin: int, most: int, overlap: int) -> list[tuple[slice, slice]]:
+    """Cores, starting at even places, and their surroundings along one axis."""
+    period = max(2, (most - 2 * overlap) // 2 * 2)
+    first = (overlap - origin // 2 * 2) % period
+    cuts = [0, *(cut for cut in range(first, length - overlap, period) if cut > overlap), length]
     return [
         (slice(start, stop), slice(max(0, start - overlap), min(length, stop + overlap)))
         for start, stop in itertools.pairwise(cuts)

@@ -8,10 +8,12 @@ OVERLAY = Path("teamseg_overlay.png")
 
 def open_viewer():
     import napari
+    from qtpy.QtCore import QTimer
 
     viewer = napari.Viewer()
     viewer.open_sample("napari-teamseg", "stained_tissue")
     viewer.window.add_plugin_dock_widget("napari-teamseg", "Segment regions")
+    QTimer.singleShot(0, viewer.reset_view)  # once the dock has taken its share of the window
     napari.run()
 
 

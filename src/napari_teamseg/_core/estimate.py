@@ -53,7 +53,7 @@ def _estimate(
     if key not in cache:
         cache[key] = Study(patches, options, progress.span(0, 0.2))
     study: Study = cache[key]
-    study.patches = patches  # the same pixels, perhaps with other hints
+    study.begin(patches)
     _check(study, options)
     progress = progress.span(0.2, 1)
 
@@ -63,9 +63,12 @@ def _estimate(
     else:
         found = scale.find(study, options, progress)
         smoothness = scale.auto_smoothness(found.radius)
-    regions = _ordered(study, found.regions)
+    regions = _ordered(study, found.regions, keep_empty=options.n_regions != "auto")
     k = len(regions.proportions)
-    evidence = tuple(found.evidence[: max(k - 1 + _SHOWN, 7)].tolist())
+    support = found.evidence.copy()
+    # A region that the cut left empty has no support, whatever the first look suggested.
+    support[np.count_nonzero(regions.proportions) - 1 :] *= found.regions.proportions.all()
+    evidence = tuple(support[: max(k - 1 + _SHOWN, 7)].tolist())
     return Fit(
         encoder=study.encoder if regions.textures is None else study.textured(SILENT)[0],
         method=options.method,
@@ -125,7 +128,7 @@ def _as_published(
     return scale.Finding(Regions(*found), radius, evidence)
 
 
-def _ordered(study: Study, regions: Regions) -> Regions:
+def _ordered(study: Study, regions: Regions, keep_empty: bool) -> Regions:
     """Painted regions where they are, the others from dark to bright, and empty ones last."""
     k = len(regions.proportions)
     empty = ~regions.histograms.any(axis=1)
@@ -134,6 +137,8 @@ def _ordered(study: Study, regions: Regions) -> Regions:
     free = np.flatnonzero(~strokes.color_counts(study, k).any(axis=1))
     order = np.arange(k)
     order[free] = free[np.lexsort((colors[free].mean(axis=1), empty[free]))]
+    if not keep_empty:
+        order = order[: max(np.flatnonzero(~empty[order])[-1] + 1, strokes.highest(study))]
     textures = regions.textures
     if textures is not None:
         textures = np.where(empty[:, None], 1 / textures.shape[1], textures)[order]

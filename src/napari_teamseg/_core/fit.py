@@ -61,7 +61,9 @@ class Fit:
 
     def pooled(self, rows: Floats) -> Floats:
         """For each region, the mean of its components' rows, weighted by their shares."""
-        members = (self.regions == np.arange(1, self.n_regions + 1)[:, None]) * (self.weights + 1e-12)
+        members = (self.regions == np.arange(1, self.n_regions + 1)[:, None]) * (
+            self.weights + 1e-12
+        )
         return np.asarray(members / members.sum(axis=1, keepdims=True) @ rows)
 
     def costs(self) -> NDArray[np.float32]:

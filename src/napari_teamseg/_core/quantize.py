@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from . import threads
+from . import texture, threads
 from .encoder import Encoder, texture_boxes
 from .patch import Patch
 from .progress import SILENT, Progress
@@ -29,6 +29,7 @@ largest variance is stretched by n to this power; 0.5 would make all of them equ
 
 _FAINTEST_HUE = 1e-3  # share of the largest variance below which nothing is stretched further
 _PARTNER = 3  # pixels: what two pixels this far apart share is scene, not noise
+_SPECK = 0.25  # a lone pixel this share of the range beyond either end is a fault of the camera
 _TEXTURE_POINTS = 2**13
 _TEXTURE_BOXES, _TEXTURE_SIDE = 256, 96  # at most these boxes are described to choose textures
 _LEAST_SPREAD = 0.02  # of the range: a shift smaller than a few times this is not another stain
@@ -94,7 +95,7 @@ def choose_textures(
 
     points = np.concatenate(threads.each(describe, boxes, progress.span(0, 0.4)), axis=1)
     drawn = np.random.default_rng(seed).integers(points.shape[1], size=_TEXTURE_POINTS)
-    textures = Tree.fit(points[:, drawn], N_TEXTURES)
+    textures = Tree.fit(points[:, drawn], N_TEXTURES, texture.STRETCH)
     codes = [
         encoder.texture_codes(patch, textures, progress.span(0.4, 1).part(index, len(patches)))
         for index, patch in enumerate(patches)
@@ -110,18 +111,23 @@ def _sample(
     if not total:
         raise ValueError("No pixel is left to analyse. Check the mask, and the image for NaN.")
     rng = np.random.default_rng(seed)
-    pixels, partners, paired = [], [], []
+    values, analysed = [], []
     for patch in patches:
         places = patch.some_places(math.ceil(count * patch.n_valid / total), rng)
         drawn = patch.at(places, evens)
         if len(places) and (drawn == drawn[0]).all():  # a few specks may be all there is to find
             places = np.concatenate([places, _unlike(patch, places[0])[: count // 64]])
-            drawn = patch.at(places, evens)
-        beside = (places + _PARTNER) % math.prod(patch.shape)
-        pixels.append(drawn)
-        partners.append(patch.at(beside, evens))
-        paired.append(beside >= 0 if patch.valid is None else patch.valid.ravel()[beside])
-    return np.concatenate(pixels), np.concatenate(partners), np.concatenate(paired)
+        around = (places + np.array([[0], [1], [_PARTNER]])) % math.prod(patch.shape)
+        valid = around >= 0 if patch.valid is None else patch.valid.ravel()[around]
+        values.append(np.stack([patch.at(row, evens) for row in np.where(valid, around, places)]))
+        analysed.append(valid[2])
+    pixels, beside, partners = np.concatenate(values, axis=1)
+    # A hot or dead pixel would take colours of its own and shift all the others.
+    low, high = np.quantile(beside[::8], [TAIL, 1 - TAIL], axis=0).astype(np.float64)
+    room = np.where(high > low, _SPECK * (high - low), np.inf)
+    wild = [((v < low - room) | (v > high + room)).any(axis=1) for v in (pixels, beside, partners)]
+    pixels = np.where((wild[0] & ~wild[1])[:, None], beside, pixels)
+    return pixels, partners, np.concatenate(analysed) & ~wild[2]
 
 
 def _unlike(patch: Patch, place: int) -> NDArray[np.intp]:

@@ -78,9 +78,14 @@ def _steps(channel: NDArray[Any]) -> tuple[float, float, float]:
     tail = int(TAIL * len(ordered))
     if ordered[tail] < ordered[-1 - tail]:
         ordered = ordered[tail : len(ordered) - tail]
-    low, span = ordered[0], ordered[-1] - ordered[0]
+    low, span = ordered[0], float(ordered[-1]) - float(ordered[0])
     if span == 0:
         return low, 1.0, 0
+    if not 1e-290 < span < 1e290:
+        raise ValueError(
+            f"The image's values span {span:.3g}, which is at the limit of floating point. "
+            "Multiply the image by a constant that brings it nearer to 1."
+        )
     gaps = np.diff(ordered)
     gaps = gaps[gaps > 0]
     if len(gaps) < OWN_LEVELS:

@@ -36,9 +36,9 @@ DEGREE = 4
 RANKS = (0.15, 0.5, 0.85)
 """Quantiles that stand for a block's dark, typical and bright material."""
 
-EXPLAINED = 0.25
+EXPLAINED = 0.16
 """The field must shrink the typical difference between blocks by this share. Fitted to scenes
-without one, it gains about a tenth at most."""
+without one, it gains about a tenth at most. The bar rises where a mask leaves fewer blocks."""
 
 FAINTEST = 0.03
 """A field that moves values by less than this share of their range is left alone."""
@@ -140,7 +140,8 @@ def _fit(change: Floats, level: Floats, slopes: Floats) -> tuple[Floats, Floats,
         lift, gain = _rates(change, level, step, trust)
         error = change - (lift + gain * level) * step
     left = _typical(error)[typical > 0] / typical[typical > 0]
-    return (weights, lift, gain) if left.mean() < 1 - EXPLAINED else None
+    bar = EXPLAINED * max(1, 2 * BLOCKS * (BLOCKS - 1) / len(change))
+    return (weights, lift, gain) if left.mean() < 1 - bar else None
 
 
 def _rates(change: Floats, level: Floats, step: Floats, trust: Floats) -> tuple[Floats, Floats]:

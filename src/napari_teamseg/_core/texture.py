@@ -15,6 +15,11 @@ Image = NDArray[np.float32]
 N_FEATURES = 6
 """At each scale: log edge strength, and the cosine and sine of twice the edge direction."""
 
+_RATIO = np.array([1, 0, 0, -1, 0, 0])
+STRETCH = np.eye(N_FEATURES) + np.outer(_RATIO, _RATIO)
+"""Fine and coarse edge strength mostly rise together, yet it is their ratio that tells grass from
+gravel. Distances between textures count it three times."""
+
 HALO = 16
 """Pixels beyond which nothing affects a pixel's texture; even, like the start of every box."""
 

@@ -17,7 +17,7 @@ from scipy import linalg, sparse
 
 from ..progress import Progress
 from . import strokes
-from .clusters import cheapest_pair, closest, k_means, ward_weights
+from .clusters import closest, k_means
 from .grid import GAP, Grid, Labels, anchored, lay_out, with_prior
 from .study import Floats, Regions, Study, normalised
 
@@ -26,10 +26,7 @@ SLOW = 3.0
 A single texture reaches about 2."""
 
 SPARE = 4
-"""Extra clusters to merge away, so that a small region is found beside a varied one."""
-
-BORDER_WEIGHT = 10.0
-"""When starts are compared: nats of scatter that one border face per cell is worth."""
+"""Slow directions used beyond K: the K - 1 that separate the regions are not always the slowest."""
 
 COLOR_SUFFICES = 0.97
 """Texture is dropped if colour alone gives this share of the cells their label."""
@@ -40,6 +37,8 @@ _DIMENSIONS = 24  # principal components searched for slow directions
 _CELLS_PER_DIMENSION = 40  # with fewer, chance alone would make some direction slow
 _POINTS = 3000  # cells that the principal components and k-means are fitted on
 _RIDGE = 0.2  # of the mean grain: a direction with none, like a faint gradient, is not a region
+_STARTS = 8  # of k-means; with fewer, the regions change with the seed
+_ROUNDS = 4  # of histograms and cuts; later ones move only a few cells
 _ROWS = 4096  # cells described at once, which bounds the temporaries
 
 
@@ -56,17 +55,21 @@ class Survey:
 
 
 def survey(study: Study, radius: int, textured: bool, progress: Progress) -> Survey:
-    textures = study.textured(progress.span(0, 0.7))[1] if textured else None
     side = max(2, round(radius / GAP))
     flat = all(patch.shape[0] == 1 for patch in study.patches)
-    while side > 2 and study.n_pixels < _FEWEST_CELLS * side**2 * (1 if flat else side / study.steps[0]):
+    while side > 2:
+        planes = 1 if flat else max(side / study.steps[0], 1)
+        if study.n_pixels >= _FEWEST_CELLS * side**2 * planes:
+            break
         side -= 1
-    grid = lay_out(study, side, textures, _MOST_CELLS)
-    progress(0.8)
-    # The cells depend on the strokes only where the sample is too large to take whole.
-    key = ("slow", side, textured, grid.index.shape, float(grid.counts[::7, ::3].sum()))
-    nearby, features, slowness = study.kept(key, lambda: _slow(grid, progress.span(0.8, 1)))
-    return Survey(grid, textured, features, slowness, nearby)
+
+    def make() -> Survey:
+        textures = study.textured(progress.span(0, 0.7))[1] if textured else None
+        grid = lay_out(study, side, textures, _MOST_CELLS)
+        progress(0.8)
+        return Survey(grid, textured, *_slow(grid, progress.span(0.8, 1)))
+
+    return study.kept_with_hints(("survey", side, textured), make)
 
 
 def evidence(found: Survey) -> Floats:
@@ -75,7 +78,12 @@ def evidence(found: Survey) -> Floats:
 
 
 def find(
-    study: Study, found: Survey, k: int, smoothness: float, may_drop_texture: bool, progress: Progress
+    study: Study,
+    found: Survey,
+    k: int,
+    smoothness: float,
+    may_drop_texture: bool,
+    progress: Progress,
 ) -> Regions:
     grid = found.grid
     painted = _painted(found, k)
@@ -88,7 +96,7 @@ def find(
             start = start[strokes.aligned(start, painted)]
             start = np.where(painted.any(axis=1, keepdims=True), painted, start)
     if painted.any():
-        labels = grid.alternate(start, smoothness, 4, progress.span(0.8, 1), painted)
+        labels = grid.alternate(start, smoothness, _ROUNDS, progress.span(0.8, 1), painted)
     counts = grid.tally(labels, k)
     proportions = normalised(counts.sum(axis=1))
     histograms = anchored(with_prior(counts), painted)
@@ -102,50 +110,27 @@ def find(
 
 
 def cluster(study: Study, found: Survey, k: int, smoothness: float, progress: Progress) -> Labels:
-    """The better of two starts: K clusters, and more clusters merged down to K."""
-    grid, features = found.grid, found.features[:, : k + SPARE]
-    many = overcluster(study, found, k + SPARE, smoothness, progress.span(0, 0.3))
-    while many.max() >= k:
-        kept, gone = cheapest_pair(_merge_costs(features, many))
-        many = _renumbered(np.where(many == gone, kept, many))
-    starts = [many, _k_means(study, found, k + SPARE, k, 4)]
-    ends = [
-        grid.alternate(with_prior(grid.tally(labels, k)), smoothness, 3, progress.span(0.3, 1).part(i, 2))
-        for i, labels in enumerate(starts)
-    ]
-
-    def badness(labels: Labels) -> float:
-        faces = grid.borders(labels, k, 1).sum() / 2 / (math.prod(grid.cell) / max(grid.cell[1:]))
-        scatter = np.linalg.slogdet(_scatter(features, labels)[2])[1]
-        return float(scatter + BORDER_WEIGHT * faces / len(labels))
-
-    return min(ends, key=lambda labels: (-len(np.unique(labels)), badness(labels)))
-
-
-def overcluster(study: Study, found: Survey, k: int, smoothness: float, progress: Progress) -> Labels:
-    """At most K compact clusters, numbered without gaps."""
-    start = with_prior(found.grid.tally(_k_means(study, found, k, k, 2), k))
-    return _renumbered(found.grid.alternate(start, smoothness, 2, progress))
-
-
-def _k_means(study: Study, found: Survey, dimensions: int, k: int, starts: int) -> Labels:
-    points = found.features[:, :dimensions]
+    """K-means along the slow directions, then histograms and cuts in turn."""
+    points = found.features[:, : k + SPARE]
     for _ in range(3):  # about a Gaussian one and a quarter cells wide
         points = found.nearby @ points
     some = _some(len(points))
-    centres, _ = k_means(points[some], found.grid.sizes[some], k, starts, study.rng())
-    return closest(points, centres)
+    centres, _ = k_means(points[some], found.grid.sizes[some], k, _STARTS, study.rng())
+    start = with_prior(found.grid.tally(closest(points, centres), k))
+    return found.grid.alternate(start, smoothness, _ROUNDS, progress)
 
 
-def _slow(grid: Grid, progress: Progress) -> tuple[sparse.csr_array, Floats, Floats]:
+def _slow(grid: Grid, progress: Progress) -> tuple[Floats, Floats, sparse.csr_array]:
     n_cells = len(grid.sizes)
     # Along an axis whose single step is already wider than a cell, nothing is nearby.
     widths = np.multiply(grid.cell, grid.steps)
-    axes = [a for a in range(3) if grid.index.shape[a] > 1 and widths[a] <= 2 * widths.min()]
+    axes = [a for a in range(3) if grid.index.shape[a] > 1 and widths[a] <= 2 * widths[1:].max()]
     nearby = sparse.eye_array(n_cells, dtype=np.float32, format="csr")
     for axis in axes:
         first, second = grid.neighbours(axis, 1)
-        links = sparse.csr_array((np.full(len(first), 0.4, np.float32), (first, second)), nearby.shape)
+        links = sparse.csr_array(
+            (np.full(len(first), 0.4, np.float32), (first, second)), nearby.shape
+        )
         nearby = nearby + (links + links.T) @ nearby
     nearby = sparse.csr_array(sparse.diags_array(1 / nearby.sum(axis=1)) @ nearby)
 
@@ -172,34 +157,13 @@ def _slow(grid: Grid, progress: Progress) -> tuple[sparse.csr_array, Floats, Flo
     grain = jumps.T @ jumps / (2 * len(jumps)) if len(jumps) else overall
     grain = grain + (_RIDGE * np.trace(grain) / wanted + 1e-9) * np.eye(wanted)
     slowness, directions = linalg.eigh(overall, grain)
-    return nearby, points @ directions[:, ::-1], np.maximum(slowness[::-1], 0)
+    return points @ directions[:, ::-1], np.maximum(slowness[::-1], 0), nearby
 
 
 def _painted(found: Survey, k: int) -> Floats:
     """Histograms of the painted cells and their surroundings; zeros for unpainted regions."""
     members = (found.grid.pins - 1 == np.arange(k)[:, None]).astype(np.float32)
     return with_prior(np.asarray((members @ found.nearby) @ found.grid.counts, np.float64))
-
-
-def _scatter(features: Floats, labels: Labels) -> tuple[Floats, Floats, Floats]:
-    """Each cluster's size and mean, and the covariance within clusters."""
-    members = (labels == np.arange(labels.max() + 1)[:, None]).astype(np.float64)
-    means = normalised(members) @ features
-    rest = features - means[labels]
-    within = rest.T @ rest / len(rest)
-    within += (0.05 * np.trace(within) / len(within) + 1e-9) * np.eye(len(within))
-    return members.sum(axis=1), means, within
-
-
-def _merge_costs(features: Floats, labels: Labels) -> Floats:
-    """(K, K): how much joining two clusters would swell the scatter (Wilks' lambda)."""
-    sizes, means, within = _scatter(features, labels)
-    apart = means[:, None] - means
-    return np.asarray(ward_weights(sizes) * (apart @ np.linalg.inv(within) * apart).sum(axis=-1))
-
-
-def _renumbered(labels: Labels) -> Labels:
-    return np.asarray(np.cumsum(np.bincount(labels) > 0) - 1)[labels]
 
 
 def _some(count: int) -> NDArray[np.intp]:

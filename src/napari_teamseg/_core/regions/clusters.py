@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .study import Floats
+from ..jit import kernel
 
-STEPS = 12
-"""Lloyd steps; the estimators refine the clusters further by their own measure."""
+Floats = NDArray[np.float64]
+
+MOST_STEPS, SETTLED = 40, 1e-4
+"""Lloyd's steps end when one lowers the error by less than this share."""
 
 
 def k_means(
@@ -19,7 +21,7 @@ def k_means(
     """The best centres of several k-means++ runs, and the share of the variance they leave."""
     weights = weights / weights.sum()
     mean = weights @ points
-    points = points - mean
+    points = np.ascontiguousarray(points - mean, np.float64)
     norms = (points**2).sum(axis=1)
     centres = np.zeros((starts, k, points.shape[1]))
     nearest = np.ones((starts, len(points)))
@@ -29,23 +31,14 @@ def k_means(
         centres[:, index] = points[drawn]
         squares = np.maximum(norms + norms[drawn, None] - 2 * points[drawn] @ points.T, 0)
         nearest = np.minimum(nearest, squares) if index else squares
-    for _ in range(STEPS):
-        members = (closest(points, centres)[:, None] == np.arange(k)[:, None]) * weights
-        mass = members.sum(axis=2, keepdims=True)
-        centres = np.where(mass > 0, members @ points / np.maximum(mass, 1e-300), centres)
-    left = (norms + _excess(points, centres).min(axis=-1)) @ weights
+    left = np.array([_lloyd(points, weights, run) for run in centres])
     best = int(left.argmin())
-    return centres[best] + mean, float(max(left[best], 0) / max(weights @ norms, 1e-300))
+    return centres[best] + mean, float(left[best] / max(weights @ norms, 1e-300))
 
 
 def closest(points: NDArray[Any], centres: Floats) -> NDArray[np.intp]:
     """The index of the centre nearest to each point."""
-    return np.asarray(_excess(points, centres).argmin(axis=-1))
-
-
-def _excess(points: NDArray[Any], centres: Floats) -> Floats:
-    """Squared distances, (..., N, K), less the squared length of each point."""
-    return np.asarray((centres**2).sum(axis=-1)[..., None, :] - 2 * points @ centres.swapaxes(-1, -2))
+    return np.asarray(((centres**2).sum(axis=1) - 2 * points @ centres.T).argmin(axis=1))
 
 
 def cheapest_pair(costs: Floats) -> tuple[int, int]:
@@ -55,6 +48,29 @@ def cheapest_pair(costs: Floats) -> tuple[int, int]:
     return int(rows[best]), int(columns[best])
 
 
-def ward_weights(sizes: Floats) -> Floats:
-    """(K, K): what a squared distance between two groups adds to the variance when they join."""
-    return np.asarray(np.outer(sizes, sizes) / np.maximum(np.add.outer(sizes, sizes), 1e-300))
+@kernel
+def _lloyd(points: Floats, weights: Floats, centres: Floats) -> float:
+    """Move the centres until they settle, and return the weighted squared error."""
+    k, width = centres.shape
+    error = np.inf
+    for _ in range(MOST_STEPS):
+        sums, mass = np.zeros((k, width)), np.zeros(k)
+        before, error = error, 0.0
+        for i in range(len(points)):
+            best, least = 0, np.inf
+            for j in range(k):
+                square = 0.0
+                for f in range(width):
+                    square += (points[i, f] - centres[j, f]) ** 2
+                if square < least:
+                    best, least = j, square
+            error += weights[i] * least
+            mass[best] += weights[i]
+            for f in range(width):
+                sums[best, f] += weights[i] * points[i, f]
+        for j in range(k):
+            for f in range(width if mass[j] > 0 else 0):
+                centres[j, f] = sums[j, f] / mass[j]
+        if error >= (1 - SETTLED) * before:
+            break
+    return error

@@ -7,29 +7,50 @@ is fitted to them, and the components that matter least are merged.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
+from numpy.typing import NDArray
 
 from .. import team
+from ..doubt import ALIKE
 from ..progress import Progress
 from . import strokes
-from .clusters import cheapest_pair, k_means, ward_weights
+from .clusters import cheapest_pair, closest, k_means
 from .study import Floats, Regions, Study, normalised
 
 KERNEL = 0.3
 """Colours this many standard deviations apart count as shades of each other."""
 
-PHASE_KERNEL = 0.7
-"""The same, for merging when the colours form separate clumps, each of which should survive."""
+COHERENT = 0.5
+"""Kappa of colour classes at one radius, above which they are objects rather than grain."""
 
-SPARE = 2
-"""Extra components, so that a small region is not lost to two shades of a large one."""
+CLEAN = 2.0
+"""Clumping above which the colours between clumps are only blurred edges."""
+
+
+class Merging(NamedTuple):
+    spare: int
+    """Components fitted beyond K."""
+    kernel: float
+    """Components are compared after spreading their colours this many standard deviations."""
+    size_power: float
+    """How much size protects a component from being merged; 1 is Ward's rule."""
+
+
+PHASES = Merging(2, 0.7, 0.5)
+"""Where colours form separate clumps, each should survive, however small."""
+
+SHADES = Merging(1, 0.01, 1.5)
+"""Elsewhere a small component is usually the tail of a large one, and with more spare components
+the result starts to depend on the seed."""
 
 EM_STEPS = 30
 """Further steps drift from colours towards position in the image."""
 
 PERSISTENCE = 0.2
-"""An eigenvalue of the spread pairs above this is a region: a fifth of its contrast is shared by
-pixels one radius apart."""
+"""An eigenvalue of the spread pairs is the share of a contrast that pixels one radius apart have in
+common. It marks a region if it is above this, and above half of the largest."""
 
 STROKE_TRUST = 0.85
 """The share of a painted region's histogram that its strokes decide; the image gives the rest."""
@@ -39,53 +60,89 @@ _STARTS = 16  # of k-means on at most 1024 colours, where they cost next to noth
 
 def evidence(study: Study, radius: int) -> Floats:
     """Support for a second, third, ... region; 1 is the threshold."""
-    spectrum = study.kept(("fine", radius), lambda: team.spectrum(_pairs(study, radius))[0])
-    return np.maximum(spectrum[1:], 0) / PERSISTENCE
+    spectrum = _spectrum(study, radius)
+    return np.asarray(spectrum / max(PERSISTENCE, spectrum[0] / 2))
 
 
-def clumps(study: Study, k: int, radius: int) -> tuple[bool, float]:
-    """Whether the colours form K separate clumps, and how well the best K hold together in space.
+def is_specks(study: Study, radius: int) -> bool:
+    """Whether one contrast stands alone. In blurred noise the next is the square of the first."""
+    first, second = np.append(_spectrum(study, radius), 0)[:2]
+    return bool(second < first**2 / 2)
+
+
+def coherence(study: Study, k: int, radius: int) -> float:
+    """Cohen's kappa for the colour classes of two pixels ``radius`` apart, over `COHERENT`."""
+    members = np.eye(k)[_classes(study, k)[0]]
+    together = members.T @ study.pairs(radius) @ members
+    chance = (together.sum(axis=0) ** 2).sum()
+    return float((np.trace(together) - chance) / max(1 - chance, 1e-12) / COHERENT)
+
+
+def clumping(study: Study, k: int) -> float:
+    """Above 1 if the colours form K separate clumps.
 
     Cutting an even ramp of values into K leaves 1 / K^2 of its variance, and a single bump more,
-    so anything less shows gaps. The second figure is Cohen's kappa of pixels ``radius`` apart.
+    so anything less shows gaps.
     """
-
-    def make() -> tuple[bool, float]:
-        colors = study.encoder.colors.centres.astype(np.float64)
-        centres, left = k_means(colors, study.alpha, k, _STARTS, study.rng())
-        members = np.eye(k)[_squares(colors, centres).argmin(axis=0)]
-        together = members.T @ study.pairs(radius) @ members
-        chance = float((together.sum(axis=0) ** 2).sum())
-        return left * k**2 < 1, (float(np.trace(together)) - chance) / max(1 - chance, 1e-12)
-
-    return study.kept(("clumps", k, radius), make)
+    return 0 if k == 1 else 1 / (_classes(study, k)[1] * k**2 + 1e-12)
 
 
-def find(study: Study, k: int, radius: int, phases: bool, progress: Progress) -> Regions:
-    """``phases``: the colours form separate clumps."""
-    pairs = _pairs(study, radius)
+def has_phases(study: Study, k: int, radius: int) -> bool:
+    """Whether the colours form K separate clumps that also hold together in space."""
+    return clumping(study, k) > 1 and coherence(study, k, radius) > 1
+
+
+def find(study: Study, k: int, radius: int, progress: Progress) -> Regions:
     painted = strokes.color_histograms(study, k)
     histograms = painted
     if not painted.any(axis=1).all():
-        start = by_color(study, min(k + SPARE, np.count_nonzero(study.alpha)))
-        histograms, proportions = team.polish(
-            pairs, start.histograms @ study.kernel(KERNEL), start.proportions, EM_STEPS, progress
-        )
-        blur = study.kernel(PHASE_KERNEL) if phases else np.eye(study.n_colors)
-        counts = _merged(histograms * proportions[:, None], k, blur)
+        found = _unaided(study, k, radius, progress)
         if not painted.any():
-            return Regions(normalised(counts), counts.sum(axis=1))
-        histograms = normalised(counts)[strokes.aligned(counts, painted)]
-    return _steered(study, pairs, histograms, painted)
+            return found
+        histograms = found.histograms[strokes.aligned(found.histograms, painted)]
+    return _steered(study, _pairs(study, radius), histograms, painted)
 
 
-def by_color(study: Study, k: int) -> Regions:
+def by_color(study: Study, k: int, weights: Floats | None = None) -> Regions:
     """K-means on the colours, with soft borders as wide as the clusters."""
-    squares = _squares(study.colors, k_means(study.colors, study.alpha, k, _STARTS, study.rng())[0])
+    weights = study.alpha if weights is None else weights
+    centres, _ = k_means(study.colors, weights, k, _STARTS, study.rng())
+    squares = ((study.colors - centres[:, None]) ** 2).sum(axis=-1)
     least = squares.min(axis=0)
     belonging = np.exp((least - squares) / (2 * (study.alpha @ least) + 1e-12))
     counts = belonging / belonging.sum(axis=0) * study.alpha
     return Regions(normalised(counts), counts.sum(axis=1))
+
+
+def _unaided(study: Study, k: int, radius: int, progress: Progress) -> Regions:
+    if clumping(study, k) > CLEAN:
+        # Blurred edges would otherwise join the smaller phase and swell it. Their colours, which
+        # seldom recur a radius away, are kept from placing the centres, and go to the nearest.
+        alike = study.likeness(KERNEL)
+        return by_color(study, k, (study.pairs(radius) * alike).sum(axis=1) + 1e-3 * study.alpha)
+    rule = PHASES if has_phases(study, k, radius) else SHADES
+    start = by_color(study, min(k + rule.spare, np.count_nonzero(study.alpha)))
+    spread_start = start.histograms @ study.kernel(KERNEL)
+    found = team.polish(_pairs(study, radius), spread_start, start.proportions, EM_STEPS, progress)
+    counts = _merged(study, found[0] * found[1][:, None], k, rule)
+    return Regions(normalised(counts), counts.sum(axis=1))
+
+
+def _classes(study: Study, k: int) -> tuple[NDArray[np.intp], float]:
+    """K-means on the colours as they are: each one's class, and the share of variance left."""
+
+    def make() -> tuple[NDArray[np.intp], float]:
+        colors = study.encoder.colors.centres.astype(np.float64)
+        centres, left = k_means(colors, study.alpha, k, _STARTS, study.rng())
+        return closest(colors, centres), left
+
+    return study.kept(("classes", k), make)
+
+
+def _spectrum(study: Study, radius: int) -> Floats:
+    return study.kept(
+        ("fine", radius), lambda: np.maximum(team.spectrum(_pairs(study, radius))[0][1:], 0)
+    )
 
 
 def _pairs(study: Study, radius: int) -> Floats:
@@ -93,11 +150,13 @@ def _pairs(study: Study, radius: int) -> Floats:
     return study.kept(("spread", radius), lambda: kernel.T @ study.pairs(radius) @ kernel)
 
 
-def _merged(counts: Floats, k: int, blur: Floats) -> Floats:
-    """Join rows until K are left, by Ward's rule on the Hellinger distance of ``row @ blur``."""
+def _merged(study: Study, counts: Floats, k: int, rule: Merging) -> Floats:
+    """Join rows until K are left, by their sizes and their Hellinger distance."""
     while len(counts) > k:
-        roots = np.sqrt(normalised(counts) @ blur)
-        kept, gone = cheapest_pair((1 - roots @ roots.T) * ward_weights(counts.sum(axis=1)))
+        roots = np.sqrt(normalised(counts) @ study.kernel(rule.kernel))
+        shares = counts.sum(axis=1) + 1e-12
+        sizes = (np.outer(shares, shares) / np.add.outer(shares, shares)) ** rule.size_power
+        kept, gone = cheapest_pair(np.maximum(1 - roots @ roots.T - ALIKE, 0) * sizes)
         counts[kept] += counts[gone]
         counts = np.delete(counts, gone, axis=0)
     return counts
@@ -114,7 +173,3 @@ def _steered(study: Study, pairs: Floats, histograms: Floats, painted: Floats) -
         proportions = counts.sum(axis=1)
         histograms = trust * painted + (1 - trust) * normalised(counts)
     return Regions(normalised(histograms), normalised(proportions))
-
-
-def _squares(colors: Floats, centres: Floats) -> Floats:
-    return np.asarray(((colors - centres[:, None]) ** 2).sum(axis=-1))

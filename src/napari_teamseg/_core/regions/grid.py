@@ -162,7 +162,11 @@ def lay_out(
     counts = np.zeros((n_cells, 1 if single else n_colors + n_textures), np.float32)
     pins = np.zeros(n_cells, np.intp)
     for (number, box), place in zip(pieces, places, strict=True):
-        rows, valid, painted = np.ascontiguousarray(index[place]), study.valid[number], hints[number]
+        rows, valid, painted = (
+            np.ascontiguousarray(index[place]),
+            study.valid[number],
+            hints[number],
+        )
         valid = np.ones(extent(box), bool) if valid is None else np.ascontiguousarray(valid[box])
         codes = np.ascontiguousarray(study.codes[number][box])
         if single:
@@ -174,7 +178,11 @@ def lay_out(
         if painted is not None:
             _pin(painted[box], rows, cell, pins)
     if single:
-        entries = np.ones(n_cells, np.float32), counts[:, 0].astype(np.int32), np.arange(n_cells + 1)
+        entries = (
+            np.ones(n_cells, np.float32),
+            counts[:, 0].astype(np.int32),
+            np.arange(n_cells + 1),
+        )
         table = sparse.csr_array(entries, shape=(n_cells, n_colors))
         return Grid(index, table, np.ones(n_cells), pins, cell, study.steps)
     if textures is not None:

@@ -15,13 +15,13 @@ from scipy.special import xlogy
 from .. import team
 from ..progress import Progress
 from . import broad, fine, strokes
-from .clusters import cheapest_pair
-from .grid import Grid, Labels, lay_out, with_prior
+from .clusters import cheapest_pair, closest, k_means
+from .grid import Grid, lay_out, with_prior
 from .study import PAIRS, Floats, Regions, Study, normalised
 
-DRIFT = 0.1
+DRIFT = 0.06
 """Pairs at distances 1 and 2 may differ this much through borders alone. Where a lens has blurred
-the image they differ by about 0.2."""
+the image they differ by 0.1 to 0.3."""
 
 NOISE_MARGIN = 1.5
 """How far above the largest eigenvalue of pure noise a region's must lie."""
@@ -32,8 +32,10 @@ WINDOW_RADIUS = 18
 MOST_FOUND = 12
 """Clusters that the search for K begins with."""
 
-_GROUPS = 32  # colours are pooled into this many for the test of independence, to lower its noise
-_BLIND = 0.25  # with more noise than this, that test would pass anything
+_GROUPS = 24  # of pooled colours
+_RARE = 10  # pixels added to every colour before scaling by its share
+_BLIND = 0.25  # with more noise than this, the test of independence would pass anything
+_INTERIOR = 0.99  # share of its surroundings that has a cell's own label
 _MOST_PIXELS = 2**17  # that the starts are compared on
 _FINAL_PIXELS = 2**20  # that the winner is refined on
 
@@ -42,36 +44,35 @@ def holds(study: Study) -> bool:
     """Whether neighbours share no more than their region: pairs look alike at distances 1 and 2."""
 
     def make() -> bool:
-        pool = np.eye(_GROUPS)[((np.cumsum(study.alpha) - study.alpha / 2) * _GROUPS).astype(int).clip(0, _GROUPS - 1)]
-        alpha = study.alpha @ pool
-        noise = math.sqrt(2) * _noise(study, np.count_nonzero(alpha))
-        if noise > _BLIND:
-            return False
-        change = pool.T @ (study.pairs(1) - study.pairs(2)) @ pool
-        # A group of a few stray pixels must not decide.
-        scale = 1 / np.sqrt(alpha + 0.1 / _GROUPS)
-        return bool(np.linalg.norm(change * np.outer(scale, scale), 2) < DRIFT + noise)
+        pool = _pool(study)
+        noise = math.sqrt(2) * _noise(study, pool)
+        change = study.pairs(1) - study.pairs(2)
+        return noise < _BLIND and np.abs(_spectrum(study, change, pool)).max() < DRIFT + noise
 
     return study.kept("independent", make)
 
 
-def evidence(study: Study, smoothness: float, progress: Progress) -> Floats:
-    """Support for a second, third, ... region, from pairs or from windows; 1 is the threshold."""
-    beta = study.pairs(1)
-    # Two rare colours that happen to meet would give an eigenvalue as large as a region's.
-    scale = 1 / np.sqrt(study.alpha + 30 / study.n_pixels)
-    spectrum = np.linalg.eigvalsh(beta * np.outer(scale, scale))[-2::-1]
-    floor = NOISE_MARGIN * _noise(study, np.count_nonzero(study.alpha)) + DRIFT / 2
-    support = np.maximum(spectrum, 0) / floor
-    gains = _merge_down(study, MOST_FOUND, smoothness, progress)[1][: len(support)]
-    support[: len(gains)] = np.maximum(support[: len(gains)], gains)
+def evidence(study: Study, radius: int, smoothness: float, progress: Progress) -> Floats:
+    """Support for a second, third, ... region, from pairs or from windows; 1 is the threshold.
+
+    At a ``radius`` of a few pixels, the blurred edge between two regions is not taken for one.
+    """
+    found = [_merge_down(study, MOST_FOUND, smoothness, progress)[1]]
+    for pool in (np.eye(study.n_colors), _pool(study)):
+        floor = NOISE_MARGIN * _noise(study, pool) + DRIFT / 2
+        found.append(_spectrum(study, study.pairs(radius), pool)[1:] / floor)
+    support = np.zeros(study.n_colors - 1)
+    for each in (each[: len(support)] for each in found):
+        support[: len(each)] = np.maximum(support[: len(each)], each)
     return np.minimum.accumulate(support)
 
 
-def find(study: Study, k: int, radius: int, smoothness: float, progress: Progress) -> Regions:
-    beta = study.pairs(radius)
-    estimated = team.factorise_balanced(beta, study.triples(radius), k)
-    windows = _merge_down(study, max(MOST_FOUND, k + broad.SPARE), smoothness, progress.span(0, 0.3))[0]
+def find(study: Study, k: int, smoothness: float, progress: Progress) -> Regions:
+    beta = study.pairs(1)
+    estimated = team.factorise_balanced(beta, study.triples(1), k)
+    windows = _merge_down(
+        study, max(MOST_FOUND, k + broad.SPARE), smoothness, progress.span(0, 0.3)
+    )[0]
     starts = [
         team.polish(beta, *estimated, 50)[0],
         fine.by_color(study, k).histograms,
@@ -86,14 +87,16 @@ def find(study: Study, k: int, radius: int, smoothness: float, progress: Progres
     counts = min(ends, key=lambda end: end[1])[0]
     if painted.any():
         counts = _steered(study, grid, counts, painted, smoothness, progress.span(0.8, 0.9))
-    elif study.n_pixels > _MOST_PIXELS:
-        # Rare regions that the small sample missed get their turn on the large one.
-        counts = counts if counts.any(axis=1).all() else starts[0]
-    grid = lay_out(study, 1, None, _FINAL_PIXELS) if study.n_pixels > _MOST_PIXELS else grid
-    labels = grid.cut(with_prior(counts), smoothness, pinned=bool(painted.any()))
+    histograms = with_prior(counts)
+    if study.n_pixels > _MOST_PIXELS:
+        # A rare region that the small sample missed gets its turn, with TEAM's guess at it.
+        grid = lay_out(study, 1, None, _FINAL_PIXELS)
+        guesses = starts[0][strokes.aligned(starts[0], counts)]
+        histograms = np.where(counts.any(axis=1, keepdims=True), histograms, guesses)
+    labels = grid.cut(histograms, smoothness, pinned=bool(painted.any()))
     counts = grid.tally(labels, k)
     if not painted.any():
-        counts = _without_spurious(counts, grid.borders(labels, k, smoothness))
+        counts = _without_spurious(study, counts, grid.borders(labels, k, smoothness))
     progress(1)
     histograms = with_prior(counts)
     return Regions(histograms, _shares(study.alpha, histograms, normalised(counts.sum(axis=1))))
@@ -116,7 +119,9 @@ def _steered(
     spread = strokes.color_histograms(study, len(counts))
     start = np.where(painted.any(axis=1, keepdims=True), spread, with_prior(unaided))
     grown = grid.tally(grid.alternate(start, smoothness, 3, progress, spread), len(counts))
-    return max([unaided, grown], key=lambda c: float((painted * np.log(with_prior(c) + 1e-8)).sum()))
+    return max(
+        [unaided, grown], key=lambda c: float((painted * np.log(with_prior(c) + 1e-8)).sum())
+    )
 
 
 def _merge_down(
@@ -126,12 +131,17 @@ def _merge_down(
 
     def make() -> tuple[list[Floats], Floats]:
         found = broad.survey(study, WINDOW_RADIUS, False, progress.span(0, 0.5))
-        labels: Labels = broad.overcluster(study, found, most, smoothness, progress.span(0.5, 1))
+        labels = broad.cluster(study, found, most, smoothness, progress.span(0.5, 1))
         size = int(labels.max()) + 1
-        counts, borders = found.grid.tally(labels, size), found.grid.borders(labels, size, smoothness)
+        # Cells that straddle a border are mixtures, and would pass for a region of their own.
+        alike = (found.nearby @ np.eye(size)[labels])[np.arange(len(labels)), labels]
+        counts = found.grid.tally(np.where(alike > _INTERIOR, labels, -1), size)
+        alive = counts.any(axis=1)
+        counts = counts[alive] if alive.any() else study.alpha[None]
+        borders = found.grid.borders(labels, size, smoothness)[np.ix_(alive, alive)]
         stages, gains = [with_prior(counts)], []
         while len(counts) > 1:
-            table = _gains(counts, borders)
+            table = _gains(study, counts, borders)
             kept, gone = cheapest_pair(table)
             gains.append(max(table[kept, gone], 0))
             counts, borders = (np.delete(a, gone, 0) for a in _joined(counts, borders, kept, gone))
@@ -139,13 +149,13 @@ def _merge_down(
             stages.append(with_prior(counts))
         return stages[::-1], np.array(gains[::-1])
 
-    return study.kept(("windows", most, smoothness), make)
+    return study.kept_with_hints(("windows", most, smoothness), make)
 
 
-def _without_spurious(counts: Floats, borders: Floats) -> Floats:
+def _without_spurious(study: Study, counts: Floats, borders: Floats) -> Floats:
     """Empty the regions that are just another one's noise."""
     while len(alive := np.flatnonzero(counts.any(axis=1))) > 1:
-        table = _gains(counts[alive], borders[np.ix_(alive, alive)])
+        table = _gains(study, counts[alive], borders[np.ix_(alive, alive)])
         kept, gone = cheapest_pair(table)
         if table[kept, gone] >= 1:
             break
@@ -153,13 +163,15 @@ def _without_spurious(counts: Floats, borders: Floats) -> Floats:
     return counts
 
 
-def _gains(counts: Floats, borders: Floats) -> Floats:
+def _gains(study: Study, counts: Floats, borders: Floats) -> Floats:
     """(K, K): the energy saved by keeping two regions apart, over what chance would save."""
-    alone = _surprise(counts)
-    together = counts[:, None] + counts
-    # Akaike's price of one more histogram, doubled since the borders were fitted as well.
-    price = 2 * np.count_nonzero(together, axis=-1)
-    return np.asarray((_surprise(together) - alone[:, None] - alone - borders) / price)
+    tables = []
+    for each in (counts, counts @ _pool(study)):  # few pixels pay for only few colours
+        alone, together = _surprise(each), each[:, None] + each
+        # Akaike's price of one more histogram, doubled since the borders were fitted as well.
+        price = 2 * np.count_nonzero(together, axis=-1)
+        tables.append((_surprise(together) - alone[:, None] - alone - borders) / price)
+    return np.asarray(np.maximum(*tables))
 
 
 def _joined(counts: Floats, borders: Floats, kept: int, gone: int) -> tuple[Floats, Floats]:
@@ -180,6 +192,24 @@ def _shares(alpha: Floats, histograms: Floats, shares: Floats) -> Floats:
     return normalised(shares)
 
 
-def _noise(study: Study, n_colors: int) -> float:
-    """The largest eigenvalue that sampling noise gives scaled pairs (Wigner's semicircle)."""
-    return 2 * math.sqrt(n_colors / (2 * min(4 * study.n_pixels, PAIRS)))
+def _pool(study: Study) -> Floats:
+    """(L, groups): similar colours pooled, which lowers the noise of pairs."""
+
+    def make() -> Floats:
+        centres, _ = k_means(study.colors, study.alpha, _GROUPS, 1, study.rng())
+        return np.asarray(np.eye(_GROUPS)[closest(study.colors, centres)])
+
+    return study.kept("pool", make)
+
+
+def _spectrum(study: Study, pairs: Floats, pool: Floats) -> Floats:
+    """Descending eigenvalues of pooled pairs, scaled by the share of each group."""
+    # Two rare colours that happen to meet would give an eigenvalue as large as a region's.
+    scaled = pool / np.sqrt(study.alpha @ pool + _RARE / min(study.n_pixels, PAIRS // 4))
+    return np.asarray(np.linalg.eigvalsh(scaled.T @ pairs @ scaled)[::-1])
+
+
+def _noise(study: Study, pool: Floats) -> float:
+    """The largest such eigenvalue that sampling noise gives (Wigner's semicircle)."""
+    groups = np.count_nonzero(study.alpha @ pool)
+    return 2 * math.sqrt(groups / (2 * min(4 * study.n_pixels, PAIRS)))

@@ -2,26 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..options import Options
 from ..progress import Progress
 from . import broad, fine, independent, strokes
-from .study import Floats, Regions, Study, normalised
+from .study import Floats, Regions, Study
 
 FINE_RADIUS, BROAD_RADIUS = 4, 24
 """What "auto" chooses between: just beyond a lens's blur, and a few cells of tissue."""
 
 BROAD_FROM = 8
 """From this radius on, a cell of a third of it holds enough pixels for a histogram."""
-
-COHERENT, INCOHERENT = 0.5, 0.2
-"""Kappa of colour classes at the fine radius: above, they are objects; below, just grain."""
-
-STROKES_APART = 0.53
-"""With strokes in place of colour classes: below this kappa, colour cannot tell them apart."""
 
 COMPARTMENTS = 1.45
 """Mean evidence of the broad regions above which the image is made of them. Tissue that is only
@@ -44,54 +38,78 @@ def auto_smoothness(radius: int) -> float:
 
 
 def find(study: Study, options: Options, progress: Progress) -> Finding:
-    least = max(strokes.highest(study), 1)
-
-    def count(evidence: Floats) -> int:
-        if options.n_regions != "auto":
-            return options.n_regions
-        supported = 1 + int(np.cumprod(evidence[: MOST_CHOSEN - 1] > 1).sum())
-        return max(min(supported, int(np.count_nonzero(study.alpha))), least)
-
+    """Try the kinds of region in turn, from the one that is surest to recognise."""
     choosing, finding = progress.span(0, 0.5), progress.span(0.5, 1)
     given = None if options.radius == "auto" else options.radius
     longest = max(max(patch.shape) for patch in study.patches)
-    fine_radius = given or min(FINE_RADIUS, max(longest // 8, 1))
-    broad_radius = given or min(BROAD_RADIUS, max(longest // 4, 1))
+    fine_radius = min(FINE_RADIUS, max(longest // 8, 1))
+    broad_radius = given or min(BROAD_RADIUS, longest // 4)
 
-    if options.texture is not True and longest > 2 and independent.holds(study):
-        radius = given or 1
-        smoothness = auto_smoothness(min(radius, fine_radius, FINE_RADIUS))
-        evidence = independent.evidence(study, smoothness, choosing)
-        regions = independent.find(study, count(evidence), 1, smoothness, finding)
-        return Finding(regions, radius, evidence)
+    if options.texture is not True and longest > 2 and _is_independent(study, options, fine_radius):
+        smoothness = auto_smoothness(1)
+        evidence = independent.evidence(study, fine_radius, smoothness, choosing)
+        regions = independent.find(study, _count(study, options, evidence), smoothness, finding)
+        return Finding(regions, given or 1, evidence)
 
-    wants_broad = options.texture is True or (given or 0) >= BROAD_FROM
-    phases, grainy = False, False
-    if not wants_broad:
-        evidence = fine.evidence(study, fine_radius)
-        k = count(evidence)
-        clumped, kappa = fine.clumps(study, max(k, 2), fine_radius)
-        phases, grainy = clumped and kappa > COHERENT, kappa < INCOHERENT
-        painted = strokes.color_counts(study, k)
-        if np.count_nonzero(painted.any(axis=1)) > 1:
-            grainy = _stroke_kappa(study, painted) < STROKES_APART
-
-    if wants_broad or not (given or phases or broad_radius < BROAD_FROM):
+    def broadly() -> Finding:
         found = broad.survey(study, broad_radius, options.texture is not False, choosing)
-        support = broad.evidence(found)
-        broad_k = count(support)
-        if wants_broad or grainy or support[: max(broad_k - 1, 1)].mean() > COMPARTMENTS:
-            smoothness = auto_smoothness(broad_radius)
-            regions = broad.find(
-                study, found, broad_k, smoothness, options.texture == "auto", finding
-            )
-            return Finding(regions, broad_radius, support)
-    return Finding(fine.find(study, k, fine_radius, phases, finding), fine_radius, evidence)
+        evidence, smoothness = broad.evidence(found), auto_smoothness(broad_radius)
+        k, optional = _count(study, options, evidence), options.texture == "auto"
+        regions = broad.find(study, found, k, smoothness, optional, finding)
+        return Finding(regions, max(broad_radius, 1), evidence)
+
+    if options.texture is True or (given or 0) >= BROAD_FROM:
+        return broadly()
+    radius = given or _color_radius(study, options, fine_radius)
+    evidence = fine.evidence(study, radius)
+    k = _count(study, options, evidence)
+    # Separate clumps of colour are phases, unless they are as small as a texture's grain.
+    plain = fine.has_phases(study, k, radius) and (
+        radius == fine_radius or (radius > 1 and fine.clumping(study, k) > fine.CLEAN)
+    )
+    if not (given or plain or broad_radius < BROAD_FROM):
+        if evidence[0] < 1 or not strokes.differ_in_color(study, k):
+            return broadly()
+        support = broad.evidence(
+            broad.survey(study, broad_radius, options.texture is not False, choosing)
+        )
+        broad_k = max(_count(study, options, support), 2)
+        # The better colour classes hold together, the clearer compartments must be to win.
+        bar = max(1, fine.coherence(study, broad_k, radius))
+        if radius == fine_radius or fine.has_phases(study, k, radius):
+            bar *= COMPARTMENTS
+        if support[: broad_k - 1].mean() > bar:
+            return broadly()
+    return Finding(fine.find(study, k, radius, finding), radius, evidence)
 
 
-def _stroke_kappa(study: Study, counts: Floats) -> float:
-    """How much better than chance a painted pixel's colour gives its stroke value."""
-    counts = counts[counts.any(axis=1)]
-    guess = (normalised(counts) @ study.kernel(strokes.KERNEL)).argmax(axis=0)
-    right = normalised(counts)[guess, np.arange(study.n_colors)].sum()
-    return float((right - 1) / (len(counts) - 1))
+def _is_independent(study: Study, options: Options, radius: int) -> bool:
+    if not independent.holds(study):
+        return False
+    # Evening out the light leaves the noise uneven, which an exact likelihood would pick up.
+    evened = study.encoder.evens and any(patch.shading for patch in study.patches)
+    if not evened:
+        return True
+    k = max(_count(study, replace(options, n_regions="auto"), fine.evidence(study, radius)), 2)
+    return not fine.has_phases(study, k, radius)
+
+
+def _color_radius(study: Study, options: Options, widest: int) -> int:
+    """The widest radius over which colours hold together: less than usual for specks."""
+    for radius in (widest, *(r for r in (2, 1) if r < widest)):
+        evidence = fine.evidence(study, radius)
+        k = _count(study, options, evidence)
+        if fine.clumping(study, k) > 1:
+            if fine.has_phases(study, k, radius):
+                return radius
+        elif evidence[0] > 1 and (radius == widest or fine.is_specks(study, radius)):
+            return radius
+    return widest
+
+
+def _count(study: Study, options: Options, evidence: Floats) -> int:
+    """K: as asked, or as many as the evidence supports and the strokes need."""
+    if options.n_regions != "auto":
+        return options.n_regions
+    supported = 1 + int(np.cumprod(evidence[: MOST_CHOSEN - 1] > 1).sum())
+    return max(min(supported, int(np.count_nonzero(study.alpha))), strokes.highest(study))

@@ -13,6 +13,9 @@ from .study import Floats, Study, normalised
 KERNEL = 0.18
 """A stroke shows few colours, so it also stands for those this many standard deviations away."""
 
+APART = 0.53
+"""Kappa of a painted pixel's colour and its stroke value, below which colour is not enough."""
+
 
 def painted(study: Study) -> list[NDArray[np.uint8] | None]:
     """The hints of each patch, without those on pixels that are left out."""
@@ -41,6 +44,16 @@ def color_counts(study: Study, k: int) -> Floats:
 def color_histograms(study: Study, k: int) -> Floats:
     """(K, L): each region's colours as its strokes suggest; zeros for a region without any."""
     return normalised(color_counts(study, k) @ study.kernel(KERNEL))
+
+
+def differ_in_color(study: Study, k: int) -> bool:
+    """Whether colour alone tells the painted regions apart; true if fewer than two are."""
+    shares = normalised(color_counts(study, k))
+    shares = shares[shares.any(axis=1)]
+    if len(shares) < 2:
+        return True
+    guess = (shares @ study.kernel(KERNEL)).argmax(axis=0)
+    return bool(shares[guess, np.arange(study.n_colors)].sum() - 1 > APART * (len(shares) - 1))
 
 
 def aligned(histograms: Floats, strokes: Floats) -> Sequence[int]:

@@ -15,12 +15,16 @@ from ..options import Options
 from ..patch import Patch
 from ..progress import Progress
 from ..quantize import choose_colors, choose_textures
+from .clusters import k_means
 
 Floats = NDArray[np.float64]
 Value = TypeVar("Value")
 
 PAIRS = 2**19
 """Pairs counted at one radius: eight for each entry of a 256 x 256 table."""
+
+CRISP = 0.1
+"""Standard deviations that eight colours leave unexplained in the cleanest of real images."""
 
 
 @dataclass(frozen=True)
@@ -51,12 +55,19 @@ class Study:
         self.n_pixels = sum(patch.n_valid for patch in patches)
         self.alpha = moments.frequencies(self.codes, self.valid, self.n_colors)
         self._kept: dict[object, Any] = {}
+        self._kept_with_hints: dict[object, Any] = {}
+
+    def begin(self, patches: Sequence[Patch]) -> None:
+        """Start a fit on the same pixels, perhaps with other hints."""
+        self.patches, self._kept_with_hints = patches, {}
 
     def kept(self, key: object, make: Callable[[], Value]) -> Value:
         """``make()``, worked out once for each key."""
-        if key not in self._kept:
-            self._kept[key] = make()
-        return cast(Value, self._kept[key])
+        return _once(self._kept, key, make)
+
+    def kept_with_hints(self, key: object, make: Callable[[], Value]) -> Value:
+        """The same, for what is large or depends on the hints: it lasts for one fit."""
+        return _once(self._kept_with_hints, key, make)
 
     def rng(self) -> np.random.Generator:
         """A new generator for each use, so that a result never depends on what ran before."""
@@ -67,7 +78,13 @@ class Study:
         return self.kept(
             ("pairs", radius),
             lambda: moments.pairs(
-                self.codes, self.valid, self.n_colors, radius, self.steps, limit=PAIRS, seed=self.seed
+                self.codes,
+                self.valid,
+                self.n_colors,
+                radius,
+                self.steps,
+                limit=PAIRS,
+                seed=self.seed,
             ),
         )
 
@@ -85,18 +102,31 @@ class Study:
             "textured", lambda: choose_textures(self.encoder, self.patches, self.seed, progress)
         )
 
+    def likeness(self, width: float) -> Floats:
+        """(L, L): 1 for equal colours, falling off over ``width`` standard deviations.
+
+        In an image of a few crisp colours even close ones differ, and the width shrinks.
+        """
+        _, left = self.kept("crisp", lambda: k_means(self.colors, self.alpha, 8, 4, self.rng()))
+        reach = width * min(max(np.sqrt(left) / CRISP, 1e-3), 1)
+        centred = self.colors - self.alpha @ self.colors
+        squares = (centred**2).sum(axis=1)
+        distances = np.maximum(squares[:, None] + squares - 2 * centred @ centred.T, 0)
+        np.fill_diagonal(distances, 0)
+        # The floor keeps later products clear of subnormal numbers, which are very slow.
+        return np.asarray(
+            np.exp(-np.minimum(distances / (2 * reach**2 * (self.alpha @ squares)), 60))
+        )
+
     def kernel(self, width: float) -> Floats:
-        """(L, L): row i spreads colour i over those within ``width`` standard deviations."""
+        """(L, L): row i spreads colour i over the image's colours that are like it."""
+        return self.kept(("kernel", width), lambda: normalised(self.likeness(width) * self.alpha))
 
-        def make() -> Floats:
-            centred = self.colors - self.alpha @ self.colors
-            squares = (centred**2).sum(axis=1)
-            distances = np.maximum(squares[:, None] + squares - 2 * centred @ centred.T, 0)
-            spread = np.exp(-distances / (2 * width**2 * (self.alpha @ squares))) * self.alpha
-            spread += 1e-12 * np.eye(self.n_colors)  # keeps an unseen colour where it is
-            return np.asarray(spread / spread.sum(axis=1, keepdims=True))
 
-        return self.kept(("kernel", width), make)
+def _once(kept: dict[object, Any], key: object, make: Callable[[], Value]) -> Value:
+    if key not in kept:
+        kept[key] = make()
+    return cast(Value, kept[key])
 
 
 def normalised(rows: NDArray[Any]) -> Floats:

@@ -108,8 +108,12 @@ def fit(slide: str, model: str, options: dict) -> dict:
 
 
 def warmed_up(model: str, slide: str):
+    """The model, once all that it needs is imported and compiled in this process."""
+    import dask
+
     loaded = teamseg.Model.load(model)
-    loaded.segment(open_slide(slide)[:1024, :1024])
+    with tempfile.TemporaryDirectory() as out, dask.config.set(scheduler="synchronous"):
+        loaded.segment(open_slide(slide)[:1024, :1024], out=out)
     return loaded
 
 
@@ -130,8 +134,13 @@ def tiled(slide: str, model: str, out: str, as_dask: bool, threads: int, workers
         if workers:
             from distributed import Client, LocalCluster
 
-            loopback = {"host": "127.0.0.1", "dashboard_address": None}
-            cluster = LocalCluster(n_workers=workers, threads_per_worker=1, **loopback)
+            cluster = LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},  # its health routes
+            )
             client = stack.enter_context(Client(stack.enter_context(cluster)))
             client.run(lambda: warmed_up(model, slide) and None)
         measured = timed(lambda: results.append(loaded.segment(image, out=out)), pixels)

@@ -142,7 +142,9 @@ def test_pixels_outside_the_mask_are_not_read(job, image, tmp_path):
     lazy = wide.map_blocks(near_the_corner, meta=image[:0])
     mask = np.zeros(lazy.shape[:2], bool)
     mask[:50, :60] = True
-    assert job.on(lazy, mask=mask).run(tmp_path / "out.zarr").counts.sum() == 3000
+    prepared = job.on(wide, mask=mask).source  # which may look at a small image as a whole
+    watched = replace(job, source=replace(prepared, image=lazy))
+    assert watched.run(tmp_path / "out.zarr").counts.sum() == 3000
 
 
 @pytest.mark.parametrize("gap", ["glass", "nan", "transparent", "masked array"])

@@ -80,6 +80,16 @@ def test_an_executor_serves_as_the_scheduler(job, expected, tmp_path):
     np.testing.assert_array_equal(stored.levels[0], expected)
 
 
+def test_a_viewers_cache_is_kept_out_of_the_run(job, tmp_path):
+    from dask.cache import Cache
+    from dask.diagnostics import Profiler
+
+    with Cache(1e9) as cache, Profiler() as profiler:
+        job.run(tmp_path / "out.zarr")
+    assert not cache.cache.data
+    assert len(profiler.results) >= 18  # nine tiles surveyed and labelled
+
+
 def first_graph(job, out):
     """The first graph that a scheduler in other processes would be sent."""
     graphs = []

@@ -86,6 +86,17 @@ def test_each_level_holds_every_second_label(job, image, out):
     assert sorted(file.name for file in out.iterdir()) == ["0", "1", "2", "3", "zarr.json"]
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_levels_are_complete_where_most_tiles_are_empty(job, image, out, seed):
+    rng = np.random.default_rng(seed)
+    mask = np.zeros((2, 5, 60, 370), bool)
+    mask[tuple(rng.integers(0, size, 3) // 2 * 2 for size in mask.shape)] = True
+    stack = np.broadcast_to(image[:60], (*mask.shape, 3))
+    tile = tuple(map(int, rng.integers((2, 20, 70), (4, 40, 150))))
+    levels = job.on(stack, axes="TZYXC", mask=mask).run(out, tile=tile).levels
+    np.testing.assert_array_equal(levels[1] > 0, mask[:, ::2, ::2, ::2])
+
+
 def test_planes_are_thinned_only_once_pixels_are_as_far_apart():
     layout = Layout.plan("ZYX", 1, (400, 4096, 4096), (64, 256, 256), steps=(4, 1, 1))
     assert layout.strides == ((1, 1, 1), (1, 2, 2), (1, 4, 4), (2, 8, 8), (4, 16, 16))

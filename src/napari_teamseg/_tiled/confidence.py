@@ -28,7 +28,7 @@ def lazy_confidence(source: Source, fit: Fit, labels: Any) -> da.Array:
     """Confidence from 0 to 1 for ``labels``, in their shape and order of axes."""
     arrays = {role: getattr(source, role) for role in ROLES}
     readable = {role: _readable(array) for role, array in arrays.items() if array is not None}
-    confidence = da.from_array(
+    confidence = da.from_array(  # type: ignore[no-untyped-call]
         _Confidence(replace(source, **readable), fit, _readable(labels)),
         chunks=(1, *(min(side, LONGEST_SIDE) for side in choose_tile(source, fit))),
         name=f"teamseg-confidence-{uuid.uuid4().hex}",

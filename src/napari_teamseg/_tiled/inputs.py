@@ -91,7 +91,7 @@ class Pixels:
         arguments = []
         for tile in tiles:
             tick()
-            parts = {}
+            parts: dict[str, Any] = {}
             for role, array in (self._in_graph | self._read_here).items():
                 key = self._key(role, tile)
                 part = array[key]
@@ -130,5 +130,5 @@ def _references(keys: Any) -> Any:
 
 def _loaded(part: Any) -> Any:
     if isinstance(part, da.Array):
-        return part.compute(scheduler="threads")
+        return part.compute(scheduler="threads")  # type: ignore[no-untyped-call]
     return part if np.ma.isMaskedArray(part) else np.asarray(part)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from .._core.arrays import Shape
-from .grid import Tile
+from .grid import Tile, tiles
 
 Value = TypeVar("Value")
 Floats = tuple[float, float, float]
@@ -91,6 +92,22 @@ class Layout:
 
     def level_shape(self, level: int) -> Shape:
         return _shrunk(self.shape, self.strides[level])
+
+    def chunks_over(self, finest: Iterable[Tile], level: int) -> list[Tile]:
+        """The chunks of a level that show any of these tiles of the finest level."""
+        covered = [side * step for side, step in zip(self.chunk, self.strides[level], strict=True)]
+        starts = set()
+        for tile in finest:
+            spans = (
+                range(side.start // wide * length, -(-side.stop // wide) * length, length)
+                for side, wide, length in zip(tile.box, covered, self.chunk, strict=True)
+            )
+            starts |= set(itertools.product([tile.frame], *spans))
+        return [
+            chunk
+            for chunk in tiles(self.n_frames, self.level_shape(level), self.chunk)
+            if (chunk.frame, *(side.start for side in chunk.box)) in starts
+        ]
 
     def array_metadata(self, level: int) -> dict[str, Any]:
         """A level's ``zarr.json``, spelled out so that it does not follow a library's defaults."""

@@ -75,6 +75,8 @@ def _mapped_file(array: NDArray[Any]) -> MappedFile | None:
         return None
     if root.filename is None or root.mode == "c":  # changes to a private copy are not in the file
         return None
+    if root.flags.writeable:
+        root.flush()  # for workers on other machines
     offset = root.offset + array.ctypes.data - root.ctypes.data
     mapped = MappedFile(Path(root.filename), offset, array.shape, array.strides, array.dtype)
     probes = tuple(np.random.default_rng(0).integers(0, size, PROBES) for size in array.shape)

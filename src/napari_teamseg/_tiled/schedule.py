@@ -18,6 +18,7 @@ import dask
 import dask.local
 import dask.threaded
 from dask.base import get_scheduler
+from dask.cache import Cache
 from dask.callbacks import Callback
 from dask.task_spec import Task
 
@@ -65,7 +66,7 @@ class Scheduler:
 
     @classmethod
     def active(cls) -> Scheduler:
-        return cls(get_scheduler() or dask.threaded.get)
+        return cls(get_scheduler() or dask.threaded.get)  # type: ignore[no-untyped-call]
 
     @property
     def client(self) -> Any:
@@ -130,7 +131,7 @@ class Scheduler:
                 if len(ended) == len(pending):
                     return self.client.gather(pending)
                 try:
-                    distributed.wait(pending, timeout=threads.HEARTBEAT)
+                    distributed.wait(pending, threads.HEARTBEAT)  # type: ignore[no-untyped-call]
                 except (TimeoutError, futures.CancelledError):
                     continue
         except BaseException:
@@ -156,7 +157,7 @@ class Scheduler:
 
         def compute() -> Any:
             options: dict[str, Any] = {
-                "callbacks": [*Callback.active, (None, None, before_task, after_task, None)]
+                "callbacks": [*_global_callbacks(), (None, None, before_task, after_task, None)]
             }
             # Dask leaves its own pool running after an error; leaving this block waits for ours.
             with futures.ThreadPoolExecutor(n_threads, thread_name_prefix="teamseg") as pool:
@@ -183,6 +184,18 @@ class Scheduler:
             raise
         finally:
             helper.shutdown(wait=False)
+
+
+def _global_callbacks() -> list[Any]:
+    """The user's profilers and progress bars, but not the cache that napari turns on as it draws.
+
+    That cache would fill up with tiles, and fails if another computation ends during ours.
+    """
+    return [
+        hooks
+        for hooks in Callback.active.copy()
+        if not isinstance(getattr(hooks[0], "__self__", None), Cache)
+    ]
 
 
 def _batch_size(n_threads: int, inputs: Inputs | None) -> int:

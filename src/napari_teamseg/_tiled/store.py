@@ -146,7 +146,7 @@ def open_store(out: str | os.PathLike[str]) -> Stored:
         raise damaged(path, error) from error
     order = [layout.disk_axes.index(axis) for axis in layout.axes]
     levels = [
-        da.from_array(
+        da.from_array(  # type: ignore[no-untyped-call]
             _Level(path, level, manifest.labels),
             chunks=tuple(layout.on_disk((1, *layout.chunk))),
             # Viewers cache chunks by this name, so other labels in the same place need another.

@@ -5,7 +5,6 @@ from __future__ import annotations
 import errno
 import hashlib
 import json
-import math
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -193,7 +192,7 @@ def _complete(
             Pixels(source, store.layout.tile, halo, shared_memory=scheduler.shares_memory),
         )
         done |= {tile.name: tally for tile, tally in zip(todo, tallies, strict=True)}
-        _build_pyramid(scheduler, store, lease, progress.span(LABELLED, 1))
+        _build_pyramid(scheduler, store, lease, wanted, progress.span(LABELLED, 1))
 
         counts = np.zeros((source.n_frames, fit.n_regions), np.int64)
         for tile in wanted:
@@ -241,16 +240,16 @@ def _finished_tiles(
     }
 
 
-def _build_pyramid(scheduler: Scheduler, store: Store, lease: Lease, progress: Progress) -> None:
-    layout = store.layout
-    sizes = [math.prod(layout.level_shape(level)) for level in range(1, len(layout.strides))]
-    for level, size in enumerate(sizes, start=1):
-        before = sum(sizes[: level - 1])
-        scheduler.map(
-            partial(tasks.shrink, store, lease, level),
-            tiles(layout.n_frames, layout.level_shape(level), layout.chunk),
-            progress.span(before / sum(sizes), (before + size) / sum(sizes)),
-        )
+def _build_pyramid(
+    scheduler: Scheduler, store: Store, lease: Lease, labelled: list[Tile], progress: Progress
+) -> None:
+    levels = range(1, len(store.layout.strides))
+    chunks = {level: store.layout.chunks_over(labelled, level) for level in levels}
+    done, total = 0, sum(map(len, chunks.values()))
+    for level, boxes in chunks.items():
+        step = progress.span(done / total, (done + len(boxes)) / total)
+        scheduler.map(partial(tasks.shrink, store, lease, level), boxes, step)
+        done += len(boxes)
 
 
 def _joined(digests: Iterable[str]) -> str:

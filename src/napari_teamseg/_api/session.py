@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._core.arrays import whole
-from .._core.estimate import estimate
+from .._core.estimate import estimate, known_codes
 from .._core.fit import Fit
 from .._core.options import Options
 from .._core.patch import Patch
@@ -56,6 +56,9 @@ class Session:
         windows = self._windows(source, options, progress.span(_SURVEYED, _SAMPLED))
         fit = self._fitted(windows, options, progress.span(_SAMPLED, _FITTED))
         del windows
+        if fit.encoder is not self._encoder:
+            known = None if self._patch is None else known_codes(self._cache[1], fit, self._patch)
+            self._encoder, self._codes = fit.encoder, {} if known is None else {0: known}
         if self._once:
             self._sample, self._cache = None, (None, {})
         if options.n_regions == "auto":
@@ -110,11 +113,9 @@ class Session:
     def _encoded(
         self, fit: Fit, frame: int, patch: Patch, progress: Progress
     ) -> NDArray[np.uint16]:
-        if self._once or fit.encoder is not self._encoder:
-            self._encoder, self._codes = fit.encoder, {}
         if frame not in self._codes:
             self._codes[frame] = fit.encoder.encode(patch, progress)
-        return self._codes[frame]
+        return self._codes.pop(frame) if self._once else self._codes[frame]
 
 
 def _digest(hints: NDArray[np.uint8] | None) -> bytes | None:

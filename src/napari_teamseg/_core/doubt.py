@@ -36,7 +36,8 @@ def doubts(fit: Fit, measured: NDArray[np.float64]) -> list[str]:
         notes.append(
             f"The estimated and measured proportions of region {worst + 1} disagree "
             f"({fit.proportions[worst]:.0%} and {measured[worst]:.0%}), so the model may not suit "
-            "the image. Look at the labels, and try another radius, smoothness or number of regions."
+            "the image. Look at the labels, and try another radius, smoothness or number of "
+            "regions."
         )
     return notes
 

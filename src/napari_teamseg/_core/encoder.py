@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import texture, threads
-from .arrays import Box, split, whole
+from .arrays import Box, extent, split, whole
 from .patch import Patch
 from .progress import SILENT, Progress
 from .scaling import Scaling
@@ -21,6 +21,7 @@ PIECE = 2**17
 STRAY = 3.0
 """A colour is unfamiliar this many times farther from its code's colour than the model's were."""
 
+_TEXTURE_SIDE = 320  # wide enough that the halos of such boxes cost little
 _GLANCE = 2**14  # pixels that suffice to measure a share
 
 
@@ -53,12 +54,24 @@ class Encoder:
 
     def encode(self, patch: Patch, progress: Progress = SILENT) -> NDArray[np.uint16]:
         """Each pixel's colour code; with texture, ``colour * n_textures + texture``."""
-        if self.textures is None:
+        textures = self.textures
+        if textures is None:
             return self.color_codes(patch, progress)
         codes = self.color_codes(patch, progress.span(0, 0.4))
-        codes *= len(self.textures.centres)
-        codes += self.texture_codes(patch, self.textures, progress.span(0.4, 1))
+
+        def work(box: Box) -> None:
+            found = spread_out(textures.codes(self.texture_features(patch, box)), box)
+            codes[box] = self.paired(codes[box], found)
+
+        threads.each(work, texture_boxes(patch), progress.span(0.4, 1))
         return codes
+
+    def paired(
+        self, colors: NDArray[np.uint16], textures: NDArray[np.uint16]
+    ) -> NDArray[np.uint16]:
+        """One code for a colour code and a texture code."""
+        count = 0 if self.textures is None else len(self.textures.centres)
+        return colors * np.uint16(count) + textures
 
     def color_codes(self, patch: Patch, progress: Progress = SILENT) -> NDArray[np.uint16]:
         codes = np.empty(patch.shape, np.uint16)
@@ -68,19 +81,6 @@ class Encoder:
 
         pixels = 3 * PIECE // max(self.n_channels, 3)
         threads.each(work, split(whole(patch.shape), pixels), progress)
-        return codes
-
-    def texture_codes(
-        self, patch: Patch, textures: Tree, progress: Progress = SILENT
-    ) -> NDArray[np.uint16]:
-        codes = np.empty(patch.shape, np.uint16)
-
-        def work(box: Box) -> None:
-            found = textures.codes(self.texture_features(patch, box))
-            _, height, width = codes[box].shape
-            codes[box] = found.repeat(2, axis=2).repeat(2, axis=1)[:, :height, :width]
-
-        threads.each(work, texture_boxes(patch), progress)
         return codes
 
     def texture_features(self, patch: Patch, box: Box) -> NDArray[np.float32]:
@@ -111,15 +111,14 @@ class Encoder:
         return self.scaling.apply(patch.within(box, self.evens))
 
 
-def texture_boxes(patch: Patch, side: int = 384) -> Iterator[Box]:
-    """Boxes that cover a patch; wide enough that their halos cost little."""
-    depth, height, width = patch.shape
-    planes = max(1, side**2 // (min(height, side) * min(width, side)))
-    for z in range(0, depth, planes):
-        for y in range(0, height, side):
-            for x in range(0, width, side):
-                yield (
-                    slice(z, z + planes),
-                    slice(y, min(y + side, height)),
-                    slice(x, min(x + side, width)),
-                )
+def texture_boxes(patch: Patch) -> Iterator[Box]:
+    """Boxes that cover a patch, and start at even positions."""
+    _, height, width = patch.shape
+    planes = max(1, _TEXTURE_SIDE**2 // (min(height, _TEXTURE_SIDE) * min(width, _TEXTURE_SIDE)))
+    return split(whole(patch.shape), 1, (planes, _TEXTURE_SIDE, _TEXTURE_SIDE))
+
+
+def spread_out(codes: NDArray[np.uint16], box: Box) -> NDArray[np.uint16]:
+    """The code of each 2 x 2 pixels of a box, for each of its pixels."""
+    _, height, width = extent(box)
+    return codes.repeat(2, axis=2).repeat(2, axis=1)[:, :height, :width]

@@ -8,6 +8,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
 from . import team
@@ -41,6 +42,17 @@ def estimate(
     return fit
 
 
+def known_codes(cache: dict[Any, Any], fit: Fit, patch: Patch) -> NDArray[np.uint16] | None:
+    """``fit.encoder.encode(patch)`` at no cost, if the patch was the whole sample."""
+    for study in cache.values():
+        if study.encoder.colors is fit.encoder.colors and study.patches[0].values is patch.values:
+            codes: NDArray[np.uint16] = study.codes[0]
+            if fit.encoder.texture:
+                codes = fit.encoder.paired(codes, study.textured(SILENT)[1][0])
+            return codes
+    return None
+
+
 @cache
 def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
@@ -63,6 +75,7 @@ def _estimate(
     else:
         found = scale.find(study, options, progress)
         smoothness = scale.auto_smoothness(found.radius)
+    study.begin(patches)  # frees the grids before the image is cut
     regions = _ordered(study, found.regions, keep_empty=options.n_regions != "auto")
     k = len(regions.proportions)
     support = found.evidence.copy()
@@ -131,7 +144,7 @@ def _as_published(
 def _ordered(study: Study, regions: Regions, keep_empty: bool) -> Regions:
     """Painted regions where they are, the others from dark to bright, and empty ones last."""
     k = len(regions.proportions)
-    empty = ~regions.histograms.any(axis=1)
+    empty = regions.histograms.sum(axis=1) == 0
     histograms = np.where(empty[:, None], study.alpha, regions.histograms)
     colors = histograms @ study.encoder.palette
     free = np.flatnonzero(~strokes.color_counts(study, k).any(axis=1))

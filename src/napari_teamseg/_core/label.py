@@ -52,7 +52,13 @@ def label(
         found = cut.whole_graph(rows, costs, weights, valid=patch.valid, progress=progress)
     else:
         found = cut.minimise(
-            rows, costs, weights, valid=patch.valid, diagonal=True, progress=progress
+            rows,
+            costs,
+            weights,
+            valid=patch.valid,
+            diagonal=True,
+            origin=patch.origin,
+            progress=progress,
         )
     if len(fit.regions) > fit.n_regions:
         merged = np.concatenate([[0], fit.regions]).astype(np.uint8)
@@ -99,7 +105,7 @@ def confidence(
 
 
 def _weights(fit: Fit, steps: Steps) -> Steps:
-    """A face between two voxels costs in proportion to its area, so less where they are far apart."""
+    """A face costs in proportion to its area, so less between voxels that are far apart."""
     return fit.smoothness / steps[0], fit.smoothness / steps[1], fit.smoothness / steps[2]
 
 

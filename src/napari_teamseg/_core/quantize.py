@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import texture, threads
-from .encoder import Encoder, texture_boxes
+from .encoder import Encoder, spread_out, texture_boxes
 from .patch import Patch
 from .progress import SILENT, Progress
 from .scaling import TAIL, Scaling
@@ -30,8 +30,7 @@ largest variance is stretched by n to this power; 0.5 would make all of them equ
 _FAINTEST_HUE = 1e-3  # share of the largest variance below which nothing is stretched further
 _PARTNER = 3  # pixels: what two pixels this far apart share is scene, not noise
 _SPECK = 0.25  # a lone pixel this share of the range beyond either end is a fault of the camera
-_TEXTURE_POINTS = 2**13
-_TEXTURE_BOXES, _TEXTURE_SIDE = 256, 96  # at most these boxes are described to choose textures
+_TEXTURE_POINTS = PIXELS_PER_COLOR * N_TEXTURES
 _LEAST_SPREAD = 0.02  # of the range: a shift smaller than a few times this is not another stain
 
 
@@ -77,29 +76,25 @@ def choose_textures(
     encoder: Encoder, patches: Sequence[Patch], seed: int, progress: Progress = SILENT
 ) -> tuple[Encoder, list[NDArray[np.uint16]]]:
     """The encoder with textures added, and the texture codes of each patch."""
-    boxes = [
-        (patch, box)
-        for patch in patches
-        for box in texture_boxes(patch, _TEXTURE_SIDE)
-        if patch.valid is None or patch.valid[box].any()
-    ]
-    boxes = boxes[:: math.ceil(len(boxes) / _TEXTURE_BOXES)]
+    jobs = [(number, box) for number, patch in enumerate(patches) for box in texture_boxes(patch)]
+    features = threads.each(
+        lambda job: encoder.texture_features(patches[job[0]], job[1]), jobs, progress.span(0, 0.7)
+    )
+    share = _TEXTURE_POINTS / sum(patch.n_valid for patch in patches)
+    rng = np.random.default_rng(seed)
+    points = []
+    for (number, box), found in zip(jobs, features, strict=True):
+        valid = patches[number].valid
+        piece = Patch(patches[number].values[box], None if valid is None else valid[box])
+        places = piece.some_places(math.ceil(share * piece.n_valid), rng)
+        z, y, x = np.unravel_index(places, piece.shape)
+        points.append(found[:, z, y // 2, x // 2])
+    textures = Tree.fit(np.concatenate(points, axis=1), N_TEXTURES, texture.STRETCH)
 
-    def describe(job: tuple[Patch, tuple[slice, slice, slice]]) -> NDArray[np.float32]:
-        patch, box = job
-        features = encoder.texture_features(patch, box)
-        if patch.valid is None:
-            return features.reshape(len(features), -1)
-        z, y, x = np.nonzero(patch.valid[box])
-        return features[:, z[::4], y[::4] // 2, x[::4] // 2]
-
-    points = np.concatenate(threads.each(describe, boxes, progress.span(0, 0.4)), axis=1)
-    drawn = np.random.default_rng(seed).integers(points.shape[1], size=_TEXTURE_POINTS)
-    textures = Tree.fit(points[:, drawn], N_TEXTURES, texture.STRETCH)
-    codes = [
-        encoder.texture_codes(patch, textures, progress.span(0.4, 1).part(index, len(patches)))
-        for index, patch in enumerate(patches)
-    ]
+    codes = [np.empty(patch.shape, np.uint16) for patch in patches]
+    found_codes = threads.each(textures.codes, features, progress.span(0.7, 1))
+    for (number, box), halved in zip(jobs, found_codes, strict=True):
+        codes[number][box] = spread_out(halved, box)
     return replace(encoder, textures=textures), codes
 
 
@@ -126,7 +121,7 @@ def _sample(
     low, high = np.quantile(beside[::8], [TAIL, 1 - TAIL], axis=0).astype(np.float64)
     room = np.where(high > low, _SPECK * (high - low), np.inf)
     wild = [((v < low - room) | (v > high + room)).any(axis=1) for v in (pixels, beside, partners)]
-    pixels = np.where((wild[0] & ~wild[1])[:, None], beside, pixels)
+    pixels[wild[0] & ~wild[1]] = beside[wild[0] & ~wild[1]]
     return pixels, partners, np.concatenate(analysed) & ~wild[2]
 
 

@@ -24,8 +24,9 @@ the strongest, so that a dim fluorescence channel counts."""
 FINE_STEPS = 4093
 """Steps across the range of finely graded values; a prime, so that no integer is a rounding tie."""
 
-OWN_LEVELS = 256
-"""A channel with no more distinct values than 8 bits hold is counted in its own steps."""
+OWN_LEVELS = range(16, 257)
+"""A channel with this many distinct, evenly spaced values is counted in its own steps: it came
+from 8 bits, and there are enough of them to show the spacing."""
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,7 @@ def _steps(channel: NDArray[Any]) -> tuple[float, float, float]:
         )
     gaps = np.diff(ordered)
     gaps = gaps[gaps > 0]
-    if len(gaps) < OWN_LEVELS:
+    if len(gaps) + 1 in OWN_LEVELS:
         multiples = gaps / gaps.min()
         count = np.rint(multiples).sum()
         if count < FINE_STEPS and np.allclose(gaps * count / span, np.rint(multiples), atol=0.25):

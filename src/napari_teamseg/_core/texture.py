@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
+
+from .jit import kernel
 
 Image = NDArray[np.float32]
 
@@ -35,13 +36,14 @@ def describe(brightness: Image, valid: NDArray[np.bool_] | None) -> Image:
     """
     rim = [(0, 0), (0, brightness.shape[1] % 2), (0, brightness.shape[2] % 2)]
     weight = None if valid is None else np.pad(valid, rim, "edge").astype(np.float32)
-    brightness = np.pad(brightness, rim, "edge")
+    if any(after for _, after in rim):
+        brightness = np.pad(brightness, rim, "edge")
     cover = None if weight is None else _halved(weight)
     coarse = _blurred(_halved(brightness if weight is None else brightness * weight), _COARSE_BLUR)
     if cover is not None:
         coarse /= np.maximum(_blurred(cover, _COARSE_BLUR), 1e-6)
     fine_tensor = [_halved(entry) for entry in _tensor(brightness, weight)]
-    coarse_tensor = _tensor(coarse / 2, None if cover is None else np.ceil(cover))
+    coarse_tensor = _tensor(coarse * np.float32(0.5), None if cover is None else np.ceil(cover))
     return np.stack(
         _features(fine_tensor, cover, _FINE_WINDOW)
         + _features(coarse_tensor, cover, _COARSE_WINDOW)
@@ -87,5 +89,33 @@ def _halved(image: Image) -> Image:
 
 
 def _blurred(image: Image, width: float) -> Image:
-    blurred: Image = ndimage.gaussian_filter(image, width, truncate=_WIDTHS, axes=(1, 2))
-    return blurred
+    reach = round(_WIDTHS * width)
+    taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
+    out = np.zeros(image.shape, np.float32)
+    _convolve(np.ascontiguousarray(image), (taps / taps.sum()).astype(np.float32), out)
+    return out
+
+
+@kernel
+def _convolve(image: Image, taps: Image, out: Image) -> None:
+    """Add each plane, filtered along both axes with its edges repeated, to ``out``.
+
+    SciPy's filter does the same, but would take most of the time of a whole segmentation.
+    """
+    depth, height, width = image.shape
+    reach = len(taps) // 2
+    line = np.empty(width + 2 * reach, np.float32)
+    middle = line[reach : reach + width]
+    for z in range(depth):
+        for y in range(height):
+            middle[:] = 0
+            for t, tap in enumerate(taps):
+                row = image[z, min(max(y + t - reach, 0), height - 1)]
+                for x in range(width):
+                    middle[x] += tap * row[x]
+            line[:reach], line[reach + width :] = middle[0], middle[width - 1]
+            target = out[z, y]
+            for t, tap in enumerate(taps):
+                shifted = line[t:]
+                for x in range(width):
+                    target[x] += tap * shifted[x]

@@ -121,7 +121,7 @@ def _unaided(study: Study, k: int, radius: int, progress: Progress) -> Regions:
         alike = study.likeness(KERNEL)
         return by_color(study, k, (study.pairs(radius) * alike).sum(axis=1) + 1e-3 * study.alpha)
     rule = PHASES if has_phases(study, k, radius) else SHADES
-    start = by_color(study, min(k + rule.spare, np.count_nonzero(study.alpha)))
+    start = by_color(study, min(k + rule.spare, int(np.count_nonzero(study.alpha))))
     spread_start = start.histograms @ study.kernel(KERNEL)
     found = team.polish(_pairs(study, radius), spread_start, start.proportions, EM_STEPS, progress)
     counts = _merged(study, found[0] * found[1][:, None], k, rule)

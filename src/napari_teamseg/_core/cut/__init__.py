@@ -35,8 +35,8 @@ TINY_GRID = 1 << 10
 # A call on the main thread blocks any viewer already, so it is spared the start of a child process
 # for as long as that would be much of its time.
 MAIN_THREAD_GRID = 1 << 17
-# NumPy's arrays for one whole-graph move, beside the graph itself, in bytes a pixel.
-MOVE_BYTES = 72
+# NumPy's arrays for one whole-graph move, in bytes a pixel: up to 82 measured beside the graph.
+MOVE_BYTES = 88
 # A window's rows, labels and graphs, beside its messages, in bytes a pixel.
 WINDOW_BYTES = 40
 # Along each axis, the reach is a + b * sqrt(weight). Measured: tiles of tissue and of textures then

@@ -65,7 +65,7 @@ def _estimate(
     if key not in cache:
         cache[key] = Study(patches, options, progress.span(0, 0.2))
     study: Study = cache[key]
-    study.begin(patches)
+    study.patches = patches  # the same pixels, perhaps with other hints
     _check(study, options)
     progress = progress.span(0.2, 1)
 
@@ -75,7 +75,6 @@ def _estimate(
     else:
         found = scale.find(study, options, progress)
         smoothness = scale.auto_smoothness(found.radius)
-    study.begin(patches)  # frees the grids before the image is cut
     regions = _ordered(study, found.regions, keep_empty=options.n_regions != "auto")
     k = len(regions.proportions)
     support = found.evidence.copy()

@@ -39,7 +39,7 @@ _POINTS = 3000  # cells that the principal components and k-means are fitted on
 _RIDGE = 0.2  # of the mean grain: a direction with none, like a faint gradient, is not a region
 _STARTS = 8  # of k-means; with fewer, the regions change with the seed
 _ROUNDS = 4  # of histograms and cuts; later ones move only a few cells
-_ROWS = 4096  # cells described at once, which bounds the temporaries
+_ROWS = 1024  # cells described at once, which bounds the temporaries
 
 
 @dataclass(frozen=True)
@@ -62,14 +62,10 @@ def survey(study: Study, radius: int, textured: bool, progress: Progress) -> Sur
         if study.n_pixels >= _FEWEST_CELLS * side**2 * planes:
             break
         side -= 1
-
-    def make() -> Survey:
-        textures = study.textured(progress.span(0, 0.7))[1] if textured else None
-        grid = lay_out(study, side, textures, _MOST_CELLS)
-        progress(0.8)
-        return Survey(grid, textured, *_slow(grid, progress.span(0.8, 1)))
-
-    return study.kept_with_hints(("survey", side, textured), make)
+    textures = study.textured(progress.span(0, 0.7))[1] if textured else None
+    grid = lay_out(study, side, textures, _MOST_CELLS)
+    progress(0.8)
+    return Survey(grid, textured, *_slow(grid, progress.span(0.8, 1)))
 
 
 def evidence(found: Survey) -> Floats:
@@ -114,6 +110,8 @@ def cluster(study: Study, found: Survey, k: int, smoothness: float, progress: Pr
     points = found.features[:, : k + SPARE]
     for _ in range(3):  # about a Gaussian one and a quarter cells wide
         points = found.nearby @ points
+    # Drawn in towards the middle, an extreme but varied region is not split before others part.
+    points = points / (np.linalg.norm(points, axis=1, keepdims=True) + 1e-9) ** 0.5
     some = _some(len(points))
     centres, _ = k_means(points[some], found.grid.sizes[some], k, _STARTS, study.rng())
     start = with_prior(found.grid.tally(closest(points, centres), k))

@@ -8,6 +8,7 @@ that overlap too much for TEAM.
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import xlogy
@@ -37,7 +38,14 @@ _RARE = 10  # pixels added to every colour before scaling by its share
 _BLIND = 0.25  # with more noise than this, the test of independence would pass anything
 _INTERIOR = 0.99  # share of its surroundings that has a cell's own label
 _MOST_PIXELS = 2**17  # that the starts are compared on
-_FINAL_PIXELS = 2**20  # that the winner is refined on
+_FINAL_PIXELS = 2**19  # that the winner is refined on
+
+
+class Windows(NamedTuple):
+    stages: list[Floats]
+    """Histograms for 1, 2, ... regions."""
+    gains: Floats
+    """What the second, third, ... region saves in energy, over what chance would save."""
 
 
 def holds(study: Study) -> bool:
@@ -52,12 +60,36 @@ def holds(study: Study) -> bool:
     return study.kept("independent", make)
 
 
-def evidence(study: Study, radius: int, smoothness: float, progress: Progress) -> Floats:
+def cluster_windows(study: Study, k: int, smoothness: float, progress: Progress) -> Windows:
+    """Cluster windows into well over K regions, and merge them one by one at least energy."""
+    found = broad.survey(study, WINDOW_RADIUS, False, progress.span(0, 0.5))
+    labels = broad.cluster(
+        study, found, max(MOST_FOUND, k + broad.SPARE), smoothness, progress.span(0.5, 1)
+    )
+    size = int(labels.max()) + 1
+    # Cells that straddle a border are mixtures, and would pass for a region of their own.
+    alike = (found.nearby @ np.eye(size)[labels])[np.arange(len(labels)), labels]
+    counts = found.grid.tally(np.where(alike > _INTERIOR, labels, -1), size)
+    alive = counts.any(axis=1)
+    counts = counts[alive] if alive.any() else study.alpha[None]
+    borders = found.grid.borders(labels, size, smoothness)[np.ix_(alive, alive)]
+    stages, gains = [with_prior(counts)], []
+    while len(counts) > 1:
+        table = _gains(study, counts, borders)
+        kept, gone = cheapest_pair(table)
+        gains.append(max(table[kept, gone], 0))
+        counts, borders = (np.delete(a, gone, 0) for a in _joined(counts, borders, kept, gone))
+        borders = np.delete(borders, gone, 1)
+        stages.append(with_prior(counts))
+    return Windows(stages[::-1], np.array(gains[::-1]))
+
+
+def evidence(study: Study, windows: Windows, radius: int) -> Floats:
     """Support for a second, third, ... region, from pairs or from windows; 1 is the threshold.
 
     At a ``radius`` of a few pixels, the blurred edge between two regions is not taken for one.
     """
-    found = [_merge_down(study, MOST_FOUND, smoothness, progress)[1]]
+    found = [windows.gains]
     for pool in (np.eye(study.n_colors), _pool(study)):
         floor = NOISE_MARGIN * _noise(study, pool) + DRIFT / 2
         found.append(_spectrum(study, study.pairs(radius), pool)[1:] / floor)
@@ -67,21 +99,18 @@ def evidence(study: Study, radius: int, smoothness: float, progress: Progress) -
     return np.minimum.accumulate(support)
 
 
-def find(study: Study, k: int, smoothness: float, progress: Progress) -> Regions:
+def find(study: Study, windows: Windows, k: int, smoothness: float, progress: Progress) -> Regions:
     beta = study.pairs(1)
     estimated = team.factorise_balanced(beta, study.triples(1), k)
-    windows = _merge_down(
-        study, max(MOST_FOUND, k + broad.SPARE), smoothness, progress.span(0, 0.3)
-    )[0]
     starts = [
         team.polish(beta, *estimated, 50)[0],
         fine.by_color(study, k).histograms,
-        windows[min(k, len(windows)) - 1],
+        windows.stages[min(k, len(windows.stages)) - 1],
     ]
     painted = strokes.color_counts(study, k)
     grid = lay_out(study, 1, None, _MOST_PIXELS)
     ends = [
-        _refined(grid, start, k, smoothness, progress.span(0.3, 0.8).part(index, len(starts)))
+        _refined(grid, start, k, smoothness, progress.span(0, 0.8).part(index, len(starts)))
         for index, start in enumerate(starts)
     ]
     counts = min(ends, key=lambda end: end[1])[0]
@@ -122,34 +151,6 @@ def _steered(
     return max(
         [unaided, grown], key=lambda c: float((painted * np.log(with_prior(c) + 1e-8)).sum())
     )
-
-
-def _merge_down(
-    study: Study, most: int, smoothness: float, progress: Progress
-) -> tuple[list[Floats], Floats]:
-    """Histograms for 1, 2, ... regions from clustered windows, and what each further one gains."""
-
-    def make() -> tuple[list[Floats], Floats]:
-        found = broad.survey(study, WINDOW_RADIUS, False, progress.span(0, 0.5))
-        labels = broad.cluster(study, found, most, smoothness, progress.span(0.5, 1))
-        size = int(labels.max()) + 1
-        # Cells that straddle a border are mixtures, and would pass for a region of their own.
-        alike = (found.nearby @ np.eye(size)[labels])[np.arange(len(labels)), labels]
-        counts = found.grid.tally(np.where(alike > _INTERIOR, labels, -1), size)
-        alive = counts.any(axis=1)
-        counts = counts[alive] if alive.any() else study.alpha[None]
-        borders = found.grid.borders(labels, size, smoothness)[np.ix_(alive, alive)]
-        stages, gains = [with_prior(counts)], []
-        while len(counts) > 1:
-            table = _gains(study, counts, borders)
-            kept, gone = cheapest_pair(table)
-            gains.append(max(table[kept, gone], 0))
-            counts, borders = (np.delete(a, gone, 0) for a in _joined(counts, borders, kept, gone))
-            borders = np.delete(borders, gone, 1)
-            stages.append(with_prior(counts))
-        return stages[::-1], np.array(gains[::-1])
-
-    return study.kept_with_hints(("windows", most, smoothness), make)
 
 
 def _without_spurious(study: Study, counts: Floats, borders: Floats) -> Floats:

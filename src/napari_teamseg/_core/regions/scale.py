@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,9 @@ from .study import Floats, Regions, Study
 
 FINE_RADIUS, BROAD_RADIUS = 4, 24
 """What "auto" chooses between: just beyond a lens's blur, and a few cells of tissue."""
+
+ROOMY = 750_000
+"""Pixels of a flat sample from which twice the broad radius still leaves 3000 cells to judge by."""
 
 BROAD_FROM = 8
 """From this radius on, a cell of a third of it holds enough pixels for a histogram."""
@@ -43,44 +47,58 @@ def find(study: Study, options: Options, progress: Progress) -> Finding:
     given = None if options.radius == "auto" else options.radius
     longest = max(max(patch.shape) for patch in study.patches)
     fine_radius = min(FINE_RADIUS, max(longest // 8, 1))
-    broad_radius = given or min(BROAD_RADIUS, longest // 4)
 
     if options.texture is not True and longest > 2 and _is_independent(study, options, fine_radius):
         smoothness = auto_smoothness(1)
-        evidence = independent.evidence(study, fine_radius, smoothness, choosing)
-        regions = independent.find(study, _count(study, options, evidence), smoothness, finding)
-        return Finding(regions, given or 1, evidence)
-
-    def broadly() -> Finding:
-        found = broad.survey(study, broad_radius, options.texture is not False, choosing)
-        evidence, smoothness = broad.evidence(found), auto_smoothness(broad_radius)
-        k, optional = _count(study, options, evidence), options.texture == "auto"
-        regions = broad.find(study, found, k, smoothness, optional, finding)
-        return Finding(regions, max(broad_radius, 1), evidence)
-
-    if options.texture is True or (given or 0) >= BROAD_FROM:
-        return broadly()
-    radius = given or _color_radius(study, options, fine_radius)
-    evidence = fine.evidence(study, radius)
-    k = _count(study, options, evidence)
-    # Separate clumps of colour are phases, unless they are as small as a texture's grain.
-    plain = fine.has_phases(study, k, radius) and (
-        radius == fine_radius or (radius > 1 and fine.clumping(study, k) > fine.CLEAN)
-    )
-    if not (given or plain or broad_radius < BROAD_FROM):
-        if evidence[0] < 1 or not strokes.differ_in_color(study, k):
-            return broadly()
-        support = broad.evidence(
-            broad.survey(study, broad_radius, options.texture is not False, choosing)
+        asked = 1 if options.n_regions == "auto" else options.n_regions
+        windows = independent.cluster_windows(study, asked, smoothness, choosing)
+        evidence = independent.evidence(study, windows, fine_radius)
+        k = _count(study, options, evidence)
+        return Finding(
+            independent.find(study, windows, k, smoothness, finding), given or 1, evidence
         )
-        broad_k = max(_count(study, options, support), 2)
-        # The better colour classes hold together, the clearer compartments must be to win.
-        bar = max(1, fine.coherence(study, broad_k, radius))
-        if radius == fine_radius or fine.has_phases(study, k, radius):
-            bar *= COMPARTMENTS
-        if support[: broad_k - 1].mean() > bar:
-            return broadly()
-    return Finding(fine.find(study, k, radius, finding), radius, evidence)
+
+    radii = [given or max(min(BROAD_RADIUS, longest // 4), 1)]
+    if not given and study.n_pixels >= ROOMY and study.patches[0].shape[0] == 1:
+        radii.append(2 * BROAD_RADIUS)
+    looks = (_look(study, options, r, choosing.part(i, len(radii))) for i, r in enumerate(radii))
+    look = None
+
+    if options.texture is not True and (given or 0) < BROAD_FROM:
+        radius = given or _color_radius(study, options, fine_radius)
+        evidence = fine.evidence(study, radius)
+        k = _count(study, options, evidence)
+        phases = fine.has_phases(study, k, radius)
+        # Separate clumps of colour are phases, unless they are as small as a texture's grain.
+        settled = bool(given) or radii[0] < BROAD_FROM or (phases and radius > 1)
+        if not settled and evidence[0] > 1 and strokes.differ_in_color(study, k):
+            look = max(looks, key=lambda each: each.strength)
+            # The better colour classes hold together, the clearer compartments must be to win.
+            bar = max(1, fine.coherence(study, max(look.k, 2), radius))
+            settled = look.strength < bar * (COMPARTMENTS if phases or radius == fine_radius else 1)
+        if settled:
+            return Finding(fine.find(study, k, radius, finding), radius, evidence)
+
+    look = look or max(looks, key=lambda each: each.strength)
+    smoothness, optional = auto_smoothness(look.radius), options.texture == "auto"
+    regions = broad.find(study, look.survey, look.k, smoothness, optional, finding)
+    return Finding(regions, look.radius, broad.evidence(look.survey))
+
+
+class _Look(NamedTuple):
+    """What the image shows at one broad radius."""
+
+    radius: int
+    survey: broad.Survey
+    k: int
+    strength: float
+
+
+def _look(study: Study, options: Options, radius: int, progress: Progress) -> _Look:
+    survey = broad.survey(study, radius, options.texture is not False, progress)
+    evidence = broad.evidence(survey)
+    k = _count(study, options, evidence)
+    return _Look(radius, survey, k, float(evidence[: max(k - 1, 1)].mean()))
 
 
 def _is_independent(study: Study, options: Options, radius: int) -> bool:

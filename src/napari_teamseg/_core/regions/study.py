@@ -55,19 +55,12 @@ class Study:
         self.n_pixels = sum(patch.n_valid for patch in patches)
         self.alpha = moments.frequencies(self.codes, self.valid, self.n_colors)
         self._kept: dict[object, Any] = {}
-        self._kept_with_hints: dict[object, Any] = {}
-
-    def begin(self, patches: Sequence[Patch]) -> None:
-        """Start a fit on the same pixels, perhaps with other hints."""
-        self.patches, self._kept_with_hints = patches, {}
 
     def kept(self, key: object, make: Callable[[], Value]) -> Value:
-        """``make()``, worked out once for each key."""
-        return _once(self._kept, key, make)
-
-    def kept_with_hints(self, key: object, make: Callable[[], Value]) -> Value:
-        """The same, for what is large or depends on the hints: it lasts for one fit."""
-        return _once(self._kept_with_hints, key, make)
+        """``make()``, worked out once for each key. It must not depend on the hints."""
+        if key not in self._kept:
+            self._kept[key] = make()
+        return cast(Value, self._kept[key])
 
     def rng(self) -> np.random.Generator:
         """A new generator for each use, so that a result never depends on what ran before."""
@@ -121,12 +114,6 @@ class Study:
     def kernel(self, width: float) -> Floats:
         """(L, L): row i spreads colour i over the image's colours that are like it."""
         return self.kept(("kernel", width), lambda: normalised(self.likeness(width) * self.alpha))
-
-
-def _once(kept: dict[object, Any], key: object, make: Callable[[], Value]) -> Value:
-    if key not in kept:
-        kept[key] = make()
-    return cast(Value, kept[key])
 
 
 def normalised(rows: NDArray[Any]) -> Floats:

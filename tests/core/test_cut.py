@@ -365,8 +365,9 @@ def test_tiles_with_their_reach_get_the_labels_of_the_whole(shape, size, contras
     assert same[border - 8 : border + 8].mean() >= 0.999
 
 
-def test_the_overlap_of_a_large_tile_is_under_a_fifth_of_its_work():
-    assert (2048 / (2048 + 2 * cut.reach((30, 30, 30))[1])) ** 2 >= 0.8
+def test_up_to_weight_12_the_overlap_of_a_large_tile_is_under_a_fifth_of_its_work():
+    assert (2048 / (2048 + 2 * cut.reach((12, 12, 12))[1])) ** 2 >= 0.8
+    assert max(cut.reach((1e6, 1e6, 1e6))) == 512
 
 
 @pytest.mark.parametrize(

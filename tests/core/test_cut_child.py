@@ -76,6 +76,22 @@ def test_no_main_guard_is_needed(way, tmp_path):
     assert done.stdout.splitlines() == ["top level", "True True"], done.stderr
 
 
+def test_progress_moves_during_one_long_move(children, tmp_path, monkeypatch):
+    silent = f"import sys, time; sys.stdin.buffer.read(); print({plain.PROGRESS.decode()!r}, 0.5)"
+    (tmp_path / "silent.py").write_text(f"{silent}; sys.stdout.flush(); time.sleep(600)")
+    monkeypatch.setattr(plain, "__file__", str(tmp_path / "silent.py"))
+    seen = []
+
+    def watch(fraction):
+        seen.extend([fraction] if fraction else [])
+        if len(seen) == 4:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        cut.whole_graph(np.tile(CODES, (1, 10, 10)), COSTS, WEIGHTS, progress=Progress(watch))
+    assert seen[0] < seen[1] < seen[2] < seen[3] < 0.5
+
+
 def test_cancelling_ends_the_child(children):
     def cancel(_):
         raise KeyboardInterrupt

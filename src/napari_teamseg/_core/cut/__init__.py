@@ -39,10 +39,12 @@ MAIN_THREAD_GRID = 1 << 17
 MOVE_BYTES = 88
 # A window's rows, labels and graphs, beside its messages, in bytes a pixel.
 WINDOW_BYTES = 40
-# Along each axis, the reach is a + b * sqrt(weight). Measured: tiles of tissue and of textures then
-# match the whole image on 99.9 % of the pixels next to their borders. Planes cost more overlap,
-# but need less, because a volume's pixels have more neighbours to hold them.
-REACH = ((12, 12), (20, 16.5), (20, 16.5))
+# Along each axis, the reach is a + b * sqrt(weight), and at least c * weight. Measured: tiles of
+# tissue and of textures then match the whole image on 99.9 % of the pixels next to their borders.
+# Overlap in planes costs far more, and more of it did not help.
+REACH = ((12, 12, 0), (20, 16.5, 10), (20, 16.5, 10))
+# With more overlap than this, a tile would be mostly overlap and no longer fit its memory.
+LONGEST_REACH = 512
 # A weight below this changes no label, and dividing by it would overflow.
 NEGLIGIBLE = 1e-100
 # PyMaxflow counts arcs, two for each edge, in 32 bits.
@@ -127,8 +129,8 @@ def energy(
 def reach(weights: Weights) -> tuple[int, int, int]:
     """The overlap that a tile needs along each axis to get the labels of the whole image."""
     hz, hy, hx = (
-        math.ceil((least + growth * math.sqrt(weight)) / 8) * 8
-        for weight, (least, growth) in zip(weights, REACH, strict=True)
+        math.ceil(min(max(a + b * math.sqrt(weight), c * weight), LONGEST_REACH) / 8) * 8
+        for weight, (a, b, c) in zip(weights, REACH, strict=True)
     )
     return hz, hy, hx
 

@@ -25,6 +25,9 @@ from . import plain
 
 # The exit status of a process that the system killed, as it does when memory runs out.
 KILLED = -9
+# About how long a move takes for each pixel. The child is silent meanwhile, so progress eases
+# towards the end of the move at this pace.
+MOVE_SECONDS = 1e-6
 
 
 @dataclass
@@ -59,9 +62,11 @@ def solve(
         talker = threading.Thread(target=_talk, args=(process, problem, reply), daemon=True)
         talker.start()
         try:
+            shown, pace = 0.0, HEARTBEAT / (HEARTBEAT + MOVE_SECONDS * codes.size)
             while talker.is_alive():
-                progress(reply.fraction)
+                progress(shown)
                 talker.join(HEARTBEAT)
+                shown += pace * (reply.fraction - shown)
         except BaseException:
             process.kill()
             talker.join()

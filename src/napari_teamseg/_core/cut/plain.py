@@ -144,7 +144,10 @@ def solve(
     moves: str,
     report: Callable[[float], object],
 ) -> Labels:
-    """Make moves from ``labels`` until none lowers the energy. Two labels take one, exact, swap."""
+    """Make moves from ``labels`` until none lowers the energy. Two labels take one, exact, swap.
+
+    Before each move, ``report`` is told how much of the work will be done after it.
+    """
     names = range(1, costs.shape[1] + 1)
     if moves == "swap" or len(names) <= 2:
         cycle = list(itertools.combinations(names, 2))
@@ -152,6 +155,8 @@ def solve(
         cycle = [(name, name) for name in names]
     lowest, settled = energy(codes, costs, neighbours, labels), 0
     for step, (alpha, beta) in enumerate(itertools.cycle(cycle), 1):
+        # The number of cycles is unknown; 4 to 8 is usual.
+        report(1.0 if len(cycle) == 1 else 1 - 0.7 ** (step / len(cycle)))
         movable = labels > 0 if alpha == beta else (labels == alpha) | (labels == beta)
         off = labels if alpha == beta else np.where(movable, np.uint8(alpha), labels)
         trial = move(codes, costs, neighbours, off, np.where(movable, np.uint8(beta), labels))
@@ -161,12 +166,11 @@ def solve(
         settled += 1
         if settled == len(cycle):
             break
-        report(1 - 0.7 ** (step / len(cycle)))  # the number of cycles is unknown; 4 to 8 is usual
     return labels
 
 
 def _serve() -> None:
-    """Be the child process: read one problem, report after each move, and write the labels."""
+    """Be the child process: read one problem, announce each move, and write the labels."""
     codes, costs, neighbours, valid, moves = pickle.load(sys.stdin.buffer)
     out = sys.stdout.buffer
 

@@ -221,6 +221,14 @@ def test_the_finest_level_that_fits_is_taken_and_named(pyramid, plain, monkeypat
     assert labels.features.loc[1, ["area", "unit"]].tolist() == [16 * 1024, "pixels"]
 
 
+def test_a_huge_volume_is_refused_at_once_and_a_misplaced_number_too():
+    image = Image(da.zeros((2048,) * 3, dtype=np.uint8, chunks=(1, 2048, 2048)))
+    with pytest.raises(teamseg.TooLargeError, match="out="):
+        teamseg.segment_layer(image, axes="ZYX")
+    with pytest.raises(TypeError, match="n_regions=3"):
+        teamseg.segment_layer(image, 3)
+
+
 def test_out_gives_multiscale_labels_with_their_table(tmp_path, picture, truth, plain):
     image = Image(picture(truth), translate=(3, 4))
     labels = teamseg.segment_layer(image, out=tmp_path / "labels.zarr", **plain)

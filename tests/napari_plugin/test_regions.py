@@ -36,6 +36,15 @@ def test_the_table_follows_fill_undo_and_redo(layer):
     assert pixels(layer) == {1: 0, 2: 3072, 3: 3072}
 
 
+def test_a_drag_is_counted_when_the_mouse_is_let_go(layer):
+    layer.brush_size = 1
+    with layer.block_history():  # as napari's brush does
+        for row in range(10):
+            layer.paint((row, 0), 3)
+        assert pixels(layer)[1] == 1024
+    assert pixels(layer) == {1: 1014, 2: 2048, 3: 3082}
+
+
 def test_erased_pixels_are_left_out_and_a_new_label_gets_a_row(layer):
     layer.fill((0, 95), 0)
     layer.fill((0, 0), 7)

@@ -52,6 +52,17 @@ def test_mean_colours_are_the_image_s(viewer, segmented, dock, truth):
     np.testing.assert_array_equal(segmented.get_color(2), distinct)
 
 
+def test_the_swatches_are_the_model_s_colours_until_they_are_shuffled(segmented, dock):
+    def swatches():
+        icons = [dock._results.table.item(row, 0).icon() for row in range(3)]
+        return [icon.pixmap(4).toImage().pixelColor(1, 1).getRgb()[:3] for icon in icons]
+
+    np.testing.assert_array_equal(swatches(), segmented.metadata["teamseg_model"]._colors)
+    segmented.new_colormap(seed=1)
+    shown = [255 * segmented.get_color(label)[:3] for label in (1, 2, 3)]
+    np.testing.assert_allclose(swatches(), shown, atol=1)
+
+
 def test_rename_merge_and_copy(viewer, segmented, dock, click, finish):
     table = dock._results.table
     table.item(2, 0).setText("+glass")

@@ -11,6 +11,7 @@ from qtpy.QtWidgets import QApplication
 
 import napari_teamseg as teamseg
 from napari_teamseg._api import session
+from napari_teamseg._napari.jobs import warm_up
 from napari_teamseg._napari.widgets.status import time_left
 
 
@@ -265,8 +266,14 @@ def test_a_moved_region_of_interest_updates_and_stays_with_its_image(
     roi.translate = (2, 0)
     finish(dock)
     assert np.count_nonzero(segmented.data) == 18 * 96
-    dock.image.value = viewer.add_image(picture(truth), units="um")
-    assert dock._inputs.roi.value is None
+    assert "Only inside 'Shapes'" in dock._status.summary.text()
+
+    dock._inputs.roi.value = segmented  # each result changes its own region of interest
+    finish(dock)
+    other = viewer.add_image(picture(truth), units="um")
+    viewer.layers.remove("section")
+    assert (dock.image.value, dock._inputs.roi.value) == (other, None)
+    assert not dock._timer.isActive()
 
 
 def test_glass_is_left_out_on_request(viewer, dock, finish, picture, truth):
@@ -362,3 +369,10 @@ def test_the_level_is_shown_and_can_be_chosen(viewer, dock, finish, picture, tru
 )
 def test_time_left(fraction, seconds, text):
     assert time_left(fraction, seconds) == (text and f"about {text} left")
+
+
+def test_the_time_left_ignores_the_slow_start(segmented, dock):
+    warm_up().wait()
+    for fraction, seconds in [(0.0, 0.0), (0.04, 100.0), (0.28, 110.0)]:
+        dock._runner.progressed.emit(fraction, seconds)
+    assert dock._status.bar.text() == "28 %, about 30 s left"

@@ -26,7 +26,10 @@ COLOR_BINS = 48
 NAMED_ROWS = 14
 """Beyond this many rows, only every second or third is named."""
 
-EVIDENCE_RANGE = (0.1, 100.0)
+NAMED_KEYS = 6
+"""A legend of more regions than this gives their numbers, to leave room for the plot."""
+
+EVIDENCE_RANGE = (0.2, 50.0)
 """Around the threshold of 1; how far beyond these a bar goes makes no difference to the choice."""
 
 _LUMA = np.array([0.299, 0.587, 0.114])
@@ -36,7 +39,8 @@ _ABOVE: dict[str, Any] = {
     "ncols": 2,
     "frameon": False,
     "borderaxespad": 0,
-    "handlelength": 1.2,
+    "handlelength": 1.0,
+    "handletextpad": 0.3,
 }
 
 
@@ -79,12 +83,15 @@ def histograms(axes: Axes, ink: str, model: Model, colors: Colors) -> None:
 def evidence(axes: Axes, ink: str, support: Sequence[float], chosen: int) -> None:
     """The support for each further region, against the threshold that it must pass."""
     counts = np.arange(2, len(support) + 2)
-    low, high = EVIDENCE_RANGE
+    low, most = EVIDENCE_RANGE
+    high = float(np.clip(1.1 * max(support), 2.2, most))
+    marks = [mark for mark in (0.25, 0.5, 1, 2, 5, 10, 20) if mark <= high]
     colors = np.where(counts <= chosen, "#2f8fd0", "#909090")
     axes.bar(counts, np.clip(support, 1.1 * low, high), color=colors)
     axes.axhline(1, color=ink, linewidth=0.8, linestyle="--")
     axes.set(yscale="log", ylim=(low, high), xlabel="evidence for at least this many regions")
-    axes.set_yticks([low, 1, high], ["none", "enough", "strong"])
+    times = "\N{MULTIPLICATION SIGN}"
+    axes.set_yticks(marks, ["enough" if mark == 1 else f"{mark:g}{times}" for mark in marks])
     axes.yaxis.set_minor_locator(NullLocator())
     axes.xaxis.set_major_locator(MaxNLocator(12, integer=True))
     axes.set_xlim(1.4, counts[-1] + 0.6)
@@ -98,7 +105,7 @@ def over_time(axes: Axes, ink: str, table: pd.DataFrame, colors: Colors) -> None
         color = _of(colors, [label])[0]
         axes.plot(rows["frame"], rows["share"], color=ink, linewidth=2.6, alpha=0.5)
         axes.plot(rows["frame"], rows["share"], color=color, linewidth=1.8, marker=".")
-    axes.set(xlabel="frame", ylim=(0, None))
+    axes.set(xlabel="frame", ylim=(0, 1.1 * table["share"].fillna(0.01).max()))
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
 
@@ -108,16 +115,18 @@ def across_images(axes: Axes, ink: str, table: pd.DataFrame, colors: Colors) -> 
     pixels = table.pivot_table("pixels", "image", "label", "sum", fill_value=0, sort=False)
     parts = pixels.div(pixels.sum(axis=1).clip(lower=1), axis=0)
     names = dict(zip(table["label"], table["name"], strict=True))
+    named = len(names) <= NAMED_KEYS
     rows, left = np.arange(len(parts)), np.zeros(len(parts))
     for label in parts.columns:
-        color = _of(colors, [label])[0]
-        axes.barh(rows, parts[label], left=left, color=color, label=_short(names[label]))
+        color, key = _of(colors, [label])[0], _short(names[label]) if named else str(label)
+        axes.barh(rows, parts[label], left=left, color=color, label=key)
         left = left + parts[label].to_numpy()
     _name_rows(axes, parts.index)
     axes.set_xlim(0, 1)
     axes.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2.5, 5, 10]))
-    axes.legend(labelcolor=ink, **_ABOVE)
+    style: dict[str, Any] = _ABOVE if named else {**_ABOVE, "ncols": 8, "columnspacing": 0.4}
+    axes.legend(labelcolor=ink, **style)
 
 
 def _of(colors: Colors, labels: Any) -> NDArray[np.float64]:

@@ -67,6 +67,10 @@ def segment_layer(
     Labels
         With the table in its ``features``, and the model in ``metadata["teamseg_model"]``.
     """
+    if viewer is not None and not hasattr(viewer, "add_layer"):
+        raise TypeError(
+            f"The second argument is the viewer, not {viewer!r}. Name the options: n_regions=3."
+        )
     settings = Options(**options)
     selection = Selection.of(image_layer, axes, spacing, unit)
     if level is not None:

@@ -7,13 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from napari.layers import Image, Labels, Layer
-from napari.utils import DirectLabelColormap
 
 from .._api.result import Result
-from .._core.colors import distinct_colors
-from .._core.limits import MAX_REGIONS
 from .grid import Grid
 from .layers import confidence_layer, labels_layer, layer_name
+from .palette import colormap
 from .regions import Regions
 from .selection import Selection
 from .sheet import Sheet
@@ -87,11 +85,10 @@ class Outputs:
         flat = np.array([selection.axes[axis] in "YX" for axis in kept])
         step = np.sqrt(max(1.0, shape.prod(dtype=float) / HINT_PIXELS))
         coarse = np.where(flat, np.ceil(shape / np.ceil(step)), shape).astype(int)
-        colors: dict[int | None, Any] = dict(enumerate(distinct_colors(MAX_REGIONS) / 255, start=1))
         layer = Labels(
             np.zeros(coarse, np.uint8),
             name=layer_name(selection, "hints"),
-            colormap=DirectLabelColormap(color_dict={**colors, None: "grey"}),
+            colormap=colormap(),
             opacity=1.0,
             metadata={HINTS: True},
             **grid.coarsened(shape / coarse).placement(),

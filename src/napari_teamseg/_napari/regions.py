@@ -13,13 +13,12 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 from napari.layers import Labels, Layer
-from napari.utils import DirectLabelColormap
 from numpy.typing import NDArray
 from psygnal import Signal
 
 from .._api.model import Model
-from .._core.colors import distinct_colors
 from .._core.progress import SILENT, Progress
+from .palette import N_LABELS, colormap, shown_colors
 from .sheet import Counts, Sheet
 
 if TYPE_CHECKING:
@@ -30,9 +29,6 @@ MODEL, SHEET = "teamseg_model", "_teamseg_sheet"
 
 AT_ONCE_PIXELS = 2**22
 """Labels up to this size are counted in the event loop, in some 20 ms; larger ones beside it."""
-
-N_LABELS = 255
-"""As many as can be painted into an array of bytes."""
 
 
 def finest(layer: Labels) -> Any:
@@ -64,6 +60,7 @@ class Regions:
         # Undo and redo emit no event of their own, only the redraw that follows them.
         layer.events.set_data.connect(self._on_edit)
         layer.events.data.connect(self._on_edit)
+        layer.events.colormap.connect(self._on_colormap)
         self._painted = False
         layer.events.paint.connect(self._on_paint)
         layer.events.labels_update.connect(self._on_drawn)
@@ -106,10 +103,7 @@ class Regions:
     @property
     def colors(self) -> NDArray[np.uint8]:
         """(255, 3) as they are shown; row k - 1 is label k."""
-        own = self.model._mean_colors if self._mean_colors else self.model._colors
-        taken = set(map(tuple, self.model._colors))
-        spare = [color for color in distinct_colors(N_LABELS + 1) if tuple(color) not in taken]
-        return np.concatenate([own, spare])[:N_LABELS]
+        return shown_colors(self.layer.colormap)
 
     @property
     def mean_colors(self) -> bool:
@@ -208,6 +202,11 @@ class Regions:
         self._counts, self._counted = counts, checksum(finest(layer))
         self._publish(recolor=True)
 
+    def _on_colormap(self, _: object) -> None:
+        """The table shows the layer's colours, also after napari's button has shuffled them."""
+        if not self._updating and self.sheet.describes(finest(self.layer)):
+            self.changed.emit()
+
     def _on_paint(self, event: object) -> None:
         """napari announces a mouse stroke after it is made, but a scripted one before."""
         self._painted = True
@@ -252,10 +251,10 @@ class Regions:
         layer.features = _features(self.last_table(pooled=True))
         if recolor:
             alone = layer.show_selected_label
-            colors: dict[int | None, Any] = dict(enumerate(self.colors / 255, start=1))
+            colors = self.model._mean_colors if self._mean_colors else self.model._colors
             self._updating = True
             try:
-                layer.colormap = DirectLabelColormap(color_dict={**colors, None: "grey"})
+                layer.colormap = colormap(colors)
                 if alone:  # a new colormap forgets this
                     layer.show_selected_label = True
             finally:

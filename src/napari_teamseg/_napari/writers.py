@@ -5,13 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from .._core.axes import letters_of
 from .._core.units import PIXELS
 from .._io.table import write_table
 from .grid import Grid
-from .regions import MODEL, N_LABELS, SHEET
+from .palette import shown_colors
+from .regions import MODEL, SHEET
 from .sheet import Sheet
 
 
@@ -25,8 +24,7 @@ def write_csv(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
 
 def write_geojson(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
     """Outlines for QuPath, in the colours that the layer shows."""
-    every = meta["colormap"].model_copy(update={"use_selection": False})  # not just the one shown
-    colors = np.rint(255 * every.map(np.arange(1, N_LABELS + 1, dtype=np.uint8)))
+    colors = shown_colors(meta["colormap"])
     _sheet(data, meta).save_outlines(_finest(data), _names(meta), colors, path)
     return [path]
 

@@ -19,7 +19,6 @@ from .. import charts
 from .fields import narrow
 from .large import Fitter, LargeDock
 from .plots import Plots
-from .settings import describe
 
 if TYPE_CHECKING:
     from napari.viewer import ViewerModel
@@ -146,7 +145,7 @@ class ApplyModel(LargeDock):
         with self._reported():
             model = self._model()
             self._inputs.glass.value = model._origin.exclude_glass
-            self._status.say(f"{', '.join(model.names)}. {describe(model)}")
+            self._status.say(f"This model finds: {', '.join(model.names)}.")
 
     def _on_target(self) -> None:
         batch = self._target.value == _FOLDER

@@ -19,7 +19,7 @@ from ..runner import Runner
 from ..selection import Selection, unwrapped
 from ..sheet import Sheet
 from .inputs import Inputs
-from .layout import Folds, Scroll
+from .layout import Folds, Scroll, line_up
 from .results import Results
 from .settings import describe
 from .status import Status
@@ -94,10 +94,14 @@ class Dock(Container[Widget]):
         self._scroll.add(self._folds)
         self._scroll.add(self._results)
         self.margins = (6, 4, 6, 4)
+        for form in (self, *folds.values()):
+            line_up(form.native, {field.label for field in form})
         self.native.layout().addWidget(self._status)
         self.native.layout().addWidget(self._scroll, 1)
         self._closed = False
         self._refresh_menus()
+        if (active := self._viewer.layers.selection.active) in self._inputs.image.choices:
+            self._inputs.image.value = active
         self._on_active()
 
     def _refresh_menus(self) -> None:
@@ -128,7 +132,9 @@ class Dock(Container[Widget]):
         long: bool = False,
     ) -> None:
         notes = [*self._inputs.guess_note, *(notes or [])]
-        land = partial(self._land, selection, Sheet.of(selection), kind, notes)
+        sheet = Sheet.of(selection)
+        about = self._inputs.describe(selection, sheet)
+        land = partial(self._land, selection, sheet, kind, about, notes)
         self._begin(work, land, selection, long=long)
 
     def _begin(
@@ -146,14 +152,20 @@ class Dock(Container[Widget]):
         self._runner.submit(work, on_done)
 
     def _land(
-        self, selection: Selection, sheet: Sheet, kind: str, notes: list[str], result: Result
+        self,
+        selection: Selection,
+        sheet: Sheet,
+        kind: str,
+        about: str,
+        notes: list[str],
+        result: Result,
     ) -> None:
         if not selection.is_current:
             self._status.say("", ["The image's data was replaced during the run. Run again."])
             return
         regions, spared = self._outputs.show_labels(selection, sheet, result, kind)
         self._results.show_regions(regions)
-        summary = f"{describe(result.model)} {_describe_pixels(selection, sheet)}".strip()
+        summary = f"{describe(result.model)} {about}".strip()
         if result._source.shading is not None and result.model._fit.encoder.evens:
             summary += " Uneven illumination was evened out."
         if spared:
@@ -210,13 +222,3 @@ class Dock(Container[Widget]):
         self._results.release()
         for emitter, slot in self._viewer_events():
             emitter.disconnect(slot)
-
-
-def _describe_pixels(selection: Selection, sheet: Sheet) -> str:
-    parts = [f"Level {selection.level}."] if selection.n_levels > 1 else []
-    if len(selection.layers) > 1:
-        parts.append(f"Channels: {', '.join(layer.name for layer in selection.layers)}.")
-    if sheet.unit != "pixels":
-        sizes = " \N{MULTIPLICATION SIGN} ".join(f"{size:.4g}" for size in sheet.spacing.values())
-        parts.append(f"Pixels of {sizes} {sheet.unit or 'unnamed units'}.")
-    return " ".join(parts)

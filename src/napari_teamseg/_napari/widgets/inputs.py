@@ -12,9 +12,11 @@ from psygnal import Signal
 
 from ..._core.options import Options
 from ..._core.source import Source
+from ..._core.units import PIXELS
 from ..declared import guess_axes, levels_of
 from ..layers import CONFIDENCE
 from ..selection import Selection
+from ..sheet import Sheet
 from ..view import slice_in_view
 from .fields import layer_menu, narrow
 from .watch import Watch
@@ -24,6 +26,8 @@ if TYPE_CHECKING:
 
 CHANNEL_LIST_HEIGHT = 72
 """Pixels; room for four channels, the usual most."""
+
+_BY = " \N{MULTIPLICATION SIGN} "
 
 
 def is_image(layer: Layer) -> bool:
@@ -108,13 +112,13 @@ class Inputs:
 
     def refresh(self) -> None:
         """After layers have come, gone or been renamed."""
-        before = self._layers_in_use()
+        image, before = self._current, self._layers_in_use()
         with self._quietly():
             for menu in (self.image, self.roi, self.channels):
                 menu.reset_choices()
         self._on_image()
         self._show_what_applies()
-        if before != self._layers_in_use():
+        if image is self._current and before != self._layers_in_use():
             self._on_roi()
 
     def use_layers(self, wanted: bool) -> None:
@@ -156,6 +160,24 @@ class Inputs:
             every_plane=self.every_plane.value,
         )
 
+    def describe(self, selection: Selection, sheet: Sheet) -> str:
+        """What the numbers will be of, since the fields that decide it are folded away."""
+        parts = [f"Level {selection.level}."] if selection.n_levels > 1 else []
+        if len(selection.layers) > 1:
+            parts.append(f"Channels: {', '.join(layer.name for layer in selection.layers)}.")
+        elif self.channels.choices and "C" not in selection.axes:
+            parts.append("Only this layer was used; add channels under What to analyse.")
+        if selection.fixed:
+            parts.append("One slice.")
+        if self.roi.value is not None:
+            parts.append(f"Only inside {self.roi.value.name!r}.")
+        if self.glass.value:
+            parts.append("Glass left out.")
+        if sheet.unit != PIXELS:
+            sizes = _BY.join(f"{size:.4g}" for size in sheet.spacing.values())
+            parts.append(f"Pixels of {sizes} {sheet.unit or 'unnamed units'}.")
+        return " ".join(parts)
+
     def typed_spacing(self) -> Any:
         text = self.pixel_size.value
         try:
@@ -176,7 +198,7 @@ class Inputs:
         except ValueError:
             fits = "the finest that fits"
         shapes = [level.shape[: self._current.ndim] for level in levels_of(self._current)]
-        sizes = [" \N{MULTIPLICATION SIGN} ".join(f"{n:,}" for n in shape) for shape in shapes]
+        sizes = [_BY.join(f"{n:,}" for n in shape) for shape in shapes]
         named = [(f"level {level}: {size}", level) for level, size in enumerate(sizes)]
         return [(f"automatic ({fits})", None), *named]
 

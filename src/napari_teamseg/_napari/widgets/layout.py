@@ -2,11 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import partial
 
-from qtpy.QtCore import QEvent, QSize, Qt
-from qtpy.QtWidgets import QFrame, QHBoxLayout, QPushButton, QScrollArea, QVBoxLayout, QWidget
+from qtpy.QtCore import QEvent, QSize, Qt, QTimer
+from qtpy.QtWidgets import (
+    QFrame,
+    QHBoxLayout,
+    QLabel,
+    QPushButton,
+    QScrollArea,
+    QVBoxLayout,
+    QWidget,
+)
 
 WIDTH = 340
 """Pixels; the least in which the table's four columns can be read."""
@@ -15,6 +23,22 @@ LEAST_HEIGHT = 60
 """Pixels; enough to show that there is something to scroll."""
 
 _CLOSED, _OPEN = "\N{BLACK RIGHT-POINTING SMALL TRIANGLE}", "\N{BLACK DOWN-POINTING SMALL TRIANGLE}"
+
+
+def line_up(form: QWidget, captions: Collection[str]) -> None:
+    """Give a form's captions one width once it is docked; magicgui measures in another font."""
+
+    def widen() -> None:
+        labels = [
+            label for label in form.findChildren(QLabel) if label.text() in set(captions) - {""}
+        ]
+        for label in labels:
+            label.setMinimumWidth(max(other.sizeHint().width() for other in labels))
+
+    timer = QTimer(form)
+    timer.setSingleShot(True)
+    timer.timeout.connect(widen)
+    timer.start(0)
 
 
 class Scroll(QScrollArea):

@@ -127,7 +127,7 @@ class Results(QWidget):
         regions = self.regions
         pooled, table = regions.last_table(pooled=True), regions.last_table()
         model, colors = regions.model, regions.colors
-        frames = ", all frames together" if "frame" in table else ""
+        frames = ", all frames added up" if "frame" in table else ""
         self.title.setText(regions.layer.name + frames)
         self.table.fill(pooled, colors)
         self.mean_colors.setChecked(regions.mean_colors)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from magicgui.widgets import CheckBox, Container, PushButton, Widget
 from napari.layers import Labels
@@ -148,6 +148,13 @@ class SegmentRegions(LargeDock):
 
     def _finished(self, result: Result) -> Result:
         return with_doubts(result)
+
+    def _land(self, *outcome: Any) -> None:
+        """The result may be its own region of interest, and must not ask for another run."""
+        asked = self._timer.isActive()
+        super()._land(*outcome)
+        if not asked:
+            self._timer.stop()
 
     def _landed(self, selection: Selection, sheet: Sheet, result: Result) -> None:
         super()._landed(selection, sheet, result)

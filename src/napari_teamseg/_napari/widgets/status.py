@@ -14,8 +14,11 @@ from ..runner import Runner
 BAR_STEPS = 1000
 """Fine enough that the bar still moves during a job of an hour."""
 
+ESTIMATE_FROM = 0.05
+"""Up to here a long job is fitting its model, at a pace that says nothing about the rest."""
+
 ESTIMATE_AFTER_S = 3.0
-"""Before this, the time left would be a guess from start-up costs alone."""
+"""The pace must have been watched this long for the time left to be more than a guess."""
 
 _NOTICE = "border-left: 3px solid {}; border-radius: 0; padding: 2px 2px 2px 4px;"
 _WARNING, _ERROR = _NOTICE.format("#e0a010"), _NOTICE.format("#e0503c")
@@ -52,6 +55,7 @@ class Status(QWidget):
         self.bar.setRange(0, BAR_STEPS)
         self.cancel_button = QPushButton("Cancel")
         self.summary, self.notice = wrapped_label(), wrapped_label()
+        self._paced_from = 0.0, 0.0
         self._running = QWidget()
         row = QHBoxLayout(self._running)
         row.setContentsMargins(0, 0, 0, 0)
@@ -95,5 +99,9 @@ class Status(QWidget):
     def _on_progress(self, fraction: float, seconds: float) -> None:
         self.bar.setValue(round(fraction * BAR_STEPS))
         compiling = seconds >= ESTIMATE_AFTER_S and not warm_up().wait(0)
-        remark = "slow only the first time" if compiling else time_left(fraction, seconds)
+        if fraction <= ESTIMATE_FROM:
+            self._paced_from = fraction, seconds
+        start, since = self._paced_from
+        left = time_left((fraction - start) / (1 - start), seconds - since)
+        remark = "slow only the first time" if compiling else left
         self.bar.setFormat(f"%p %, {remark}" if remark else "%p %")

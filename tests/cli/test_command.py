@@ -223,3 +223,13 @@ def test_real_files(shared_data, teamseg, tmp_path, name, flags, pixels, size):
     table = pd.read_csv(tmp_path / "proportions.csv")
     assert table["pixels"].sum() == pixels
     assert table.iloc[:, -2].sum() == pytest.approx(pixels * size, rel=1e-3)
+
+
+def test_evening_out_the_light_can_be_turned_off(scene, teamseg):
+    scene("a.tif")
+    for out, flags, expected in (("on", (), True), ("off", ("--no-even-illumination",), False)):
+        teamseg("a.tif", "-o", out, *FIT, *flags)
+        saved = json.loads(Path(out, "model.json").read_text(encoding="utf-8"))
+        assert saved["settings"]["requested"]["even_illumination"] is expected
+    refusal = teamseg("a.tif", "-o", "x", "--model", "on/model.json", *flags, status=2)
+    assert "drop --no-even-illumination" in refusal

@@ -9,7 +9,16 @@ from importlib.metadata import version
 from pathlib import Path
 
 # The flags that describe a fit. They have no defaults here: those are the API's.
-FIT_OPTIONS = ("n_regions", "method", "radius", "smoothness", "texture", "n_colors", "seed")
+FIT_OPTIONS = (
+    "n_regions",
+    "method",
+    "radius",
+    "smoothness",
+    "texture",
+    "n_colors",
+    "seed",
+    "even_illumination",
+)
 
 _SUMMARY = "Find the regions of images, and the share of each, with no training."
 _DESCRIPTION = f"""\
@@ -39,9 +48,14 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     if arguments.model is not None:
         fixed = [name for name in FIT_OPTIONS if name not in ("n_regions", "smoothness")]
         if given := [name for name in fixed if getattr(arguments, name) is not None]:
-            flags = ", ".join("--" + name.replace("_", "-") for name in given)
+            flags = ", ".join(_flag(name, getattr(arguments, name)) for name in given)
             segment.error(f"a saved model is applied as it is: drop {flags} or --model")
     return arguments
+
+
+def _flag(name: str, value: object) -> str:
+    negated = name == "even_illumination" and not value
+    return "--" + "no-" * negated + name.replace("_", "-")
 
 
 def _parsers() -> tuple[argparse.ArgumentParser, argparse.ArgumentParser]:
@@ -97,6 +111,11 @@ def _add_model_flags(parser: argparse.ArgumentParser) -> None:
         type=_switch,
         metavar="{auto,on,off}",
         help="whether local texture joins colour in telling regions apart",
+    )
+    add(
+        "--even-illumination",
+        action=argparse.BooleanOptionalAction,
+        help="remove a clear, smooth fall-off of the light; default: yes",
     )
     add("--method", choices=("refined", "paper"), help="paper: the published algorithm alone")
     add("--n-colors", type=int, metavar="N", help="colours that the images are reduced to")

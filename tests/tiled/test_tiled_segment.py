@@ -4,6 +4,7 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
+import tifffile
 import zarr
 
 import napari_teamseg as teamseg
@@ -61,3 +62,17 @@ def test_a_foreign_folder_is_refused_before_a_pixel_is_read(image, tmp_path):
     lazy = da.from_array(image).map_blocks(unreadable, meta=image[:0])
     with pytest.raises(ValueError, match="not a label store"):
         teamseg.segment(lazy, 3, out=tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("spelt", "symbol", "name"),
+    [("Inches", "in", "inch"), ("pm", "pm", "picometer"), ("kilometres", "km", "kilometer")],
+)
+def test_table_tiff_and_store_know_the_same_units(image, tmp_path, spelt, symbol, name):
+    out = tmp_path / "out.zarr"
+    result = teamseg.segment(image[:90], 3, spacing=2, unit=spelt, out=out, **SETTINGS)
+    result.save_labels(tmp_path / "labels.ome.tif")
+
+    assert set(result.table["unit"]) == {f"{symbol}²"}
+    assert zarr.open_group(out).attrs["ome"]["multiscales"][0]["axes"][0]["unit"] == name
+    assert f'PhysicalSizeXUnit="{symbol}"' in tifffile.tiffcomment(tmp_path / "labels.ome.tif")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import unicodedata
 from collections.abc import Iterable, Mapping
 from numbers import Real
 from typing import Any
@@ -10,28 +11,47 @@ from typing import Any
 Spacing = tuple[float, float, float]
 
 PIXELS = "pixels"
+MICROMETRE = "µm"
 
-_SYMBOLS = {
-    **dict.fromkeys(("pixel", "px", "voxel"), PIXELS),
-    **dict.fromkeys(("micrometer", "micrometre", "micron", "\u03bcm"), "µm"),
-    **dict.fromkeys(("nanometer", "nanometre"), "nm"),
-    **dict.fromkeys(("millimeter", "millimetre"), "mm"),
-    **dict.fromkeys(("centimeter", "centimetre"), "cm"),
-    **dict.fromkeys(("meter", "metre"), "m"),
-    **dict.fromkeys(("kilometer", "kilometre"), "km"),
-    "angstrom": "Å",
+# By its symbol in the OME schema: each unit's name in OME-Zarr, and its length in metres.
+LENGTHS = {
+    "pm": ("picometer", 1e-12),
+    "Å": ("angstrom", 1e-10),
+    "nm": ("nanometer", 1e-9),
+    MICROMETRE: ("micrometer", 1e-6),
+    "mm": ("millimeter", 1e-3),
+    "cm": ("centimeter", 1e-2),
+    "in": ("inch", 0.0254),
+    "m": ("meter", 1.0),
+    "km": ("kilometer", 1e3),
 }
-_METRES = {
-    "Å": 1e-10,
-    "nm": 1e-9,
-    "um": 1e-6,
-    "µm": 1e-6,
-    "mm": 1e-3,
-    "cm": 1e-2,
-    "inch": 0.0254,
-    "m": 1.0,
-    "km": 1e3,
+_WORDS = {name: known for known, (name, _) in LENGTHS.items()} | {
+    "um": MICROMETRE,
+    "micron": MICROMETRE,
+    "\\u00b5m": MICROMETRE,  # ImageJ writes the escape itself
+    "inche": "in",
 }
+
+
+def symbol(unit: str | None) -> str | None:
+    """The symbol of ``unit``, or None if it is not a known length."""
+    if unit is None:
+        return None
+    text = _folded(unit).replace("metre", "meter")
+    return _WORDS.get(text) or next((known for known in LENGTHS if _folded(known) == text), None)
+
+
+def ratio(unit: str, target: str) -> float:
+    """How many ``target`` make one ``unit``; both are symbols."""
+    return float(f"{LENGTHS[unit][1] / LENGTHS[target][1]:.12g}")
+
+
+def conversion(unit: str | None, to: str | None) -> float | None:
+    """How many of ``to`` make one ``unit``, however they are spelt; None if that is not known."""
+    if unit == to:
+        return 1.0
+    own, other = symbol(unit), symbol(to)
+    return ratio(own, other) if own and other else None
 
 
 def checked_unit(unit: object) -> str | None:
@@ -40,8 +60,10 @@ def checked_unit(unit: object) -> str | None:
         return None
     if not isinstance(unit, str):
         raise TypeError(f'unit must be text such as "µm", not {unit!r}.')
+    if _folded(unit) in ("pixel", "px", "voxel"):
+        return PIXELS
     text = unit.strip()
-    return _SYMBOLS.get(text.lower().removesuffix("s"), text) or None
+    return text if text == "um" else symbol(text) or text or None
 
 
 def checked_spacing(spacing: Any, axes: str, depth: int) -> Spacing | None:
@@ -72,10 +94,6 @@ def checked_spacing(spacing: Any, axes: str, depth: int) -> Spacing | None:
     return float(sizes.get("Z", min(y, x))), y, x
 
 
-def conversion(unit: str | None, to: str | None) -> float | None:
-    """How many of ``to`` make one ``unit``; None if that is not known."""
-    if unit == to:
-        return 1.0
-    if unit in _METRES and to in _METRES:
-        return _METRES[unit] / _METRES[to]
-    return None
+def _folded(text: str) -> str:
+    """Singular, with one spelling for the micro sign and mu, and for the two angstrom signs."""
+    return unicodedata.normalize("NFKC", text).strip().lower().removesuffix("s")

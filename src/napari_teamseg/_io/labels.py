@@ -13,9 +13,9 @@ import numpy as np
 import tifffile
 from numpy.typing import NDArray
 
+from .._core import units
 from .._core.files import whole_file
 from .._core.progress import SILENT, Progress
-from . import units
 from .planes import Planes
 
 # The tile that slide viewers expect.

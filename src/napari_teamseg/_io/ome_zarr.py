@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import zarr
 
-from . import units
+from .._core import units
 from .contents import UNDECLARED, Contents, check_level
 
 METADATA_FILES = ("zarr.json", ".zattrs", ".zarray", ".zgroup")

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import ImageFile, JpegImagePlugin, PngImagePlugin
 
-from . import units
 from .contents import Contents, check_level, without_grey_columns
+from .resolution import from_resolution
 
 PNG_START = b"\x89PNG"
 JPEG_START = b"\xff\xd8\xff"
@@ -55,7 +55,7 @@ def open_picture(path: Path, level: int, indices: bool) -> Contents:
         dtype=np.dtype(np.uint16 if deep else np.uint8),
         chunks=shape,
         axes="YXC",
-        sizes=units.from_resolution(float(y_dpi), float(x_dpi), "in"),
+        sizes=from_resolution(float(y_dpi), float(x_dpi), "in"),
         alpha=n_channels in (2, 4),
         notes=(f"Only the first of its {n_frames} animation frames is used.",) * (n_frames > 1),
     )

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from itertools import permutations
 from pathlib import Path
 
-from . import units
+from .._core import units
 from .contents import UNDECLARED, Contents, UnreadableError
 from .lazy import FileArray, Location
 
@@ -204,7 +204,7 @@ def _pixel_sizes(
     elif known is None:
         raise ValueError(
             f"A pixel size cannot be converted to {unit!r}. "
-            f"Pass --spacing too, or use one of {', '.join(units.METRES)}."
+            f"Pass --spacing too, or use one of {', '.join(units.LENGTHS)}."
         )
 
     if all(axis in sizes for axis in spatial):

@@ -20,7 +20,7 @@ import zarr
 from numpy.typing import NDArray
 from tifffile import EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 
-from . import units
+from .._core import units
 from .contents import (
     UNDECLARED,
     Box,
@@ -28,6 +28,7 @@ from .contents import (
     check_level,
     without_grey_columns,
 )
+from .resolution import from_resolution
 
 TIFF_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
@@ -174,7 +175,7 @@ def _calibration(tiff: Any, image: Any, axes: str) -> tuple[Sizes, list[str]]:
     per = {RESUNIT.INCH: "in", RESUNIT.CENTIMETER: "cm", RESUNIT.MILLIMETER: "mm"}
     per[RESUNIT.MICROMETER] = units.MICROMETRE
     if page.resolutionunit in per:
-        return units.from_resolution(y, x, per[page.resolutionunit]), []
+        return from_resolution(y, x, per[page.resolutionunit]), []
     return {}, []
 
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from .._core.arrays import Shape
+from .._core.units import LENGTHS, symbol
 from .grid import Tile, tiles
 
 Value = TypeVar("Value")
@@ -18,19 +19,6 @@ FLAT_CHUNK = (1, 1024, 1024)
 VOLUME_CHUNK = (32, 256, 256)
 # Levels are added until one is no longer than this: a thumbnail, and small enough to show in 3D.
 COARSEST_SIDE = 256
-
-# OME-Zarr spells its units out. Readers fail on units they do not know, so others are left out.
-UNITS = {
-    "Å": "angstrom",
-    "nm": "nanometer",
-    "um": "micrometer",
-    "µm": "micrometer",
-    "mm": "millimeter",
-    "cm": "centimeter",
-    "inch": "inch",
-    "m": "meter",
-    "km": "kilometer",
-}
 
 
 @dataclass(frozen=True)
@@ -168,8 +156,9 @@ def ome_metadata(
         float(start + size * (1 - 1 / factor) / 2)
         for start, size, factor in zip(placement.origin, scale, placement.downsample, strict=True)
     ]
-    known = UNITS.get(unit or "")
-    space = {"type": "space"} | ({"unit": known} if known else {})
+    # OME-Zarr spells its units out. Readers fail on units they do not know, so others are left out.
+    known = symbol(unit)
+    space = {"type": "space"} | ({"unit": LENGTHS[known][0]} if known else {})
     axes = [{"name": "t", "type": "time"}, *({"name": name} | space for name in "zyx")]
     datasets = []
     for level, stride in enumerate(layout.strides):

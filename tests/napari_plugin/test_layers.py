@@ -238,6 +238,15 @@ def test_out_gives_multiscale_labels_with_their_table(tmp_path, picture, truth, 
     assert labels.data_to_world((0, 0)) == (3, 4)
 
 
+def test_the_store_of_a_coarse_level_says_where_the_layer_lay(tmp_path, pyramid, plain):
+    image = Image(pyramid, multiscale=True, scale=(0.5, 0.5), translate=(30, 40), units="um")
+    labels = teamseg.segment_layer(image, level=1, out=tmp_path / "labels.zarr", **plain)
+    (stated,) = zarr.open_group(tmp_path / "labels.zarr", mode="r").attrs["ome"]["multiscales"]
+    scale, shift = stated["datasets"][0]["coordinateTransformations"]
+    assert scale["scale"] == labels.scale.tolist() == [1, 1]
+    assert shift["translation"] == labels.translate.tolist() == [30.25, 40.25]
+
+
 def test_segment_layer_needs_no_widgets():
     code = (
         "import sys, napari_teamseg; napari_teamseg.segment_layer;"

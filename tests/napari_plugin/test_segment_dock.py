@@ -305,11 +305,16 @@ def test_evening_out_the_illumination_is_said_and_can_be_turned_off(viewer, dock
 def test_split_channels_are_chosen_together(viewer, dock, finish, truth):
     means = np.stack([np.where(truth == 3, 200, 40), np.where(truth == 2, 200, 40)])
     data = np.random.default_rng(0).normal(means, 3).astype(np.uint8)
-    _, second = viewer.add_image(data, channel_axis=0)
-    dock._inputs.channels.value = [second]
+    first, second = viewer.add_image(data, channel_axis=0)
+    dock.image.value = second
+    dock._inputs.channels.value = [first]
+    dock._inputs.roi.value = roi = viewer.add_labels(np.ones_like(truth))
+    first.name, second.name, roi.name = "DAPI", "actin", "all"  # renaming loses no choice
+    assert dock._inputs.roi.value is roi
     dock.run()
     finish(dock)
-    assert sorted(viewer.layers[-1].features["pixels"]) == [0, 1024, 2048, 3072]
+    assert sorted(viewer.layers["actin regions"].features["pixels"]) == [0, 1024, 2048, 3072]
+    assert "Channels: DAPI, actin." in dock._status.summary.text()
 
 
 def test_a_guess_at_the_axes_is_shown_and_can_be_corrected(viewer, dock, finish, picture, truth):

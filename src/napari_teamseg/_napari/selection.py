@@ -44,6 +44,9 @@ class Selection:
     unit: str | None = None
     """The user's calibration of the full resolution, in place of the layer's."""
 
+    main: int = 0
+    """The layer that results are named after."""
+
     @classmethod
     def of(
         cls,
@@ -67,7 +70,7 @@ class Selection:
 
     @property
     def image(self) -> Image:
-        return self.layers[0]
+        return self.layers[self.main]
 
     @property
     def n_levels(self) -> int:

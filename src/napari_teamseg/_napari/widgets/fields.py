@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
-from magicgui.widgets import CheckBox, ComboBox, Label, Slider, Widget
+from magicgui.widgets import CheckBox, ComboBox, Label, Select, Slider, Widget
 from magicgui.widgets.bases import ValuedContainerWidget
 from qtpy.QtWidgets import QComboBox, QSpinBox
 
@@ -100,6 +100,16 @@ def layer_menu(
         return first + [(layer.name, layer) for layer in viewer.layers if accept(layer)]
 
     return narrow(ComboBox(choices=choices, **kwargs))
+
+
+def relist(menu: ComboBox | Select) -> None:
+    """List the layers anew. magicgui goes by name, so it would let go of one that was renamed."""
+    before = menu.value
+    menu.reset_choices()
+    if isinstance(menu, Select):
+        menu.value = [layer for layer in before if layer in menu.choices]
+    elif before in menu.choices:
+        menu.value = before
 
 
 def narrow(menu: ComboBox) -> ComboBox:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from magicgui.widgets import CheckBox, ComboBox, Container, LineEdit, Select
@@ -18,7 +19,7 @@ from ..layers import CONFIDENCE
 from ..selection import Selection
 from ..sheet import Sheet
 from ..view import slice_in_view
-from .fields import layer_menu, narrow
+from .fields import layer_menu, narrow, relist
 from .watch import Watch
 
 if TYPE_CHECKING:
@@ -115,7 +116,7 @@ class Inputs:
         image, before = self._current, self._layers_in_use()
         with self._quietly():
             for menu in (self.image, self.roi, self.channels):
-                menu.reset_choices()
+                relist(menu)
         self._on_image()
         self._show_what_applies()
         if image is self._current and before != self._layers_in_use():
@@ -146,6 +147,7 @@ class Inputs:
         selection = Selection.of(
             layers, self.axes.value.strip() or None, spacing, None if spacing is None else "µm"
         )
+        selection = replace(selection, main=layers.index(self.image.value))
         if self.one_slice.value:
             selection = slice_in_view(selection, self._viewer)
         if self.level.value is not None:

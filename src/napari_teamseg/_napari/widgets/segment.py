@@ -19,7 +19,7 @@ from ..drawn import hints_from
 from ..regions import MODEL
 from ..selection import Selection
 from ..sheet import Sheet
-from .fields import layer_menu
+from .fields import layer_menu, relist
 from .large import Fitter, LargeDock
 from .settings import Settings
 from .watch import Watch
@@ -196,7 +196,7 @@ class SegmentRegions(LargeDock):
         super()._refresh_menus()
         before = self._hints.value
         with self._hints.changed.blocked():
-            self._hints.reset_choices()
+            relist(self._hints)
         if self._hints.value is not before:
             self._on_hints()
 

@@ -108,6 +108,37 @@ def test_palette_and_inverted_tiff(tmp_path):
     check(tmp_path / "white.tif", 255 - numbers, "YX")
 
 
+def test_four_planes_are_four_measurements_when_the_user_names_the_axes(tmp_path):
+    pixels, path = noise(4, 9, 11), tmp_path / "a.tif"
+    tifffile.imwrite(path, pixels, photometric="rgb", planarconfig="separate")
+    image = check(path, pixels, "CYX")
+    assert image.alpha
+    assert "--axes CYX" in image.notes[0]
+    for axes in ("CYX", "ZYX"):
+        image = check(path, pixels, axes, axes=axes)
+        assert (image.alpha, image.notes) == (False, ())
+
+
+@pytest.mark.parametrize("planar", [False, True])
+@pytest.mark.parametrize(("mode", "photometric"), [("YCbCr", "ycbcr"), ("CMYK", "separated")])
+def test_other_colour_spaces_are_read_as_rgb(tmp_path, any_size, mode, photometric, planar):
+    rgb = noise(9, 11, 3)
+    stored = np.asarray(Image.fromarray(rgb).convert(mode))
+    if planar:
+        rgb, stored = rgb.transpose(2, 0, 1), stored.transpose(2, 0, 1)
+    layout = "separate" if planar else "contig"
+    tifffile.imwrite(tmp_path / "a.tif", stored, photometric=photometric, planarconfig=layout)
+    data = read_image(tmp_path / "a.tif").data
+    np.testing.assert_allclose(np.asarray(data), rgb.astype(int), atol=3)  # YCbCr rounds twice
+    np.testing.assert_array_equal(data[1:3, 2:5, 1:3], np.asarray(data)[1:3, 2:5, 1:3])
+
+
+def test_lab_colours_are_refused(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", noise(9, 11, 3), photometric="cielab")
+    with pytest.raises(UnreadableError, match="stored as Lab"):
+        read_image(tmp_path / "a.tif")
+
+
 def test_a_fourth_channel_is_opacity_only_if_the_file_says_so(tmp_path):
     pixels = noise(20, 30, 4)
     tifffile.imwrite(tmp_path / "a.tif", pixels, photometric="rgb", extrasamples=["unassalpha"])

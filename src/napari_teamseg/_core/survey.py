@@ -29,7 +29,7 @@ def survey(source: Source, progress: Progress) -> Source:
     """``source`` with its offset, its glass, its light and its notes filled in."""
     if source.offset is None:
         source = replace(source, offset=_offset(source, progress.span(0, 0.1)))
-    if source.alpha and source.dtype == np.uint8:
+    if source.alpha and source.dtype == np.uint8 and source.axes.endswith("C"):
         source = replace(source, notes=source.notes + _alpha_notes(source, progress.span(0.1, 0.2)))
     if source.exclude_glass:
         source = _with_glass(source, progress.span(0.2, 0.8))

@@ -78,6 +78,15 @@ def read_image(
     sizes, unit, notes = _pixel_sizes(contents, spatial, spacing, unit)
     if any(contents.axes[d] == "C" and letter in "YX" for d, letter in letters.items()):
         notes.append(f"--axes {axes} takes the file's channels for a direction in space. Check it.")
+    alpha = contents.alpha and letters.get(contents.axes.index("C")) == "C"
+    if alpha and not contents.axes.endswith("C"):
+        # Any four planes of 8 bits are marked so by tifffile, unless it is told otherwise.
+        alpha = axes is None
+        if alpha:
+            notes.append(
+                "The file marks its last channel as opacity, so that channel is not analysed. "
+                f"If it is a measurement, pass --axes {''.join(letters.values())}."
+            )
     z, y, x = (contents.origin.get(axis, 0.0) * sizes.get(axis, 1.0) for axis in "ZYX")
     return ImageFile(
         path=path,
@@ -85,7 +94,7 @@ def read_image(
         axes="".join(letters.values()),
         spacing=tuple(sizes[axis] * factors[axis] for axis in spatial) if sizes else None,
         unit=unit,
-        alpha=contents.alpha and letters.get(contents.axes.index("C")) == "C",
+        alpha=alpha,
         level=level,
         shapes=tuple(tuple(shape[d] for d in letters) for shape in contents.shapes),
         downsample=(factors.get("Z", 1.0), factors["Y"], factors["X"]),

@@ -18,7 +18,8 @@ import numpy as np
 import tifffile
 import zarr
 from numpy.typing import NDArray
-from tifffile import EXTRASAMPLE, PHOTOMETRIC, RESUNIT
+from PIL import Image
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 
 from .._core import units
 from .contents import (
@@ -37,6 +38,23 @@ LARGEST_WHOLE_BYTES = 2**26
 # A further image with less than this share of the first one's pixels is taken for a preview.
 PREVIEW_SHARE = 0.25
 _PREVIEW_NAMES = ("thumbnail", "label", "macro", "overview")
+# Colours that tifffile hands on as they are stored, with Pillow's name where it can convert them.
+_COLOUR_SPACES = {
+    PHOTOMETRIC.YCBCR: "YCbCr",
+    PHOTOMETRIC.SEPARATED: "CMYK",
+    PHOTOMETRIC.CIELAB: None,
+    PHOTOMETRIC.ICCLAB: None,
+    PHOTOMETRIC.ITULAB: None,
+}
+_YCBCR_AS_STORED = (  # the other codecs give RGB
+    COMPRESSION.NONE,
+    COMPRESSION.LZW,
+    COMPRESSION.PACKBITS,
+    COMPRESSION.DEFLATE,
+    COMPRESSION.ADOBE_DEFLATE,
+    COMPRESSION.LZMA,
+    COMPRESSION.ZSTD,
+)
 
 Sizes = dict[str, tuple[float, str]]
 
@@ -79,7 +97,11 @@ def _contents(tiff: Any, level: int, indices: bool) -> Contents:
         dtype, read = palette.dtype, _through(palette, read)
         axes, chunks = axes + "C", (*chunks, palette.shape[1])
         shapes = tuple((*shape, palette.shape[1]) for shape in shapes)
-    # In an ImageJ file, this too is only a way to display the values.
+    if mode := _stored_colours(page):
+        at = series.axes.index("S")
+        read, chunks = _as_rgb(read, mode, at), (*chunks[:at], 3, *chunks[at + 1 :])
+        shapes = tuple((*shape[:at], 3, *shape[at + 1 :]) for shape in shapes)
+    # In an ImageJ file, a white zero is also only a way to display the values.
     inverted = page.photometric == PHOTOMETRIC.MINISWHITE and not tiff.is_imagej
     if inverted and not indices and dtype.kind in "bu":
         read = _inverted(read, page.bitspersample)
@@ -90,8 +112,6 @@ def _contents(tiff: Any, level: int, indices: bool) -> Contents:
         (EXTRASAMPLE.UNASSALPHA,),
     )
     sizes, notes = _calibration(tiff, own[0], axes)
-    if alpha and not series.axes.endswith("S"):
-        notes.append("The file marks its last channel as opacity, so that channel is not analysed.")
     notes += _other_images(own)
     if len(files := _files(own[0])) > 1:
         notes.append(
@@ -140,6 +160,33 @@ def _through(
     palette: NDArray[Any], read: Callable[[Box], NDArray[Any]]
 ) -> Callable[[Box], NDArray[Any]]:
     return lambda box: np.take(palette[:, box[-1]], read(box[:-1]), axis=0)
+
+
+def _stored_colours(page: Any) -> str | None:
+    """Pillow's name for the page's colours, if they must be converted to match other files'."""
+    if page.photometric not in _COLOUR_SPACES or page.samplesperpixel == 1:
+        return None
+    if page.photometric == PHOTOMETRIC.YCBCR and page.compression not in _YCBCR_AS_STORED:
+        return None
+    mode = _COLOUR_SPACES[page.photometric]
+    if mode is None or page.dtype != np.uint8 or page.samplesperpixel != Image.getmodebands(mode):
+        raise ValueError(f"its colours are stored as {mode or 'Lab'}. Export it as RGB.")
+    return mode
+
+
+def _as_rgb(
+    read: Callable[[Box], NDArray[Any]], mode: str, at: int
+) -> Callable[[Box], NDArray[Any]]:
+    """``at`` is the dimension of the colours."""
+    bands = Image.getmodebands(mode)
+
+    def converted(box: Box) -> NDArray[Any]:
+        stored = np.moveaxis(read((*box[:at], slice(0, bands), *box[at + 1 :])), at, -1)
+        row = Image.frombytes(mode, (stored.size // bands, 1), stored.tobytes())
+        rgb = np.asarray(row.convert("RGB")).reshape(*stored.shape[:-1], 3)
+        return np.moveaxis(rgb[..., box[at]], -1, at)
+
+    return converted
 
 
 def _inverted(read: Callable[[Box], NDArray[Any]], bits: int) -> Callable[[Box], NDArray[Any]]:

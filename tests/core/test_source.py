@@ -4,6 +4,7 @@ from fractions import Fraction
 import dask.array as da
 import numpy as np
 import pytest
+import tifffile
 import xarray as xr
 import zarr
 from PIL import Image
@@ -138,9 +139,28 @@ def test_a_pyramid_means_its_finest_level():
     levels = [np.zeros((16 >> n, 12 >> n, 3)) for n in range(3)]
     assert Source.open(levels).image is levels[0]
     assert Source.open(tuple(levels[:1])).image is levels[0]
-    for wrong in (levels[::-1], [levels[0], levels[0]]):
+    for wrong in (levels[::-1], [levels[0], levels[0]], [levels[0], levels[0][:14, :11]]):
         with pytest.raises(ValueError, match="must be a pyramid"):
             Source.open(wrong)
+
+
+def test_a_multiscale_zarr_group_means_its_finest_level(tmp_path):
+    pixels = np.arange(32 * 48, dtype=np.uint16).reshape(32, 48)
+    with tifffile.TiffWriter(tmp_path / "slide.tif") as tiff:
+        tiff.write(pixels, subifds=1)
+        tiff.write(pixels[::2, ::2], subfiletype=1)
+    with tifffile.imread(tmp_path / "slide.tif", aszarr=True) as store:
+        source = Source.open(zarr.open(store, mode="r"))
+        np.testing.assert_array_equal(source.read(0).values[0, ..., 0], pixels)
+        with pytest.raises(TypeError, match=r"zarr\.open"):
+            Source.open(store)
+
+    group = zarr.create_group({})
+    group.create_array("s0", data=pixels)
+    with pytest.raises(TypeError, match="one of its arrays"):
+        Source.open(group)
+    group.attrs["ome"] = {"multiscales": [{"datasets": [{"path": "s0"}]}]}
+    np.testing.assert_array_equal(Source.open(group).read(0).values[0, ..., 0], pixels)
 
 
 def test_nested_lists_and_pictures_are_arrays():

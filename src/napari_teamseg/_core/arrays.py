@@ -19,6 +19,8 @@ Shape = tuple[int, int, int]
 
 # Values read in one go: a few milliseconds' work, with temporaries that stay small.
 PIECE = 2**22
+# Pyramids shrink by the square root of 2 at the least. Sizes closer than that are separate images.
+_LEAST_STEP = 1.4
 
 
 def as_array(data: Any, what: str) -> Any:
@@ -35,6 +37,8 @@ def as_array(data: Any, what: str) -> Any:
         )
     if hasattr(data, "todense"):
         raise TypeError(f"The {what} is a sparse array. Convert it with todense() first.")
+    if hasattr(data, "array_keys"):
+        data = _finest_in_group(data, what)
     if isinstance(data, Sequence) and len(data) and len(getattr(data[0], "shape", ())) >= 2:
         data = _finest_level(data, what)
     if isinstance(data, list | tuple) or (
@@ -42,8 +46,10 @@ def as_array(data: Any, what: str) -> Any:
     ):
         data = np.asarray(data)
     if not all(hasattr(data, name) for name in ("shape", "dtype", "__getitem__")):
+        kind = type(data).__name__
+        remedy = ' Open it with zarr.open(store, mode="r").' if kind.endswith("Store") else ""
         raise TypeError(
-            f"The {what} must be an array (NumPy, Dask, Zarr or xarray), not {type(data).__name__}."
+            f"The {what} must be an array (NumPy, Dask, Zarr or xarray), not {kind}.{remedy}"
         )
     try:
         kind = np.dtype(data.dtype).kind
@@ -59,10 +65,22 @@ def as_array(data: Any, what: str) -> Any:
     return data
 
 
+def _finest_in_group(group: Any, what: str) -> Any:
+    """The first level of a Zarr group that is a pyramid, as an OME-Zarr or an opened slide is."""
+    try:
+        multiscales = group.attrs.get("ome", group.attrs)["multiscales"]
+        return group[multiscales[0]["datasets"][0]["path"]]
+    except (KeyError, IndexError, TypeError):
+        raise TypeError(
+            f"The {what} is a Zarr group, but no finished multiscale image. Pass one of its arrays."
+        ) from None
+
+
 def _finest_level(levels: Sequence[Any], what: str) -> Any:
     shapes = [tuple(getattr(level, "shape", ())) for level in levels]
     for fine, coarse in pairwise(shapes):
-        if len(fine) != len(coarse) or fine == coarse or np.any(np.less(fine, coarse)):
+        steps = np.divide(fine, np.maximum(coarse, 1)) if len(fine) == len(coarse) else np.zeros(1)
+        if steps.min() < 1 or steps.max() < _LEAST_STEP:
             raise ValueError(
                 f"A list given as the {what} must be a pyramid, finest level first, but its shapes "
                 f"are {shapes}. Stack planes or channels into one array; for several images, call "

@@ -182,3 +182,8 @@ def test_nothing_but_the_names_can_change(model):
     for name in ("smoothness", "radius", "n_regions", "nmaes"):
         with pytest.raises(AttributeError):
             setattr(model, name, 2)
+
+
+def test_a_blank_image_in_a_cohort_gives_a_warning(scene):
+    image, _ = scene()
+    assert "Image 2: It is blank" in warnings_of(lambda: teamseg.fit([image, 0 * image], 3))

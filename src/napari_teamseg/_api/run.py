@@ -18,7 +18,7 @@ from .._core.measure import count_labels
 from .._core.options import Options
 from .._core.patch import Patch
 from .._core.progress import SILENT, Progress
-from .._core.sample import draw_windows, sample_each
+from .._core.sample import draw_windows, sample_each, some_pixels
 from .._core.source import Source
 from .memory import check_memory, loaded
 from .model import Model
@@ -32,6 +32,7 @@ Coded = tuple[Patch, NDArray[np.uint16]]
 Target = str | os.PathLike[str]
 
 _GLANCE = 2**18  # pixels on which a new image is compared with the model: 16 small windows
+_BLANK_PIXELS = 2**14  # if this many are alike, whatever else an image shows is a speck
 _LISTED_FRAMES = 8  # more would make a warning hard to read
 
 
@@ -61,6 +62,11 @@ def fit_sources(sources: Sequence[Source], options: Options, progress: Progress 
         notes += [which + note for note in source.notes]
         if not sample:
             notes.append(f"{which}Nothing is left to analyse, so it took no part in the model.")
+        elif which and _is_blank(sample):
+            notes.append(
+                f"{which}It is blank, with one value throughout, and may have taken a region for "
+                "itself. If it is no part of the specimen, fit without it."
+            )
 
     fit = estimate(patches, options, progress.span(0.5, 1))
     first = next((source for source in prepared if source.spacing), prepared[0])
@@ -244,6 +250,10 @@ def _check_alike(sources: Sequence[Source]) -> None:
                 f"{_channels(sources[0].n_channels)} and image {index + 1} has "
                 f"{_channels(source.n_channels)}. Fit them apart."
             )
+
+
+def _is_blank(patches: Sequence[Patch]) -> bool:
+    return not np.ptp(some_pixels(patches, _BLANK_PIXELS), axis=0).any()
 
 
 def _channels(count: int) -> str:

@@ -76,3 +76,9 @@ def test_table_tiff_and_store_know_the_same_units(image, tmp_path, spelt, symbol
     assert set(result.table["unit"]) == {f"{symbol}²"}
     assert zarr.open_group(out).attrs["ome"]["multiscales"][0]["axes"][0]["unit"] == name
     assert f'PhysicalSizeXUnit="{symbol}"' in tifffile.tiffcomment(tmp_path / "labels.ome.tif")
+
+
+def test_no_store_is_made_under_the_name_of_a_tiff(image, tmp_path):
+    with pytest.raises(ValueError, match="save_labels"):
+        teamseg.segment(image, 3, out=tmp_path / "labels.ome.TIF")
+    assert not list(tmp_path.iterdir())

@@ -23,6 +23,8 @@ from .manifest import ROOT_FILE, Manifest, attributes, damaged, write_json
 WORK_FOLDER = "unfinished"
 # The temporary name under which a manifest is written.
 FIRST_DRAFT = f".partial-*-{ROOT_FILE}"
+# Names that promise a picture file, which no program could then open.
+FILE_ENDINGS = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".npy")
 
 Status = Literal["absent", "foreign", "unfinished", "finished"]
 
@@ -68,7 +70,13 @@ def check_target(out: str | os.PathLike[str]) -> Path:
             f"out must be a folder on a local or mounted disk, such as 'labels.zarr', not {out!r}."
         )
     path = Path(out).expanduser().absolute()
-    if status(path) == "foreign":
+    found = status(path)
+    if found == "absent" and path.suffix.lower() in FILE_ENDINGS:
+        raise ValueError(
+            f"out is an OME-Zarr folder, such as 'labels.zarr', and not a file like {path.name}. "
+            "For a TIFF, call save_labels on the result."
+        )
+    if found == "foreign":
         raise ValueError(
             f"{path} exists and is not a label store of napari-teamseg, so it is left untouched. "
             "Choose a new or an empty folder."

@@ -86,6 +86,27 @@ def test_specks_are_found(width, share):
     assert jac(truth, result.labels) > 0.95
 
 
+def test_rare_bright_spots_are_not_taken_for_hot_pixels():
+    truth = ndimage.binary_dilation(
+        np.random.default_rng(0).random((512, 512)) < 4e-5, iterations=3
+    )
+    image = (np.where(truth, 3000, 100) + noise(truth.shape, 10)).astype(np.uint16)
+    assert jac(truth, teamseg.segment(image, 2).labels) > 0.9
+
+
+def test_a_bright_cell_is_not_joined_with_its_dark_halo():
+    image = data.cell()
+    assert jac(image > 130, teamseg.segment(image, 2).labels) > 0.9
+
+
+def test_an_interlaced_mask_is_enough():
+    truth = disc(128)
+    mask = np.zeros(truth.shape, bool)
+    mask[::2] = True
+    labels = teamseg.segment(60 + 90 * truth + noise(truth.shape, 8), 2, mask=mask).labels
+    np.testing.assert_array_equal(labels, (truth + 1) * mask)
+
+
 def test_close_but_crisp_phases_stay_apart():
     truth = synthetic.mask(3, 256)
     image = ndimage.gaussian_filter(np.array([0, 12, 100, 200])[truth] + noise(truth.shape, 3), 1)
@@ -123,6 +144,13 @@ def test_uneven_light_is_not_a_region(kind, width):
     result = teamseg.segment(image)
     assert result.model.n_regions == 2
     assert jac(truth, result.labels) > 0.98
+
+
+def test_uneven_light_is_found_among_many_borders():
+    fields = [ndimage.gaussian_filter(noise((400, 400), 1, seed), 12) for seed in range(3)]
+    truth = np.argmax(fields, axis=0)
+    image = (90 + 55 * truth + noise(truth.shape, 8)) * light(400, "vignette") ** 0.6
+    assert jac(truth, teamseg.segment(image, 3).labels) > 0.98
 
 
 def test_light_alone_is_one_region_unless_it_is_kept():

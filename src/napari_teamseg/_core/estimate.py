@@ -23,7 +23,8 @@ PAPER_TEXTURE_RADIUS = 13
 """The paper's radius for textures; for independent pixels it uses 1."""
 
 UNSUPPORTED = 0.25
-"""Evidence below which a region that was asked for is reported as absent from the image."""
+"""Evidence below which a region that was asked for is reported as absent. All are, if not even the
+second reaches the threshold."""
 
 _SHOWN = 3  # further regions whose evidence is kept, to show how close a call K was
 
@@ -162,7 +163,8 @@ def _notes(
 ) -> tuple[str, ...]:
     k, found = len(regions.proportions), int(np.count_nonzero(regions.proportions))
     if not hinted and options.method == "refined":
-        found = min(found, 1 + sum(support > UNSUPPORTED for support in evidence))
+        supported = sum(support > UNSUPPORTED for support in evidence)
+        found = min(found, 1 + supported if max(evidence, default=0) > 1 else 1)
     if found >= k or options.n_regions == "auto":
         return ()
     return (

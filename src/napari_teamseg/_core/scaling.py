@@ -13,7 +13,7 @@ from .jit import kernel
 TAIL = 0.001
 """Share of the pixels at each end that sets no range: hot and dead pixels are rarer."""
 
-OVERHANG = 0.5
+OVERHANG = 3
 """Values count up to this many ranges beyond either end: a rare bright phase stays apart from
 the rest, yet a hot pixel cannot outweigh it."""
 

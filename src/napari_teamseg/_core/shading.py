@@ -36,15 +36,16 @@ DEGREE = 4
 RANKS = (0.15, 0.5, 0.85)
 """Quantiles that stand for a block's dark, typical and bright material."""
 
-EXPLAINED = 0.16
-"""The field must shrink the typical difference between blocks by this share. Fitted to scenes
-without one, it gains about a tenth at most. The bar rises where a mask leaves fewer blocks."""
+EXPLAINED = 0.11
+"""Of the neighbouring blocks that agree once the field is removed, this share must be new. Fitted
+to scenes without one, it gains at most 0.09. The bar rises where a mask leaves few blocks."""
 
 FAINTEST = 0.03
 """A field that moves values by less than this share of their range is left alone."""
 
-_ROUNDS = 10  # of reweighting; the fit has settled by then
-_OUTLIER = 4.0  # differences beyond this many typical ones are borders, and count for nothing
+_ROUNDS = 12  # of reweighting; the fit has settled by then
+_ALIKE = 0.25  # at least this share of neighbouring blocks is taken to show the same material
+_OUTLIER = 2.0  # times the width that all differences would have if none were borders
 _STRONGEST_GAIN = 1.5  # the log of the largest correction: darker corners hold only noise
 
 _TERMS = np.add.outer(np.arange(DEGREE + 1), np.arange(DEGREE + 1))
@@ -57,7 +58,7 @@ class Shading:
 
     extent: tuple[int, int]
     field: Floats
-    """Legendre coefficients along Y and X; the field is 0 where the light is average."""
+    """Legendre coefficients along Y and X; the field is 0 on the optical axis, in the middle."""
     limits: tuple[float, float]
     """The field's range where it was measured; it is not trusted beyond that."""
     low: Floats
@@ -114,24 +115,27 @@ def find_shading(planes: Sequence[Floats], extent: tuple[int, int]) -> Shading |
     if np.ptp(light) * np.max(lift + gain / 2) < FAINTEST:
         return None
     field = np.zeros(_TERMS.shape)
-    field[_TERMS], field[0, 0] = weights, -light.mean()
+    field[_TERMS] = weights
+    middle = legendre.legval2d(0, 0, field)
+    field[0, 0] = -middle
     # The outer half blocks lie beyond what was measured, and a vignette falls fastest there.
     room, most = np.ptp(light) / 2, _STRONGEST_GAIN / max(gain.max(), 1e-9)
-    limits = np.clip([light.min() - room, light.max() + room] - light.mean(), -most, most)
+    limits = np.clip([light.min() - room, light.max() + room] - middle, -most, most)
     return Shading(extent, field, (limits[0], limits[1]), low, lift * span, gain)
 
 
 def _fit(change: Floats, level: Floats, slopes: Floats) -> tuple[Floats, Floats, Floats] | None:
     """Fit ``change = (lift + gain * level) * (slopes @ weights)``; arrays are (pair, rank, C)."""
-    typical = _typical(change)
-    if not typical.any():
+    typical = _typical(change, _ALIKE)
+    varies = typical > 0  # a channel in which many neighbours are equal says that the light is even
+    if not varies.any():
         return None
     lift, gain = np.ones(len(typical)), np.zeros(len(typical))
     error = change
-    for _ in range(_ROUNDS):
-        # A channel in which most neighbours are equal says that the light is even.
-        scale = _OUTLIER * np.maximum(_typical(error), 0.1 * typical) + 1e-9
-        trust = np.maximum(1 - (error / scale) ** 2, 0) ** 2 / scale**2 * (typical > 0)
+    # Leniently at first, or a ramp along one axis would pass for borders beside the other axis.
+    for share in np.maximum(np.linspace(0.7, 0, _ROUNDS), _ALIKE):
+        scale = np.maximum(_typical(error, share) / share, 0.1 * typical) * _OUTLIER + 1e-9
+        trust = _closeness(error, scale) / scale**2 * varies
         rate = lift + gain * level
         normal = (slopes.T * (trust * rate**2).sum(axis=(1, 2))) @ slopes
         pull = slopes.T @ (trust * rate * change).sum(axis=(1, 2))
@@ -139,9 +143,14 @@ def _fit(change: Floats, level: Floats, slopes: Floats) -> tuple[Floats, Floats,
         step = (slopes @ weights)[:, None, None]
         lift, gain = _rates(change, level, step, trust)
         error = change - (lift + gain * level) * step
-    left = _typical(error)[typical > 0] / typical[typical > 0]
+    before, after = (_closeness(each, scale / 2)[..., varies].sum() for each in (change, error))
     bar = EXPLAINED * max(1, 2 * BLOCKS * (BLOCKS - 1) / len(change))
-    return (weights, lift, gain) if left.mean() < 1 - bar else None
+    return (weights, lift, gain) if before < (1 - bar) * after else None
+
+
+def _closeness(error: Floats, scale: Floats) -> Floats:
+    """Tukey's biweight: 1 for no error, and 0 from ``scale`` on."""
+    return np.maximum(1 - (error / scale) ** 2, 0) ** 2
 
 
 def _rates(change: Floats, level: Floats, step: Floats, trust: Floats) -> tuple[Floats, Floats]:
@@ -154,8 +163,8 @@ def _rates(change: Floats, level: Floats, step: Floats, trust: Floats) -> tuple[
     return np.maximum(lift, 0), np.where(lift < 0, np.maximum(t1 / s2, 0), gain)
 
 
-def _typical(differences: Floats) -> Floats:
-    return np.asarray(np.median(np.abs(differences), axis=(0, 1)))
+def _typical(differences: Floats, share: float) -> Floats:
+    return np.asarray(np.quantile(np.abs(differences), share, axis=(0, 1)))
 
 
 def _block_levels(plane: Floats) -> Floats:

@@ -25,6 +25,9 @@ KERNEL = 0.3
 COHERENT = 0.5
 """Kappa of colour classes at one radius, above which they are objects rather than grain."""
 
+SOLID = 0.9
+"""Kappa above which colour classes are phases even without gaps between their colours."""
+
 CLEAN = 2.0
 """Clumping above which the colours between clumps are only blurred edges."""
 
@@ -71,11 +74,11 @@ def is_specks(study: Study, radius: int) -> bool:
 
 
 def coherence(study: Study, k: int, radius: int) -> float:
-    """Cohen's kappa for the colour classes of two pixels ``radius`` apart, over `COHERENT`."""
+    """Cohen's kappa for the colour classes of two pixels ``radius`` apart."""
     members = np.eye(k)[_classes(study, k)[0]]
     together = members.T @ study.pairs(radius) @ members
     chance = (together.sum(axis=0) ** 2).sum()
-    return float((np.trace(together) - chance) / max(1 - chance, 1e-12) / COHERENT)
+    return float((np.trace(together) - chance) / max(1 - chance, 1e-12))
 
 
 def clumping(study: Study, k: int) -> float:
@@ -88,8 +91,9 @@ def clumping(study: Study, k: int) -> float:
 
 
 def has_phases(study: Study, k: int, radius: int) -> bool:
-    """Whether the colours form K separate clumps that also hold together in space."""
-    return clumping(study, k) > 1 and coherence(study, k, radius) > 1
+    """Whether the colours form K separate clumps that hold together in space, or solid bodies."""
+    needed = COHERENT if clumping(study, k) > 1 else SOLID
+    return k > 1 and coherence(study, k, radius) > needed
 
 
 def find(study: Study, k: int, radius: int, progress: Progress) -> Regions:

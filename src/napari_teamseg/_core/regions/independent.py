@@ -7,6 +7,7 @@ that overlap too much for TEAM.
 
 from __future__ import annotations
 
+import contextlib
 import math
 from typing import NamedTuple
 
@@ -36,6 +37,7 @@ MOST_FOUND = 12
 _GROUPS = 24  # of pooled colours
 _RARE = 10  # pixels added to every colour before scaling by its share
 _BLIND = 0.25  # with more noise than this, the test of independence would pass anything
+_EM_STEPS = 50  # the cuts that follow finish the job
 _INTERIOR = 0.99  # share of its surroundings that has a cell's own label
 _MOST_PIXELS = 2**17  # that the starts are compared on
 _FINAL_PIXELS = 2**19  # that the winner is refined on
@@ -100,13 +102,10 @@ def evidence(study: Study, windows: Windows, radius: int) -> Floats:
 
 
 def find(study: Study, windows: Windows, k: int, smoothness: float, progress: Progress) -> Regions:
-    beta = study.pairs(1)
-    estimated = team.factorise_balanced(beta, study.triples(1), k)
-    starts = [
-        team.polish(beta, *estimated, 50)[0],
-        fine.by_color(study, k).histograms,
-        windows.stages[min(k, len(windows.stages)) - 1],
-    ]
+    starts = [fine.by_color(study, k).histograms, windows.stages[min(k, len(windows.stages)) - 1]]
+    with contextlib.suppress(ValueError):  # a mask of thin lines leaves no triples
+        estimated = team.factorise_balanced(study.pairs(1), study.triples(1), k)
+        starts.insert(0, team.polish(study.pairs(1), *estimated, _EM_STEPS)[0])
     painted = strokes.color_counts(study, k)
     grid = lay_out(study, 1, None, _MOST_PIXELS)
     ends = [
@@ -188,7 +187,7 @@ def _surprise(counts: Floats) -> Floats:
 
 def _shares(alpha: Floats, histograms: Floats, shares: Floats) -> Floats:
     """The mixture of the histograms that best explains the colours of the whole sample."""
-    for _ in range(50):
+    for _ in range(_EM_STEPS):
         shares = shares * (histograms @ (alpha / (shares @ histograms + 1e-300)))
     return normalised(shares)
 

@@ -74,12 +74,14 @@ def find(study: Study, options: Options, progress: Progress) -> Finding:
         if not settled and evidence[0] > 1 and strokes.differ_in_color(study, k):
             look = max(looks, key=lambda each: each.strength)
             # The better colour classes hold together, the clearer compartments must be to win.
-            bar = max(1, fine.coherence(study, max(look.k, 2), radius))
+            bar = max(1, fine.coherence(study, max(look.k, 2), radius) / fine.COHERENT)
             settled = look.strength < bar * (COMPARTMENTS if phases or radius == fine_radius else 1)
         if settled:
             return Finding(fine.find(study, k, radius, finding), radius, evidence)
 
     look = look or max(looks, key=lambda each: each.strength)
+    if look.strength < 1 and not given and look.radius >= 2 * BROAD_FROM:
+        look = _look(study, options, look.radius // 2, choosing.span(1, 1))  # none are that wide
     smoothness, optional = auto_smoothness(look.radius), options.texture == "auto"
     regions = broad.find(study, look.survey, look.k, smoothness, optional, finding)
     return Finding(regions, look.radius, broad.evidence(look.survey))

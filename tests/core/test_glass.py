@@ -74,6 +74,24 @@ def test_narrow_gaps_are_tissue_and_a_wide_lumen_is_not():
     assert errors(kept, tissue) < 0.01
 
 
+def test_small_lumens_in_rough_tissue_are_found():
+    rng = np.random.default_rng(0)
+    y, x = np.indices((250, 250))
+    distance = np.hypot(y % 50 - 25, x % 50 - 25)
+    grain = ndimage.gaussian_filter(rng.normal(size=y.shape), 1)
+    stain = np.clip(0.3 + 0.3 * grain / grain.std(), 0.05, 1) * np.clip((distance - 7) / 2, 0, 1)
+    image = BRIGHT[0] + stain[..., None] * np.subtract(BRIGHT[2], BRIGHT[0])
+    kept = found((image + rng.normal(0, 2, image.shape)).astype(np.uint8))
+    assert kept[distance < 5].mean() < 0.01
+    assert kept[distance > 10].mean() > 0.999
+
+
+def test_a_featureless_field_is_glass_unless_it_is_stained():
+    for color, is_glass in ((BRIGHT[0], True), (DARK[0], True), (BRIGHT[1], False)):
+        source = Source.open(slide([color] * 3)[0], exclude_glass=True).prepared()
+        assert source.read(0).n_valid == (0 if is_glass else source.n_pixels)
+
+
 def test_padding_is_neither_tissue_nor_the_glass():
     image, tissue = slide(BRIGHT, radius=60)
     image[:40], image[-16:] = 0, 255

@@ -36,6 +36,7 @@ _EVIDENT = 0.2  # a plateau this large beside pure black or white is the glass; 
 _NEAR_WHITE = 0.83  # scanners put glass at 230 to 250 of 255, and its margin takes about 15 more
 _NEUTRAL = 0.85  # weakest over strongest of R, G and B: glass is above this, pale eosin below
 _BLACK = 0.25  # a tinted plateau passes as dark glass below this share of the brightest value
+_WHITE = 255  # a featureless field shows no white of its own, and only 8 bits imply one
 _ROUGHER = 1.5  # glass is at most this much rougher than the specimen: equal, within error
 _SMOOTHER = 3.0  # what is this much rougher than the plateau has structure of its own
 _EVEN = 0.02  # roughness below this share of the contrast no longer speaks for a plateau
@@ -81,7 +82,8 @@ def find_glass(patches: Sequence[Patch], frame: Shape, progress: Progress = SILE
     noise = np.median(blocks.noise, axis=0)
     if np.all(np.ptp(blocks.level, axis=0) <= _FEATURELESS * noise):
         level, margin = np.median(blocks.level, axis=0), _deviations(2 * len(noise)) * noise
-        return Glass(level - margin, level + margin, 1.0)
+        stained = patches[0].values.dtype == np.uint8 and _is_tinted(level, _WHITE)
+        return None if stained else Glass(level - margin, level + margin, 1.0)
 
     glass = _beside_padding(blocks, frame, progress.span(0.5, 0.75))
     return glass or _best(blocks, frame, progress.span(0.75, 1))
@@ -129,6 +131,12 @@ def _measure(patch: Patch, z: int) -> tuple[Floats, Floats, Floats, Floats]:
     )
 
 
+def _is_tinted(level: Floats, white: float) -> bool:
+    """Whether this is an RGB colour that is neither grey nor nearly black."""
+    is_rgb = len(level) == 3 and level.min() >= 0
+    return bool(is_rgb and level.min() < _NEUTRAL * level.max() and level.max() > _BLACK * white)
+
+
 def _deviations(n_tests: int) -> float:
     return -NormalDist().inv_cdf(_FALSE_TISSUE / n_tests)
 
@@ -165,11 +173,13 @@ class _Plateau:
         brightness = side * ((blocks.level - blocks.level.min(axis=0)) / scale).mean(axis=1)
         roughness = (blocks.noise / scale).mean(axis=1)
         members = brightness >= np.quantile(brightness, 1 - _LEAST_SHARE / 2)
+        # Blocks on the edge of a lumen look noisy, and would widen the search into the tissue.
+        calm = roughness <= _SMOOTHER * np.quantile(roughness[members], 0.25) + _EVEN
         for step in range(_SETTLE):
             progress(0.5 * step / _SETTLE)
             level, noise = (np.median(v[members], axis=0) for v in (blocks.level, blocks.noise))
             plateau = cls(blocks, frame, side, contrast, roughness, level, noise, blocks.level)
-            members = plateau.members()
+            members = plateau.members() & calm
             if not members.any():
                 return None
         return plateau._with_shade(progress.span(0.5, 1))
@@ -191,11 +201,8 @@ class _Plateau:
         rough = self.roughness > max(_SMOOTHER * own, _EVEN)
         if rough.mean() > _LEAST_SHARE and pale[rough].mean() > _TRANSPARENT:
             return False
-        is_rgb = len(self.level) == 3 and self.level.min() >= 0
-        if not is_rgb or _SMOOTHER * own < others:
-            return True
-        is_black = self.side < 0 and self.level.max() <= _BLACK * self.blocks.level.max()
-        return bool(is_black or self.level.min() >= _NEUTRAL * self.level.max())
+        white = self.blocks.level.max() if self.side < 0 else 0.0
+        return bool(_SMOOTHER * own < others) or not _is_tinted(self.level, white)
 
     def score(self) -> float:
         members, rim = self.members(), self.blocks.on_rim(self.frame)

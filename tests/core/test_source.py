@@ -1,6 +1,8 @@
+import os
 import pickle
 from fractions import Fraction
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -161,6 +163,12 @@ def test_a_multiscale_zarr_group_means_its_finest_level(tmp_path):
         Source.open(group)
     group.attrs["ome"] = {"multiscales": [{"datasets": [{"path": "s0"}]}]}
     np.testing.assert_array_equal(Source.open(group).read(0).values[0, ..., 0], pixels)
+
+
+def test_reading_a_box_starts_no_processes():
+    pid = da.zeros((4, 4), dtype=int).map_blocks(lambda block: block + os.getpid())
+    with dask.config.set(scheduler="processes"):
+        assert (Source.open(pid).read(0).values == os.getpid()).all()
 
 
 def test_nested_lists_and_pictures_are_arrays():

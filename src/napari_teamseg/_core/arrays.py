@@ -94,11 +94,20 @@ def read_box(array: Any, axes: str, frame: int, box: Box) -> NDArray[Any]:
     where = dict(zip("ZYX", box, strict=True), T=slice(frame, frame + 1), C=slice(None))
     block = array[tuple(where[letter] for letter in axes)]
     if hasattr(block, "compute"):
-        block = block.compute()  # unlike asarray, this keeps a masked array's mask
+        block = _computed(block)  # unlike asarray, this keeps a masked array's mask
     if not isinstance(block, np.ma.MaskedArray):
         block = np.asarray(block)
     ordered: NDArray[Any] = reorder(block, axes, "ZYXC")
     return ordered
+
+
+def _computed(block: Any) -> Any:
+    from dask import base, multiprocessing
+
+    # That scheduler starts new processes for every read, which takes seconds; a sample is many.
+    if base.is_dask_collection(block) and base.get_scheduler() is multiprocessing.get:  # type: ignore[no-untyped-call]
+        return block.compute(scheduler="threads")
+    return block.compute()
 
 
 def load(array: Any, axes: str, progress: Progress) -> NDArray[Any]:

@@ -94,6 +94,14 @@ def test_rare_bright_spots_are_not_taken_for_hot_pixels():
     assert jac(truth, teamseg.segment(image, 2).labels) > 0.9
 
 
+@pytest.mark.parametrize("corner", [100, 620, 1010])
+def test_one_small_focus_in_a_large_image_is_found(corner):
+    truth = np.tile(np.arange(1400) // 700, (1400, 1))
+    truth[corner : corner + 50, corner : corner + 50] = 2
+    image = np.array([50, 120, 200])[truth] + noise(truth.shape, 10)
+    assert jac(truth, teamseg.segment(image.astype(np.uint8), 3).labels) > 0.99
+
+
 def test_a_bright_cell_is_not_joined_with_its_dark_halo():
     image = data.cell()
     assert jac(image > 130, teamseg.segment(image, 2).labels) > 0.9

@@ -22,6 +22,7 @@ STRAY = 3.0
 """A colour is unfamiliar this many times farther from its code's colour than the model's were."""
 
 _TEXTURE_SIDE = 320  # wide enough that the halos of such boxes cost little
+_LIT = (-0.25, 1.25)  # of the range; a hot pixel beyond would pass for strong texture around it
 _GLANCE = 2**14  # pixels that suffice to measure a share
 
 
@@ -88,7 +89,7 @@ class Encoder:
         y, x = (slice(max(s.start - texture.HALO, 0), s.stop + texture.HALO) for s in box[1:])
         wider = (box[0], y, x)
         valid = None if patch.valid is None else patch.valid[wider]
-        brightness = self._scaled(patch, wider).mean(axis=0)
+        brightness = self._scaled(patch, wider).mean(axis=0).clip(*_LIT)
         features = texture.describe(brightness, None if valid is None or valid.all() else valid)
         rows, columns = (
             slice((inner.start - outer.start) // 2, (inner.stop - outer.start + 1) // 2)

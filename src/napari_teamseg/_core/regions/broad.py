@@ -39,6 +39,8 @@ _POINTS = 3000  # cells that the principal components and k-means are fitted on
 _RIDGE = 0.2  # of the mean grain: a direction with none, like a faint gradient, is not a region
 _STARTS = 8  # of k-means; with fewer, the regions change with the seed
 _ROUNDS = 4  # of histograms and cuts; later ones move only a few cells
+_INWARD = 20  # a cell that touches a border then counts about a hundredth
+_SHARED = 0.02  # of the whole sample's histogram in every region's, so that rare codes are neutral
 _ROWS = 1024  # cells described at once, which bounds the temporaries
 
 
@@ -52,6 +54,11 @@ class Survey:
     """(D,): overall variance over the variance between cells one radius apart."""
     nearby: sparse.csr_array
     """(N, N): weights that average each cell with those that it touches."""
+
+    def inwardness(self, labels: Labels) -> Floats:
+        """(N,): the share of each cell's surroundings that has its label."""
+        members = np.eye(labels.max() + 1, dtype=np.float32)[labels]
+        return np.asarray((self.nearby @ members)[np.arange(len(labels)), labels], np.float64)
 
 
 def survey(study: Study, radius: int, textured: bool, progress: Progress) -> Survey:
@@ -93,9 +100,11 @@ def find(
             start = np.where(painted.any(axis=1, keepdims=True), painted, start)
     if painted.any():
         labels = grid.alternate(start, smoothness, _ROUNDS, progress.span(0.8, 1), painted)
-    counts = grid.tally(labels, k)
-    proportions = normalised(counts.sum(axis=1))
-    histograms = anchored(with_prior(counts), painted)
+    proportions = normalised(np.bincount(labels, grid.sizes, k))
+    # A border has a texture of its own. Counted, it would join the smaller region and swell it.
+    inner = normalised(grid.tally(labels, k, found.inwardness(labels) ** _INWARD))
+    shared = _SHARED * normalised(grid.counts.sum(axis=0)) * inner.any(axis=1, keepdims=True)
+    histograms = anchored(normalised(inner + shared), painted)
     colors, textures = (normalised(part) for part in np.split(histograms, [study.n_colors], axis=1))
     if may_drop_texture:
         by_color = replace(grid, counts=2 * grid.counts[:, : study.n_colors])

@@ -70,9 +70,11 @@ class Grid:
         table = -np.log(normalised(histograms).T + 1e-8).astype(np.float32)
         return np.ascontiguousarray(self.counts @ table)
 
-    def tally(self, labels: Labels, k: int) -> Floats:
-        """(K, codes): the counts of each label; cells labelled -1 are skipped."""
+    def tally(self, labels: Labels, k: int, weights: NDArray[Any] | None = None) -> Floats:
+        """(K, codes): the counts of each label, with a weight for each cell if there are any."""
         members = (labels == np.arange(k)[:, None]).astype(np.float32)
+        if weights is not None:
+            members *= weights
         return np.asarray(members @ self.counts, np.float64)
 
     def borders(self, labels: Labels, k: int, smoothness: float) -> Floats:

@@ -38,6 +38,7 @@ _GROUPS = 24  # of pooled colours
 _RARE = 10  # pixels added to every colour before scaling by its share
 _BLIND = 0.25  # with more noise than this, the test of independence would pass anything
 _EM_STEPS = 50  # the cuts that follow finish the job
+_NOVEL = 0.5  # a histogram that overlaps all others less than this is a region of its own
 _INTERIOR = 0.99  # share of its surroundings that has a cell's own label
 _MOST_PIXELS = 2**17  # that the starts are compared on
 _FINAL_PIXELS = 2**19  # that the winner is refined on
@@ -70,8 +71,7 @@ def cluster_windows(study: Study, k: int, smoothness: float, progress: Progress)
     )
     size = int(labels.max()) + 1
     # Cells that straddle a border are mixtures, and would pass for a region of their own.
-    alike = (found.nearby @ np.eye(size)[labels])[np.arange(len(labels)), labels]
-    counts = found.grid.tally(np.where(alike > _INTERIOR, labels, -1), size)
+    counts = found.grid.tally(labels, size, found.inwardness(labels) > _INTERIOR)
     alive = counts.any(axis=1)
     counts = counts[alive] if alive.any() else study.alpha[None]
     borders = found.grid.borders(labels, size, smoothness)[np.ix_(alive, alive)]
@@ -115,16 +115,18 @@ def find(study: Study, windows: Windows, k: int, smoothness: float, progress: Pr
     counts = min(ends, key=lambda end: end[1])[0]
     if painted.any():
         counts = _steered(study, grid, counts, painted, smoothness, progress.span(0.8, 0.9))
-    histograms = with_prior(counts)
-    if study.n_pixels > _MOST_PIXELS:
-        # A rare region that the small sample missed gets its turn, with TEAM's guess at it.
-        grid = lay_out(study, 1, None, _FINAL_PIXELS)
-        guesses = starts[0][strokes.aligned(starts[0], counts)]
-        histograms = np.where(counts.any(axis=1, keepdims=True), histograms, guesses)
-    labels = grid.cut(histograms, smoothness, pinned=bool(painted.any()))
+    thinned = study.n_pixels > _MOST_PIXELS
+    grid = lay_out(study, 1, None, _FINAL_PIXELS) if thinned else grid
+    labels = grid.cut(with_prior(counts), smoothness, pinned=bool(painted.any()))
     counts = grid.tally(labels, k)
     if not painted.any():
         counts = _without_spurious(study, counts, grid.borders(labels, k, smoothness))
+    if thinned:
+        # A rare region may lie between the windows; TEAM, which saw all of the sample, has it.
+        guesses = starts[0][strokes.aligned(starts[0], counts)]
+        overlap = (np.sqrt(guesses) @ np.sqrt(normalised(counts)).T).max(axis=1)
+        missed = ~counts.any(axis=1) & (overlap < _NOVEL)
+        counts[missed] = guesses[missed] * study.n_colors
     progress(1)
     histograms = with_prior(counts)
     return Regions(histograms, _shares(study.alpha, histograms, normalised(counts.sum(axis=1))))

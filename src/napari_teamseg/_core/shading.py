@@ -120,7 +120,7 @@ def find_shading(planes: Sequence[Floats], extent: tuple[int, int]) -> Shading |
     field[0, 0] = -middle
     # The outer half blocks lie beyond what was measured, and a vignette falls fastest there.
     room, most = np.ptp(light) / 2, _STRONGEST_GAIN / max(gain.max(), 1e-9)
-    limits = np.clip([light.min() - room, light.max() + room] - middle, -most, most)
+    limits = np.clip([light.min() - room - middle, light.max() + room - middle], -most, most)
     return Shading(extent, field, (limits[0], limits[1]), low, lift * span, gain)
 
 

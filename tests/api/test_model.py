@@ -187,3 +187,11 @@ def test_nothing_but_the_names_can_change(model):
 def test_a_blank_image_in_a_cohort_gives_a_warning(scene):
     image, _ = scene()
     assert "Image 2: It is blank" in warnings_of(lambda: teamseg.fit([image, 0 * image], 3))
+
+
+def test_any_collection_of_images_is_a_cohort(scene):
+    images = {"a": scene()[0], "b": scene((50, 60), 1)[0]}
+    masks = {name: image[..., 0] > 40 for name, image in images.items()}
+    listed = teamseg.fit(list(images.values()), 3, mask=list(masks.values()))
+    model = teamseg.fit(images.values(), 3, mask=masks.values())
+    np.testing.assert_array_equal(model.histograms, listed.histograms)

@@ -171,6 +171,15 @@ def test_reading_a_box_starts_no_processes():
         assert (Source.open(pid).read(0).values == os.getpid()).all()
 
 
+def test_a_picture_with_a_palette_gives_its_colours_and_as_hints_its_numbers():
+    numbers, palette = np.eye(3, dtype=np.uint8), np.array([(200, 9, 50), (7, 80, 90)], np.uint8)
+    picture = Image.fromarray(numbers)
+    picture.putpalette(palette.tobytes())
+    patch = Source.open(picture, hints=picture).read(0)
+    np.testing.assert_array_equal(patch.values[0], palette[numbers])
+    np.testing.assert_array_equal(patch.hints[0], numbers)
+
+
 def test_nested_lists_and_pictures_are_arrays():
     pixels = np.arange(6, dtype=np.uint8).reshape(2, 3)
     for image in (pixels.tolist(), list(pixels), Image.fromarray(pixels)):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Mapping
 from numbers import Real
 from typing import Any
 
@@ -143,7 +143,7 @@ def fit(
     options = Options(
         n_regions, method, radius, smoothness, texture, n_colors, seed, even_illumination
     )
-    images = list(images) if isinstance(images, Iterator) else images
+    images, mask, hints = map(_listed, (images, mask, hints))
     if _is_list(images):
         if hints is not None and not _is_list(hints) and len(images) > 1:
             raise ValueError(
@@ -176,6 +176,14 @@ def fit(
     model = fit_sources(sources, options, as_progress(progress))
     warn(model._warnings)
     return model
+
+
+def _listed(value: Any) -> Any:
+    """A generator, a dict's values or any other collection of images as a list."""
+    is_one = isinstance(value, str | Mapping) or any(
+        hasattr(value, name) for name in ("shape", "array_keys")
+    )
+    return list(value) if isinstance(value, Iterable) and not is_one else value
 
 
 def _is_list(value: Any) -> bool:

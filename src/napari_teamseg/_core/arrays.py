@@ -37,6 +37,8 @@ def as_array(data: Any, what: str) -> Any:
         )
     if hasattr(data, "todense"):
         raise TypeError(f"The {what} is a sparse array. Convert it with todense() first.")
+    if hasattr(data, "getpalette") and what == "image":
+        data = _in_true_colour(data)
     if hasattr(data, "array_keys"):
         data = _finest_in_group(data, what)
     if isinstance(data, Sequence) and len(data) and len(getattr(data[0], "shape", ())) >= 2:
@@ -63,6 +65,13 @@ def as_array(data: Any, what: str) -> Any:
     if 0 in data.shape:
         raise ValueError(f"The {what} is empty: its shape is {tuple(data.shape)}.")
     return data
+
+
+def _in_true_colour(picture: Any) -> Any:
+    """As an array, a Pillow picture gives palette numbers, and CMYK would pass for RGBA."""
+    if picture.mode not in ("P", "PA", "CMYK"):
+        return picture
+    return picture.convert("RGBA" if picture.has_transparency_data else "RGB")
 
 
 def _finest_in_group(group: Any, what: str) -> Any:

@@ -106,3 +106,16 @@ def test_a_tiny_image_gives_a_valid_result_or_a_plain_error(shape, n_regions, me
         assert result.labels.shape == shape
         assert result.table["pixels"].sum() == image.size
         assert not result.table.isna().any(axis=None)
+
+
+def test_no_file_is_saved_under_the_name_of_another_format(scene, tmp_path):
+    result = teamseg.segment(scene()[0], 3)
+    for save, name, ending in (
+        (result.save_table, "table.XLSX", ".csv"),
+        (result.save_labels, "labels.png", ".tif"),
+        (result.save_outlines, "rois.zip", ".geojson"),
+    ):
+        with pytest.raises(ValueError, match=f"End the name with {ending}"):
+            save(tmp_path / name)
+    result.save_outlines(tmp_path / "outlines.json")
+    assert [path.name for path in tmp_path.iterdir()] == ["outlines.json"]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from numpy.typing import NDArray
 
 from .._core import label, measure
 from .._core.axes import reorder
+from .._core.files import check_ending
 from .._core.progress import SILENT, Progress
 from .._core.source import Source
 from . import memory
@@ -86,23 +86,25 @@ class Result:
         """Write the table as a CSV file that Excel and pandas both read correctly."""
         from .._io.table import write_table
 
-        write_table(self.table, Path(path))
+        write_table(self.table, check_ending(path, ".csv"))
 
     def save_labels(self, path: str | os.PathLike[str]) -> None:
         """Write the labels as an OME-TIFF file, with their axes and pixel size."""
         from .._io.labels import write_labels
 
+        path = check_ending(path, ".tif", "For an OME-Zarr, segment with out=.")
         source, names = self._source, self._model._checked_names()
         write_labels(
-            self._labels, source.label_axes, source.spacing, source.unit, Path(path), names=names
+            self._labels, source.label_axes, source.spacing, source.unit, path, names=names
         )
 
     def save_outlines(self, path: str | os.PathLike[str]) -> None:
         """Write the regions' outlines as GeoJSON for QuPath, with their names and colours."""
         from .._io.outlines import write_outlines
 
+        path = check_ending(path, ".geojson")
         names, colors = self._model._checked_names(), self._model._colors
-        write_outlines(self._labels, names, colors, Path(path), axes=self._source.label_axes)
+        write_outlines(self._labels, names, colors, path, axes=self._source.label_axes)
 
     def __repr__(self) -> str:
         shares = self._counts.sum(axis=0) / self._counts.sum()

@@ -12,6 +12,32 @@ from pathlib import Path
 # temporary name is legal whenever the real one is.
 _NAME_TAIL = 40
 
+# The endings by which other programs choose how to open a file.
+_FORMATS = {
+    **dict.fromkeys((".tif", ".tiff"), "TIFF"),
+    **dict.fromkeys((".jpg", ".jpeg"), "JPEG"),
+    **dict.fromkeys((".xls", ".xlsx"), "Excel"),
+    ".csv": "CSV",
+    ".geojson": "GeoJSON",
+    ".npy": "NumPy",
+    ".png": "PNG",
+    ".tsv": "TSV",
+    ".zarr": "Zarr",
+    ".zip": "ZIP",
+}
+
+
+def check_ending(path: str | os.PathLike[str], ending: str, remedy: str = "") -> Path:
+    """Refuse a name that promises another format than that of ``ending``, which is written."""
+    target, written = Path(path), _FORMATS[ending]
+    promised = _FORMATS.get(target.suffix.lower(), written)
+    if promised != written:
+        raise ValueError(
+            f"{target.name} would hold {written}, not {promised}. End the name with {ending}."
+            + (remedy and f" {remedy}")
+        )
+    return target
+
 
 @contextmanager
 def whole_file(path: str | os.PathLike[str]) -> Iterator[Path]:

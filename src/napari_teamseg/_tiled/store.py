@@ -15,6 +15,7 @@ from dask.base import tokenize
 from numpy.typing import NDArray
 from zarr.storage import LocalStore, StorePath
 
+from .._core.files import check_ending
 from .grid import Tile
 from .layout import Layout
 from .manifest import ROOT_FILE, Manifest, attributes, damaged, write_json
@@ -23,8 +24,6 @@ from .manifest import ROOT_FILE, Manifest, attributes, damaged, write_json
 WORK_FOLDER = "unfinished"
 # The temporary name under which a manifest is written.
 FIRST_DRAFT = f".partial-*-{ROOT_FILE}"
-# Names that promise a picture file, which no program could then open.
-FILE_ENDINGS = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".npy")
 
 Status = Literal["absent", "foreign", "unfinished", "finished"]
 
@@ -71,11 +70,8 @@ def check_target(out: str | os.PathLike[str]) -> Path:
         )
     path = Path(out).expanduser().absolute()
     found = status(path)
-    if found == "absent" and path.suffix.lower() in FILE_ENDINGS:
-        raise ValueError(
-            f"out is an OME-Zarr folder, such as 'labels.zarr', and not a file like {path.name}. "
-            "For a TIFF, call save_labels on the result."
-        )
+    if found == "absent":
+        check_ending(path, ".zarr", "For a TIFF, call save_labels on the result.")
     if found == "foreign":
         raise ValueError(
             f"{path} exists and is not a label store of napari-teamseg, so it is left untouched. "

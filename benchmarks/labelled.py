@@ -59,7 +59,7 @@ def forest(case):
     image = np.atleast_3d(case.image).astype(np.float32)
     features = multiscale_basic_features(image, sigma_min=1, sigma_max=16, channel_axis=-1)
     painted = case.hints > 0
-    trees = RandomForestClassifier(50, n_jobs=-1, random_state=0)
+    trees = RandomForestClassifier(50, random_state=0)
     trees.fit(features[painted], case.hints[painted])
     return trees.predict(features.reshape(painted.size, -1)).reshape(painted.shape)
 

@@ -16,6 +16,7 @@ import imageio.v3 as iio
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from scipy.optimize import linear_sum_assignment
 from scores import UNLABELLED, jac, proportion_error
 from skimage.feature import multiscale_basic_features
 from sklearn.cluster import KMeans
@@ -123,6 +124,14 @@ def score(cases, found):
     ]
 
 
+def in_truths_colors(truth, labels):
+    """The labels renumbered so that each has the class that it overlaps most."""
+    known = truth != UNLABELLED
+    size = 1 + max(int(truth[known].max()), int(labels.max()))
+    overlap = np.bincount(labels[known].astype(int) * size + truth[known], minlength=size**2)
+    return linear_sum_assignment(overlap.reshape(size, size), maximize=True)[1][labels]
+
+
 def contact_sheet(cases, found, path):
     figure = Figure(figsize=(2 * (2 + len(found)), 2.1 * len(cases)), layout="constrained")
     rows = figure.subplots(len(cases), 2 + len(found), squeeze=False)
@@ -134,7 +143,7 @@ def contact_sheet(cases, found, path):
         row[1].set_title("truth", fontsize=8)
         for axes, (method, all_labels) in zip(row[2:], found.items(), strict=True):
             if (labels := all_labels[index]) is not None:
-                axes.imshow((labels - 1) % 10, **colors)
+                axes.imshow(in_truths_colors(case.truth, labels) % 10, **colors)
                 axes.set_title(f"{method} {jac(case.truth, labels):.2f}", fontsize=8)
         for axes in row:
             axes.set_axis_off()

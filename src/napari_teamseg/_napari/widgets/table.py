@@ -21,7 +21,7 @@ SWATCH = 14
 _TIPS = (
     "Click a region to show it alone, and again to show all. Double-click to rename it.\n"
     "Ctrl-click (Cmd on a Mac) several to merge them.",
-    "The share that the model expects from the image's colours, before any border is drawn.",
+    "The region's share in the fitted model; a check on the measured share.",
     "The share of the analysed pixels that carry this label. This is the figure to report.",
     "The region's size.",
 )

@@ -151,17 +151,21 @@ def _slow(grid: Grid, progress: Progress) -> tuple[Floats, Floats, sparse.csr_ar
     width = some.shape[1]
     wanted = min(max(n_cells // _CELLS_PER_DIMENSION, 4), _DIMENSIONS, width)
     axes_found = linalg.eigh(some.T @ some, subset_by_index=(width - wanted, width - 1))[1]
-    parts = []
+    points = np.empty((n_cells, wanted))
     for start in range(0, n_cells, _ROWS):
-        parts.append(roots(slice(start, start + _ROWS)) @ axes_found)
+        rows = slice(start, start + _ROWS)
+        points[rows] = roots(rows) @ axes_found
         progress(start / n_cells)
-    points = np.concatenate(parts).astype(np.float64)
     points -= points.mean(axis=0)
 
-    pairs = [grid.neighbours(axis, GAP) for axis in axes]
-    jumps = np.concatenate([points[:0]] + [points[a] - points[b] for a, b in pairs])
+    squares, n_pairs = np.zeros((wanted, wanted)), 0
+    for first, second in (grid.neighbours(axis, GAP) for axis in axes):
+        for start in range(0, len(first), _ROWS):
+            jumps = points[first[start : start + _ROWS]] - points[second[start : start + _ROWS]]
+            squares += jumps.T @ jumps
+        n_pairs += len(first)
     overall = points.T @ points / n_cells
-    grain = jumps.T @ jumps / (2 * len(jumps)) if len(jumps) else overall
+    grain = squares / (2 * n_pairs) if n_pairs else overall
     grain = grain + (_RIDGE * np.trace(grain) / wanted + 1e-9) * np.eye(wanted)
     slowness, directions = linalg.eigh(overall, grain)
     return points @ directions[:, ::-1], np.maximum(slowness[::-1], 0), nearby

@@ -41,7 +41,7 @@ _EM_STEPS = 50  # the cuts that follow finish the job
 _NOVEL = 0.5  # a histogram that overlaps all others less than this is a region of its own
 _INTERIOR = 0.99  # share of its surroundings that has a cell's own label
 _MOST_PIXELS = 2**17  # that the starts are compared on
-_FINAL_PIXELS = 2**19  # that the winner is refined on
+_FINAL_PIXELS = 2**18  # that the winner is refined on
 
 
 class Windows(NamedTuple):

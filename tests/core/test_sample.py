@@ -5,7 +5,7 @@ import zarr
 
 from napari_teamseg._core import sample
 from napari_teamseg._core.grid import Grid
-from napari_teamseg._core.sample import draw_windows, sample_each, sample_patches
+from napari_teamseg._core.sample import draw_windows, sample_each
 from napari_teamseg._core.source import Source
 
 
@@ -32,6 +32,10 @@ class Slide:
         block[tuple(slice(max(s, 0), max(s + self.side, 0)) for s in starts)] = 1
         self.n_read += block.size
         return block
+
+
+def sample_patches(sources, seed=0):
+    return [patch for patches in sample_each(sources, seed) for patch in patches]
 
 
 def analysed(patches):

@@ -10,7 +10,7 @@ from napari_teamseg._core import label
 from napari_teamseg._core.estimate import estimate
 from napari_teamseg._core.fit import Fit
 from napari_teamseg._core.options import Options
-from napari_teamseg._core.sample import sample_patches
+from napari_teamseg._core.sample import sample_each
 from napari_teamseg._core.source import Source
 from napari_teamseg._tiled import tasks
 from napari_teamseg._tiled.stream import label_to_store
@@ -60,7 +60,7 @@ def make_job():
     def make(image, tile=(1, 128, 128), options=None, **reading):
         source = Source.open(image, **reading).prepared()
         given = {"n_regions": 3, "radius": 2, "smoothness": 1, "texture": False, "n_colors": 32}
-        fit = estimate(sample_patches([source], 0), Options(**given | (options or {})))
+        fit = estimate(sample_each([source], 0)[0], Options(**given | (options or {})))
         return Job(source, fit, tile)
 
     return make

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import zarr
 
+from napari_teamseg._core import fit_format
 from napari_teamseg._core.progress import Progress
 from napari_teamseg._tiled.lease import Lease
 from napari_teamseg._tiled.store import Store, open_store, status
@@ -174,7 +175,7 @@ def test_a_model_resumes_after_being_saved_and_on_another_kind_of_array(
     job, image, out, expected, cuts
 ):
     fill_the_disk(job, out, 7)
-    loaded = type(job.fit).from_dict(json.loads(json.dumps(job.fit.to_dict())))
+    loaded = fit_format.read(json.loads(json.dumps(fit_format.write(job.fit))))
     assert_resumes(replace(job.on(zarr.array(image)), fit=loaded), out, expected, cuts)
 
 

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._core import fit_format
 from .._core.files import whole_file
 from .._core.fit import Fit
 from .._core.options import Options
@@ -64,7 +65,7 @@ def write(saved: Saved, path: str | os.PathLike[str]) -> None:
         "proportions": fit.proportions.tolist(),
         "palette": fit.encoder.palette.tolist(),
         "histograms": fit.histograms.tolist(),
-        "fit": fit.to_dict(),
+        "fit": fit_format.write(fit),
     }
     content["checksum"] = checksum(content)
     # One entry a line: the short ones, which people read and edit, come first.
@@ -138,7 +139,7 @@ def _parsed(path: Path) -> dict[str, Any]:
 def _version_1(content: dict[str, Any]) -> Saved:
     if content["checksum"] != checksum(content):
         raise ValueError("its numbers do not match its checksum")
-    fit = Fit.from_dict(content["fit"])
+    fit = fit_format.read(content["fit"])
     settings, size, image = content["settings"], content["pixel_size"], content["image"]
     origin = Origin(
         dtype=str(image["dtype"]),

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from .._api.model import Model
+from .._core import fit_format
 from .._core.options import Options
 from .opening import Reading
 
@@ -42,5 +43,5 @@ def holds(path: Path, model: Model) -> bool:
 
 
 def _digest(model: Model) -> str:
-    content = [model._fit.to_dict(), model.names, model._colors.tolist()]
+    content = [fit_format.write(model._fit), model.names, model._colors.tolist()]
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:16]

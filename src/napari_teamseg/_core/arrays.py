@@ -154,6 +154,12 @@ def extent(box: Box) -> Shape:
     return depth, height, width
 
 
+def grown(box: Box, margins: Sequence[int]) -> Box:
+    """With a margin along each axis. It stops at 0, and slicing stops it at the far end."""
+    z, y, x = (slice(max(s.start - m, 0), s.stop + m) for s, m in zip(box, margins, strict=True))
+    return z, y, x
+
+
 def within(inner: Box, outer: Box) -> Box:
     """Where ``inner`` lies in an array that holds just ``outer``."""
     z, y, x = (

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import texture, threads
-from .arrays import Box, extent, split, whole
+from .arrays import Box, extent, grown, split, whole
 from .patch import Patch
 from .progress import SILENT, Progress
 from .scaling import Scaling
@@ -86,14 +86,13 @@ class Encoder:
 
     def texture_features(self, patch: Patch, box: Box) -> NDArray[np.float32]:
         """The texture of each 2 x 2 pixels of a box that starts at even positions."""
-        y, x = (slice(max(s.start - texture.HALO, 0), s.stop + texture.HALO) for s in box[1:])
-        wider = (box[0], y, x)
+        wider = grown(box, (0, texture.HALO, texture.HALO))
         valid = None if patch.valid is None else patch.valid[wider]
         brightness = self._scaled(patch, wider).mean(axis=0).clip(*_LIT)
         features = texture.describe(brightness, None if valid is None or valid.all() else valid)
         rows, columns = (
             slice((inner.start - outer.start) // 2, (inner.stop - outer.start + 1) // 2)
-            for inner, outer in zip(box[1:], (y, x), strict=True)
+            for inner, outer in zip(box[1:], wider[1:], strict=True)
         )
         return features[:, :, rows, columns]
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -46,6 +45,11 @@ class Fit:
         return int(self.regions.max())
 
     @property
+    def members(self) -> NDArray[np.bool_]:
+        """(K, M): which components make up each region."""
+        return np.asarray(self.regions == np.arange(1, self.n_regions + 1)[:, None])
+
+    @property
     def proportions(self) -> Floats:
         return np.asarray(np.bincount(self.regions - 1, self.weights), np.float64)
 
@@ -61,9 +65,7 @@ class Fit:
 
     def pooled(self, rows: Floats) -> Floats:
         """For each region, the mean of its components' rows, weighted by their shares."""
-        members = (self.regions == np.arange(1, self.n_regions + 1)[:, None]) * (
-            self.weights + 1e-12
-        )
+        members = self.members * (self.weights + 1e-12)
         return np.asarray(members / members.sum(axis=1, keepdims=True) @ rows)
 
     def costs(self) -> NDArray[np.float32]:
@@ -80,14 +82,3 @@ class Fit:
         """With these regions as one, in the place of the lowest; later labels move down."""
         regions = np.where(np.isin(self.regions, labels), min(labels), self.regions)
         return replace(self, regions=np.unique(regions, return_inverse=True)[1] + 1, notes=())
-
-    def to_dict(self) -> dict[str, Any]:
-        from .fit_format import write
-
-        return write(self)
-
-    @classmethod
-    def from_dict(cls, entries: Any) -> Fit:
-        from .fit_format import read
-
-        return read(entries)

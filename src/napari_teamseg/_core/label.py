@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from . import cut, texture, threads
-from .arrays import Box, Shape, split, whole, within
+from .arrays import Box, Shape, grown, split, whole, within
 from .fit import Fit
 from .patch import Patch
 from .progress import SILENT, Progress
@@ -41,9 +41,7 @@ def label(
     costs, weights = fit.costs(), _weights(fit, patch.steps)
     if patch.hints is not None:
         # Each stroke value becomes a code that no border and no colour can pull elsewhere.
-        pinned = (costs.max() + 8 * sum(weights) + 1) * (
-            fit.regions != np.arange(1, fit.n_regions + 1)[:, None]
-        )
+        pinned = (costs.max() + 8 * sum(weights) + 1) * ~fit.members
         rows = codes.astype(np.uint16 if len(costs) + len(pinned) <= 2**16 else np.int32)
         painted = patch.hints > 0
         rows[painted] = patch.hints[painted].astype(np.int32) + (len(costs) - 1)
@@ -81,17 +79,17 @@ def confidence(
     """
     costs = fit.costs()
     chances = np.exp(costs.min(axis=1, keepdims=True) - costs).T
-    chances = (fit.regions == np.arange(1, fit.n_regions + 1)[:, None]) @ chances
+    chances = fit.members @ chances
     chances = (chances / chances.sum(axis=0)).astype(np.float32)
     window = _window(fit, patch.steps)
     result = np.empty(patch.shape, np.float32)
 
     def work(box: Box) -> None:
-        z, y, x = (slice(max(s.start - w, 0), s.stop + w) for s, w in zip(box, window, strict=True))
-        inner, known = within(box, (z, y, x)), labels[z, y, x]
+        wider = grown(box, window)
+        inner, known = within(box, wider), labels[wider]
         total, own = np.full((2, *known[inner].shape), 1e-30, np.float32)
         for number, chance in enumerate(chances, 1):
-            here = chance[codes[z, y, x]] * (known > 0)
+            here = chance[codes[wider]] * (known > 0)
             around = ndimage.uniform_filter(here, [2 * w + 1 for w in window], mode="constant")
             support = here[inner] * np.maximum(around[inner], 0) ** NEIGHBOUR_VOTES
             total += support

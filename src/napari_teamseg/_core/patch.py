@@ -24,7 +24,7 @@ class Patch:
     """(Z, Y, X); False for pixels that take no part, whose values may be anything. None: all do."""
 
     hints: NDArray[np.uint8] | None = None
-    """(Z, Y, X); 0 where unpainted, k where the user said "this is region k"."""
+    """(Z, Y, X); 0 where unpainted or left out, k where the user said "this is region k"."""
 
     steps: tuple[float, float, float] = (1.0, 1.0, 1.0)
     """Distance between neighbours along Z, Y and X, in units of the finer of Y and X."""

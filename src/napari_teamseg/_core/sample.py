@@ -48,18 +48,13 @@ class Window:
         return math.prod(self.patch.shape)
 
 
-def sample_patches(
-    sources: Sequence[Source], seed: int = 0, progress: Progress = SILENT, *, radius: int = 1
-) -> list[Patch]:
-    """Patches of prepared sources, with their hints; empty if there is nothing to analyse."""
-    samples = sample_each(sources, seed, progress, radius=radius)
-    return [patch for patches in samples for patch in patches]
-
-
 def sample_each(
     sources: Sequence[Source], seed: int = 0, progress: Progress = SILENT, *, radius: int = 1
 ) -> list[list[Patch]]:
-    """The same, source by source. Images share the budget equally, unless they need less."""
+    """Patches of each prepared source, with their hints; none if it has nothing to analyse.
+
+    Images share the budget equally, unless they need less.
+    """
     left = _budget(sources[0])
     samples: list[list[Patch]] = [[] for _ in sources]
     by_size = sorted(range(len(sources)), key=lambda index: sources[index].n_pixels)

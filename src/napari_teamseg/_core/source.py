@@ -15,6 +15,7 @@ from .arrays import (
     Shape,
     as_array,
     extent,
+    grown,
     read_box,
     split,
     storage_chunks,
@@ -179,7 +180,7 @@ class Source:
         if not 0 <= frame < self.n_frames:
             raise IndexError(f"There is no frame {frame} among {self.n_frames}.")
         box = self._clipped(box)
-        wider = box if self.glass is None else self._clipped(_grown(box, HALO))
+        wider = box if self.glass is None else self._clipped(grown(box, (0, HALO, HALO)))
         origin = (box[0].start, box[1].start, box[2].start)
         inside = None if self.mask is None else self.read_mask(frame, box, progress.span(0, 0.1))
         if inside is not None and not inside.any():
@@ -287,8 +288,3 @@ class Source:
             f"The {what} has shape {shape}, but must have the image's shape without channels: "
             f"{self.label_shape} ({self.label_axes})."
         )
-
-
-def _grown(box: Box, margin: int) -> Box:
-    y, x = (slice(max(side.start - margin, 0), side.stop + margin) for side in box[1:])
-    return box[0], y, x

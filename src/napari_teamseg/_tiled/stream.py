@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core import label
+from .._core import fit_format, label
 from .._core.arrays import Shape
 from .._core.fit import Fit
 from .._core.progress import SILENT, Progress
@@ -266,5 +266,5 @@ def _model_digest(fit: Fit) -> str:
     def rounded(text: str) -> float:
         return float(f"{float(text):.{MODEL_DIGITS}g}")
 
-    content = json.loads(json.dumps(fit.to_dict()), parse_float=rounded, parse_int=rounded)
+    content = json.loads(json.dumps(fit_format.write(fit)), parse_float=rounded, parse_int=rounded)
     return _joined([json.dumps(content, sort_keys=True)])

@@ -15,7 +15,6 @@ from .. import cut
 from ..arrays import Box, Shape, extent, split, whole
 from ..jit import kernel
 from ..progress import Progress
-from . import strokes
 from .study import Floats, Study, normalised
 
 Labels = NDArray[np.intp]
@@ -143,7 +142,7 @@ def lay_out(
     depth = max(patch.shape[0] for patch in study.patches)
     z, y, x = (max(1, round(side / step)) for step in study.steps)
     cell = (min(z, depth), y, x)
-    hints = strokes.painted(study)
+    hints = [patch.hints for patch in study.patches]
     pieces = _pieces(study, cell, most_cells, hints)
     shapes = np.array([-(-np.array(extent(box)) // cell) for _, box in pieces])
     tops = np.concatenate([[0], np.cumsum(shapes[:, 1] + GAP)])

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.optimize import linear_sum_assignment
 
 from .study import Floats, Study, normalised
@@ -17,24 +16,18 @@ APART = 0.53
 """Kappa of a painted pixel's colour and its stroke value, below which colour is not enough."""
 
 
-def painted(study: Study) -> list[NDArray[np.uint8] | None]:
-    """The hints of each patch, without those on pixels that are left out."""
-    return [
-        patch.hints if patch.hints is None or patch.valid is None else patch.hints * patch.valid
-        for patch in study.patches
-    ]
-
-
 def highest(study: Study) -> int:
     """The largest stroke value, or 0 without strokes."""
-    return max((int(hints.max()) for hints in painted(study) if hints is not None), default=0)
+    return max(
+        (int(hints.max()) for p in study.patches if (hints := p.hints) is not None), default=0
+    )
 
 
 def color_counts(study: Study, k: int) -> Floats:
     """(K, L): the colours under the strokes of each value."""
     counts = np.zeros(k * study.n_colors)
-    for codes, hints in zip(study.codes, painted(study), strict=True):
-        if hints is not None:
+    for codes, patch in zip(study.codes, study.patches, strict=True):
+        if (hints := patch.hints) is not None:
             where = hints > 0
             entries = (hints[where].astype(np.intp) - 1) * study.n_colors + codes[where]
             counts += np.bincount(entries, minlength=len(counts))

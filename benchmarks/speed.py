@@ -156,13 +156,13 @@ def strokes(arguments: argparse.Namespace, verdicts: Verdicts) -> None:
     from peers import Peers
 
     from napari_teamseg._api import pipeline
-    from napari_teamseg._api.session import Session
+    from napari_teamseg._api.image_cache import ImageCache
     from napari_teamseg._core.options import Options
     from napari_teamseg._image.source import Source
 
     print("With strokes: one megapixel of H&E, K = 4")
     image = read(arguments.data / SLIDE, TISSUE)
-    hints, session = painted(image, 4), Session(Source.open(image), reused=True)
+    hints, session = painted(image, 4), ImageCache(Source.open(image), reused=True)
     rows = iter(range(100, 900, 100))
 
     def update() -> None:

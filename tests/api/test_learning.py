@@ -10,9 +10,9 @@ from scipy import ndimage
 from scores import jac
 
 import napari_teamseg as teamseg
-from napari_teamseg._api.model_file import checksum
 from napari_teamseg._core.classify import classifier
 from napari_teamseg._image import sampling
+from napari_teamseg._io.model_file import checksum
 
 
 def noise(shape, sigma, seed=0):

@@ -3,8 +3,8 @@ import pytest
 
 import napari_teamseg as teamseg
 from napari_teamseg._api import fitting
-from napari_teamseg._api.classes import definition_of
-from napari_teamseg._api.session import Session
+from napari_teamseg._api.classes import data_of
+from napari_teamseg._api.image_cache import ImageCache
 from napari_teamseg._core.options import Options
 from napari_teamseg._image import sampling
 from napari_teamseg._image.source import Source
@@ -84,7 +84,7 @@ def test_a_cohort_that_does_not_match_gives_warnings(scene):
 def test_files_of_different_pixel_sizes_give_a_warning(scene):
     def notes(*sizes):
         sources = [Source.open(scene()[0], spacing=size, unit=unit) for size, unit in sizes]
-        return " ".join(fitting.fit(list(map(Session, sources)), Options(3))[0].warnings)
+        return " ".join(fitting.fit(list(map(ImageCache, sources)), Options(3))[0].warnings)
 
     assert "Image 3: The image's pixel size (0.25 x 0.25 µm) is not" in notes(
         (None, None), (0.5, "µm"), (0.25, "µm")
@@ -157,9 +157,7 @@ def test_a_merge_holds_on_the_next_image_and_in_the_file(scene, model, tmp_path)
     image, truth = scene(seed=4, cuts=(0.5, 0.6))
     for form in (merged, teamseg.Model.load(tmp_path / "model.json")):
         assert form.names == ["nuclei", "Region 2"]
-        np.testing.assert_array_equal(
-            definition_of(form).colors, definition_of(model).colors[[0, 2]]
-        )
+        np.testing.assert_array_equal(data_of(form).colors, data_of(model).colors[[0, 2]])
         assert (form.segment(image).labels == 1 + (truth == 3)).mean() >= 0.99
     shares = model.proportions
     np.testing.assert_allclose(merged.proportions, [shares[:2].sum(), shares[2]])

@@ -8,8 +8,8 @@ from PIL import Image
 from skimage import data
 
 import napari_teamseg as teamseg
-from napari_teamseg._api.classes import definition_of
-from napari_teamseg._api.model_file import checksum
+from napari_teamseg._api.classes import data_of
+from napari_teamseg._io.model_file import checksum
 
 FIXTURES = Path(__file__).parent / "version_1"
 
@@ -54,7 +54,7 @@ def test_the_file_says_what_the_model_is(saved):
     np.testing.assert_array_equal(content["histograms"], model.histograms)
     np.testing.assert_allclose(
         np.array(content["histograms"]) @ content["palette"],
-        definition_of(model).mean_colors,
+        data_of(model).mean_colors,
         atol=2,
     )
 

@@ -10,7 +10,7 @@ import zarr
 from PIL import Image
 
 import napari_teamseg as teamseg
-from napari_teamseg._api import model_file
+from napari_teamseg._io import model_file
 from napari_teamseg._io.file_array import close_files
 
 PLAIN = {"radius": 1, "smoothness": 1, "texture": False}

@@ -5,10 +5,10 @@ import pytest
 from scipy import ndimage, sparse
 from sklearn.linear_model import LogisticRegression
 
-from napari_teamseg._core.classify import margins, nearby
+from napari_teamseg._core.classify import geodesic, margins
 from napari_teamseg._core.classify.classifier import Learner, softmax
 from napari_teamseg._core.classify.forest import Forest
-from napari_teamseg._core.estimate import examples, learn
+from napari_teamseg._core.estimate.strokes import examples, learn
 from napari_teamseg._image.patch import Patch
 
 
@@ -65,8 +65,10 @@ def test_a_stroke_s_pull_follows_the_shortest_path():
                 graph[index[here], index[there]] = np.linalg.norm(change)
     distance = sparse.csgraph.dijkstra(graph.tocsr(), False, index[1, 2, 2]).reshape(index.shape)
     distance = ndimage.minimum_filter(distance, (1, 3, 3))
-    found = nearby.pull(index == index[1, 2, 2], index >= 0, nearby.step_lengths(guide, sides))
-    np.testing.assert_allclose(found, nearby.PULL * (1 - distance.clip(0, 1) ** 2) ** 4, atol=0.05)
+    found = geodesic.pull(index == index[1, 2, 2], index >= 0, geodesic.step_lengths(guide, sides))
+    np.testing.assert_allclose(
+        found, geodesic.PULL * (1 - distance.clip(0, 1) ** 2) ** 4, atol=0.05
+    )
 
 
 def test_a_dab_counts_beside_a_flood_and_folds_hold_out_whole_strokes():

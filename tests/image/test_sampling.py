@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import zarr
 
-from napari_teamseg._api.session import Session
+from napari_teamseg._api.image_cache import ImageCache
 from napari_teamseg._base.progress import SILENT
 from napari_teamseg._image import sampling
 from napari_teamseg._image.cells import Cells
@@ -38,7 +38,7 @@ class Slide:
 
 def sample_each(sources, seed=0):
     shares = zip(sources, budgets(sources), strict=True)
-    return [Session(source).sample(budget, seed, 1, SILENT) for source, budget in shares]
+    return [ImageCache(source).sample(budget, seed, 1, SILENT) for source, budget in shares]
 
 
 def sample_patches(sources, seed=0):

@@ -18,8 +18,8 @@ from qtpy.QtWidgets import QFileDialog
 
 import napari_teamseg as teamseg
 from napari_teamseg._api import pipeline
-from napari_teamseg._api.classes import definition_of
-from napari_teamseg._api.session import Session
+from napari_teamseg._api.classes import data_of
+from napari_teamseg._api.image_cache import ImageCache
 from napari_teamseg._cli import main
 from napari_teamseg._io.file_array import close_files
 from napari_teamseg._io.labels import write_labels
@@ -192,11 +192,11 @@ def test_or_else_a_warning_whose_remedy_works(kind, viewer, monkeypatch, picture
 
 def test_a_released_model_keeps_taking_a_deep_fourth_channel_for_opacity(picture, truth, plain):
     layer = opened(write_awkward("fourth channel", picture(truth), None), "napari")[0]
-    model = definition_of(teamseg.fit(picture(truth).astype(np.uint16), **plain))
+    model = data_of(teamseg.fit(picture(truth).astype(np.uint16), **plain))
     released = replace(model, origin=replace(model.origin, stored_values=False))
-    outcome = pipeline.run(Session(Selection.of(layer).source()), released)
-    np.testing.assert_array_equal(outcome.labels, truth * (truth == 1))
-    assert "fourth channel for opacity" in outcome.warnings[0]
+    result = pipeline.run(ImageCache(Selection.of(layer).source()), released)
+    np.testing.assert_array_equal(result.labels, truth * (truth == 1))
+    assert "fourth channel for opacity" in result.warnings[0]
 
 
 def test_a_copy_of_a_channel_is_not_a_further_one(viewer, dock, stains):

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from napari_teamseg._api import fit_format
 from napari_teamseg._core import label
 from napari_teamseg._core.estimate import estimate
 from napari_teamseg._core.fit import Fit
@@ -15,6 +14,7 @@ from napari_teamseg._core.options import Options
 from napari_teamseg._image.prepare import prepare
 from napari_teamseg._image.sampling import draw_patches
 from napari_teamseg._image.source import Source
+from napari_teamseg._io import fit_format
 from napari_teamseg._tiled import stream, tasks
 from napari_teamseg._tiled.budget import choose_tile
 from napari_teamseg._tiled.stream import label_to_store

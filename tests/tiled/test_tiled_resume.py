@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 import zarr
 
-from napari_teamseg._api import fit_format
 from napari_teamseg._base.progress import Progress
+from napari_teamseg._io import fit_format
 from napari_teamseg._tiled.lease import Lease
 from napari_teamseg._tiled.store import Store, open_store, status
 

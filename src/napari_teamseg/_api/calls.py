@@ -13,9 +13,9 @@ from .._core.options import Auto, Method, Options
 from .._io.contents import UnreadableError
 from . import fitting, pipeline
 from .classes import Model, Result, model_of, result_of
+from .image_cache import ImageCache
 from .opening import open_image, open_scenes
 from .reporting import Callback, as_progress, warn
-from .session import Session
 
 _DEFAULT = Options()
 _READING = dict.fromkeys(("axes", "mask", "hints", "spacing", "unit")) | {"exclude_glass": False}
@@ -136,9 +136,9 @@ def segment(
         unit=unit,
         exclude_glass=exclude_glass,
     )
-    outcome = pipeline.run(Session(source), options, as_progress(progress), out=out)
-    warn(outcome.warnings)
-    return result_of(outcome)
+    result = pipeline.run(ImageCache(source), options, as_progress(progress), out=out)
+    warn(result.warnings)
+    return result_of(result)
 
 
 def alternatives(
@@ -180,7 +180,7 @@ def alternatives(
         open_image(image, **reading), Options(n_regions, **options), progress
     )
     warn(found[0].warnings)
-    return [result_of(outcome) for outcome in found]
+    return [result_of(result) for result in found]
 
 
 def fit(
@@ -259,16 +259,16 @@ def fit(
     opened = partial(
         open_scenes, axes=axes, spacing=spacing, unit=unit, exclude_glass=exclude_glass
     )
-    sessions: list[Session] = []
+    caches: list[ImageCache] = []
     for number, (image, mask, hints) in enumerate(zip(images, masks, strokes, strict=True), 1):
         try:
-            sessions += map(Session, opened(image, mask=mask, hints=hints))
+            caches += map(ImageCache, opened(image, mask=mask, hints=hints))
         except InputError as error:
             which = f"Image {number}: " if len(images) > 1 else ""
             if isinstance(error, UnreadableError):  # it names its file
                 raise
             raise type(error)(prefixed(which, error.message)) from None
-    model = fitting.fit(sessions, options, as_progress(progress))[0]
+    model = fitting.fit(caches, options, as_progress(progress))[0]
     warn(model.warnings)
     return model_of(model)
 

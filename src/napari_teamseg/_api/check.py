@@ -10,16 +10,16 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from .._base.errors import InputError
-from .._core.check import Points
 from .._image.source import Source
+from .._measure.check import Points
+from .._model.data import ModelData
 from . import tables
-from .definition import Definition
 
 
 class Check:
     """Random points of an image, and what your answers there say. `Result.check` returns one."""
 
-    def __init__(self, points: Points, source: Source, model: Callable[[], Definition]) -> None:
+    def __init__(self, points: Points, source: Source, model: Callable[[], ModelData]) -> None:
         self._points, self._source, self._model = points, source, model
 
     @property

@@ -1,4 +1,4 @@
-"""`Model` and `Result`: the public faces of a definition and an outcome. Each gives the other."""
+"""`Model` and `Result`: the public faces of `ModelData` and `ResultData`. Each gives the other."""
 
 from __future__ import annotations
 
@@ -13,16 +13,18 @@ from numpy.typing import NDArray
 from .._base.checks import whole_number, yes_or_no
 from .._base.errors import Use
 from .._base.files import check_ending
-from .._core.check import draw
-from .._core.measure import shares
+from .._base.words import plural
 from .._core.options import Auto
-from . import label_file, model_file, pipeline, tables
+from .._io import label_file, model_file
+from .._measure.check import draw
+from .._measure.tally import shares
+from .._model.data import ModelData
+from . import pipeline, tables
 from .check import Check
-from .definition import Definition
+from .image_cache import ImageCache
 from .opening import open_image, open_rois
-from .pipeline import Outcome
+from .pipeline import ResultData
 from .reporting import Callback, as_progress, warn
-from .session import Session
 
 
 class Model:
@@ -41,9 +43,9 @@ class Model:
     ['stained', 'pale']
     """
 
-    __slots__ = ("__weakref__", "_definition", "_ignored", "_names")
+    __slots__ = ("__weakref__", "_data", "_ignored", "_names")
 
-    _definition: Definition
+    _data: ModelData
     _names: list[str]
     _ignored: list[int]
 
@@ -53,17 +55,17 @@ class Model:
     @property
     def histograms(self) -> NDArray[np.float64]:
         """ndarray of shape (K, L): How often each colour occurs. Row k - 1 is label k."""
-        return np.array(self._definition.fit.histograms, np.float64)
+        return np.array(self._data.fit.histograms, np.float64)
 
     @property
     def proportions(self) -> NDArray[np.float64]:
         """ndarray of shape (K,): Each region's estimated share of the images that were fitted."""
-        return np.array(self._definition.fit.proportions, np.float64)
+        return np.array(self._data.fit.proportions, np.float64)
 
     @property
     def n_regions(self) -> int:
         """int: The number of regions, K."""
-        return self._definition.n_regions
+        return self._data.n_regions
 
     @property
     def radius(self) -> int:
@@ -71,17 +73,17 @@ class Model:
 
         With strokes and no given radius, it is the typical scale of what was learned.
         """
-        return int(self._definition.fit.radius)
+        return int(self._data.fit.radius)
 
     @property
     def smoothness(self) -> float:
         """float: The penalty on boundary length that the model cuts with."""
-        return float(self._definition.fit.smoothness)
+        return float(self._data.fit.smoothness)
 
     @property
     def texture(self) -> bool:
         """bool: Whether local texture joins colour in telling the regions apart."""
-        return bool(self._definition.fit.texture)
+        return bool(self._data.fit.texture)
 
     @property
     def names(self) -> list[str]:
@@ -90,7 +92,7 @@ class Model:
 
     @names.setter
     def names(self, names: Iterable[str]) -> None:
-        self._names = list(self._definition.renamed(names).names)
+        self._names = list(self._data.renamed(names).names)
 
     @property
     def ignored(self) -> list[int]:
@@ -102,7 +104,7 @@ class Model:
 
     @ignored.setter
     def ignored(self, labels: Iterable[int]) -> None:
-        self._ignored = list(self._definition.ignoring(labels).ignored)
+        self._ignored = list(self._data.ignoring(labels).ignored)
 
     def segment(
         self,
@@ -145,7 +147,7 @@ class Model:
         TeamsegWarning
             If the image is unlike those that the model was fitted on.
         """
-        definition = definition_of(self)
+        definition = data_of(self)
         source = open_image(
             image,
             axes=axes,
@@ -159,9 +161,9 @@ class Model:
         )
         if smoothness is not None:
             definition = definition.with_smoothness(smoothness)
-        outcome = pipeline.run(Session(source), definition, as_progress(progress), out=out)
-        warn(outcome.warnings)
-        return result_of(outcome, self if smoothness is None else None)
+        result = pipeline.run(ImageCache(source), definition, as_progress(progress), out=out)
+        warn(result.warnings)
+        return result_of(result, self if smoothness is None else None)
 
     def merge(self, labels: Iterable[int]) -> Model:
         """Make one region of several. No other border moves.
@@ -177,7 +179,7 @@ class Model:
         Model
             A new model; this one is unchanged.
         """
-        return model_of(definition_of(self).merged(labels))
+        return model_of(data_of(self).merged(labels))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as one JSON file.
@@ -187,7 +189,7 @@ class Model:
         path : str or path-like
             Any file of that name is replaced.
         """
-        model_file.write(definition_of(self), path)
+        model_file.write(data_of(self), path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Model:
@@ -207,19 +209,19 @@ class Model:
 
     def __repr__(self) -> str:
         return (
-            f"<Model of {self.n_regions} region{'s' * (self.n_regions != 1)}: "
+            f"<Model of {plural(self.n_regions, 'region')}: "
             f"radius={self.radius}, smoothness={self.smoothness:g}, texture={self.texture}, "
-            f"method={self._definition.fit.method!r}, names={self._names}>"
+            f"method={self._data.fit.method!r}, names={self._names}>"
         )
 
 
 class Result:
     """Labels, their table and the model behind them. `segment` and `Model.segment` return one."""
 
-    _outcome: Outcome
+    _data: ResultData
     _model: Model
     _table: pd.DataFrame | None = None
-    _table_of: Definition
+    _table_of: ModelData
 
     def __init__(self) -> None:
         raise TypeError("A Result comes from segment() or Model.segment().")
@@ -230,7 +232,7 @@ class Result:
 
         It has the image's shape without channels, and is a Dask array if ``out`` was given.
         """
-        return self._outcome.labels
+        return self._data.labels
 
     @property
     def model(self) -> Model:
@@ -251,12 +253,12 @@ class Result:
 
         It counts the labels as they were found. After editing them, use `measure`.
         """
-        model, outcome = definition_of(self._model), self._outcome
+        model, result = data_of(self._model), self._data
         if self._table is None:
-            self._table = tables.counted(outcome.counts, model, outcome.source)
+            self._table = tables.counted(result.counts, model, result.source)
         elif model.ignored != self._table_of.ignored:
             self._table = self._with_own_columns(
-                tables.counted(outcome.counts, model, outcome.source)
+                tables.counted(result.counts, model, result.source)
             )
         elif model.names != self._table_of.names:
             self._table["name"] = self._table["label"].map(dict(enumerate(model.names, start=1)))
@@ -296,7 +298,7 @@ class Result:
         >>> table[["roi", "measured_proportion"]].values.tolist()
         [[7.0, 0.5], [7.0, 0.5]]
         """
-        model, source = definition_of(self._model), self._outcome.source
+        model, source = data_of(self._model), self._data.source
         intensities = yes_or_no("intensities", intensities)
         table, notes = tables.measured(
             self.labels, model, source, open_rois(rois, source), intensities
@@ -332,8 +334,8 @@ class Result:
         [0.25, 0.75]
         """
         count, seed = whole_number("n_points", n_points, 1), whole_number("seed", seed, 0)
-        source, model = self._outcome.source, self._model
-        return Check(draw(self.labels, source, count, seed), source, lambda: definition_of(model))
+        source, model = self._data.source, self._model
+        return Check(draw(self.labels, source, count, seed), source, lambda: data_of(model))
 
     @property
     def confidence(self) -> Any:
@@ -341,8 +343,8 @@ class Result:
 
         It is computed from the image on first use, and lazy if the labels are.
         """
-        self._outcome = pipeline.with_confidence(self._outcome)
-        return self._outcome.confidence
+        self._data = pipeline.with_confidence(self._data)
+        return self._data.confidence
 
     def save_table(self, path: str | os.PathLike[str]) -> None:
         """Write the table of the labels as they are now, as CSV that Excel and pandas both read.
@@ -356,13 +358,13 @@ class Result:
         """
         from .._io.table import write_table
 
-        path, table, model = check_ending(path, ".csv"), self.table, definition_of(self._model)
-        if self._outcome.levels is None:  # labels in a store cannot be edited
+        path, table, model = check_ending(path, ".csv"), self.table, data_of(self._model)
+        if self._data.levels is None:  # labels in a store cannot be edited
             now = self.measure()
-            if now["pixels"].tolist() != self._outcome.counts.ravel().tolist():
+            if now["pixels"].tolist() != self._data.counts.ravel().tolist():
                 table = self._with_own_columns(now)
         write_table(
-            tables.with_origin(table, self._outcome.source, model_file.checksum_of(model)), path
+            tables.with_origin(table, self._data.source, model_file.checksum_of(model)), path
         )
 
     def save_labels(self, path: str | os.PathLike[str]) -> None:
@@ -374,7 +376,7 @@ class Result:
             Such as "labels.ome.tif". Any file of that name is replaced.
         """
         path = check_ending(path, ".tif", Use("out", None, "to segment for an OME-Zarr"))
-        label_file.save(self.labels, self._outcome.source, definition_of(self._model), path)
+        label_file.save(self.labels, self._data.source, data_of(self._model), path)
 
     def save_outlines(self, path: str | os.PathLike[str]) -> None:
         """Write the regions' outlines as GeoJSON for QuPath, with their names and colours.
@@ -386,39 +388,39 @@ class Result:
         """
         from .._io.outlines import write_outlines
 
-        path, model = check_ending(path, ".geojson"), definition_of(self._model)
-        axes = self._outcome.source.label_axes
+        path, model = check_ending(path, ".geojson"), data_of(self._model)
+        axes = self._data.source.label_axes
         write_outlines(self.labels, model.names, model.colors, path, axes=axes)
 
     def _with_own_columns(self, table: pd.DataFrame) -> pd.DataFrame:
         """With the columns that the user has added to `table`."""
         assert self._table is not None
-        ours = tables.counted(self._outcome.counts, self._table_of, self._outcome.source).columns
+        ours = tables.counted(self._data.counts, self._table_of, self._data.source).columns
         own = [name for name in self._table if name not in ours and name not in table]
         keys = [name for name in ("frame", "label") if name in table and name in self._table]
         return table.merge(self._table[[*keys, *own]], "left", keys) if own and keys else table
 
     def __repr__(self) -> str:
-        model = definition_of(self._model)
-        counts = self._outcome.counts.sum(axis=0)
+        model = data_of(self._model)
+        counts = self._data.counts.sum(axis=0)
         pairs = zip(model.legend, shares(counts, model.ignored), strict=True)
         regions = ", ".join(f"{one.name} {share:.1%}" for one, share in pairs if not one.ignored)
-        return f"<Result of shape {self._outcome.source.label_shape}: {regions}>"
+        return f"<Result of shape {self._data.source.label_shape}: {regions}>"
 
 
-def model_of(definition: Definition, cls: type[Model] = Model) -> Model:
+def model_of(definition: ModelData, cls: type[Model] = Model) -> Model:
     model = object.__new__(cls)
-    model._definition = definition
+    model._data = definition
     model._names, model._ignored = list(definition.names), list(definition.ignored)
     return model
 
 
-def definition_of(model: Model) -> Definition:
+def data_of(model: Model) -> ModelData:
     """With the names and ignored labels of this moment: their lists can be edited in place."""
-    return model._definition.renamed(model._names).ignoring(model._ignored)
+    return model._data.renamed(model._names).ignoring(model._ignored)
 
 
-def result_of(outcome: Outcome, model: Model | None = None) -> Result:
+def result_of(data: ResultData, model: Model | None = None) -> Result:
     result = object.__new__(Result)
-    result._outcome, result._model = outcome, model or model_of(outcome.model)
+    result._data, result._model = data, model or model_of(data.model)
     return result

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from . import legend
-from .legend import N_LABELS, Legend
+from .._model import legend
+from .._model.legend import N_LABELS, Legend
 
 Edits = NDArray[np.uint8]
 """In the labels' shape: 0 where untouched, `ERASED`, or the label that was painted."""

@@ -21,28 +21,28 @@ from .._core.rescale import rescaled
 from .._image.patch import Patch
 from .._image.sampling import budgets, some_pixels
 from .._image.source import Source
-from . import matching, refusals
-from .compatibility import FittedImage, disagreements, resampling
-from .definition import Definition
-from .session import Session
+from .._model.compatibility import FittedImage, disagreements, resampling
+from .._model.data import ModelData
+from . import match_channels, validation
+from .image_cache import ImageCache
 
 _BLANK_PIXELS = 2**14  # if this many are alike, whatever else an image shows is a speck
 
 
 def fit(
-    sessions: Sequence[Session],
+    caches: Sequence[ImageCache],
     options: Options,
     progress: Progress = SILENT,
     names: Sequence[str] | None = None,
-) -> list[Definition]:
+) -> list[ModelData]:
     """Models from a bounded sample of each image: the best, then any that really differ.
 
     Warnings call the images by ``names``.
     """
-    refusals.check_radius(options, [session.source for session in sessions])
-    origin = _made_alike(sessions, options, progress.span(0, 0.15))
+    validation.check_radius(options, [cache.source for cache in caches])
+    origin = _made_alike(caches, options, progress.span(0, 0.15))
     radius = 1 if options.radius == "auto" else options.radius  # a patch has room for any "auto"
-    sources = [session.source for session in sessions]
+    sources = [cache.source for cache in caches]
     common = np.result_type(*(source.patch_dtype for source in sources))
 
     def pooled(patches: list[Patch], index: int) -> list[Patch]:
@@ -51,44 +51,42 @@ def fit(
         return [replace(p, values=p.values.astype(common, copy=False), image=index) for p in scaled]
 
     samples, painted = [], []
-    for index, (session, budget) in enumerate(zip(sessions, budgets(sources), strict=True)):
-        step = progress.span(0.15, 0.3).part(index, len(sessions))
-        samples.append(
-            pooled(session.sample(budget, options.seed, radius, step.span(0, 0.5)), index)
-        )
-        painted += pooled(session.painted(budget, step.span(0.5, 1)), index)
+    for index, (cache, budget) in enumerate(zip(caches, budgets(sources), strict=True)):
+        step = progress.span(0.15, 0.3).part(index, len(caches))
+        samples.append(pooled(cache.sample(budget, options.seed, radius, step.span(0, 0.5)), index))
+        painted += pooled(cache.painted(budget, step.span(0.5, 1)), index)
     patches = [patch for sample in samples for patch in sample]
     if not patches:
-        raise refusals.nothing_to_analyse(sources[0])
+        raise validation.nothing_to_analyse(sources[0])
 
-    fits = estimate(patches, painted, options, progress.span(0.3, 1), sessions[0].estimates)
+    fits = estimate(patches, painted, options, progress.span(0.3, 1), caches[0].estimates)
     notes = list(sources[0].notes)
     if len(sources) > 1:
         notes = _cohort_notes(origin, sources, samples, names)
         notes += coinciding(np.array([_shares(fits[0], sample) for sample in samples if sample]))
-    return [Definition.new(found, options, origin, [*notes, *found.notes]) for found in fits]
+    return [ModelData.new(found, options, origin, [*notes, *found.notes]) for found in fits]
 
 
-def _made_alike(sessions: Sequence[Session], options: Options, progress: Progress) -> FittedImage:
+def _made_alike(caches: Sequence[ImageCache], options: Options, progress: Progress) -> FittedImage:
     """Prepare the images with the same channels and exposure, and describe what they then are."""
-    channels = matching.usual_channels([session.source for session in sessions])
-    for session in sessions:
-        session.source = matching.with_channels(session.source, channels)
-    refusals.check_alike([session.source for session in sessions])
+    channels = match_channels.usual_channels([cache.source for cache in caches])
+    for cache in caches:
+        cache.source = match_channels.with_channels(cache.source, channels)
+    validation.check_alike([cache.source for cache in caches])
     max_hint = MAX_REGIONS if options.n_regions == "auto" else options.n_regions
     offset, pixels = None, []
-    shares = budgets([session.source for session in sessions])
-    for index, session in enumerate(sessions):
-        step = progress.span(0, 0.7).part(index, len(sessions))
-        session.prepare(options.evens_illumination, offset, step.span(0, 0.5))
-        session.source, offset = replace(session.source, max_hint=max_hint), session.source.offset
+    shares = budgets([cache.source for cache in caches])
+    for index, cache in enumerate(caches):
+        step = progress.span(0, 0.7).part(index, len(caches))
+        cache.prepare(options.evens_illumination, offset, step.span(0, 0.5))
+        cache.source, offset = replace(cache.source, max_hint=max_hint), cache.source.offset
         if options.normalize is not False and options.method != "paper":
-            pixels.append(session.pixels(step.span(0.5, 1), shares[index]))
+            pixels.append(cache.pixels(step.span(0.5, 1), shares[index]))
 
-    sources, forced = [session.source for session in sessions], options.normalize is True
+    sources, forced = [cache.source for cache in caches], options.normalize is True
     reference = Reference.of(pixels, sources[0].dtype.kind != "f", forced, progress.span(0.7, 0.85))
-    for index, session in enumerate(sessions if len(sessions) > 1 else ()):
-        session.normalize(reference, forced, progress.span(0.85, 1).part(index, len(sessions)))
+    for index, cache in enumerate(caches if len(caches) > 1 else ()):
+        cache.normalize(reference, forced, progress.span(0.85, 1).part(index, len(caches)))
     origin = FittedImage.of(next((source for source in sources if source.spacing), sources[0]))
     return replace(origin, channels=channels.names, reference=reference)
 

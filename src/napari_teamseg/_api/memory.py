@@ -19,7 +19,7 @@ from .._image.source import Source
 _LIKELY_REGIONS = 6  # stands in for "auto"; the check is repeated once the number is known
 _USABLE = 0.85  # of the available memory: the viewer and the system need some too
 _PER_PIXEL = 8  # bytes beside the cut's: codes and a working copy, validity, hints and labels
-_FEATURE_BYTES = 60  # for each pixel on the ladder, beside those for its channels
+_FEATURE_BYTES = 60  # for each pixel in the feature pyramid, beside those for its channels
 _SHORT_MOVIE = 2**28  # bytes; a longer time series stays lazy, and is read frame by frame
 
 TILE_BY_TILE = Use("out", "labels.zarr", "to work tile by tile")

@@ -17,20 +17,22 @@ from numpy.typing import NDArray
 from .._base.boxes import ALIGN, Box, grown, within
 from .._base.errors import InputError
 from .._base.progress import SILENT, Progress
+from .._base.words import some
 from .._core import label
 from .._core.diagnostics import diagnose
-from .._core.measure import count_labels, tally
 from .._core.options import Options
 from .._image.arrays import read_box
 from .._image.axes import reorder
 from .._image.patch import Patch
 from .._image.sampling import draw_patches
 from .._image.source import Source
-from . import fit_format, matching, memory, model_file, refusals
-from .compatibility import FittedImage, differences, resampling
-from .definition import Definition
+from .._io import fit_format, model_file
+from .._measure.tally import count_labels, tally
+from .._model.compatibility import FittedImage, differences, resampling
+from .._model.data import ModelData
+from . import match_channels, memory, validation
 from .fitting import fit
-from .session import Session
+from .image_cache import ImageCache
 
 if TYPE_CHECKING:
     from .._tiled.layout import Placement
@@ -39,15 +41,15 @@ _COMPARED_PIXELS = 2**18  # on which a new image is compared with the model: 16 
 MOST_ALTERNATIVES = 4  # more would be slow to make, and to look through
 _LISTED_FRAMES = 8  # more would make a warning hard to read
 
-Adapt = Callable[[Definition, Session, Progress], Definition]
+Adapt = Callable[[ModelData, ImageCache, Progress], ModelData]
 """Gives a model, once it is known, the regions that the user has made of earlier ones."""
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class ResultData:
     """One labelled image, which the public `Result` wraps."""
 
-    model: Definition
+    model: ModelData
     source: Source
     labels: Any
     """In the image's order of axes; lazy if they are in a store."""
@@ -60,17 +62,17 @@ class Outcome:
     """If it has been worked out."""
     flags: tuple[str, ...] = ()
     """In a few words each, why the model may not suit the image."""
-    alternatives: tuple[Definition, ...] = ()
+    alternatives: tuple[ModelData, ...] = ()
     """If the model was fitted in this run: all that were found, best first."""
 
-    def warning(self, *notes: str) -> Outcome:
+    def warning(self, *notes: str) -> ResultData:
         """With more warnings."""
         return replace(self, warnings=tuple(dict.fromkeys((*self.warnings, *notes))))
 
 
 def run(
-    session: Session,
-    model: Options | Definition,
+    cache: ImageCache,
+    model: Options | ModelData,
     progress: Progress = SILENT,
     *,
     out: str | os.PathLike[str] | None = None,
@@ -78,7 +80,7 @@ def run(
     own: bool = False,
     choice: int = 0,
     adapt: Adapt | None = None,
-) -> Outcome:
+) -> ResultData:
     """Label an image with a model, or with one fitted to it now; with ``out``, tile by tile.
 
     ``own`` says that a model was fitted on this very image. Of those fitted now, ``choice`` says
@@ -86,12 +88,12 @@ def run(
     """
     options = model if isinstance(model, Options) else model.chosen_options
     if isinstance(model, Options):
-        refusals.check_radius(model, [session.source])
+        validation.check_radius(model, [cache.source])
     else:
-        _match(session, model)
+        _match(cache, model)
     if out is None:
-        memory.check_memory(session.source, options)
-        session.source = memory.loaded(session.source, progress.span(0, 0.04))
+        memory.check_memory(cache.source, options)
+        cache.source = memory.loaded(cache.source, progress.span(0, 0.04))
     else:
         from .._tiled.store import check_target
 
@@ -99,22 +101,20 @@ def run(
 
     fitted_at = 0.03 if out is not None else 0.3 if isinstance(model, Options) else 0.1
     own = own or isinstance(model, Options)
-    models = _ready(session, model, own, progress.span(0.04 * (out is None), fitted_at))
+    models = _ready(cache, model, own, progress.span(0.04 * (out is None), fitted_at))
     model = models[choice if choice < len(models) else 0]
-    model = adapt(model, session, progress.span(fitted_at, fitted_at)) if adapt else model
-    session.source = replace(session.source, max_hint=model.n_regions)
-    unsuited = (
-        {} if own else _differences(model, session.source, progress.span(fitted_at, fitted_at))
-    )
+    model = adapt(model, cache, progress.span(fitted_at, fitted_at)) if adapt else model
+    cache.source = replace(cache.source, max_hint=model.n_regions)
+    unsuited = {} if own else _differences(model, cache.source, progress.span(fitted_at, fitted_at))
     if out is None:
         if options.n_regions == "auto":
-            memory.check_memory(session.source, model.chosen_options)
-        outcome = _label_in_memory(session, model, progress.span(fitted_at, 1))
+            memory.check_memory(cache.source, model.chosen_options)
+        result = _label_in_memory(cache, model, progress.span(fitted_at, 1))
     else:
         from .._tiled.stream import label_to_store
 
         stored = label_to_store(
-            session.source,
+            cache.source,
             model.fit,
             out,
             model_digest=fit_format.digest(model.fit),
@@ -124,116 +124,114 @@ def run(
             progress=progress.span(fitted_at, 1),
             placement=placement,
         )
-        outcome = Outcome(model, session.source, stored.levels[0], stored.counts, (), stored.levels)
-    notes = [*resampling(model.origin, session.source), *unsuited.values()]
-    outcome = replace(
-        outcome, flags=tuple(unsuited), alternatives=tuple(models[:MOST_ALTERNATIVES])
-    )
+        result = ResultData(model, cache.source, stored.levels[0], stored.counts, (), stored.levels)
+    notes = [*resampling(model.origin, cache.source), *unsuited.values()]
+    result = replace(result, flags=tuple(unsuited), alternatives=tuple(models[:MOST_ALTERNATIVES]))
     if own:
-        notes = [*model.warnings, *diagnose(model.fit, outcome.counts.sum(axis=0))]
+        notes = [*model.warnings, *diagnose(model.fit, result.counts.sum(axis=0))]
     progress(1)
-    return outcome.warning(*session.source.notes, *_empty_frames(outcome.counts), *notes)
+    return result.warning(*cache.source.notes, *_empty_frames(result.counts), *notes)
 
 
-def alternatives(source: Source, options: Options, progress: Progress = SILENT) -> list[Outcome]:
+def alternatives(source: Source, options: Options, progress: Progress = SILENT) -> list[ResultData]:
     """What `run` gives, and then the image under other models that really differ."""
-    session = Session(source, reused=True)
-    first = run(session, options, progress.span(0, 0.6))
+    cache = ImageCache(source, reused=True)
+    first = run(cache, options, progress.span(0, 0.6))
     others = first.alternatives[1:]
     steps = (progress.span(0.6, 1).part(index, len(others)) for index in range(len(others)))
-    found = [run(session, model, step, own=True) for model, step in zip(others, steps, strict=True)]
+    found = [run(cache, model, step, own=True) for model, step in zip(others, steps, strict=True)]
     progress(1)
     return [first, *found]
 
 
 def preview(
-    session: Session,
-    model: Options | Definition,
+    cache: ImageCache,
+    model: Options | ModelData,
     part: Source,
     frame: int,
     box: Box,
     progress: Progress,
     own: bool = False,
     adapt: Adapt | None = None,
-) -> Outcome:
+) -> ResultData:
     """Label one box of an image, with the glass, the light and the hints of the whole.
 
-    ``part`` is that box as an image of its own, which the outcome then describes.
+    ``part`` is that box as an image of its own, which the result then describes.
     """
-    if isinstance(model, Definition):
-        _match(session, model)
-    model = _ready(session, model, own, progress.span(0, 0.5))[0]
-    model = adapt(model, session, progress.span(0.5, 0.5)) if adapt else model
-    session.source = replace(session.source, max_hint=model.n_regions)
-    wider = grown(box, label.halo(model.fit, session.source.steps), ALIGN)
-    patch, inner = session.source.read(frame, wider, progress.span(0.5, 0.6)), within(box, wider)
+    if isinstance(model, ModelData):
+        _match(cache, model)
+    model = _ready(cache, model, own, progress.span(0, 0.5))[0]
+    model = adapt(model, cache, progress.span(0.5, 0.5)) if adapt else model
+    cache.source = replace(cache.source, max_hint=model.n_regions)
+    wider = grown(box, label.halo(model.fit, cache.source.steps), ALIGN)
+    patch, inner = cache.source.read(frame, wider, progress.span(0.5, 0.6)), within(box, wider)
     if not patch.part(inner).n_valid:
         raise InputError("Everything in view is left out. Move the view onto the specimen.")
     codes = model.fit.encode(patch, progress.span(0.6, 0.7))
     labels = label.label(model.fit, codes, patch, progress.span(0.7, 0.9))
     sure = label.confidence(model.fit, codes, labels, patch, progress.span(0.9, 1))[inner]
     labels = labels[inner].copy()
-    return Outcome(
+    return ResultData(
         model,
-        replace(part, shading=session.source.shading, exposure=session.source.exposure),
+        replace(part, shading=cache.source.shading, exposure=cache.source.exposure),
         part.arrange(labels[None]),
         count_labels(labels, model.n_regions)[None],
         (),
         confidence=part.arrange(sure[None]),
-    ).warning(*session.source.notes, *resampling(model.origin, session.source), *model.warnings)
+    ).warning(*cache.source.notes, *resampling(model.origin, cache.source), *model.warnings)
 
 
 def reopened(
-    session: Session,
-    model: Definition,
+    cache: ImageCache,
+    model: ModelData,
     labels: Any,
     progress: Progress,
     levels: list[Any] | None = None,
     counts: NDArray[np.int64] | None = None,
-) -> Outcome:
-    """The outcome of an earlier run, from its model and its labels."""
-    _match(session, model)
-    model = _ready(session, model, False, progress.span(0, 0.5))[0]
+) -> ResultData:
+    """The result of an earlier run, from its model and its labels."""
+    _match(cache, model)
+    model = _ready(cache, model, False, progress.span(0, 0.5))[0]
     if counts is None:
-        counts = tally(labels, session.source, None, False, progress.span(0.5, 1)).pixels[:, 1:]
+        counts = tally(labels, cache.source, None, False, progress.span(0.5, 1)).pixels[:, 1:]
         counts = np.pad(counts, ((0, 0), (0, max(model.n_regions - counts.shape[1], 0))))
-    return Outcome(model, session.source, labels, counts, (), levels)
+    return ResultData(model, cache.source, labels, counts, (), levels)
 
 
 def sampled_labels(
-    source: Source, model: Definition, like: list[Patch], progress: Progress
+    source: Source, model: ModelData, like: list[Patch], progress: Progress
 ) -> NDArray[np.uint8]:
     """A model's labels, without strokes and in one row, where these patches of the image lie."""
-    session = Session(source.with_hints(None))
-    _match(session, model)
-    fit = _ready(session, model, False, progress)[0].fit
-    patches = (session.source.read(patch.frame, patch.box) for patch in like)
+    cache = ImageCache(source.with_hints(None))
+    _match(cache, model)
+    fit = _ready(cache, model, False, progress)[0].fit
+    patches = (cache.source.read(patch.frame, patch.box) for patch in like)
     found = [label.label(fit, fit.encode(p, progress), p, progress).ravel() for p in patches]
     return np.concatenate(found)
 
 
-def unsure_share(outcome: Outcome, progress: Progress) -> float:
+def unsure_share(result: ResultData, progress: Progress) -> float:
     """The share of a sample's pixels whose confidence is below a half."""
-    source, fit, sure = outcome.source, outcome.model.fit, []
+    source, fit, sure = result.source, result.model.fit, []
     for patch in draw_patches(source, _COMPARED_PIXELS, progress=progress):
-        own = read_box(outcome.labels, source.label_axes, patch.frame, patch.box)[..., 0]
+        own = read_box(result.labels, source.label_axes, patch.frame, patch.box)[..., 0]
         own = np.ascontiguousarray(own * (own <= fit.n_regions))
         sure.append(label.confidence(fit, fit.encode(patch, progress), own, patch)[own > 0])
     return float(np.mean(np.concatenate(sure) < 0.5)) if any(map(len, sure)) else 0.0
 
 
-def with_confidence(outcome: Outcome, progress: Progress = SILENT) -> Outcome:
+def with_confidence(result: ResultData, progress: Progress = SILENT) -> ResultData:
     """With the confidence of its labels as they are now; lazy if they are."""
-    source, fit = outcome.source, outcome.model.fit
-    if outcome.confidence is not None:
-        return outcome
-    if outcome.levels is not None:
+    source, fit = result.source, result.model.fit
+    if result.confidence is not None:
+        return result
+    if result.levels is not None:
         from .._tiled.confidence import lazy_confidence
 
-        return replace(outcome, confidence=lazy_confidence(source, fit, outcome.labels))
+        return replace(result, confidence=lazy_confidence(source, fit, result.labels))
     needed = 4 * source.n_pixels + memory.bytes_needed(source)
     memory.require(needed, source.label_shape, memory.TILE_BY_TILE)
-    labels = reorder(outcome.labels, source.label_axes, "TZYX")
+    labels = reorder(result.labels, source.label_axes, "TZYX")
     sure = np.empty(labels.shape, np.float32)
     for frame in range(source.n_frames):
         step = progress.part(frame, source.n_frames)
@@ -243,56 +241,56 @@ def with_confidence(outcome: Outcome, progress: Progress = SILENT) -> Outcome:
         known = np.ascontiguousarray(labels[frame] * (labels[frame] <= fit.n_regions))
         sure[frame] = label.confidence(fit, codes, known, patch, step.span(0.4, 1))
     progress(1)
-    return replace(outcome, confidence=source.arrange(sure))
+    return replace(result, confidence=source.arrange(sure))
 
 
-def _match(session: Session, model: Definition) -> None:
-    session.source = matching.for_model(session.source, model)
-    refusals.check_channels(session.source, model.fit.encoder.n_channels, model.origin.channels)
+def _match(cache: ImageCache, model: ModelData) -> None:
+    cache.source = match_channels.for_model(cache.source, model)
+    validation.check_channels(cache.source, model.fit.encoder.n_channels, model.origin.channels)
 
 
 def _ready(
-    session: Session, model: Options | Definition, own: bool, progress: Progress
-) -> list[Definition]:
-    """The model, or those fitted now, with the session prepared for them."""
+    cache: ImageCache, model: Options | ModelData, own: bool, progress: Progress
+) -> list[ModelData]:
+    """The model, or those fitted now, with the cache prepared for them."""
     if isinstance(model, Options):
-        models = fit([session], model, progress)
+        models = fit([cache], model, progress)
     else:
         origin = model.origin
-        session.prepare(model.fit.encoder.even_illumination, origin.offset, progress.span(0, 0.5))
+        cache.prepare(model.fit.encoder.even_illumination, origin.offset, progress.span(0, 0.5))
         if not own:
-            session.normalize(
+            cache.normalize(
                 origin.reference, model.options.normalize is True, progress.span(0.5, 1)
             )
-        zoom = origin.zoom(FittedImage.of(session.source))
+        zoom = origin.zoom(FittedImage.of(cache.source))
         models = [replace(model, fit=replace(model.fit, zoom=zoom))]
     return models
 
 
-def _differences(model: Definition, source: Source, progress: Progress) -> dict[str, str]:
+def _differences(model: ModelData, source: Source, progress: Progress) -> dict[str, str]:
     patches = draw_patches(source, _COMPARED_PIXELS, progress=progress)
     if not patches:
-        raise refusals.nothing_to_analyse(source)
+        raise validation.nothing_to_analyse(source)
     return differences(model.fit, model.origin, source, patches)
 
 
-def _label_in_memory(session: Session, model: Definition, progress: Progress) -> Outcome:
-    source, fit = session.source, model.fit
+def _label_in_memory(cache: ImageCache, model: ModelData, progress: Progress) -> ResultData:
+    source, fit = cache.source, model.fit
     coded_at = 0.25 if fit.classifier is None else 0.7
     labels = np.zeros((source.n_frames, *source.shape), np.uint8)
     counts = np.zeros((source.n_frames, fit.n_regions), np.int64)
     for frame in range(source.n_frames):
         step = progress.part(frame, source.n_frames)
-        patch, codes = session.encoded(fit, frame, step.span(0, coded_at))
+        patch, codes = cache.encoded(fit, frame, step.span(0, coded_at))
         if patch.n_valid:
             labels[frame] = label.label(fit, codes, patch, step.span(coded_at, 0.98))
             counts[frame] = count_labels(labels[frame], fit.n_regions)
-    return Outcome(model, source, source.arrange(labels), counts, ())
+    return ResultData(model, source, source.arrange(labels), counts, ())
 
 
 def _empty_frames(counts: NDArray[np.int64]) -> list[str]:
     empty = np.flatnonzero(counts.sum(axis=1) == 0)
     if not len(empty):
         return []
-    listed = ", ".join(map(str, empty[:_LISTED_FRAMES])) + ", ..." * (len(empty) > _LISTED_FRAMES)
+    listed = some(empty, _LISTED_FRAMES)
     return [f"Nothing is left to analyse in frame {listed}: there the table's shares are all 0."]

@@ -21,8 +21,8 @@ from .._image.patch import Patch
 from .._image.prepare import prepare
 from .._image.source import Source
 from . import memory
-from .refusals import check_radius, nothing_to_analyse
 from .reporting import warn
+from .validation import check_radius, nothing_to_analyse
 
 _SMALLER = memory.SMALLER, Use("out", "labels.zarr", "to segment")
 _MOVES = ("swap", "expansion")

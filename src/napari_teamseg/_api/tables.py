@@ -9,35 +9,35 @@ import pandas as pd
 from .._base.errors import InputError
 from .._base.progress import SILENT, Progress
 from .._base.version import __version__
-from .._core import measure
-from .._core.check import Points
-from .._core.measure import Counts, Tally
 from .._image.rois import Rois
 from .._image.source import Source
-from .definition import Definition
+from .._measure import tally
+from .._measure.check import Points
+from .._measure.tally import Counts, Tally
+from .._model.data import ModelData
 
 _LISTED = 5  # names quoted in a warning; more would bury it
 
 
-def counted(counts: Counts, model: Definition, source: Source) -> pd.DataFrame:
+def counted(counts: Counts, model: ModelData, source: Source) -> pd.DataFrame:
     """From the pixels of each region in each frame."""
     found = Tally.of_frames(counts, source)
-    return measure.table(found, model.fit, model.names, model.ignored, source)
+    return tally.table(found, model.fit, model.names, model.ignored, source)
 
 
 def measured(
     labels: Any,
-    model: Definition,
+    model: ModelData,
     source: Source,
     rois: Rois | None = None,
     intensities: bool = False,
     progress: Progress = SILENT,
 ) -> tuple[pd.DataFrame, list[str]]:
     """The table, and warnings about the ROIs."""
-    found = measure.tally(labels, source, rois, intensities, progress)
+    found = tally.tally(labels, source, rois, intensities, progress)
     if not len(found.pixels):
         raise InputError("The ROI image is 0 throughout. Give each ROI's pixels a number from 1.")
-    table = measure.table(found, model.fit, model.names, model.ignored, source)
+    table = tally.table(found, model.fit, model.names, model.ignored, source)
     notes = list(rois.notes) if rois else []
     if rois is not None:
         counts = table.groupby("roi", sort=False)["measured_proportion"].count()
@@ -50,7 +50,7 @@ def measured(
     return table, notes
 
 
-def with_check(table: pd.DataFrame, points: Points, model: Definition) -> pd.DataFrame:
+def with_check(table: pd.DataFrame, points: Points, model: ModelData) -> pd.DataFrame:
     """A table of the whole image, with the corrected shares and their intervals."""
     found = pd.DataFrame(points.intervals(int(table["label"].max()), model.ignored))
     if "frame" in table:
@@ -61,7 +61,7 @@ def with_check(table: pd.DataFrame, points: Points, model: Definition) -> pd.Dat
 
 def reported(
     labels: Any,
-    model: Definition,
+    model: ModelData,
     source: Source,
     rois: Rois | None,
     intensities: bool,

@@ -14,7 +14,7 @@ from . import cgroups
 from .progress import SILENT, Progress
 
 Item = TypeVar("Item")
-Outcome = TypeVar("Outcome")
+Output = TypeVar("Output")
 
 # Seconds between reports while nothing finishes: this is how soon Cancel is noticed.
 HEARTBEAT = 0.1
@@ -66,8 +66,8 @@ def stop_check() -> Progress:
 
 
 def each(
-    function: Callable[[Item], Outcome], items: Iterable[Item], progress: Progress = SILENT
-) -> list[Outcome]:
+    function: Callable[[Item], Output], items: Iterable[Item], progress: Progress = SILENT
+) -> list[Output]:
     """Return ``[function(item) for item in items]``, computed on all cores.
 
     Progress is reported from the calling thread only. When it or ``function`` raises, items that
@@ -76,14 +76,14 @@ def each(
     todo = list(items)
     n_threads = min(count(), len(todo))
     if n_threads <= 1:
-        outcomes: list[Outcome] = []
+        outputs: list[Output] = []
         for item in todo:
-            with _checking(lambda _: progress(len(outcomes) / len(todo))):
-                outcomes.append(function(item))
-            progress(len(outcomes) / len(todo))
-        return outcomes
+            with _checking(lambda _: progress(len(outputs) / len(todo))):
+                outputs.append(function(item))
+            progress(len(outputs) / len(todo))
+        return outputs
 
-    results: dict[int, Outcome] = {}
+    results: dict[int, Output] = {}
     queue = enumerate(todo)
     lock = threading.Lock()
     stop = threading.Event()

@@ -9,22 +9,23 @@ from typing import Any
 
 import numpy as np
 
-from .._api import edits, label_file, model_file, pipeline, tables
-from .._api.definition import Definition
+from .._api import edits, pipeline, tables
 from .._api.edits import Edits
+from .._api.image_cache import ImageCache
 from .._api.memory import fits_in_memory
-from .._api.pipeline import Outcome
-from .._api.session import Session
+from .._api.pipeline import ResultData
 from .._base.errors import InputError
 from .._base.progress import Progress
-from .._core.check import Points
-from .._core.measure import tally
 from .._core.options import Options
 from .._image.source import Source
+from .._io import label_file, model_file
 from .._io.labels import read_record
 from .._io.outlines import write_outlines
 from .._io.overlay import LONGEST_SIDE, write_overlay
 from .._io.read import ImageFile, read_image
+from .._measure.check import Points
+from .._measure.tally import tally
+from .._model.data import ModelData
 from .._tiled.layout import Placement
 from .folder import Folder
 from .inputs import CHECKED, EDITS, LABELS, OUTLINES, OVERLAY, STORE, Input, fingerprint
@@ -37,12 +38,12 @@ MOST_PIXELS_IN_MEMORY = 2**25
 
 def label_image(
     image: Opened,
-    model: Options | Definition,
+    model: Options | ModelData,
     own: bool,
     folder: Folder,
     tiled: bool,
     progress: Progress,
-) -> Outcome:
+) -> ResultData:
     source, store = image.source, folder.result(image.input, STORE)
     tiled = (
         tiled
@@ -51,11 +52,11 @@ def label_image(
         or not fits_in_memory(source, model if isinstance(model, Options) else model.chosen_options)
     )
     out, placement = store if tiled else None, Placement(image.file.downsample, image.file.origin)
-    return pipeline.run(Session(source), model, progress, out=out, placement=placement, own=own)
+    return pipeline.run(ImageCache(source), model, progress, out=out, placement=placement, own=own)
 
 
 def keep_edits(
-    image: Input, folder: Folder, made: Edits | None, source: Source, model: Definition
+    image: Input, folder: Folder, made: Edits | None, source: Source, model: ModelData
 ) -> None:
     """For later runs to lay on their labels. They are in the labels of ``model``."""
     path = folder.result(image, EDITS)
@@ -68,7 +69,7 @@ def keep_edits(
 
 
 def stored_edits(
-    image: Input, folder: Folder, model: Definition, shape: tuple[int, ...]
+    image: Input, folder: Folder, model: ModelData, shape: tuple[int, ...]
 ) -> Edits | None:
     """In the labels of ``model``; None unless there are some of its regions and this image."""
     path = folder.result(image, EDITS)
@@ -83,7 +84,7 @@ def stored_edits(
     )
 
 
-def with_edits(image: Opened, result: Outcome, folder: Folder) -> tuple[Outcome, int]:
+def with_edits(image: Opened, result: ResultData, folder: Folder) -> tuple[ResultData, int]:
     """With any corrections that were made by hand to earlier labels, and their number."""
     path = folder.result(image.input, EDITS)
     if not path.exists():
@@ -103,7 +104,7 @@ def with_edits(image: Opened, result: Outcome, folder: Folder) -> tuple[Outcome,
 
 def record_of(
     image: Opened,
-    result: Outcome,
+    result: ResultData,
     intensities: bool,
     edited: int,
     progress: Progress,
@@ -136,7 +137,7 @@ def record_of(
 
 def write_files(
     image: Opened,
-    result: Outcome,
+    result: ResultData,
     paths: dict[str, Path],
     progress: Progress,
     check: Points | None = None,

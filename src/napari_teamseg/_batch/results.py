@@ -7,10 +7,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from .._api import model_file
-from .._api.definition import Definition
 from .._base.errors import InputError
+from .._io import model_file
 from .._io.read import read_image
+from .._model.data import ModelData
 from .folder import Folder
 from .inputs import IMAGE_MODEL, LABELS, MODEL, RECORDS, STORE, TABLE, in_order, stem_of
 
@@ -36,7 +36,7 @@ def _is_large(labels: Path) -> bool:
         return True
 
 
-def model_beside(labels: Path, names: Sequence[str]) -> Definition | None:
+def model_beside(labels: Path, names: Sequence[str]) -> ModelData | None:
     """The model in the same folder, if that is known to be the one that gave these labels."""
     folder, stem = Folder(labels.parent), _stem(labels)
     if stem == labels.name:

@@ -11,17 +11,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from .._api import model_file
-from .._api.definition import Definition
-from .._api.pipeline import Outcome
+from .._api.pipeline import ResultData
 from .._base.errors import InputError
 from .._base.progress import Progress
-from .._core.check import Points
-from .._core.measure import shares
 from .._image.rois import Rois
 from .._image.source import Source
+from .._io import model_file
 from .._io.read import read_image
 from .._io.rois import read_rois
+from .._measure.check import Points
+from .._measure.tally import shares
+from .._model.data import ModelData
 from .folder import Folder
 from .inputs import (
     CHECKED,
@@ -58,7 +58,7 @@ class Entry:
 class Review:
     folder: Folder
     images: list[Input]
-    model: Definition
+    model: ModelData
     failures: Mapping[str, str]
 
     @classmethod
@@ -81,7 +81,7 @@ class Review:
     def correct(
         self,
         image: Input,
-        result: Outcome,
+        result: ResultData,
         edited: int,
         rois: Rois | None,
         check: Points | None,

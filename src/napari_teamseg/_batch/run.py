@@ -11,17 +11,19 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from .._api import fitting, legend, matching, model_file, pipeline
-from .._api.definition import Definition
+from .._api import fitting, match_channels, pipeline
+from .._api.image_cache import ImageCache
 from .._api.memory import TILE_BY_TILE
 from .._api.reporting import as_progress
-from .._api.session import Session
 from .._base.errors import InputError, Message, Use, prefixed
 from .._base.progress import SILENT, Progress
 from .._core.options import Auto, Options
+from .._io import model_file
 from .._io.contents import UnreadableError
 from .._io.file_array import close_files
 from .._io.formats import NAMES
+from .._model import legend
+from .._model.data import ModelData
 from .folder import Folder
 from .inputs import (
     IMAGE_MODEL,
@@ -52,7 +54,7 @@ class BatchReport:
     table: pd.DataFrame
     """The rows of every finished image, as in proportions.csv."""
 
-    model: Definition | None
+    model: ModelData | None
     """None if each image got its own, or none could be read."""
 
     failures: dict[str, str]
@@ -66,7 +68,7 @@ def run_batch(
     out: str | Path,
     *,
     options: Options | None = None,
-    model: Definition | None = None,
+    model: ModelData | None = None,
     smoothness: float | Auto | None = None,
     axes: str | None = None,
     spacing: Sequence[float] | None = None,
@@ -142,7 +144,7 @@ class _Batch:
     folder: Folder
     reading: Reading
     options: Options
-    given: Definition | None
+    given: ModelData | None
     separately: bool
     endings: tuple[str, ...]
     tiled: bool
@@ -218,10 +220,10 @@ class _Batch:
 
     def alike(self, images: list[Opened]) -> list[Opened]:
         """The images that have the most usual channels, since a model has only one set."""
-        channels = matching.usual_channels([image.source for image in images])
+        channels = match_channels.usual_channels([image.source for image in images])
         usual = channels.number
         for image in images:
-            if (own := matching.with_channels(image.source, channels).n_channels) != usual:
+            if (own := match_channels.with_channels(image.source, channels).n_channels) != usual:
                 self.fail(
                     image.input,
                     Message(
@@ -234,13 +236,13 @@ class _Batch:
 
     def fit(
         self, images: list[Opened], progress: Progress
-    ) -> tuple[Definition | None, list[Opened]]:
+    ) -> tuple[ModelData | None, list[Opened]]:
         """The model, and the images less any that turn out to be damaged."""
         while images:
             self.say(f"Fitting one model to {len(images)} image{'s' * (len(images) > 1)}.")
             try:
                 sessions, names = (
-                    [Session(i.source) for i in images],
+                    [ImageCache(i.source) for i in images],
                     [i.input.name for i in images],
                 )
                 model = fitting.fit(sessions, self.options, progress, names)[0]
@@ -254,7 +256,7 @@ class _Batch:
                 images = [image for image in images if image.input.name not in self.failures]
         return None, []
 
-    def begin(self, model: Definition | None, inputs: list[Input], images: list[Opened]) -> None:
+    def begin(self, model: ModelData | None, inputs: list[Input], images: list[Opened]) -> None:
         folder = self.folder
         if left := folder.clear(inputs, self.is_given_model):
             self.warnings.append(
@@ -274,7 +276,7 @@ class _Batch:
 
     def resume(
         self, run: dict[str, Any], inputs: list[Input], images: list[Opened]
-    ) -> Definition | None:
+    ) -> ModelData | None:
         prints = {image.input.stem: image.fingerprint for image in images}
         self.folder.check_resumable(self.settings(), inputs, prints)
         model = None if self.separately else model_file.read(self.folder.record_path(MODEL))
@@ -287,7 +289,7 @@ class _Batch:
             self.folder.publish(MODEL)
         return model
 
-    def label_all(self, images: list[Opened], model: Definition | None, progress: Progress) -> None:
+    def label_all(self, images: list[Opened], model: ModelData | None, progress: Progress) -> None:
         endings = (*self.endings, IMAGE_MODEL) if self.separately else self.endings
         todo = []
         for image in images:
@@ -310,7 +312,7 @@ class _Batch:
     def label_one(
         self,
         image: Opened,
-        model: Definition | None,
+        model: ModelData | None,
         paths: dict[str, Path],
         alone: bool,
         progress: Progress,
@@ -331,7 +333,7 @@ class _Batch:
             record["unsure"] = pipeline.unsure_share(result, progress.span(1, 1))
         self.folder.record_finished(image.input, record)
 
-    def finish(self, inputs: list[Input], model: Definition | None) -> pd.DataFrame:
+    def finish(self, inputs: list[Input], model: ModelData | None) -> pd.DataFrame:
         records = {image: record for image in inputs if (record := self.folder.finished(image))}
         if not records:
             return pd.DataFrame()
@@ -390,7 +392,7 @@ class _Batch:
         self.say(f"{image.name}: failed")
 
 
-def _described(model: Definition) -> str:
+def _described(model: ModelData) -> str:
     return (
         f"The model has {model.n_regions} region{'s' * (model.n_regions != 1)}, radius "
         f"{model.fit.radius}, smoothness {model.fit.smoothness:g} and texture "

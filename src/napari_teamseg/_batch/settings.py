@@ -8,16 +8,16 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from .._api import fit_format, model_file
-from .._api.definition import Definition
 from .._base.errors import InputError
 from .._base.version import __version__
 from .._core.options import Options
+from .._io import fit_format, model_file
+from .._model.data import ModelData
 from .opening import Reading
 
 
 def recorded(
-    reading: Reading, options: Options, model: Definition | None, separately: bool, **more: Any
+    reading: Reading, options: Options, model: ModelData | None, separately: bool, **more: Any
 ) -> dict[str, Any]:
     """The settings under the command's names for them. Masks and hints go with their images."""
     return {
@@ -37,7 +37,7 @@ def recorded(
     }
 
 
-def holds(path: Path, model: Definition) -> bool:
+def holds(path: Path, model: ModelData) -> bool:
     """Whether the file is this very model, names and colours included."""
     try:
         return _digest(model_file.read(path)) == _digest(model)
@@ -45,7 +45,7 @@ def holds(path: Path, model: Definition) -> bool:
         return False
 
 
-def _digest(model: Definition) -> str:
+def _digest(model: ModelData) -> str:
     content = [
         fit_format.write(model.fit),
         model.names,

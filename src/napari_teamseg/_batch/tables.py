@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from .._api.definition import Definition
 from .._base.errors import Message, Use
 from .._core.diagnostics import coinciding, diagnose
 from .._image.sampling import BUDGET
+from .._model.data import ModelData
 
 # The columns, in their order. Any others are means or intervals, and go where the star is.
 _ORDER = (
@@ -44,7 +44,7 @@ def gathered(tables: Mapping[str, Any], flags: Sequence[str]) -> tuple[pd.DataFr
     return table, [Message(cause, "see its unit column", Use("unit", None, "to convert them"))]
 
 
-def diagnose_cohort(model: Definition, pixels: NDArray[np.int64]) -> tuple[list[str], list[str]]:
+def diagnose_cohort(model: ModelData, pixels: NDArray[np.int64]) -> tuple[list[str], list[str]]:
     """Check a model against the (images, K) pixels that it was fitted on: flags, and warnings.
 
     One image may differ from the estimate as much as it likes, but together they should not.

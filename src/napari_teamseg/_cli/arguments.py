@@ -73,7 +73,7 @@ def as_flag(use: Use) -> str:
 
 def _flag(name: str, value: object) -> str:
     negated = name == "even_illumination" and not value
-    return "--" + "no-" * negated + name.replace("_", "-")
+    return ("--no-" if negated else "--") + name.replace("_", "-")
 
 
 def _parsers() -> tuple[argparse.ArgumentParser, argparse.ArgumentParser]:

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from importlib import import_module
 
 from .._base.errors import InputError
+from .._base.words import plural
 
 # Seconds to wait for a scheduler to answer.
 _CONNECT_TIMEOUT = 15
@@ -32,7 +33,7 @@ def on_cluster(address: str, say: Callable[[str], object]) -> Iterator[None]:
     with client:
         n_workers = len(client.nthreads())
         waiting = "" if n_workers else " Tiles will wait until one joins."
-        say(f"The cluster has {n_workers} worker{'s' * (n_workers != 1)}.{waiting}")
+        say(f"The cluster has {plural(n_workers, 'worker')}.{waiting}")
         try:
             yield
         except distributed.KilledWorker as error:

@@ -46,9 +46,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(arguments: argparse.Namespace) -> BatchReport:
     # Imported late, so that --help and a mistyped flag do not wait for NumPy and numba.
-    from .._api import model_file
     from .._batch import run_batch
-    from .display import Display
+    from .._io import model_file
+    from .display import ProgressDisplay
 
     given = {name: getattr(arguments, name) for name in FIT_OPTIONS}
     options = Options(**{name: value for name, value in given.items() if value is not None})
@@ -59,7 +59,7 @@ def _run(arguments: argparse.Namespace) -> BatchReport:
             "Drop -k to apply it, or drop --model to fit a new one."
         )
 
-    with closing(Display(arguments.quiet)) as display, ExitStack() as stack:
+    with closing(ProgressDisplay(arguments.quiet)) as display, ExitStack() as stack:
         if arguments.scheduler is not None:
             stack.enter_context(on_cluster(arguments.scheduler, display.say))
         return run_batch(

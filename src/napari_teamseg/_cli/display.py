@@ -14,7 +14,7 @@ _LOG_INTERVAL = 30.0
 _LOG_WIDTH = 60
 
 
-class Display:
+class ProgressDisplay:
     """Nothing is drawn before the first report, so a refused run prints only its reason."""
 
     def __init__(self, quiet: bool) -> None:

@@ -19,6 +19,7 @@ from .._base.boxes import Steps
 from .._base.errors import InputError
 from .._base.jit import kernel
 from .._base.progress import SILENT, Progress
+from .._base.words import plural
 from . import moments
 from .diagonalise import joint_rotation
 
@@ -52,7 +53,7 @@ def team(
     alpha = moments.frequencies(codes, valid, n_colors)
     if (present := np.count_nonzero(alpha)) < n_regions:
         raise InputError(
-            f"The image has only {present} distinct colour{'s' * int(present > 1)}, too few for "
+            f"The image has only {plural(int(present), 'distinct colour')}, too few for "
             f"{n_regions} regions. Ask for fewer regions."
         )
     if n_regions == 1:

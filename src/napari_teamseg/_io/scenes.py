@@ -10,12 +10,12 @@ from functools import lru_cache
 from pathlib import Path
 
 from .._base.errors import InputError
+from .._base.words import some
 from .contents import Request, Scene, UnreadableError
 from .file_array import Location, explained
 from .formats import format_of
 
 _LONGEST_NAME = 80  # characters; the name becomes part of the names of results
-_LISTED = 5  # names quoted in a message; more would bury it
 
 
 def scenes(path: Path) -> list[Scene]:
@@ -41,7 +41,7 @@ def request_for(path: Path) -> Request:
 
 def name_one(file: Path, names: Sequence[str]) -> str:
     """The remedy for a file of several images where one is needed."""
-    others = ", ".join(names[1:_LISTED]) + ", ..." * (len(names) > _LISTED)
+    others = some(names[1:])
     return f"name one as in {file / names[0]} (the others: {others})"
 
 

@@ -12,8 +12,8 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, NullLocator, PercentFormatter
 from numpy.typing import NDArray
 
-from .._api.colors import display_colors
-from .._api.definition import Definition
+from .._model.colors import display_colors
+from .._model.data import ModelData
 
 Colors = NDArray[np.uint8]
 
@@ -71,7 +71,7 @@ def shares(axes: Axes, ink: str, table: pd.DataFrame, colors: Colors) -> None:
     axes.legend(handles=keys, labelcolor=ink, **_ABOVE)
 
 
-def histograms(axes: Axes, ink: str, model: Definition, colors: Colors) -> None:
+def histograms(axes: Axes, ink: str, model: ModelData, colors: Colors) -> None:
     """A row for each region, above a strip of the image's colours from dark to bright."""
     encoder = model.fit.encoder
     palette = display_colors(encoder.palette, encoder.value_range, model.origin.dtype)
@@ -91,7 +91,7 @@ def histograms(axes: Axes, ink: str, model: Definition, colors: Colors) -> None:
     axes.set(xticks=[], ylim=(last, -0.5), xlabel="colours of the image, dark to bright")
 
 
-def channels(axes: Axes, ink: str, model: Definition, names: Sequence[str]) -> None:
+def channels(axes: Axes, ink: str, model: ModelData, names: Sequence[str]) -> None:
     """A heat map of each region's mean in each channel, as a share of that channel's range."""
     means, floor = model.fit.mean_colors, model.fit.encoder.value_range[:, 0]
     above = np.maximum(means - floor, 0)

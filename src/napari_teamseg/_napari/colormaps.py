@@ -9,9 +9,9 @@ import numpy as np
 from napari.utils import CyclicLabelColormap
 from numpy.typing import NDArray
 
-from .._api.colors import distinct_colors
-from .._api.legend import N_LABELS
 from .._base.limits import MAX_REGIONS
+from .._model.colors import distinct_colors
+from .._model.legend import N_LABELS
 
 Colors = NDArray[np.uint8]
 

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .._api import edits, legend
-from .._api.pipeline import Outcome
+from .._api import edits
+from .._api.pipeline import ResultData
 from .._base.errors import InputError
 from .._base.progress import SILENT
 from .._batch.folder import Folder
@@ -20,6 +20,7 @@ from .._batch.opening import Drawn
 from .._batch.review import Review
 from .._image.rois import Rois
 from .._image.source import Source
+from .._model import legend
 from . import changes
 from .rasterize import hints_from, mask_from
 from .regions import Regions, State, checksum, finest
@@ -101,6 +102,6 @@ class Correction:
             same = legend.ids_of(model.legend) == legend.ids_of(state.model.legend)
             if same and model.same_fit(state.model):
                 labels = state.labels if made is None else edits.applied(state.labels, made)
-                result = Outcome(model, self.source, labels, state.counts, ())
+                result = ResultData(model, self.source, labels, state.counts, ())
                 count = 0 if made is None else int(np.count_nonzero(made))
                 review.correct(self.image, result, count, self.rois, state.check, SILENT)

@@ -11,20 +11,20 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 
-from .._api import label_file
-from .._api.definition import Definition
 from .._api.tables import counted, whole_name
 from .._base.errors import InputError
 from .._base.progress import SILENT, Progress
-from .._core import measure
-from .._core.check import Points
-from .._core.measure import Counts
 from .._image.axes import reorder
 from .._image.calibration import Spacing
 from .._image.exposure import Exposure
 from .._image.metadata import Metadata
 from .._image.source import Source
+from .._io import label_file
 from .._io.outlines import write_outlines
+from .._measure import tally
+from .._measure.check import Points
+from .._measure.tally import Counts
+from .._model.data import ModelData
 from .._tiled.layout import Placement
 from .selection import Selection
 
@@ -110,20 +110,20 @@ class ExportInfo:
         counts = np.zeros((len(frames), n_labels), np.int64)
         for own, frame in zip(counts, frames, strict=True):
             for block in [frame] if isinstance(frame, np.ndarray) else frame.blocks.ravel():
-                own += measure.count_labels(np.asarray(block), n_labels, progress)
+                own += tally.count_labels(np.asarray(block), n_labels, progress)
         return counts
 
-    def table(self, data: Any, counts: Counts, model: Definition | None) -> pd.DataFrame:
+    def table(self, data: Any, counts: Counts, model: ModelData | None) -> pd.DataFrame:
         """The core's table. A label that is not the model's has an estimated share of 0."""
         source = self.empty_source(data)
         if model is not None:
             return counted(counts, model, source)
-        return measure.table(measure.Tally.of_frames(counts, source), None, self.names, (), source)
+        return tally.table(tally.Tally.of_frames(counts, source), None, self.names, (), source)
 
     def save_labels(
         self,
         data: Any,
-        model: Definition | None,
+        model: ModelData | None,
         colors: Any,
         path: str | Path,
         progress: Progress = SILENT,

@@ -12,10 +12,10 @@ from napari.utils import Colormap
 
 from .._api import pipeline
 from .._api.classes import model_of
+from .._api.image_cache import ImageCache
 from .._api.memory import TILE_BY_TILE
-from .._api.pipeline import Outcome
+from .._api.pipeline import ResultData
 from .._api.reporting import Callback, as_progress, warn
-from .._api.session import Session
 from .._base.errors import InputTypeError, Message, Use
 from .._core.options import Options
 from .._image.source import Source
@@ -97,7 +97,7 @@ def segment_layer(
     source = selection.source(mask=mask, hints=hints, exclude_glass=exclude_glass)
     placement = None if out is None else selection.placement()
     step = as_progress(progress)
-    result = pipeline.run(Session(source), settings, step, out=out, placement=placement)
+    result = pipeline.run(ImageCache(source), settings, step, out=out, placement=placement)
     if level is None and selection.level:
         cause = f"The full resolution does not fit in memory, so level {selection.level} was used."
         result = result.warning(Message(cause, Use("level", None, "to choose one"), TILE_BY_TILE))
@@ -121,7 +121,7 @@ def image_of(selection: Selection, info: ExportInfo) -> Source:
     return replace(source, metadata=info.metadata, exposure=info.exposure)
 
 
-def state_of(info: ExportInfo, result: Outcome) -> State:
+def state_of(info: ExportInfo, result: ResultData) -> State:
     """A result as a layer holds it. It takes over the result's array."""
     levels = [info.to_layer_axes(level) for level in result.levels or [result.labels]]
     info = replace(

@@ -16,13 +16,13 @@ from napari.layers import Labels
 from numpy.typing import NDArray
 from psygnal import Signal
 
-from .._api import legend
-from .._api.colors import distinct_colors
-from .._api.definition import Definition
-from .._api.legend import Legend, Region
 from .._base.errors import InputError
 from .._base.limits import MAX_REGIONS
 from .._core.options import Auto
+from .._model import legend
+from .._model.colors import distinct_colors
+from .._model.data import ModelData
+from .._model.legend import Legend, Region
 from . import changes
 from .colormaps import colormap
 from .regions import Regions, State, set_data
@@ -35,7 +35,7 @@ class _Merge(NamedTuple):
     """What is needed to undo one."""
 
     legend: Legend
-    model: Definition | None
+    model: ModelData | None
     counts: tuple[int, int]
     results: weakref.WeakKeyDictionary[Regions, tuple[State, object]]
     strokes: weakref.WeakKeyDictionary[Labels, tuple[NDArray[np.intp], NDArray[Any]]]
@@ -49,7 +49,7 @@ class Palette:
 
     def __init__(self) -> None:
         self.legend: Legend = ()
-        self.model: Definition | None = None
+        self.model: ModelData | None = None
         """The newest. It lacks any regions that have been added since."""
         self.question: object = None
         """What a dock was asked when it fitted that."""
@@ -76,7 +76,7 @@ class Palette:
         return cls._of[regions]
 
     @classmethod
-    def from_data(cls, data: Mapping[str, Any], model: Definition | None) -> Palette:
+    def from_data(cls, data: Mapping[str, Any], model: ModelData | None) -> Palette:
         palette = cls()
         palette.legend = tuple(
             Region(one["name"], tuple(one["color"]), frozenset(one["ids"]), one["ignored"])
@@ -87,7 +87,7 @@ class Palette:
         return palette
 
     @classmethod
-    def around(cls, model: Definition) -> Palette:
+    def around(cls, model: ModelData) -> Palette:
         palette = cls()
         palette.legend, palette.model, palette.is_kept = model.legend, model, True
         palette.n_merged = palette.n_spare = len(model.fit.regions) - model.n_regions
@@ -113,7 +113,7 @@ class Palette:
     def can_undo(self) -> bool:
         return bool(self._merges)
 
-    def knows(self, model: Definition) -> bool:
+    def knows(self, model: ModelData) -> bool:
         return legend.share_any(self.legend, model.legend)
 
     def lead(self, regions: Regions) -> None:

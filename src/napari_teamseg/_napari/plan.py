@@ -6,14 +6,14 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from .._api import fitting, pipeline
-from .._api.carry import Carry
-from .._api.definition import Definition
-from .._api.pipeline import Outcome
-from .._api.session import Session
+from .._api.image_cache import ImageCache
+from .._api.match_regions import MatchRegions
+from .._api.pipeline import ResultData
 from .._base.boxes import Box
 from .._base.progress import Progress
 from .._core.options import Options
 from .._image.source import Source
+from .._model.data import ModelData
 from . import strokes
 
 
@@ -21,21 +21,21 @@ class Teacher(NamedTuple):
     """An image with strokes."""
 
     name: str
-    session: Session
+    session: ImageCache
     hints: Any
 
 
 @dataclass(eq=False)
 class Plan:
-    session: Session
-    model: Options | Definition
+    session: ImageCache
+    model: Options | ModelData
     """The model to label with, or the options to fit one with."""
     own: bool = False
     """Whether that model was fitted on this image alone."""
     hints: Any = None
     teachers: list[Teacher] = field(default_factory=list)
     """The images to fit on, unless that is this one alone."""
-    carry: Carry | None = None
+    carry: MatchRegions | None = None
     choice: int = 0
     n_strokes: int = 0
     """Once it has been carried out: how many the model has learned from."""
@@ -49,18 +49,18 @@ class Plan:
         where = f" on {len(names)} images" if len(names) > 1 else "".join(f" on {n}" for n in names)
         return f"Learned from {count} stroke{'s' * (count > 1)}{where}."
 
-    def run(self, progress: Progress, **more: Any) -> Outcome:
+    def run(self, progress: Progress, **more: Any) -> ResultData:
         model, rest = self._taught(progress)
         result = pipeline.run(
             self.session, model, rest, own=self.own, choice=self.choice, adapt=self._adapt, **more
         )
         return result.warning(*result.model.warnings)
 
-    def preview(self, part: Source, frame: int, box: Box, progress: Progress) -> Outcome:
+    def preview(self, part: Source, frame: int, box: Box, progress: Progress) -> ResultData:
         model, rest = self._taught(progress)
         return pipeline.preview(self.session, model, part, frame, box, rest, self.own, self._adapt)
 
-    def _taught(self, progress: Progress) -> tuple[Options | Definition, Progress]:
+    def _taught(self, progress: Progress) -> tuple[Options | ModelData, Progress]:
         for _, session, hints in (Teacher("", self.session, self.hints), *self.teachers):
             session.source = session.source.with_hints(hints)
         if not self.teachers or not isinstance(self.model, Options):
@@ -69,7 +69,7 @@ class Plan:
         model = fitting.fit(sessions, self.model, progress.span(0, 0.4), names)[0]
         return model, progress.span(0.4, 1)
 
-    def _adapt(self, model: Definition, session: Session, progress: Progress) -> Definition:
+    def _adapt(self, model: ModelData, session: ImageCache, progress: Progress) -> ModelData:
         if not isinstance(self.model, Options):
             return model
         used = strokes.in_use([one.session for one in self.teachers] or [session], progress)

@@ -16,17 +16,19 @@ from napari.layers import Labels, Layer
 from numpy.typing import NDArray
 from psygnal import Signal
 
-from .._api import edits, legend, model_file, tables
-from .._api.classes import definition_of, model_of
-from .._api.definition import Definition
+from .._api import edits, tables
+from .._api.classes import data_of, model_of
 from .._api.edits import Edits
-from .._api.legend import Legend, Lookup
 from .._base.errors import InputError
 from .._base.progress import SILENT, Progress
-from .._core.check import Points
-from .._core.measure import Counts
 from .._image.rois import Rois
 from .._image.source import Source
+from .._io import model_file
+from .._measure.check import Points
+from .._measure.tally import Counts
+from .._model import legend
+from .._model.data import ModelData
+from .._model.legend import Legend, Lookup
 from .colormaps import colormap, shown_colors
 from .export_info import ExportInfo
 from .from_file import levels_of
@@ -66,7 +68,7 @@ class State(NamedTuple):
 
     data: Any
     counts: Counts
-    model: Definition
+    model: ModelData
     info: ExportInfo
     edits: Edits | None = None
     check: Points | None = None
@@ -160,8 +162,8 @@ class Regions:
         return layer is not None and self.info.describes(finest(layer))
 
     @property
-    def model(self) -> Definition:
-        return definition_of(self.layer.metadata[MODEL])
+    def model(self) -> ModelData:
+        return data_of(self.layer.metadata[MODEL])
 
     @property
     def info(self) -> ExportInfo:

@@ -11,15 +11,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from napari.layers import Labels, Layer
 
-from .._api import label_file, pipeline
-from .._api.pipeline import Outcome
-from .._api.session import Session
+from .._api import pipeline
+from .._api.image_cache import ImageCache
+from .._api.pipeline import ResultData
 from .._base.errors import InputError
 from .._base.progress import Progress
 from .._batch.inputs import Input
 from .._image.axes import reorder
 from .._image.calibration import PIXELS
 from .._image.source import Source
+from .._io import label_file
 from .._io.labels import read_record
 from .._io.read import read_image
 from .._tiled.store import open_store
@@ -132,10 +133,10 @@ class SavedResult:
         paths = self.about.get("store")
         return paths and (existing(self.folder, paths) or Path(paths[-1]))
 
-    def load(self, progress: Progress) -> tuple[Outcome, State] | InputError:
+    def load(self, progress: Progress) -> tuple[ResultData, State] | InputError:
         about, source = self.about, self.source
         try:
-            result = saved_outcome(self.store or self.folder / about["labels"], source, progress)
+            result = saved_result(self.store or self.folder / about["labels"], source, progress)
             made = about.get("edits") and np.array(labels_on(self.folder / about["edits"], source))
         except InputError as error:
             return error
@@ -165,15 +166,17 @@ def labels_on(path: Path, source: Source) -> Any:
     return labels
 
 
-def saved_outcome(path: Path, source: Source, progress: Progress) -> Outcome:
+def saved_result(path: Path, source: Source, progress: Progress) -> ResultData:
     """The result in a label file or a store, as if it had just been found on ``source``."""
     if path.is_dir():
         stored = open_store(path)
         model = label_file.model_in({"model": stored.definition}, path)
         levels = [reorder(level, stored.axes, source.label_axes) for level in stored.levels]
-        return pipeline.reopened(Session(source), model, levels[0], progress, levels, stored.counts)
+        return pipeline.reopened(
+            ImageCache(source), model, levels[0], progress, levels, stored.counts
+        )
     model = label_file.model_in(read_record(path) or {}, path)
-    return pipeline.reopened(Session(source), model, np.array(labels_on(path, source)), progress)
+    return pipeline.reopened(ImageCache(source), model, np.array(labels_on(path, source)), progress)
 
 
 def _calibrate(selection: Selection, sizes: Mapping[str, float], unit: str | None) -> None:

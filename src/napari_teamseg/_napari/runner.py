@@ -97,7 +97,7 @@ def _end_jobs() -> None:
 
 
 class Runner(QObject):
-    """Watches the newest job from the event loop and hands over its outcome there.
+    """Watches the newest job from the event loop and hands over its result there.
 
     It polls, because a signal from the job's thread could reach a widget that has been deleted,
     or arrive after a newer request.

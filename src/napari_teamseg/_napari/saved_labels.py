@@ -11,17 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from napari.layers import Labels
 
-from .._api import label_file
 from .._api.classes import model_of
-from .._api.definition import Definition
 from .._base.errors import InputError, TeamsegWarning
 from .._batch.inputs import stem_of
 from .._batch.results import model_beside
-from .._core.measure import Counts
 from .._image.axes import reorder
 from .._image.metadata import Metadata
+from .._io import label_file
 from .._io.labels import read_record
 from .._io.read import ImageFile, read_image
+from .._measure.tally import Counts
+from .._model.data import ModelData
 from .._tiled.layout import Placement
 from .._tiled.store import open_store, status
 from .colormaps import OPACITY, colormap
@@ -131,7 +131,7 @@ def _stored(path: Path) -> tuple[ImageFile, _Saved]:
     return file, _Saved(levels, stored.counts, record)
 
 
-def _model(path: Path, record: dict[str, Any]) -> Definition | None:
+def _model(path: Path, record: dict[str, Any]) -> ModelData | None:
     if not record.get("model"):
         return model_beside(path, record["names"])
     try:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from napari.layers import Labels
 
-from .._api.session import Session
+from .._api.image_cache import ImageCache
 from .._base.boxes import bounds
 from .._base.progress import Progress
 from .._image.sampling import budgets
@@ -52,7 +52,7 @@ def strokes_layer(selection: Selection) -> Labels:
     return layer
 
 
-def in_use(sessions: Sequence[Session], progress: Progress) -> InUse:
+def in_use(sessions: Sequence[ImageCache], progress: Progress) -> InUse:
     """Of sessions that have just been fitted."""
     number, labels = 0, set[int]()
     for session, budget in zip(sessions, budgets([s.source for s in sessions]), strict=True):

@@ -14,7 +14,6 @@ from typing import Any
 
 from napari.layers import Shapes
 
-from .._api import label_file, model_file
 from .._base.errors import InputError
 from .._base.files import whole_file
 from .._base.progress import Progress
@@ -23,6 +22,7 @@ from .._batch.inputs import EDITS, LABELS, MODEL, TABLE, each_scene, folded
 from .._batch.tables import gathered
 from .._image.rois import Rois
 from .._image.source import Source
+from .._io import label_file, model_file
 from .._io.labels import write_image
 from .._io.rois import write_rois
 from .._io.table import write_table

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._api.carry import Carry
-from .._api.session import Session
+from .._api.image_cache import ImageCache
+from .._api.match_regions import MatchRegions
 from .._base.errors import InputError
 from .._base.limits import MAX_REGIONS
 from .._core.options import Options
@@ -35,7 +35,7 @@ class Teaching:
 
     def forget(self) -> None:
         """Let go of what a further run could have reused."""
-        self._sessions: dict[str, tuple[Hashable, list[Selection], list[Session]]] = {}
+        self._sessions: dict[str, tuple[Hashable, list[Selection], list[ImageCache]]] = {}
 
     def palette(self, setup: Setup | None) -> Palette:
         """An image's own once work has gone into it; until then that of the study under way."""
@@ -100,7 +100,7 @@ class Teaching:
         (session,) = self._kept("labelled", [setup], [selection], glass, alone)
         plan = Plan(session, replace(options, n_regions=count), alone, hints)
         if palette.is_in_use or edited:
-            plan.carry = Carry(palette.legend, palette.model, (), spare)
+            plan.carry = MatchRegions(palette.legend, palette.model, (), spare)
         if not alone:
             seen = [selection if one is setup else one.selection(options) for one in teachers]
             sessions = self._kept("teachers", teachers, seen, glass, alone)
@@ -112,13 +112,13 @@ class Teaching:
 
     def _kept(
         self, role: str, setups: list[Setup], seen: list[Selection], glass: bool, alone: bool
-    ) -> list[Session]:
+    ) -> list[ImageCache]:
         """Images that are fitted together leave their mark on each other's sessions."""
         key = tuple(one.question() for one in setups), tuple(s.level for s in seen), glass, alone
         before = self._sessions.get(role)
         if before is None or before[0] != key or not all(one.is_current for one in before[1]):
             sources = (one.source(part, glass) for one, part in zip(setups, seen, strict=True))
-            self._sessions[role] = key, seen, [Session(one, reused=True) for one in sources]
+            self._sessions[role] = key, seen, [ImageCache(one, reused=True) for one in sources]
         return self._sessions[role][2]
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from .._api.pipeline import Outcome
+from .._api.pipeline import ResultData
 from .._base.progress import Progress
 from .._core.label import label
 from .._image.sampling import draw_patches
@@ -19,7 +19,7 @@ LARGEST_FIELD = 1024
 """Of a larger image the middle is shown: its detail would be lost, and labelling it takes long."""
 
 
-def thumbnails(result: Outcome, progress: Progress) -> list[NDArray[np.uint8]]:
+def thumbnails(result: ResultData, progress: Progress) -> list[NDArray[np.uint8]]:
     """(Y, X, 3) pictures of the middle plane of the first frame; none if there is no choice."""
     if len(result.alternatives) < 2:
         return []

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 from .._api import pipeline
-from .._api.session import Session
+from .._api.image_cache import ImageCache
 from .._base.progress import Progress
 from .._core.options import Options
 from .._image.source import Source
@@ -24,7 +24,7 @@ def warm_up() -> Job:
 
     def work(progress: Progress) -> None:
         step = MOSAIC_SIZE // WARM_UP_SIDE
-        session = Session(Source.open(mosaic()[0][0][::step, ::step]), reused=True)
+        session = ImageCache(Source.open(mosaic()[0][0][::step, ::step]), reused=True)
         for options in (Options(), Options(3, radius=8, texture=True)):
             pipeline.run(session, options, progress)
         hints = np.zeros(session.source.label_shape, np.uint8)

@@ -5,14 +5,15 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from .._api import model_file, tables
-from .._api.classes import definition_of
-from .._api.definition import Definition
+from .._api import tables
+from .._api.classes import data_of
 from .._base.errors import InputError
 from .._image.axes import letters_of
 from .._image.calibration import PIXELS, is_uncalibrated
 from .._image.metadata import Metadata
+from .._io import model_file
 from .._io.table import write_table
+from .._model.data import ModelData
 from .colormaps import shown_colors
 from .export_info import ExportInfo
 from .geometry import Geometry
@@ -53,9 +54,9 @@ def _finest(data: Any) -> Any:
     return data[0] if isinstance(data, Sequence) else data
 
 
-def _model(meta: Mapping[str, Any]) -> Definition | None:
+def _model(meta: Mapping[str, Any]) -> ModelData | None:
     model = meta["metadata"].get(MODEL)
-    return None if model is None else definition_of(model)
+    return None if model is None else data_of(model)
 
 
 def _export_info(data: Any, meta: Mapping[str, Any]) -> ExportInfo:

@@ -28,7 +28,7 @@ from .lease import Lease
 from .manifest import Manifest
 from .schedule import Scheduler
 from .store import Store, Stored, check_target, open_store, status
-from .tasks import EMPTY, Tally
+from .tasks import EMPTY, TileSummary
 from .tiles import Tile, tiles
 
 # Where the digests, the check of earlier tiles and the labelling end on the progress bar: roughly
@@ -226,7 +226,7 @@ def _digests(
 
 def _finished_tiles(
     scheduler: Scheduler, store: Store, wanted: list[Tile], fit: Fit, progress: Progress
-) -> dict[str, Tally]:
+) -> dict[str, TileSummary]:
     """The tiles of earlier runs whose labels on disk are those that their receipts promise."""
     receipts = store.receipts()
     claimed = [tile for tile in wanted if tile.name in receipts]

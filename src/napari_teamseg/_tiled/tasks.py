@@ -15,8 +15,8 @@ from .._base.boxes import ALIGN, Shape
 from .._base.progress import Progress
 from .._core import label
 from .._core.fit import Fit
-from .._core.measure import count_labels
 from .._image.source import Source
+from .._measure.tally import count_labels
 from .lease import Lease
 from .store import Store
 from .tiles import Tile
@@ -26,14 +26,14 @@ EMPTY = ""
 
 
 @dataclass(frozen=True)
-class Tally:
+class TileSummary:
     """What one tile of the labels holds."""
 
     digest: str
     counts: NDArray[np.int64]
 
     @classmethod
-    def of(cls, labels: NDArray[np.uint8], n_regions: int) -> Tally:
+    def of(cls, labels: NDArray[np.uint8], n_regions: int) -> TileSummary:
         return cls(_digest([labels]) if labels.any() else EMPTY, count_labels(labels, n_regions))
 
 
@@ -60,7 +60,7 @@ def digest(tile: Tile, source: Source) -> str:
 
 def label_tile(
     store: Store, lease: Lease, fit: Fit, halo: Shape, tile: Tile, source: Source
-) -> Tally:
+) -> TileSummary:
     """Label a tile with its overlap, write the tile alone, and then its receipt."""
     lease.check()
     outer = tile.grown(halo, source.shape, ALIGN)
@@ -69,17 +69,17 @@ def label_tile(
         patch = source.read(outer.frame, outer.box, watch)
         found = label.label(fit, fit.encode(patch, watch), patch, watch)
     labels = np.ascontiguousarray(found[tile.within(outer)])
-    tally = Tally.of(labels, fit.n_regions)
+    tally = TileSummary.of(labels, fit.n_regions)
     lease.check()
     store.write(tile, labels)
     store.receipt(tile).write_text(tally.digest, encoding="ascii")
     return tally
 
 
-def audit(store: Store, n_regions: int, tile: Tile) -> Tally | None:
+def audit(store: Store, n_regions: int, tile: Tile) -> TileSummary | None:
     """Count the labels that are on disk; None if they cannot be decoded."""
     try:
-        return Tally.of(store.read(tile), n_regions)
+        return TileSummary.of(store.read(tile), n_regions)
     except (RuntimeError, ValueError):  # a chunk cut short, as after a power failure
         return None
 

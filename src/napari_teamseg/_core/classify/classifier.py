@@ -1,4 +1,4 @@
-"""Several small learners, each on its own rungs of the ladder, whose log-chances are averaged."""
+"""Several small learners, each on its own pyramid levels, whose log-probabilities are averaged."""
 
 from __future__ import annotations
 
@@ -14,10 +14,10 @@ from ..._base.boxes import Box, Shape, Steps, extent, grown, split, whole, withi
 from ..._base.progress import Progress
 from ..._image.patch import Patch
 from .. import filters
+from ..features import COLOR, UNIT, Description, FeaturePyramid, blocks
 from ..filters import Stack
-from ..ladder import COLOR, UNIT, Description, Ladder, blocks
 from ..quantize.encoder import Encoder
-from . import margins, nearby
+from . import geodesic, margins
 from .forest import Forest
 
 FLOOR = np.float32(0.03)
@@ -35,7 +35,7 @@ _PIECE_STEP = (32, 512, 512)  # pieces start at multiples of this, so they share
 @dataclass(frozen=True, eq=False)
 class Learner:
     features: NDArray[np.intp]
-    """Their numbers in the ladder, rising."""
+    """Their numbers in the feature pyramid, rising."""
     rule: Forest | Stack
     """Trees, or a logistic regression: (K, F + 1) weights, with the intercept last."""
     weight: float = 1.0
@@ -49,20 +49,20 @@ class Learner:
 
 @dataclass(frozen=True, eq=False)
 class Classifier:
-    ladder: Ladder
+    pyramid: FeaturePyramid
     learners: tuple[Learner, ...]
     by_color: Stack
     """(K, L): the score that each colour code adds, with the region's prior."""
 
     @property
     def texture(self) -> bool:
-        used = (self.ladder.features[number] for each in self.learners for number in each.features)
+        used = (self.pyramid.features[number] for each in self.learners for number in each.features)
         return any(feature.kind not in COLOR for feature in used)
 
     def reach(self, steps: Steps) -> Shape:
         """How far away a pixel or a stroke can change a code."""
-        z, y, x = self.ladder.reach(steps)
-        return z, max(y, nearby.REACH), max(x, nearby.REACH)
+        z, y, x = self.pyramid.reach(steps)
+        return z, max(y, geodesic.REACH), max(x, geodesic.REACH)
 
     def bytes_needed(self, n_pixels: int) -> int:
         """The most memory that `encode` takes."""
@@ -70,7 +70,7 @@ class Classifier:
 
     @property
     def _bytes_per_pixel(self) -> float:
-        return self.ladder.bytes_per_pixel() + 6 * len(self.by_color)
+        return self.pyramid.bytes_per_pixel() + 6 * len(self.by_color)
 
     def encode(
         self, encoder: Encoder, patch: Patch, members: NDArray[np.bool_], progress: Progress
@@ -80,7 +80,7 @@ class Classifier:
         pieces = list(
             split(whole(patch.shape), int(PIECE_BYTES / self._bytes_per_pixel), _PIECE_STEP)
         )
-        cell = self.ladder.cell(self.ladder.top, patch.steps)
+        cell = self.pyramid.cell(self.pyramid.top, patch.steps)
         margin = [
             -(-n // side) * side for n, side in zip(self.reach(patch.steps), cell, strict=True)
         ]
@@ -88,7 +88,7 @@ class Classifier:
             step, wider = progress.part(index, len(pieces)), grown(box, margin)
             piece = patch.part(wider)
             colors = encoder.color_codes(piece, step.span(0, 0.1))
-            described = self.ladder.describe(encoder, piece, colors, step.span(0.1, 0.4))
+            described = self.pyramid.describe(encoder, piece, colors, step.span(0.1, 0.4))
             codes = self.codes(described, colors, piece, members, step.span(0.4, 1))
             out[box] = codes[within(box, wider)]
         return out
@@ -125,7 +125,7 @@ class Classifier:
         shape = described.levels[grid].shape[1:]
         out = np.zeros((len(self.by_color), *shape), np.float32)
         own = [
-            each for each in self.learners if self.ladder.features[each.features[0]].level == grid
+            each for each in self.learners if self.pyramid.features[each.features[0]].level == grid
         ]
         scorers = [(each.weight, _scorer(each, described, grid)) for each in own]
 
@@ -156,10 +156,11 @@ def _scorer(learner: Learner, described: Description, grid: int) -> partial[Stac
     if isinstance(learner.rule, Forest):
         return partial(_forest_scores, learner, described, grid)
     # A sum of features is the sum of each level's, so coarse levels are weighed on their own cells.
-    weights = np.zeros((len(learner.rule), len(described.ladder.features)), np.float32)
+    weights = np.zeros((len(learner.rule), len(described.pyramid.features)), np.float32)
     weights[:, learner.features] = learner.rule[:, :-1]
     rules = [
-        np.pad(part, [(0, 0), (0, 1)]) for part in np.hsplit(weights, described.ladder.starts[1:-1])
+        np.pad(part, [(0, 0), (0, 1)])
+        for part in np.hsplit(weights, described.pyramid.starts[1:-1])
     ]
     rules[grid][:, -1] = learner.rule[:, -1]
     coarse = {
@@ -193,13 +194,15 @@ def _pulls(
     """On the cells of level 1: what the strokes add to the scores around them."""
     if patch.hints is None:
         return None
-    cell, n_colors = described.cells[1], len(described.ladder.projection)
+    cell, n_colors = described.cells[1], len(described.pyramid.projection)
     chances = softmax(SHARPNESS * filters.halved(scores, cell[0] > 1))
-    colors = described.levels[1][:n_colors] * np.float32(nearby.COLOR_STEP / UNIT / n_colors**0.5)
-    z, y, x = (side * step / nearby.REACH for side, step in zip(cell, patch.steps, strict=True))
+    colors = described.levels[1][:n_colors] * np.float32(geodesic.COLOR_STEP / UNIT / n_colors**0.5)
+    z, y, x = (side * step / geodesic.REACH for side, step in zip(cell, patch.steps, strict=True))
     # In depth it ends where the features do, since that is the overlap that a tile has.
-    z = max(z, cell[0] / max(described.ladder.reach(patch.steps)[0], 1))
-    lengths = nearby.step_lengths(np.concatenate([colors, chances * nearby.CHANCE_STEP]), (z, y, x))
+    z = max(z, cell[0] / max(described.pyramid.reach(patch.steps)[0], 1))
+    lengths = geodesic.step_lengths(
+        np.concatenate([colors, chances * geodesic.CHANCE_STEP]), (z, y, x)
+    )
     places = np.flatnonzero(patch.hints)
     values, where = patch.hints.ravel()[places], np.unravel_index(places, patch.shape)
     pulls = np.zeros_like(chances)
@@ -207,8 +210,8 @@ def _pulls(
     def add(value: int) -> None:
         painted, own = np.zeros(chances.shape[1:], bool), values == value
         painted[tuple(along[own] // side for along, side in zip(where, cell, strict=True))] = True
-        against = chances[members[value - 1]].sum(axis=0) < nearby.AGAINST
-        pulls[members[value - 1]] = nearby.pull(painted, against, lengths)
+        against = chances[members[value - 1]].sum(axis=0) < geodesic.AGAINST
+        pulls[members[value - 1]] = geodesic.pull(painted, against, lengths)
 
     threads.each(add, np.flatnonzero(np.bincount(values)).tolist(), progress)
     return pulls

@@ -17,8 +17,8 @@ from ..._image.patch import Patch
 from ..fit import Fit
 from ..options import Options
 from .sample import Sample
-from .strokes import from_strokes
-from .unaided import as_published, without_strokes
+from .strokes.fit import from_strokes
+from .unsupervised import as_published, without_strokes
 
 _thread_pools = cache(ThreadpoolController)
 

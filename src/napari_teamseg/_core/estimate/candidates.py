@@ -1,4 +1,4 @@
-"""Find regions without strokes: propose some on each rung of the ladder, and rank them."""
+"""Find regions without strokes: propose some on each pyramid level, and rank them."""
 
 from __future__ import annotations
 
@@ -14,10 +14,10 @@ from scipy.optimize import linear_sum_assignment
 from ..._base import threads
 from ..._base.limits import MAX_REGIONS
 from ..._base.progress import Progress
+from ..features import MIXED_FROM
 from ..fit import Floats
-from ..ladder import MIXED_FROM
 from ..options import Options
-from . import colors, independent, rungs
+from . import colors, independent, level_cells
 from .canvas import Canvas, Labels, Regions
 from .clusters import spread_over
 from .persistence import persistence
@@ -26,13 +26,13 @@ from .sample import Sample
 Places = tuple[NDArray[np.intp], ...]
 
 PIXEL_RADIUS = 4
-"""Of the pairs on the first rung: just beyond a lens's blur."""
+"""Of the pairs on the first level: just beyond a lens's blur."""
 
 PROPOSED = ((3, True), (3, False), (2, False))
 """The levels above the pixels that propose regions, and whether with texture."""
 
 FEWEST_CELLS = 200
-"""On a rung with fewer, chance alone would make some direction persist."""
+"""On a level with fewer, chance alone would make some direction persist."""
 
 PERSISTENT = 3.0
 """A direction marks a region if it varies this many times more overall than nearby. A single
@@ -54,7 +54,7 @@ ROUNDS = 2
 """Of cuts and histograms in turn, after k-means; later ones move only a few cells."""
 
 FINDERS = (colors.mixture, colors.recurring)
-"""They propose regions on the pixels' own rung."""
+"""They propose regions on the pixels' own level."""
 
 _JUDGED = 6000  # pixels on which candidates are compared
 
@@ -90,11 +90,11 @@ def ranked(sample: Sample, options: Options, progress: Progress) -> list[Candida
         regions, evidence = independent.find(sample, canvas, count, near, progress)
         return [Candidate(regions, given or 1, evidence, np.zeros(0, np.intp), 1.0)]
 
-    proposed = [each for each in PROPOSED if each[0] <= sample.ladder.top]
+    proposed = [each for each in PROPOSED if each[0] <= sample.pyramid.top]
     if given is not None or options.texture != "auto":
         levels = {level for level, _ in proposed}
         if given is not None:
-            level = min(round(math.log2(given / rungs.LAG)), sample.ladder.top)
+            level = min(round(math.log2(given / level_cells.LAG)), sample.pyramid.top)
             levels = (
                 {max(level, MIXED_FROM)}
                 if level >= MIXED_FROM or options.texture is True
@@ -111,7 +111,7 @@ def ranked(sample: Sample, options: Options, progress: Progress) -> list[Candida
     radius = given or colors.widest_radius(sample, near)
     finders = FINDERS if by_color else ()
     jobs = [partial(_on_pixels, sample, options, judged, radius, find) for find in finders]
-    jobs += [partial(_on_rung, sample, options, judged, *each) for each in proposed]
+    jobs += [partial(_on_level, sample, options, judged, *each) for each in proposed]
     found = threads.each(lambda job: job(threads.stop_check()), jobs, progress.span(0.3, 1))
     if by_color and (
         _overlap(found[0].labels, found[1].labels) >= DIFFERENT
@@ -120,7 +120,7 @@ def ranked(sample: Sample, options: Options, progress: Progress) -> list[Candida
         # The same regions. The first swells small ones; the second has borders at half height.
         found[:2] = [replace(found[1], persistence=max(each.persistence for each in found[:2]))]
     found = _best_first(found)
-    if options.n_regions != "auto":  # a region is there if any rung shows it
+    if options.n_regions != "auto":  # a region is there if any level shows it
         support = np.max(
             [np.pad(c.evidence, (0, MAX_REGIONS))[:MAX_REGIONS] for c in found], axis=0
         )
@@ -150,7 +150,7 @@ def _judged(canvas: Canvas) -> Places:
 
 
 def _n_cells(sample: Sample, level: int) -> float:
-    return sample.n_pixels / math.prod(sample.ladder.cell(level, sample.steps))
+    return sample.n_pixels / math.prod(sample.pyramid.cell(level, sample.steps))
 
 
 def _on_pixels(
@@ -169,7 +169,7 @@ def _on_pixels(
     )
 
 
-def _on_rung(
+def _on_level(
     sample: Sample,
     options: Options,
     judged: Places,
@@ -178,18 +178,22 @@ def _on_rung(
     progress: Progress,
 ) -> Candidate:
     canvas = _canvas(sample, textured)
-    rung = sample.cached((level, textured), lambda: rungs.rung_of(sample, canvas, level))
-    radius = rungs.LAG * 2**level if options.radius == "auto" else options.radius
-    evidence = rung.persistence / max(PERSISTENT, rung.persistence[0] * BESIDE_FIRST)
+    cells = sample.cached((level, textured), lambda: level_cells.cells_of(sample, canvas, level))
+    radius = level_cells.LAG * 2**level if options.radius == "auto" else options.radius
+    evidence = cells.persistence / max(PERSISTENT, cells.persistence[0] * BESIDE_FIRST)
     k = _count(sample, options, evidence)
-    regions = canvas.regions(rungs.clustered(rung, k, sample.rng()), rung.cell, k)
+    regions = canvas.regions(level_cells.clustered(cells, k, sample.rng()), cells.cell, k)
     for _ in range(ROUNDS - 1):
-        labels = canvas.cut(regions, rung.cell, auto_smoothness(radius), progress)
-        regions = canvas.regions(labels, rung.cell, k)
+        labels = canvas.cut(regions, cells.cell, auto_smoothness(radius), progress)
+        regions = canvas.regions(labels, cells.cell, k)
     labels, seen = _cut(sample, regions, radius, MIXED_FROM, judged, progress)
-    regions = canvas.regions(labels, sample.ladder.cell(MIXED_FROM, sample.steps), k)
+    regions = canvas.regions(labels, sample.pyramid.cell(MIXED_FROM, sample.steps), k)
     return Candidate(
-        regions, radius, evidence, seen, persistence(sample, canvas, regions, rung.cell, rungs.LAG)
+        regions,
+        radius,
+        evidence,
+        seen,
+        persistence(sample, canvas, regions, cells.cell, level_cells.LAG),
     )
 
 
@@ -198,7 +202,7 @@ def _cut(
 ) -> tuple[Labels, NDArray[np.intp]]:
     """Labels on cells small enough to stand for the pixels, and from 0 those of the judged ones."""
     cell, canvas = (
-        sample.ladder.cell(level, sample.steps),
+        sample.pyramid.cell(level, sample.steps),
         _canvas(sample, regions.textures is not None),
     )
     labels = canvas.cut(regions, cell, auto_smoothness(radius), progress)

@@ -14,8 +14,8 @@ from ..._base.jit import kernel
 from ..._base.progress import SILENT, Progress
 from ..._image.patch import Patch
 from .. import cut, filters
+from ..features import count_groups
 from ..fit import Floats, cost_table
-from ..ladder import count_groups
 from .clusters import spread_over
 from .sample import Sample, normalised
 
@@ -57,7 +57,7 @@ class Canvas:
         if textured:
             encoder, textures = sample.textured(progress)
             codes, n_textures = list(map(encoder.paired, codes, textures)), encoder.n_textures
-        gap = 2**sample.ladder.top  # so that no cell holds pixels of two patches
+        gap = 2**sample.pyramid.top  # so that no cell holds pixels of two patches
         tops = np.cumsum(
             [0] + [(p.shape[1] + 1) // gap * gap + gap for p in sample.patches]
         ).tolist()

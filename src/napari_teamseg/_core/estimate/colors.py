@@ -1,4 +1,4 @@
-"""The ladder's first rung: regions that a pixel's colour alone tells apart."""
+"""The feature pyramid's first level: regions that a pixel's colour alone tells apart."""
 
 from __future__ import annotations
 

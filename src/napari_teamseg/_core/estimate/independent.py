@@ -20,7 +20,7 @@ from ..._base.errors import InputError
 from ..._base.progress import Progress
 from .. import team
 from ..fit import Floats
-from . import colors, rungs
+from . import colors, level_cells
 from .canvas import Canvas, Labels, Regions, inwardness
 from .clusters import cheapest_pair, closest, k_means
 from .sample import PAIRS, Sample, normalised
@@ -68,17 +68,17 @@ def find(
     progress: Progress,
 ) -> tuple[Regions, Floats]:
     """The regions, as many as ``count`` makes of the evidence, and that evidence."""
-    roomy = sample.n_pixels >= _FEWEST_CELLS * math.prod(sample.ladder.cell(3, sample.steps))
+    roomy = sample.n_pixels >= _FEWEST_CELLS * math.prod(sample.pyramid.cell(3, sample.steps))
     level = 3 if roomy else 2
-    rung = sample.cached((level, False), lambda: rungs.rung_of(sample, canvas, level))
-    stages, gains = _merged_cells(sample, canvas, rung, count(np.empty(0)), progress.span(0, 0.2))
+    cells = sample.cached((level, False), lambda: level_cells.cells_of(sample, canvas, level))
+    stages, gains = _merged_cells(sample, canvas, cells, count(np.empty(0)), progress.span(0, 0.2))
     evidence = _evidence(sample, gains, radius)
     k = count(evidence)
     starts = [colors.clustered(sample, k).histograms, stages[min(k, len(stages)) - 1]]
     with contextlib.suppress(InputError):  # a mask of thin lines leaves no triples
         estimated = team.factorise_balanced(sample.pairs(1), sample.triples(1), k)
         starts.insert(0, team.polish(sample.pairs(1), *estimated, _EM_STEPS)[0])
-    cell = _PIXEL if sample.n_pixels <= _COMPARED_PIXELS else sample.ladder.cell(1, sample.steps)
+    cell = _PIXEL if sample.n_pixels <= _COMPARED_PIXELS else sample.pyramid.cell(1, sample.steps)
 
     def refined(start: Floats, progress: Progress) -> tuple[Floats, Floats]:
         """The counts and the borders' costs after one cut."""
@@ -99,23 +99,23 @@ def find(
 
 
 def _merged_cells(
-    sample: Sample, canvas: Canvas, rung: rungs.Rung, k: int, progress: Progress
+    sample: Sample, canvas: Canvas, cells: level_cells.LevelCells, k: int, progress: Progress
 ) -> tuple[list[Floats], Floats]:
     """Cluster cells into well over K regions, and merge them one by one at least energy.
 
     Gives histograms for 1, 2, ... regions, and what the second, third, ... saves over chance.
     """
     size = max(MOST_FOUND, k + 4)
-    labels = rungs.clustered(rung, size, sample.rng())
+    labels = level_cells.clustered(cells, size, sample.rng())
     for _ in range(3):
-        counts = canvas.tally(labels, rung.cell, size)
+        counts = canvas.tally(labels, cells.cell, size)
         regions = Regions(_histograms(counts), counts.sum(axis=1))
-        labels = canvas.cut(regions, rung.cell, SMOOTHNESS, progress)
+        labels = canvas.cut(regions, cells.cell, SMOOTHNESS, progress)
     # Cells that straddle a border are mixtures, and would pass for a region of their own.
-    counts = canvas.tally(labels, rung.cell, size, (inwardness(labels, size) == 1).astype("f4"))
+    counts = canvas.tally(labels, cells.cell, size, (inwardness(labels, size) == 1).astype("f4"))
     alive = counts.any(axis=1)
     counts = counts[alive] if alive.any() else sample.alpha[None]
-    borders = _borders(labels, size, rung.cell, sample)[np.ix_(alive, alive)]
+    borders = _borders(labels, size, cells.cell, sample)[np.ix_(alive, alive)]
     stages, gains = [_histograms(counts)], []
     while len(counts) > 1:
         table = _gains(sample, counts, borders)

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 from ..._base.progress import SILENT, Progress
 from ..._image.patch import Patch
 from .. import moments
+from ..features import TOP, Description, FeaturePyramid
 from ..fit import Fit, Floats
-from ..ladder import TOP, Description, Ladder
 from ..options import Options
 from ..quantize.codebooks import choose_colors, choose_textures
 from ..quantize.encoder import Encoder
@@ -33,17 +33,17 @@ N_GROUPS = 12
 """Of colours, whose shares describe the mix around a pixel."""
 
 _FAINTEST = 1e-3  # of the largest variance: a weaker direction of colour is stretched no further
-_FULLEST_CELL = 512  # pixels; the ladder ends with the first level whose cells hold as many
+_FULLEST_CELL = 512  # pixels; the pyramid ends with the first level whose cells hold as many
 
 
 @dataclass(frozen=True)
-class Points:
+class SampledPixels:
     """Pixels drawn evenly from the sample."""
 
     places: list[NDArray[np.intp]]
     """Flat positions in each patch. The other fields run over all of them in turn."""
     features: NDArray[np.float32]
-    """(F, N), on the ladder."""
+    """(F, N), from the feature pyramid."""
     colors: NDArray[np.uint16]
     alpha: Floats
     """(L,): the share of each colour in the whole sample."""
@@ -127,7 +127,7 @@ class Sample:
         return self.cached(("groups", most), make)
 
     @cached_property
-    def ladder(self) -> Ladder:
+    def pyramid(self) -> FeaturePyramid:
         """With whitened colours; more than three channels are markers, and each stays itself."""
         centres = self.encoder.colors.centres.astype(np.float64)
         mean = self.alpha @ centres
@@ -138,15 +138,15 @@ class Sample:
         if len(rows) > 3:
             spreads = np.sqrt(np.maximum(covariance.diagonal(), _FAINTEST * variances[0]))
             rows = np.vstack([rows[:1], np.diag(1 / spreads)])
-        ladder = Ladder(
+        pyramid = FeaturePyramid(
             np.column_stack([rows, -rows @ mean]).astype(np.float32),
             self.groups(N_GROUPS).astype(np.int64),
             TOP,
             any(patch.shape[0] > 1 for patch in self.patches),
         )
         # A volume's cells hold enough voxels sooner, and its tiles could not afford the overlap.
-        sizes = [math.prod(ladder.cell(level, self.steps)) for level in range(TOP)]
-        return replace(ladder, top=sum(size < _FULLEST_CELL for size in sizes))
+        sizes = [math.prod(pyramid.cell(level, self.steps)) for level in range(TOP)]
+        return replace(pyramid, top=sum(size < _FULLEST_CELL for size in sizes))
 
     def described(self, patch: Patch, progress: Progress) -> tuple[Description, NDArray[np.uint16]]:
         """A patch's features and colour codes. All those of a whole frame are worked out once."""
@@ -156,10 +156,10 @@ class Sample:
             if index is None
             else self.codes[index]
         )
-        found = self._cache.get(("ladder", index))
-        found = found or self.ladder.describe(self.encoder, patch, codes, progress)
+        found = self._cache.get(("pyramid", index))
+        found = found or self.pyramid.describe(self.encoder, patch, codes, progress)
         if index is not None and not any(patch.origin):
-            self._cache["ladder", index] = found
+            self._cache["pyramid", index] = found
         return found, codes
 
     def fit_codes(self, fit: Fit, patch: Patch, progress: Progress) -> NDArray[np.uint16]:
@@ -175,15 +175,15 @@ class Sample:
             return fit.encoder.paired(self.codes[own[0]], self.textured(SILENT)[1][own[0]])
         return self.codes[own[0]]
 
-    def points(self, progress: Progress) -> Points:
-        def draw() -> Points:
+    def points(self, progress: Progress) -> SampledPixels:
+        def draw() -> SampledPixels:
             rng = self.rng()
             counts = (math.ceil(N_POINTS * p.n_valid / self.n_pixels) for p in self.patches)
             places = [
                 np.sort(p.some_places(n, rng)) for p, n in zip(self.patches, counts, strict=True)
             ]
             colors = [codes.ravel()[at] for codes, at in zip(self.codes, places, strict=True)]
-            return Points(
+            return SampledPixels(
                 places,
                 self.features(self.patches, places, progress),
                 np.concatenate(colors),

@@ -94,4 +94,4 @@ def _mode(image: ImageFile.ImageFile, indices: bool) -> tuple[str, NDArray[np.ui
             return "P", None
         if not indices and not image.has_transparency_data and is_lookup_table(table):
             return "P", None if is_identity(table) else table
-    return ("L" if grey else "RGB") + "A" * image.has_transparency_data, None
+    return ("L" if grey else "RGB") + ("A" if image.has_transparency_data else ""), None

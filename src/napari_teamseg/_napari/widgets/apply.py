@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 
 from magicgui.widgets import LineEdit, RadioButtons
 
-from ..._api import model_file
-from ..._api.definition import Definition
-from ..._api.session import Session
+from ..._api.image_cache import ImageCache
 from ..._batch.review import Review
+from ..._io import model_file
+from ..._model.data import ModelData
 from ..palette import Palette
 from ..plan import Plan
 from ..selection import Selection
@@ -40,7 +40,7 @@ class ApplyModel(FolderDock):
         self._file_axes = LineEdit(
             label="Axes", tooltip="Such as CYX, for stacks whose files do not name their axes."
         )
-        self._read: Definition | None = None
+        self._read: ModelData | None = None
 
         inputs = self._inputs
         inputs.folded.extend([self._file_axes, self._geojson])
@@ -56,7 +56,7 @@ class ApplyModel(FolderDock):
         self._open()
         self._on_target()
 
-    def _model(self) -> Definition:
+    def _model(self) -> ModelData:
         path = needed_path(self._model_file, "a model file, saved from Segment regions")
         self._read = model_file.read(path)
         return self._read
@@ -78,7 +78,7 @@ class ApplyModel(FolderDock):
         if regions and regions.question and regions.question[0] == self._question(setup):
             Palette.of(regions).catch_up()
             model = model.following(regions.model.legend)
-        return Plan(Session(setup.source(selection, self._inputs.glass.value)), model)
+        return Plan(ImageCache(setup.source(selection, self._inputs.glass.value)), model)
 
     def _start(self) -> None:
         model = self._model()

@@ -12,7 +12,7 @@ from qtpy.QtCore import Signal  # type: ignore[attr-defined]
 from qtpy.QtGui import QKeySequence
 from qtpy.QtWidgets import QShortcut, QWidget  # type: ignore[attr-defined]
 
-from ..._core import check
+from ..._measure import check
 from ..geometry import Geometry, unit_ratio
 from ..layers import DERIVED
 from ..regions import Regions

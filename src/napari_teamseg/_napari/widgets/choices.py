@@ -10,8 +10,8 @@ from qtpy.QtCore import QSize, Qt, Signal  # type: ignore[attr-defined]
 from qtpy.QtGui import QIcon, QImage, QPixmap
 from qtpy.QtWidgets import QButtonGroup, QHBoxLayout, QToolButton, QWidget
 
-from ..._api.definition import Definition
 from ..._api.pipeline import MOST_ALTERNATIVES
+from ..._model.data import ModelData
 from .settings import describe
 
 SIDE = 68
@@ -44,7 +44,7 @@ class Choices(QWidget):
         self.hide()
 
     def offer(
-        self, models: Sequence[Definition], pictures: Sequence[NDArray[np.uint8]], current: int
+        self, models: Sequence[ModelData], pictures: Sequence[NDArray[np.uint8]], current: int
     ) -> None:
         """Without pictures, the row is hidden."""
         for index, button in enumerate(self._group.buttons()):

@@ -14,12 +14,12 @@ from magicgui.widgets import Container, PushButton, Widget
 from napari.layers import Layer, Shapes
 from qtpy.QtCore import QEvent, QObject
 
-from ..._api import legend
-from ..._api.legend import Legend
-from ..._api.pipeline import Outcome
+from ..._api.pipeline import ResultData
 from ..._base.errors import InputError
 from ..._base.progress import Progress
 from ..._core.options import Options
+from ..._model import legend
+from ..._model.legend import Legend
 from .. import changes
 from ..export_info import ExportInfo
 from ..layers import image_of, layer_name, state_of
@@ -203,7 +203,7 @@ class Dock(Container[Widget]):
         question = self._question(setup), setup.question()
         return Request(setup, selection, ExportInfo.of(selection), question, **more)
 
-    def _submit(self, request: Request, work: Callable[[Progress], Outcome]) -> None:
+    def _submit(self, request: Request, work: Callable[[Progress], ResultData]) -> None:
         request.notes += [*self._inputs.guess_note, *out_of_sight(request.setup, self._viewer)]
         land = partial(self._land, request)
         self._begin(work, land, request.selection, long=request.store is not None)
@@ -225,7 +225,7 @@ class Dock(Container[Widget]):
         if self._long_job:
             raise InputError("A long job is still running. Wait for it, or cancel it first.")
 
-    def _land(self, request: Request, result: Outcome) -> None:
+    def _land(self, request: Request, result: ResultData) -> None:
         if not request.selection.is_current:
             self._status.say("", ["The image's data was replaced during the run. Run again."])
             return
@@ -236,7 +236,7 @@ class Dock(Container[Widget]):
         if request.then is not None:
             request.then()
 
-    def _show(self, request: Request, result: Outcome, state: State) -> Regions:
+    def _show(self, request: Request, result: ResultData, state: State) -> Regions:
         setup, selection = request.setup, request.selection
         with self._arranged():
             regions, spared = self._outputs.show_labels(setup, selection, state, request.kind)
@@ -270,7 +270,7 @@ class Dock(Container[Widget]):
         palette.take(regions)
         palette.question = request.question[0]
 
-    def _landed(self, request: Request, result: Outcome) -> None:
+    def _landed(self, request: Request, result: ResultData) -> None:
         """For a dock to show more of a result."""
 
     def _on_busy(self, busy: bool) -> None:

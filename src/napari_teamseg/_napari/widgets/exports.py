@@ -10,9 +10,9 @@ from typing import Any
 import pandas as pd
 from qtpy.QtWidgets import QApplication, QFileDialog, QMenu, QMessageBox, QPushButton, QWidget
 
-from ..._api import model_file
 from ..._base.errors import InputError
 from ..._base.progress import SILENT, Progress
+from ..._io import model_file
 from ..._io.table import as_text, write_table
 from ..regions import Regions, finest
 from ..runner import Runner

@@ -12,7 +12,7 @@ from magicgui.widgets import CheckBox, PushButton
 from napari.layers import Layer
 
 from ..._api import pipeline
-from ..._api.pipeline import Outcome
+from ..._api.pipeline import ResultData
 from ..._base.limits import MAX_REGIONS
 from ..._base.progress import Progress
 from ..._core.options import Options
@@ -45,7 +45,7 @@ class FittingDock(FolderDock):
     def __init__(self, napari_viewer: ViewerModel) -> None:
         super().__init__(napari_viewer)
         self._settings, self._teaching = Settings(), Teaching(self._viewer)
-        self._last: tuple[Request, Outcome] | None = None
+        self._last: tuple[Request, ResultData] | None = None
         self._previewing, self._seconds = False, float("inf")
         self._asked: tuple[Hashable, Hashable] | None = None
         self._strokes: Hashable = frozenset()
@@ -135,7 +135,7 @@ class FittingDock(FolderDock):
         plan, with_confidence = self._plan(setup, selection), self._confidence.value
         plan.choice = self._choice[1] if self._choice[0] == self._choice_key(setup) else 0
 
-        def work(progress: Progress) -> Outcome:
+        def work(progress: Progress) -> ResultData:
             share, started = 0.8 if with_confidence else 1.0, time.monotonic()
             result = plan.run(progress.span(0, share))
             self._seconds = time.monotonic() - started
@@ -150,7 +150,7 @@ class FittingDock(FolderDock):
         self._previewing = True
         super()._preview()
 
-    def _land(self, request: Request, result: Outcome) -> None:
+    def _land(self, request: Request, result: ResultData) -> None:
         """Regions may have been named, added or merged while it ran."""
         assert request.palette is not None
         now = request.palette.legend
@@ -170,7 +170,7 @@ class FittingDock(FolderDock):
         palette.question = request.question[0]
         palette.taught = request.plan.taught if request.plan else ""
 
-    def _landed(self, request: Request, result: Outcome) -> None:
+    def _landed(self, request: Request, result: ResultData) -> None:
         super()._landed(request, result)
         self._settings.show_choices(result.model)
         models, here = result.alternatives, request.setup is self._inputs.setup
@@ -203,7 +203,7 @@ class FittingDock(FolderDock):
             return
         request, result = self._last
 
-        def show(result: Outcome) -> None:
+        def show(result: ResultData) -> None:
             self._last = request, result
             if self._confidence.value:
                 with self._arranged():

@@ -11,9 +11,7 @@ from typing import Any
 
 from magicgui.widgets import CheckBox, ComboBox
 
-from ..._api import label_file
-from ..._api.definition import Definition
-from ..._api.pipeline import Outcome
+from ..._api.pipeline import ResultData
 from ..._base.errors import InputError, prefixed
 from ..._base.progress import Progress
 from ..._batch import BatchReport, run_batch
@@ -22,7 +20,9 @@ from ..._batch.inputs import LABELS, STORE, TABLE, Input, each_scene, find_image
 from ..._batch.one_image import stored_edits
 from ..._batch.review import Entry, Review
 from ..._image.calibration import conversion
+from ..._io import label_file
 from ..._io.labels import read_record
+from ..._model.data import ModelData
 from .. import charts, reopen
 from ..corrections import WRITING, Correction, work_on
 from ..layers import state_of
@@ -85,7 +85,7 @@ class FolderDock(LargeDock):
     def _folder_outdated(self, review: Review) -> bool:
         raise NotImplementedError
 
-    def _join(self, setup: Setup, model: Definition) -> None:
+    def _join(self, setup: Setup, model: ModelData) -> None:
         """Ready an image for a result that a folder's model has given."""
 
     def _adopt_saved(self, request: Request, regions: Regions) -> None:
@@ -97,7 +97,7 @@ class FolderDock(LargeDock):
         folder = needed_path(self._images_in, "the folder that holds the images")
         return folder, needed_path(self._out, "a folder for the results")
 
-    def _start_batch(self, model: Definition, *, again: bool = False, **how: Any) -> None:
+    def _start_batch(self, model: ModelData, *, again: bool = False, **how: Any) -> None:
         """``again`` replaces the results that are under review."""
         folder, out = self._check_folders()
         target, existing = Folder(out.absolute()), self._existing.value
@@ -232,9 +232,9 @@ class FolderDock(LargeDock):
         request.store = store if store.exists() else None
         source = selection.source(exclude_glass=settings["--exclude-glass"])
 
-        def work(progress: Progress) -> tuple[Outcome, State]:
+        def work(progress: Progress) -> tuple[ResultData, State]:
             with WRITING:
-                result = reopen.saved_outcome(request.store or labels, source, progress)
+                result = reopen.saved_result(request.store or labels, source, progress)
                 made = (
                     None
                     if request.store
@@ -244,7 +244,7 @@ class FolderDock(LargeDock):
             made = None if made is None else request.info.to_layer_axes(made)
             return result, state_of(request.info, result)._replace(edits=made, check=check)
 
-        def land(found: tuple[Outcome, State]) -> None:
+        def land(found: tuple[ResultData, State]) -> None:
             regions = self._show(request, *found)
             self._adopt_saved(request, regions)
             self._complete.add(regions)
@@ -255,9 +255,7 @@ class FolderDock(LargeDock):
 
     # Corrections
 
-    def _open_of(
-        self, images: list[Input], model: Definition
-    ) -> list[tuple[Input, Setup, Regions]]:
+    def _open_of(self, images: list[Input], model: ModelData) -> list[tuple[Input, Setup, Regions]]:
         """Those that are open, with labels of the whole image in regions that the model knows."""
         by_path, found = {image.path.resolve(): image for image in images}, []
         for setup in Setup.every(self._viewer):

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from qtpy.QtWidgets import QFileDialog
 
-from ..._api.pipeline import Outcome
+from ..._api.pipeline import ResultData
 from ..._base.errors import InputError, TooLargeError
 from ..._core.options import Options
 from ..._tiled.store import check_target, status
@@ -66,7 +66,7 @@ class LargeDock(Dock):
             return self._plan(setup, whole)
         return replace(last.plan, model=shown.model)
 
-    def _landed(self, request: Request, result: Outcome) -> None:
+    def _landed(self, request: Request, result: ResultData) -> None:
         self._previewed = request if request.kind == "preview" else self._previewed
         for kind in ("regions", "preview"):
             if (layer := self._outputs.find(request.setup, kind)) and kind != request.kind:

@@ -13,8 +13,9 @@ from qtpy.QtCore import Signal  # type: ignore[attr-defined]
 from qtpy.QtGui import QColor
 from qtpy.QtWidgets import QBoxLayout, QCheckBox, QColorDialog, QComboBox, QWidget
 
-from ..._api import legend, tables
+from ..._api import tables
 from ..._base.errors import InputError
+from ..._model import legend
 from .. import charts
 from ..palette import Palette
 from ..regions import Regions

@@ -8,8 +8,8 @@ from typing import cast
 from qtpy.QtCore import Qt, Signal  # type: ignore[attr-defined]
 from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QTreeWidget, QTreeWidgetItem, QWidget
 
-from ..._api.definition import Definition
 from ..._batch.review import Entry
+from ..._model.data import ModelData
 from ..wording import in_dock
 from .layout import fill
 from .status import banner, wrapped_label
@@ -38,7 +38,7 @@ class ReviewList(QWidget):
         fill(self, self.title, self.banner, self.tree)
         self.hide()
 
-    def show_entries(self, entries: Sequence[Entry], model: Definition, keep_order: bool) -> None:
+    def show_entries(self, entries: Sequence[Entry], model: ModelData, keep_order: bool) -> None:
         """With ``keep_order``, a correction does not move rows from under the mouse."""
         tree, before = self.tree, [entry.image for entry in self._entries]
         current = tree.indexOfTopLevelItem(tree.currentItem())

@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 from magicgui.widgets import Container, LineEdit, PushButton
 from qtpy.QtWidgets import QFileDialog, QMessageBox
 
-from ..._api import model_file
-from ..._api.definition import Definition
-from ..._api.pipeline import Outcome
+from ..._api.pipeline import ResultData
 from ..._base.errors import InputError
 from ..._base.progress import Progress
 from ..._batch.inputs import MODEL
 from ..._batch.review import Review
 from ..._core.options import Options
+from ..._io import model_file
+from ..._model.data import ModelData
 from .. import reopen, study
 from ..corrections import drawn_on
 from ..metadata import guess_axes
@@ -126,7 +126,7 @@ class SegmentRegions(FittingDock):
         same = review.model.same_fit(palette.model) and review.model.legend == palette.legend
         return not same or palette.question != self._question(self._inputs.setup)
 
-    def _join(self, setup: Setup, model: Definition) -> None:
+    def _join(self, setup: Setup, model: ModelData) -> None:
         """Results that were made elsewhere bring their own regions and settings."""
         known = (self._palette(one) for one in (self._inputs.setup, setup))
         if (palette := next((one for one in known if one.knows(model)), None)) is not None:
@@ -258,10 +258,10 @@ class SegmentRegions(FittingDock):
         ]
         requests = [self._request(one.setup, one.selection, store=one.store) for one in results]
 
-        def load(progress: Progress) -> list[tuple[Outcome, State] | InputError]:
+        def load(progress: Progress) -> list[tuple[ResultData, State] | InputError]:
             return [one.load(progress.part(i, len(results))) for i, one in enumerate(results)]
 
-        def land(found: list[tuple[Outcome, State] | InputError]) -> None:
+        def land(found: list[tuple[ResultData, State] | InputError]) -> None:
             for saved, request, own in zip(results, requests, found, strict=True):
                 if isinstance(own, InputError):
                     self._study = None

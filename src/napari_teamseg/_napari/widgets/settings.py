@@ -7,9 +7,9 @@ from typing import Any
 from magicgui.widgets import CheckBox, ComboBox, Container, SpinBox
 from psygnal import Signal
 
-from ..._api.definition import Definition
 from ..._base.limits import MAX_COLORS, MAX_REGIONS
 from ..._core.options import Options
+from ..._model.data import ModelData
 from .fields import CountOrAuto, StopsOrAuto, narrow
 
 RADII = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48)
@@ -105,7 +105,7 @@ class Settings:
             for name, field in self._fields.items():
                 field.value = getattr(options, name)
 
-    def show_choices(self, model: Definition) -> None:
+    def show_choices(self, model: ModelData) -> None:
         self.detail.show_choice(model.fit.radius)
         self.smoothness.show_choice(model.fit.smoothness)
 
@@ -113,7 +113,7 @@ class Settings:
         self.changed.emit()
 
 
-def describe(model: Definition, n_merged: int = 0) -> str:
+def describe(model: ModelData, n_merged: int = 0) -> str:
     """The settings behind a model, with a mark on those that were chosen automatically."""
     asked = model.options
     found = model.n_regions + n_merged

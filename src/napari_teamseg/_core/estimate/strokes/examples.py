@@ -11,10 +11,10 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from ..._base.limits import MAX_REGIONS
-from ..._image.patch import Patch
-from ..filters import Stack
-from .clusters import GOLDEN
+from ...._base.limits import MAX_REGIONS
+from ...._image.patch import Patch
+from ...filters import Stack
+from ..clusters import GOLDEN
 
 Numbers = NDArray[np.intp]
 

@@ -17,7 +17,7 @@ from .._base.errors import InputError
 from .._base.progress import SILENT, Progress
 from .._image.arrays import read_box
 from .._image.source import Source
-from .measure import pieces, shares
+from .tally import pieces, shares
 
 Numbers = NDArray[np.int64]
 

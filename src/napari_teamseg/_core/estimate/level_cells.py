@@ -1,4 +1,4 @@
-"""The sample's cells on one rung of the ladder, and the directions in which they persist.
+"""The sample's cells on one level of the feature pyramid, and the directions in which they persist.
 
 TEAM's pair moment shows what two pixels of one region have in common. The same moment of the
 histograms of whole cells, a radius apart, parts what persists from a region's own grain.
@@ -39,7 +39,7 @@ _CELLS = 6000  # on which the moments are taken; the clusters use every second
 _STARTS = 8  # of k-means; with fewer, the regions change with the seed
 
 
-class Rung(NamedTuple):
+class LevelCells(NamedTuple):
     cell: Shape
     images: NDArray[np.intp]
     """(Z, Y, X): the number of each cell's image, or -1 if it holds no analysed pixel."""
@@ -49,8 +49,8 @@ class Rung(NamedTuple):
     """(D,): the variance within images over that within `LAG` cells."""
 
 
-def rung_of(sample: Sample, canvas: Canvas, level: int) -> Rung:
-    cell, textured = sample.ladder.cell(level, sample.steps), canvas.n_textures > 0
+def cells_of(sample: Sample, canvas: Canvas, level: int) -> LevelCells:
+    cell, textured = sample.pyramid.cell(level, sample.steps), canvas.n_textures > 0
     groups = sample.groups(GROUPS[textured])
     counts = canvas.histograms(cell, groups)
     images = canvas.images(counts.sum(axis=0) > 0, cell)
@@ -77,13 +77,13 @@ def rung_of(sample: Sample, canvas: Canvas, level: int) -> Rung:
     points = (axes @ roots - axes @ roots[:, some].mean(axis=1, keepdims=True)) * (
         images >= 0
     ).ravel()
-    return Rung(cell, images, points.reshape(-1, *images.shape), varied / grainy)
+    return LevelCells(cell, images, points.reshape(-1, *images.shape), varied / grainy)
 
 
-def clustered(rung: Rung, k: int, rng: np.random.Generator) -> Labels:
+def clustered(cells: LevelCells, k: int, rng: np.random.Generator) -> Labels:
     """K-means along the most persistent directions."""
-    present = rung.images >= 0
-    points = filters.blurred(rung.points[: k + SPARE], len(present) > 1)[:, present].T
+    present = cells.images >= 0
+    points = filters.blurred(cells.points[: k + SPARE], len(present) > 1)[:, present].T
     # Drawn in towards the middle, an extreme but varied region is not split before others part.
     points = points / np.sqrt(np.linalg.norm(points, axis=1, keepdims=True) + 1e-9)
     some = points[spread_over(len(points), _CELLS // 2)]

@@ -8,19 +8,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._base.limits import MAX_REGIONS
-from ..._base.progress import Progress
-from ..._image.patch import Patch
-from ..diagnostics import confusions
-from ..fit import Fit
-from ..label import label
-from ..options import Options
+from ...._base.limits import MAX_REGIONS
+from ...._base.progress import Progress
+from ...._image.patch import Patch
+from ...diagnostics import confusions
+from ...fit import Fit
+from ...label import label
+from ...options import Options
+from ..candidates import auto_smoothness
+from ..sample import Sample
+from ..unsupervised import without_strokes
 from . import unpainted
-from .candidates import auto_smoothness
 from .examples import N_FOLDS, Numbers, choose
 from .learn import learn
-from .sample import Sample
-from .unaided import without_strokes
 
 SMOOTHNESS = 1.2
 """The learners have looked around already, so the cut has only specks to remove."""
@@ -39,7 +39,7 @@ def from_strokes(
     examples = choice.examples(points, int(choice.classes.max()) + 1)
     searching = progress.span(0.5, 0.7)
 
-    def unaided(k: int | None) -> unpainted.Unaided:
+    def unsupervised(k: int | None) -> unpainted.Unsupervised:
         asked = replace(options, n_regions=k or "auto")
         fit = sample.cached(asked, lambda: without_strokes(sample, asked, searching)[0])
 
@@ -55,19 +55,19 @@ def from_strokes(
             return np.concatenate(found).astype(np.intp) - 1
 
         sampled = labels(sample.patches, image.places)
-        return unpainted.Unaided(fit.histograms, sampled, labels(painted, choice.places))
+        return unpainted.Unsupervised(fit.histograms, sampled, labels(painted, choice.places))
 
     asked = None if options.n_regions == "auto" else options.n_regions
     most = min(int(np.count_nonzero(sample.alpha)), MAX_REGIONS)
-    examples = unpainted.completed(examples, image, asked, unaided, most)
+    examples = unpainted.completed(examples, image, asked, unsupervised, most)
     k = len(examples.testable)
     if k == 1:
         return without_strokes(sample, replace(options, n_regions=1), searching)[0]
 
     given = None if options.radius == "auto" else options.radius
-    top = sample.ladder.top if given is None else round(math.log2(given))
+    top = sample.pyramid.top if given is None else round(math.log2(given))
     texture, step = options.texture is not False, progress.span(0.7, 1)
-    found = learn(sample.ladder, examples, image, top, texture, options.seed, step)
+    found = learn(sample.pyramid, examples, image, top, texture, options.seed, step)
     held_out = np.zeros((k, k))
     np.add.at(held_out, (choice.classes, found.guesses[: len(choice.classes)]), choice.weights)
     held_out[np.bincount(choice.classes, minlength=k) < N_FOLDS] = 0  # too few to part

@@ -19,7 +19,7 @@ from .legend import Legend
 
 
 @dataclass(frozen=True, eq=False)
-class Definition:
+class ModelData:
     """What the regions are, what they are called, and how they were come by."""
 
     fit: Fit
@@ -33,7 +33,7 @@ class Definition:
     @classmethod
     def new(
         cls, fit: Fit, options: Options, origin: FittedImage, warnings: Iterable[str] = ()
-    ) -> Definition:
+    ) -> ModelData:
         digest = hashlib.sha256(fit.components.tobytes() + fit.regions.tobytes()).hexdigest()[:12]
         return cls(
             fit, options, origin, legend.default_legend(fit.n_regions, digest), tuple(warnings)
@@ -75,42 +75,42 @@ class Definition:
             text += f" It takes two separate strokes to test {untested}."
         return text.strip()
 
-    def knows(self, other: Definition) -> bool:
+    def knows(self, other: ModelData) -> bool:
         """Whether any region of ``other`` lives on in one of ours, perhaps refitted or merged."""
         return legend.share_any(self.legend, other.legend)
 
-    def same_fit(self, other: Definition | None) -> bool:
+    def same_fit(self, other: ModelData | None) -> bool:
         """Whether they find the same borders, apart from any that a merge has removed."""
         if other is None:
             return False
         names = ("smoothness", "components", "textures", "classifier")
         return all(_equal(getattr(self.fit, name), getattr(other.fit, name)) for name in names)
 
-    def renamed(self, names: Iterable[str]) -> Definition:
+    def renamed(self, names: Iterable[str]) -> ModelData:
         return replace(self, legend=legend.renamed(self.legend, names))
 
-    def ignoring(self, labels: Iterable[int]) -> Definition:
+    def ignoring(self, labels: Iterable[int]) -> ModelData:
         return replace(self, legend=legend.ignoring(self.legend, labels))
 
-    def with_smoothness(self, smoothness: float | Auto) -> Definition:
+    def with_smoothness(self, smoothness: float | Auto) -> ModelData:
         options = replace(self.options, smoothness=smoothness)
         value = self.fit.auto_smoothness if options.smoothness == "auto" else options.smoothness
         return replace(self, fit=replace(self.fit, smoothness=value), options=options)
 
-    def merged(self, labels: Iterable[int]) -> Definition:
+    def merged(self, labels: Iterable[int]) -> ModelData:
         """With these regions as one, in the place and under the name of the lowest."""
         return self.following(legend.merged(self.legend, labels))
 
-    def following(self, other: Legend) -> Definition:
+    def following(self, other: Legend) -> ModelData:
         """With the names, colours and merges that ``other`` has for any of our regions."""
         new = legend.following(self.legend, other)
         return self.regrouped(legend.lookup(self.legend, new)[1 : self.n_regions + 1], new)
 
-    def regrouped(self, labels: NDArray[np.integer], regions: Legend) -> Definition:
+    def regrouped(self, labels: NDArray[np.integer], regions: Legend) -> ModelData:
         """As ``regions``, among which our region k + 1 has the label ``labels[k]``."""
         if np.array_equal(labels, np.arange(1, self.n_regions + 1)):
             return replace(self, legend=regions)
-        return Definition(self.fit.regrouped(labels), self.options, self.origin, regions)
+        return ModelData(self.fit.regrouped(labels), self.options, self.origin, regions)
 
 
 def _equal(first: Any, second: Any) -> bool:

@@ -8,21 +8,21 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._base import threads
-from ..._base.progress import Progress
-from ..classify.classifier import SHARPNESS, Classifier, Learner, softmax
-from ..classify.forest import Forest
-from ..filters import Stack
-from ..fit import Floats
-from ..ladder import COLOR, Ladder
+from ...._base import threads
+from ...._base.progress import Progress
+from ...classify.classifier import SHARPNESS, Classifier, Learner, softmax
+from ...classify.forest import Forest
+from ...features import COLOR, FeaturePyramid
+from ...filters import Stack
+from ...fit import Floats
+from ..sample import SampledPixels, normalised
 from .examples import N_FOLDS, Examples, Numbers, balanced
-from .sample import Points, normalised
 
 _LOCAL = ("pixel", "color", "slope", "curve", "edges")
 _WIDE = (*_LOCAL, "mix", "alignment")
 
 
-class Plan(NamedTuple):
+class LearnerSpec(NamedTuple):
     """A learner: its finest and coarsest level, its kinds of feature, and its trees if any."""
 
     levels: tuple[int, int]
@@ -31,12 +31,12 @@ class Plan(NamedTuple):
     depth: int = 0
 
 
-PLANS = (
-    Plan((0, 1), _LOCAL, 8, 6),
-    Plan((1, 3), _LOCAL, 16, 7),
-    Plan((2, 5), _WIDE, 24, 8),
-    Plan((0, 2), _LOCAL),
-    Plan((1, 4), (*_WIDE, "direction", "ridges")),
+LEARNERS = (
+    LearnerSpec((0, 1), _LOCAL, 8, 6),
+    LearnerSpec((1, 3), _LOCAL, 16, 7),
+    LearnerSpec((2, 5), _WIDE, 24, 8),
+    LearnerSpec((0, 2), _LOCAL),
+    LearnerSpec((1, 4), (*_WIDE, "direction", "ridges")),
 )
 """Trees give a region several looks; a regression needs fewer strokes. Every further feature is
 one more way to fit a few strokes by chance, so only one learner sees them all. Finer learners run
@@ -75,9 +75,9 @@ class Learned(NamedTuple):
 
 
 def learn(
-    ladder: Ladder,
+    pyramid: FeaturePyramid,
     examples: Examples,
-    image: Points,
+    image: SampledPixels,
     top: int,
     texture: bool,
     seed: int,
@@ -85,22 +85,22 @@ def learn(
 ) -> Learned:
     """Use no level above ``top``. ``image`` is a sample of all pixels, painted or not."""
     k, classes = len(examples.testable), examples.classes
-    plans_and_features = [(plan, _features(ladder, plan, top, texture)) for plan in PLANS]
-    chosen = [(plan, np.array(features)) for plan, features in plans_and_features if features]
+    specs_and_features = [(spec, _features(pyramid, spec, top, texture)) for spec in LEARNERS]
+    chosen = [(spec, np.array(features)) for spec, features in specs_and_features if features]
     weights = _by_coverage(
-        examples, image, np.array(_features(ladder, Plan((0, 3), _LOCAL), top, texture))
+        examples, image, np.array(_features(pyramid, LearnerSpec((0, 3), _LOCAL), top, texture))
     )
 
-    def fitted(job: tuple[Plan, Numbers, int]) -> tuple[Learner, Stack]:
+    def fitted(job: tuple[LearnerSpec, Numbers, int]) -> tuple[Learner, Stack]:
         """The learner with its scores: on the image, or on the fold that it has not seen."""
-        plan, features, fold = job
+        spec, features, fold = job
         points, seen = examples.points[features], examples.folds != fold
         own = balanced(weights * seen, classes) if seen.any() else weights
         rule: Forest | Stack
-        if plan.n_trees:
-            n_trees = plan.n_trees if fold < 0 else _FOLD_TREES
+        if spec.n_trees:
+            n_trees = spec.n_trees if fold < 0 else _FOLD_TREES
             rule = Forest.grow(
-                points, classes, own, k, n_trees, plan.depth, len(ladder.projection), seed
+                points, classes, own, k, n_trees, spec.depth, len(pyramid.projection), seed
             )
         else:
             rule = _regression(
@@ -110,7 +110,7 @@ def learn(
         tried = image.features[features] if fold < 0 else np.ascontiguousarray(points[:, ~seen])
         return learner, learner.scores(tried)
 
-    jobs = [(plan, features, fold) for fold in range(-1, N_FOLDS) for plan, features in chosen]
+    jobs = [(spec, features, fold) for fold in range(-1, N_FOLDS) for spec, features in chosen]
     learners, scores = zip(*threads.each(fitted, jobs, progress), strict=True)
     held = np.empty((len(chosen), k, len(classes)), np.float32)
     for fold in range(N_FOLDS):
@@ -132,8 +132,8 @@ def learn(
 
     guessed = np.tensordot(trust, held, 1).argmax(axis=0)
     kept = tuple(replace(each, weight=float(w)) for each, w in zip(learners, trust, strict=False))
-    scale = trust @ [ladder.features[each.features[-1]].level for each in kept]
-    classifier = Classifier(ladder, kept, (by_color + prior).astype(np.float32))
+    scale = trust @ [pyramid.features[each.features[-1]].level for each in kept]
+    classifier = Classifier(pyramid, kept, (by_color + prior).astype(np.float32))
     return Learned(
         classifier,
         _histograms(final, image),
@@ -144,17 +144,17 @@ def learn(
     )
 
 
-def _features(ladder: Ladder, plan: Plan, top: int, texture: bool) -> list[int]:
+def _features(pyramid: FeaturePyramid, spec: LearnerSpec, top: int, texture: bool) -> list[int]:
     return [
         number
-        for number, (level, kind) in enumerate(ladder.features)
-        if plan.levels[0] <= level <= min(plan.levels[1], top)
-        and kind in plan.kinds
+        for number, (level, kind) in enumerate(pyramid.features)
+        if spec.levels[0] <= level <= min(spec.levels[1], top)
+        and kind in spec.kinds
         and (texture or kind in COLOR)
     ]
 
 
-def _by_coverage(examples: Examples, image: Points, features: Numbers) -> Floats:
+def _by_coverage(examples: Examples, image: SampledPixels, features: Numbers) -> Floats:
     """Weights by the root of how much of the image looks most like each stroke.
 
     Corrections lie on oddities. At full weight they would move the border for the usual pixels too.
@@ -198,7 +198,7 @@ def _prior(scores: Stack) -> NDArray[np.float32]:
     return prior
 
 
-def _histograms(chances: Stack, image: Points) -> Floats:
+def _histograms(chances: Stack, image: SampledPixels) -> Floats:
     """Each region's colours, with one more pixel for each code, spread like the whole image."""
     counts = np.array([np.bincount(image.colors, own, len(image.alpha)) for own in chances])
     return normalised(counts + len(image.alpha) * image.alpha / len(chances) + 1e-9)

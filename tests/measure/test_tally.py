@@ -3,10 +3,10 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from napari_teamseg._api.colors import display_colors, distinct_colors
 from napari_teamseg._base.limits import MAX_REGIONS
-from napari_teamseg._core import measure
 from napari_teamseg._image.source import Source
+from napari_teamseg._measure import tally
+from napari_teamseg._model.colors import display_colors, distinct_colors
 
 
 def fitted(*proportions):
@@ -14,8 +14,8 @@ def fitted(*proportions):
 
 
 def table_of(counts, fit, source):
-    found = measure.Tally.of_frames(np.array(counts), source)
-    return measure.table(found, fit, ["a", "b"], (), source)
+    found = tally.Tally.of_frames(np.array(counts), source)
+    return tally.table(found, fit, ["a", "b"], (), source)
 
 
 @pytest.mark.parametrize(
@@ -58,9 +58,9 @@ def test_shares_are_of_each_frame_and_an_empty_frame_has_no_nan():
 
 
 def test_counts_equal_a_plain_count(monkeypatch):
-    monkeypatch.setattr(measure, "_PIECE", 100)
+    monkeypatch.setattr(tally, "_PIECE", 100)
     labels = np.random.default_rng(0).integers(0, 6, (3, 21, 17), np.uint8)
-    assert measure.count_labels(labels, 4).tolist() == [(labels == k).sum() for k in (1, 2, 3, 4)]
+    assert tally.count_labels(labels, 4).tolist() == [(labels == k).sum() for k in (1, 2, 3, 4)]
 
 
 def test_region_colours_stay_apart_and_do_not_depend_on_the_count():

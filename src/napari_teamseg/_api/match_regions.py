@@ -12,33 +12,34 @@ from scipy.optimize import linear_sum_assignment
 from .._base.errors import InputError
 from .._base.progress import Progress
 from .._image.sampling import draw_patches
-from . import legend, pipeline
-from .definition import Definition
-from .legend import Legend
-from .session import Session
+from .._model import legend
+from .._model.data import ModelData
+from .._model.legend import Legend
+from . import pipeline
+from .image_cache import ImageCache
 
 _COMPARED_PIXELS = 2**17  # eight small patches, which take a tenth of a second to label twice
 _SAME = 0.5  # a region that shares less of its pixels than this with its forerunner is another
 
 
 @dataclass(frozen=True, eq=False)
-class Carry:
+class MatchRegions:
     """A `pipeline.Adapt`. A painted region keeps its label, and the others go by their pixels."""
 
     regions: Legend
-    earlier: Definition | None
+    earlier: ModelData | None
     """The model that last showed where they are."""
     painted: Collection[int]
     spare: int
     """How many of the regions that are found are to be merged into others."""
 
-    def __call__(self, model: Definition, session: Session, progress: Progress) -> Definition:
+    def __call__(self, model: ModelData, cache: ImageCache, progress: Progress) -> ModelData:
         k, rows = model.n_regions, len(self.regions)
         wanted = max(min(rows, k), k - self.spare, *self.painted)
         found = [label for label in range(1, k + 1) if label not in self.painted]
         free = [label for label in range(1, rows + 1) if label not in self.painted]
         certain = k == rows and len(free) <= 1 and not any(map(_matters, self._at(free)))
-        shared = np.zeros((k + 1, rows + 1)) if certain else self._shared(model, session, progress)
+        shared = np.zeros((k + 1, rows + 1)) if certain else self._shared(model, cache, progress)
         alike = shared / np.maximum(shared.sum(0) + shared.sum(1)[:, None] - shared, 1e-12)
 
         # With nothing to go by, regions keep their order.
@@ -79,7 +80,7 @@ class Carry:
         return [self.regions[label - 1] for label in labels]
 
     def _shared(
-        self, model: Definition, session: Session, progress: Progress
+        self, model: ModelData, cache: ImageCache, progress: Progress
     ) -> NDArray[np.float64]:
         """(K + 1, regions + 1): the pixels that each new label has of each region."""
         shared, earlier = np.zeros((model.n_regions + 1, len(self.regions) + 1)), self.earlier
@@ -91,12 +92,12 @@ class Carry:
                 shared, (model.fit.regions, rows[earlier.fit.regions]), model.fit.weights + 1e-9
             )
         else:
-            patches = draw_patches(session.source, _COMPARED_PIXELS, progress=progress)
+            patches = draw_patches(cache.source, _COMPARED_PIXELS, progress=progress)
             try:
-                old = pipeline.sampled_labels(session.source, earlier, patches, progress)
+                old = pipeline.sampled_labels(cache.source, earlier, patches, progress)
             except InputError:  # it has other channels
                 return shared
-            new = pipeline.sampled_labels(session.source, model, patches, progress)
+            new = pipeline.sampled_labels(cache.source, model, patches, progress)
             np.add.at(shared, (new, rows[old]), 1)
         shared[0] = shared[:, 0] = 0
         return shared

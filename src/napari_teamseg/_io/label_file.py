@@ -13,11 +13,11 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._base.progress import SILENT, Progress
-from .._core.check import Points
 from .._image.source import Source
-from .._io.labels import write_labels
+from .._measure.check import Points
+from .._model.data import ModelData
 from . import model_file
-from .definition import Definition
+from .labels import write_labels
 
 if TYPE_CHECKING:
     from .._tiled.layout import Placement
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 def save(
     labels: Any,
     source: Source,
-    model: Definition | None,
+    model: ModelData | None,
     path: str | os.PathLike[str],
     placement: Placement | None = None,
     progress: Progress = SILENT,
@@ -61,7 +61,7 @@ def save(
     )
 
 
-def model_in(record: Mapping[str, Any], path: Path) -> Definition:
+def model_in(record: Mapping[str, Any], path: Path) -> ModelData:
     """The model in the record of a label file or a store."""
     try:
         return model_file.from_content(dict(json.loads(record["model"])), path)

@@ -12,8 +12,8 @@ from typing import NamedTuple
 from .._base.errors import InputError
 from .._image.channels import find_names, is_grey
 from .._image.source import Source
+from .._model.data import ModelData
 from .as_displayed import as_displayed
-from .definition import Definition
 
 
 class Channels(NamedTuple):
@@ -33,7 +33,7 @@ def usual_channels(sources: Sequence[Source]) -> Channels:
     return Channels(number, next(filter(None, named), ()))
 
 
-def for_model(source: Source, model: Definition) -> Source:
+def for_model(source: Source, model: ModelData) -> Source:
     """`with_channels` for a model, which may be one that was fitted on displayed colours."""
     number = model.fit.encoder.n_channels
     if not model.origin.stored_values:

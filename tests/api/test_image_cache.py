@@ -7,7 +7,7 @@ import pytest
 import napari_teamseg as teamseg
 from napari_teamseg._api import pipeline
 from napari_teamseg._api.classes import result_of
-from napari_teamseg._api.session import Session
+from napari_teamseg._api.image_cache import ImageCache
 from napari_teamseg._base.progress import SILENT, Progress
 from napari_teamseg._core import estimate
 from napari_teamseg._core.options import Options
@@ -40,41 +40,39 @@ class Reruns:
     """Runs one image again and again, as the dock does."""
 
     def __init__(self, source):
-        self.session = Session(source, reused=True)
+        self.cache = ImageCache(source, reused=True)
 
     def run(self, options, hints=None, progress=SILENT):
-        self.session.source = self.session.source.with_hints(hints)
-        return result_of(pipeline.run(self.session, options, progress))
+        self.cache.source = self.cache.source.with_hints(hints)
+        return result_of(pipeline.run(self.cache, options, progress))
 
 
 def assert_same(result, expected):
     np.testing.assert_array_equal(result.labels, expected.labels)
     assert result.table.equals(expected.table)
-    assert result._outcome.warnings == expected._outcome.warnings
+    assert result._data.warnings == expected._data.warnings
     assert result.model.smoothness == expected.model.smoothness
 
 
 def test_only_what_a_change_requires_is_redone(scene, calls):
     image, truth = scene()
-    session = Reruns(Source.open(image))
-    session.run(Options(3, texture=False, even_illumination=False))
+    cache = Reruns(Source.open(image))
+    cache.run(Options(3, texture=False, even_illumination=False))
     assert calls["read"] == 1
 
     calls.clear()
     assert (
-        session.run(
-            Options(3, texture=False, even_illumination=False, smoothness=7)
-        ).model.smoothness
+        cache.run(Options(3, texture=False, even_illumination=False, smoothness=7)).model.smoothness
         == 7
     )
     assert not calls
-    assert session.run(Options(2, texture=False, even_illumination=False)).labels.max() == 2
+    assert cache.run(Options(2, texture=False, even_illumination=False)).labels.max() == 2
     assert calls == {"_estimate": 1}
 
     calls.clear()
     hints = truth * (np.indices(truth.shape)[0] == 9)
     for smoothness in (1, 2):
-        session.run(
+        cache.run(
             Options(3, texture=False, even_illumination=False, smoothness=smoothness), hints.copy()
         )
     assert calls == {"_estimate": 1}
@@ -89,7 +87,7 @@ def test_any_history_gives_what_a_fresh_call_gives(scene, monkeypatch, kind):
     image, truth = scene((2, 50, 60) if kind == "movie" else (90, 110), noise=30)
     axes = "TYXC"[-image.ndim :]
     hints = np.zeros_like(truth)
-    session = Reruns(Source.open(image, axes=axes))
+    cache = Reruns(Source.open(image, axes=axes))
     rng = np.random.default_rng(0)
     settings = asdict(Options(3))
     for change in (
@@ -114,21 +112,21 @@ def test_any_history_gives_what_a_fresh_call_gives(scene, monkeypatch, kind):
         else:
             settings |= change
         expected = teamseg.segment(image, axes=axes, hints=hints, **settings)
-        assert_same(session.run(Options(**settings), hints), expected)
+        assert_same(cache.run(Options(**settings), hints), expected)
 
 
 @pytest.mark.parametrize("stop", [0.02, 0.06, 0.2, 0.35, 0.9])
 def test_a_cancelled_run_leaves_the_session_usable(scene, stop):
     image, _ = scene()
-    session = Reruns(Source.open(image))
+    cache = Reruns(Source.open(image))
     with pytest.raises(ZeroDivisionError):
-        session.run(Options(3), progress=Progress(lambda fraction: 1 / (fraction < stop)))
-    assert_same(session.run(Options(3)), teamseg.segment(image, 3))
+        cache.run(Options(3), progress=Progress(lambda fraction: 1 / (fraction < stop)))
+    assert_same(cache.run(Options(3)), teamseg.segment(image, 3))
 
 
 def test_results_do_not_share_their_labels(scene):
-    session = Reruns(Source.open(scene()[0]))
-    first = session.run(Options(3))
+    cache = Reruns(Source.open(scene()[0]))
+    first = cache.run(Options(3))
     first.labels[:] = 9
-    assert session.run(Options(3)).labels.max() == 3
+    assert cache.run(Options(3)).labels.max() == 3
     assert (first.labels == 9).all()

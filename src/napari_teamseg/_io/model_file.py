@@ -16,10 +16,10 @@ from .._base.files import whole_file
 from .._base.version import __version__
 from .._core.options import Options
 from .._image.calibration import checked_spacing, checked_unit
+from .._model.compatibility import FittedImage
+from .._model.data import ModelData
+from .._model.legend import Region
 from . import fit_format
-from .compatibility import FittedImage
-from .definition import Definition
-from .legend import Region
 
 FORMAT = "napari-teamseg model"
 # Raise this when a file could be misread by an earlier release, and keep reading every earlier one.
@@ -29,12 +29,12 @@ _CHECKED = ("settings", "pixel_size", "image", "proportions", "palette", "histog
 _HEAD = 4096  # bytes looked at first, so that a slide chosen by mistake is not read whole
 
 
-def write(model: Definition, path: str | os.PathLike[str]) -> None:
+def write(model: ModelData, path: str | os.PathLike[str]) -> None:
     with whole_file(path) as partial:
         partial.write_bytes(as_text(model).encode())
 
 
-def as_text(model: Definition) -> str:
+def as_text(model: ModelData) -> str:
     # One entry a line: the short ones, which people read and edit, come first.
     lines = (
         f' "{key}": {json.dumps(value, ensure_ascii=False, allow_nan=False)}'
@@ -43,12 +43,12 @@ def as_text(model: Definition) -> str:
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
-def checksum_of(model: Definition) -> str:
+def checksum_of(model: ModelData) -> str:
     """The checksum that the model's file has."""
     return str(_content(model)["checksum"])
 
 
-def _content(model: Definition) -> dict[str, Any]:
+def _content(model: ModelData) -> dict[str, Any]:
     fit, origin = model.fit, model.origin
     content: dict[str, Any] = {
         "format": FORMAT,
@@ -87,11 +87,11 @@ def _content(model: Definition) -> dict[str, Any]:
     return content | {"checksum": checksum(content)}
 
 
-def read(path: str | os.PathLike[str]) -> Definition:
+def read(path: str | os.PathLike[str]) -> ModelData:
     return from_content(_parsed(Path(path).expanduser()), path)
 
 
-def from_content(content: dict[str, Any], path: str | os.PathLike[str]) -> Definition:
+def from_content(content: dict[str, Any], path: str | os.PathLike[str]) -> ModelData:
     """From the parsed JSON, which ``path`` holds."""
     number = content.get("version")
     if isinstance(number, bool) or not isinstance(number, int) or number < 1:
@@ -103,7 +103,7 @@ def from_content(content: dict[str, Any], path: str | os.PathLike[str]) -> Defin
             "Upgrade with: pip install --upgrade napari-teamseg"
         )
     try:
-        return _definition(content)
+        return _model(content)
     except KeyError as error:
         raise _damaged(path, f"the entry {error} is missing") from error
     except (TypeError, ValueError, IndexError, OverflowError, AttributeError) as error:
@@ -149,7 +149,7 @@ def _parsed(path: Path) -> dict[str, Any]:
     return dict(content)
 
 
-def _definition(content: dict[str, Any]) -> Definition:
+def _model(content: dict[str, Any]) -> ModelData:
     if content["checksum"] != checksum(content):
         raise ValueError("its numbers do not match its checksum")
     fit = fit_format.read(content["fit"])
@@ -177,7 +177,7 @@ def _definition(content: dict[str, Any]) -> Definition:
         raise ValueError(f"it needs {fit.n_regions} names, one for each region")
     if colors.shape != (fit.n_regions, 3) or not np.isin(colors, range(256)).all():
         raise ValueError(f"it needs {fit.n_regions} colours, each three numbers from 0 to 255")
-    model = Definition.new(fit, Options(**settings["requested"]), origin)
+    model = ModelData.new(fit, Options(**settings["requested"]), origin)
     ids, ignored = [list(region.ids) for region in model.legend], []
     if content["version"] > 1:
         ids, ignored = content["ids"], content["ignored"]

@@ -1,4 +1,4 @@
-"""One image on its way through the pipeline, with what a second run can reuse."""
+"""An image with its sample, features and codes, cached so that a second run can reuse them."""
 
 from __future__ import annotations
 
@@ -21,10 +21,10 @@ from .._image.source import Source
 _LEAST_PART = 8  # the exposure is judged on at least this part of a sample: 32 small patches
 
 
-class Session:
+class ImageCache:
     """Valid while the pixels and the mask stay the same, and for one thread at a time.
 
-    Nothing is kept until it is complete, so a cancelled run leaves the session usable. Unless it
+    Nothing is kept until it is complete, so a cancelled run leaves the cache usable. Unless it
     is ``reused``, it lets go of everything as early as it can.
     """
 

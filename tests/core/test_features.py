@@ -1,4 +1,4 @@
-"""The filters against SciPy, and the ladder's features against what they must not depend on."""
+"""The filters against SciPy, and the feature pyramid against what they must not depend on."""
 
 from dataclasses import replace
 
@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from napari_teamseg._base.boxes import whole
 from napari_teamseg._base.progress import SILENT
-from napari_teamseg._core import filters, ladder
+from napari_teamseg._core import features, filters
 from napari_teamseg._core.estimate.sample import Sample
 from napari_teamseg._core.options import Options
 from napari_teamseg._image.patch import Patch
@@ -44,7 +44,7 @@ def test_slope_and_curvatures_of_a_quadratic():
 def described(patch, sample=None):
     sample = sample or Sample([patch], Options(even_illumination=False), SILENT)
     codes = sample.encoder.color_codes(patch)
-    return sample, sample.ladder.describe(sample.encoder, patch, codes, SILENT)
+    return sample, sample.pyramid.describe(sample.encoder, patch, codes, SILENT)
 
 
 @pytest.mark.parametrize("shape", [(1, 75, 131, 3), (19, 37, 41, 1), (1, 40, 40, 6)])
@@ -53,13 +53,13 @@ def test_features_depend_neither_on_blocks_nor_on_pixels_left_out(shape, monkeyp
     valid = ndimage.gaussian_filter(rng.normal(size=shape[:3]), 3) > -0.01
     patch = Patch(rng.random(shape).astype(np.float32), valid)
     sample, first = described(patch)
-    monkeypatch.setattr(ladder, "BLOCK", (1, 8, 16))
-    monkeypatch.setattr(ladder, "_VOLUME_BLOCK", (4, 8, 8))
+    monkeypatch.setattr(features, "BLOCK", (1, 8, 16))
+    monkeypatch.setattr(features, "_VOLUME_BLOCK", (4, 8, 8))
     holes = np.where(valid[..., None], patch.values, np.float32(np.nan))
     _, second = described(replace(patch, values=holes), sample)
     places = np.flatnonzero(valid)
     np.testing.assert_array_equal(first.at(places), second.at(places))
-    boxed = first.within(np.arange(len(sample.ladder.features)), 0, whole(shape[:3]))
+    boxed = first.within(np.arange(len(sample.pyramid.features)), 0, whole(shape[:3]))
     np.testing.assert_allclose(boxed[:, valid], first.at(places), atol=0.01)
 
 
@@ -75,6 +75,6 @@ def test_nothing_beyond_the_reach_counts():
     values = np.random.default_rng(0).random((1, 64, 500, 1), np.float32)
     sample, first = described(Patch(values))
     other = values.copy()
-    other[:, :, 100 + sample.ladder.reach((1, 1, 1))[2] :] = 0
+    other[:, :, 100 + sample.pyramid.reach((1, 1, 1))[2] :] = 0
     places = np.arange(100)
     np.testing.assert_array_equal(described(Patch(other), sample)[1].at(places), first.at(places))

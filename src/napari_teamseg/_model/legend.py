@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 
 from .._base.checks import whole_number
 from .._base.errors import InputError, InputTypeError
-from .._core.measure import default_name
 from .colors import distinct_colors
 
 N_LABELS = 255
@@ -33,6 +32,10 @@ class Region:
 
 Legend = tuple[Region, ...]
 """Entry k - 1 is label k."""
+
+
+def default_name(label: int) -> str:
+    return f"Region {label}"
 
 
 def default_legend(count: int, origin: str) -> Legend:

@@ -12,11 +12,12 @@ from numpy.typing import NDArray
 
 from .._base.boxes import Box, Shape, extent, split, whole
 from .._base.progress import SILENT, Progress
+from .._core.fit import Fit
 from .._image.arrays import read_box
 from .._image.calibration import pixel_measure
 from .._image.rois import Part, Rois
 from .._image.source import Source
-from .fit import Fit
+from .._model.legend import default_name
 from .intensities import Intensities
 
 Counts = NDArray[np.int64]
@@ -102,10 +103,6 @@ def shares(amounts: NDArray[Any], ignored: Sequence[int]) -> NDArray[np.float64]
     counted = np.where(np.isin(np.arange(1, amounts.shape[-1] + 1), ignored), np.nan, amounts)
     total = np.nansum(counted, axis=-1, keepdims=True)
     return np.asarray(counted / np.where(total > 0, total, np.nan))
-
-
-def default_name(label: int) -> str:
-    return f"Region {label}"
 
 
 def table(

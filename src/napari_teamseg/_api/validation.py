@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._base.errors import InputError
+from .._base.words import plural
 from .._core.options import Options
 from .._image.source import Source
 
@@ -66,4 +67,4 @@ def nothing_to_analyse(source: Source) -> InputError:
 
 
 def _channels(count: int, names: Sequence[str] | None = None) -> str:
-    return f"{count} channel{'s' * (count != 1)}" + (f" ({', '.join(names)})" if names else "")
+    return plural(count, "channel") + (f" ({', '.join(names)})" if names else "")

@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from .._base.limits import MAX_CHANNELS, MAX_COLORS, MAX_REGIONS
 from .._core.classify.classifier import Classifier, Learner
 from .._core.classify.forest import Forest
+from .._core.features import TOP, FeaturePyramid
 from .._core.fit import Fit
-from .._core.ladder import TOP, Ladder
 from .._core.normalize import Reference
 from .._core.options import MAX_SMOOTHNESS, METHODS
 from .._core.quantize.codebooks import N_TEXTURES
@@ -131,14 +131,14 @@ def _classifier_entries(classifier: Classifier, agreement: Any) -> dict[str, Any
             return common | {"regression": each.rule.tolist()}
         return common | {name: getattr(each.rule, name).astype(int).tolist() for name in _FOREST}
 
-    ladder = classifier.ladder
+    pyramid = classifier.pyramid
     return {
         "agreement": list(agreement),
         "classifier": {
-            "projection": ladder.projection.tolist(),
-            "color_groups": ladder.groups.tolist(),
-            "top_level": ladder.top,
-            "in_depth": ladder.in_depth,
+            "projection": pyramid.projection.tolist(),
+            "color_groups": pyramid.groups.tolist(),
+            "top_level": pyramid.top,
+            "in_depth": pyramid.in_depth,
             "color_scores": classifier.by_color.tolist(),
             "learners": [learner(each) for each in classifier.learners],
         },
@@ -147,24 +147,24 @@ def _classifier_entries(classifier: Classifier, agreement: Any) -> dict[str, Any
 
 def _classifier(entries: Any, encoder: Encoder, count: int) -> Classifier:
     parts, n_colors = entries["classifier"], len(encoder.colors.centres)
-    ladder = Ladder(
+    pyramid = FeaturePyramid(
         _singles(parts, "projection", (None, encoder.n_channels + 1)),
         _whole(parts, "color_groups", (n_colors,), 0, n_colors - 1),
         int(_whole(parts, "top_level", (), 2, TOP)),
         _entry(parts, "in_depth"),
     )
-    _require(isinstance(ladder.in_depth, bool), "in_depth")
-    _require(0 < len(ladder.projection) <= MAX_CHANNELS + 1, "projection")
+    _require(isinstance(pyramid.in_depth, bool), "in_depth")
+    _require(0 < len(pyramid.projection) <= MAX_CHANNELS + 1, "projection")
     learners = _entry(parts, "learners")
     _require(isinstance(learners, list) and count > 1, "learners")
     by_color = _singles(parts, "color_scores", (count, n_colors))
-    return Classifier(ladder, tuple(_learner(each, ladder, count) for each in learners), by_color)
+    return Classifier(pyramid, tuple(_learner(each, pyramid, count) for each in learners), by_color)
 
 
-def _learner(parts: Any, ladder: Ladder, count: int) -> Learner:
-    features = _whole(parts, "features", (None,), 0, len(ladder.features) - 1).astype(np.intp)
+def _learner(parts: Any, pyramid: FeaturePyramid, count: int) -> Learner:
+    features = _whole(parts, "features", (None,), 0, len(pyramid.features) - 1).astype(np.intp)
     rising = len(features) > 0 and bool((np.diff(features) > 0).all())
-    _require(rising and ladder.features[features[0]].level <= 2, "features")
+    _require(rising and pyramid.features[features[0]].level <= 2, "features")
     weight = float(_numbers(parts, "weight", (), 0, 1))
     if "regression" in parts:
         return Learner(features, _singles(parts, "regression", (count, len(features) + 1)), weight)

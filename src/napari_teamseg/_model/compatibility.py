@@ -133,12 +133,10 @@ def resampling(origin: FittedImage, source: Source) -> list[str]:
     image = FittedImage.of(source)
     if (zoom := origin.zoom(image)) == 1:
         return []
-    lost = " Its pixels are coarser, so detail that the model relies on may be missing." * (
-        zoom < 1
-    )
+    lost = " Its pixels are coarser, so detail that the model relies on may be missing."
     return [
         f"The image's pixel size ({image.pixel_size}) is not the model's ({origin.pixel_size}), so "
-        f"it was resampled to the model's.{lost}"
+        f"it was resampled to the model's.{lost if zoom < 1 else ''}"
     ]
 
 

@@ -1,4 +1,4 @@
-"""Describe each pixel on a ladder of scales: level l has cells of 2 ** l pixels.
+"""Describe each pixel by a pyramid of features: level l has cells of 2 ** l pixels.
 
 A level holds the colours, the slope and curvature of the brightness, and what it pools from finer
 levels: how strong their edges and ridges are, which way they run, and the mix of colours. Saved
@@ -58,7 +58,7 @@ class Feature(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Ladder:
+class FeaturePyramid:
     """How to describe pixels."""
 
     projection: NDArray[np.float32]
@@ -133,9 +133,9 @@ class Ladder:
             n_mixed = self.n_groups * (level + 1 >= MIXED_FROM)
             above = np.zeros((n_pooled + n_mixed + (valid is not None), *shapes[level + 1]), "f4")
             deep = self.in_depth and cells[level][0] * steps[0] < 1.5 * 2**level
-            rung = _Rung(self, level, deep, cells[level + 1][0] > cells[level][0], out, above)
+            filler = _Level(self, level, deep, cells[level + 1][0] > cells[level][0], out, above)
             step = progress.span(1 - 0.4**level, 1 - 0.4 ** (level + 1))
-            threads.each(partial(rung.fill, read), blocks(shapes[level]), step)
+            threads.each(partial(filler.fill, read), blocks(shapes[level]), step)
             if level + 1 == MIXED_FROM:
                 known = np.empty((0, 0, 0), bool) if valid is None else valid
                 count_groups(codes, known, self.groups, cells[level + 1], above[n_pooled:])
@@ -148,7 +148,7 @@ class Ladder:
 class Description:
     """The features of one patch, in `UNIT`s."""
 
-    ladder: Ladder
+    pyramid: FeaturePyramid
     levels: list[NDArray[np.int16]]
     """(F, Z, Y, X) for each level."""
     cells: list[Shape]
@@ -159,7 +159,7 @@ class Description:
 
     def by_level(self, features: NDArray[np.intp]) -> list[tuple[int, NDArray[np.intp]]]:
         """Rising feature numbers as rows of their levels."""
-        starts = self.ladder.starts
+        starts = self.pyramid.starts
         parts = np.split(features, np.searchsorted(features, starts[1:-1]))
         return [(level, part - starts[level]) for level, part in enumerate(parts) if len(part)]
 
@@ -176,21 +176,21 @@ class Description:
     def at(self, places: NDArray[np.intp]) -> NDArray[np.float32]:
         """(F, N): all features at flat positions of the patch."""
         where = np.unravel_index(places, self.levels[0].shape[1:])
-        out = np.zeros((len(self.ladder.features), len(places)), np.float32)
-        for stack, cell, start in zip(self.levels, self.cells, self.ladder.starts, strict=False):
+        out = np.zeros((len(self.pyramid.features), len(places)), np.float32)
+        for stack, cell, start in zip(self.levels, self.cells, self.pyramid.starts, strict=False):
             z, y, x = map(filters.between, where, cell, stack.shape[1:])
             _interpolate(stack, z, y, x, out[start:])
         return out
 
 
 @dataclass(frozen=True)
-class _Rung:
+class _Level:
     """Makes one level's features, and the sums that the next level starts from.
 
     Where pixels are left out, sums are weighted by the share of each cell that is there.
     """
 
-    ladder: Ladder
+    pyramid: FeaturePyramid
     level: int
     blurs_depth: bool
     halves_depth: bool
@@ -198,7 +198,7 @@ class _Rung:
     above: Stack
 
     def fill(self, read: Callable[[Box], tuple[Stack, Stack | None]], box: Box) -> None:
-        in_depth, n_colors = self.ladder.in_depth, len(self.ladder.projection)
+        in_depth, n_colors = self.pyramid.in_depth, len(self.pyramid.projection)
         wider = grown(box, (_HALO * in_depth, _HALO, _HALO))
         sums, weight = read(wider)
         colors, known = _means(sums[:n_colors], weight)
@@ -227,7 +227,7 @@ class _Rung:
             self.above[-1, *target] = filters.halved(weight, self.halves_depth)[0][source]
 
     def _features(self, sums: Stack, weight: Stack | None, colors: Stack, mixed: int) -> list[Any]:
-        in_depth, n_colors = self.ladder.in_depth, len(colors)
+        in_depth, n_colors = self.pyramid.in_depth, len(colors)
         cover = None if weight is None else filters.blurred(weight, self.blurs_depth)
         smooth, near = _means(filters.blurred(sums, self.blurs_depth), cover)
 

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..fit import Floats
-from .clusters import cheapest_pair
+from ...fit import Floats
+from ..clusters import cheapest_pair
+from ..sample import SampledPixels, normalised
 from .examples import N_FOLDS, PER_REGION, Examples, Numbers, balanced
-from .sample import Points, normalised
 
 CLAIMED = 0.15
-"""A region found unaided is a look of a painted one if it holds this share of its strokes."""
+"""An unsupervised region is part of a painted one if it holds this share of its strokes."""
 
 FOUND_WEIGHT = 3
 """Of a region's found examples beside its painted ones, which show only a corner of it."""
@@ -23,11 +23,11 @@ MOST_SPARE = 4
 
 
 EXPLAINED = 0.95
-"""If this share of every region's strokes lies in regions found unaided that are its alone, those
+"""If this share of every region's strokes lies in unsupervised regions that are its alone, those
 are what the user means. They show far more of each region than the strokes do."""
 
 
-class Unaided(NamedTuple):
+class Unsupervised(NamedTuple):
     """What is found without strokes. Its regions count from 0."""
 
     histograms: Floats
@@ -37,26 +37,26 @@ class Unaided(NamedTuple):
 
 def completed(
     examples: Examples,
-    image: Points,
+    image: SampledPixels,
     asked: int | None,
-    unaided: Callable[[int | None], Unaided],
+    unsupervised: Callable[[int | None], Unsupervised],
     most: int,
 ) -> Examples:
     """With examples for every region: ``asked`` of them, or as many as the image shows.
 
-    ``unaided(k)`` finds k regions, up to ``most``; for None, as many as there are.
+    ``unsupervised(k)`` finds k regions, up to ``most``; for None, as many as there are.
     """
     painted = np.unique(examples.classes)
     k = asked
     if k is None:
-        found = unaided(None)
+        found = unsupervised(None)
         extra = min(len(_free(examples, found)), len(found.histograms) - len(painted))
         k = max(len(painted) + extra, len(examples.testable))
     missing = np.setdiff1d(np.arange(k), painted)
     if not len(missing) and examples.testable.all():  # held-out strokes then keep watch
         return examples
     for count in range(min(k, most), min(k + MOST_SPARE, most) + 1):
-        found = unaided(count)
+        found = unsupervised(count)
         free, claims = _free(examples, found), _claims(examples, found)
         region_of = claims.argmax(axis=0)
         explained = np.bincount(region_of, claims.max(axis=0), k)[painted].min() >= EXPLAINED
@@ -91,14 +91,14 @@ def completed(
     )
 
 
-def _claims(examples: Examples, found: Unaided) -> Floats:
+def _claims(examples: Examples, found: Unsupervised) -> Floats:
     """(painted values, found regions): where each value's strokes lie."""
     claims = np.zeros((examples.classes.max() + 1, len(found.histograms)))
     np.add.at(claims, (examples.classes, found.of_examples), examples.weights)
     return claims
 
 
-def _free(examples: Examples, found: Unaided) -> Numbers:
+def _free(examples: Examples, found: Unsupervised) -> Numbers:
     present = np.bincount(found.of_points, minlength=len(found.histograms)) > 0
     return np.flatnonzero(present & (_claims(examples, found).max(axis=0) < CLAIMED))
 

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._base.progress import SILENT, Progress
+from ..._base.words import plural
 from .. import team
 from ..fit import Fit, Floats
 from ..options import Options
@@ -93,6 +94,6 @@ def _notes(regions: Regions, evidence: tuple[float, ...], options: Options) -> t
     if found >= k or options.n_regions == "auto":
         return ()
     return (
-        f"The image shows only {found} distinct region{'s' * (found > 1)}, fewer than the {k} "
+        f"The image shows only {plural(found, 'distinct region')}, fewer than the {k} "
         "asked for; the rest are empty or split one of them. Ask for fewer regions.",
     )

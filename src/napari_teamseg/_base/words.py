@@ -1,0 +1,19 @@
+"""Counts and lists as messages give them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+_LISTED = 5  # names quoted in a message; more would bury it
+
+
+def plural(count: int, noun: str) -> str:
+    """Such as "1 image" or "3 images"."""
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
+def some(names: Iterable[object], most: int = _LISTED) -> str:
+    """The first few names, and how many more there are."""
+    listed = [str(name) for name in names]
+    more = f" and {len(listed) - most} more" if len(listed) > most else ""
+    return ", ".join(listed[:most]) + more

@@ -1,0 +1,1 @@
+"""Learn the regions from painted strokes. `classify` applies what was learned."""

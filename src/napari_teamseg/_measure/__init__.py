@@ -1,0 +1,1 @@
+"""From labels to numbers: pixel counts, shares, mean intensities, and the check by points."""

@@ -6,10 +6,10 @@ contributions:
   commands:
     - id: napari-teamseg.segment_regions
       title: Segment regions
-      python_name: napari_teamseg._napari.widgets.segment:SegmentRegions
+      python_name: napari_teamseg._napari.docks:SegmentRegions
     - id: napari-teamseg.apply_model
       title: Apply saved model
-      python_name: napari_teamseg._napari.widgets.apply:ApplyModel
+      python_name: napari_teamseg._napari.docks:ApplyModel
     - id: napari-teamseg.stained_tissue
       title: Open the stained tissue sample
       python_name: napari_teamseg._napari.samples:stained_tissue

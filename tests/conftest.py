@@ -1,6 +1,8 @@
 """Fixtures that every part of the test suite may use."""
 
 import os
+import tarfile
+import uuid
 from pathlib import Path
 
 import pytest
@@ -16,3 +18,29 @@ def shared_data() -> Path:
             pytest.fail(f"TEAMSEG_DATA names {named}, which is not a folder")
         pytest.skip("no real images: set TEAMSEG_DATA to their folder")
     return folder
+
+
+@pytest.fixture(autouse=True)
+def user_data(monkeypatch, tmp_path_factory) -> Path:
+    """Where studies without a folder are kept, in place of the user's own data directory."""
+    folder = tmp_path_factory.getbasetemp() / f"user-{uuid.uuid4().hex}"
+    monkeypatch.setattr("platformdirs.user_data_path", lambda *_, **__: folder)
+    return folder
+
+
+@pytest.fixture
+def released(tmp_path) -> Path:
+    """Generated images, with what earlier versions made of them.
+
+    `study`, `results` (from the dock) and `command` were written by version 0.2.0, and
+    `version_0.1` by that version's command.
+    """
+    with tarfile.open(Path(__file__).parent / "study" / "released.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    return tmp_path
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if {"make_napari_viewer", "qtbot"} & set(item.fixturenames):
+            item.add_marker(pytest.mark.viewer)

@@ -11,3 +11,4 @@ from ._base.errors import TeamsegWarning as TeamsegWarning
 from ._base.errors import TooLargeError as TooLargeError
 from ._base.version import __version__ as __version__
 from ._napari.layers import segment_layer as segment_layer
+from ._study.study import Study as Study

@@ -11,9 +11,10 @@ import tifffile
 
 from napari_teamseg import InputError
 from napari_teamseg._base.progress import Progress
-from napari_teamseg._batch import one_image, run_batch
-from napari_teamseg._batch.inputs import ENDINGS, folded, named
 from napari_teamseg._core.options import Options
+from napari_teamseg._study import files
+from napari_teamseg._study.batch import Batch
+from napari_teamseg._study.inputs import ENDINGS, folded, named
 
 RUN = ("in", "-o", "out", "-k", 2, "--radius", 1, "--texture", "off")
 OPTIONS = Options(2, radius=1, texture=False)
@@ -48,7 +49,7 @@ def test_earlier_results_need_a_flag(teamseg):
     before = state()
     assert "--overwrite" in teamseg(*RUN, status=2)
     with pytest.raises(InputError, match="already holds results"):
-        run_batch(["in"], "out")
+        Batch(["in"], "out").run()
     teamseg("missing.png", "-o", "out", "--overwrite", status=1)
     assert state() == before
 
@@ -86,10 +87,10 @@ def test_results_among_the_inputs_do_not_become_inputs(teamseg, out):
 @pytest.mark.parametrize("limit", [0.05, 0.2, 0.37, 0.5, 0.99])
 def test_a_resumed_run_equals_an_unbroken_one(teamseg, limit):
     fractions = []
-    run_batch(["in"], "whole", options=OPTIONS, progress=Progress(fractions.append))
+    Batch(["in"], "whole", OPTIONS).run(Progress(fractions.append))
     assert fractions == sorted(fractions) and fractions[-1] == 1
     with pytest.raises(ValueError, match="cancelled"):
-        run_batch(["in"], "out", options=OPTIONS, progress=cancel_at(limit))
+        Batch(["in"], "out", OPTIONS).run(cancel_at(limit))
     before = state()
     assert "proportions.csv" not in before
 
@@ -112,7 +113,7 @@ def test_the_command_says_how_to_go_on(teamseg, monkeypatch, error, status):
         raise error
 
     with monkeypatch.context() as patch:
-        patch.setattr(one_image, "write_overlay", fail)
+        patch.setattr(files, "write_overlay", fail)
         assert "--resume" in teamseg(*RUN, status=status)
     Path("out/.partial-0123-a_overlay.png").touch()  # as a kill leaves it
     teamseg(*RUN, "--resume")

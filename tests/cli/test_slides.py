@@ -11,9 +11,10 @@ import tifffile
 import zarr
 from shapely.geometry import shape
 
-from napari_teamseg._batch import one_image
 from napari_teamseg._io import companions
 from napari_teamseg._io.formats import tiff
+from napari_teamseg._study import files
+from napari_teamseg._study import run as study_run
 
 FIT = ("-k", 2, "--radius", 1, "--texture", "off")
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
@@ -53,8 +54,8 @@ def slide(scene):
 
 @pytest.fixture
 def all_is_large(monkeypatch):
-    monkeypatch.setattr(one_image, "MOST_PIXELS_IN_MEMORY", 1000)
-    monkeypatch.setattr(one_image, "LONGEST_SIDE", 100)
+    monkeypatch.setattr(study_run, "MOST_PIXELS_IN_MEMORY", 1000)
+    monkeypatch.setattr(files, "LONGEST_SIDE", 100)
     monkeypatch.setattr(companions, "_LARGEST_CHECKED_BYTES", 0)
     monkeypatch.setattr(tiff, "LARGEST_WHOLE_BYTES", 0)
 

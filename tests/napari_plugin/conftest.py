@@ -10,7 +10,16 @@ import pytest
 from npe2 import PluginManager
 from qtpy.QtCore import Qt, QTimer
 from qtpy.QtTest import QTest
-from qtpy.QtWidgets import QAbstractButton, QApplication, QLabel, QTableWidget, QWidget
+from qtpy.QtWidgets import (
+    QAbstractButton,
+    QApplication,
+    QFileDialog,
+    QLabel,
+    QTabBar,
+    QTableWidget,
+    QTreeView,
+    QWidget,
+)
 
 COLORS = np.array([[40, 30, 90], [180, 80, 120], [240, 230, 220]])
 PATIENCE_MS = 300_000  # a first run compiles, perhaps on a busy machine
@@ -96,6 +105,40 @@ class OnScreen:
         assert (layer.mode, layer.selected_label) == ("paint", label)
         layer.brush_size = 9
         layer.paint((row, column), label)
+
+    def turn_to(self, page):
+        tabs = self.find(QTabBar, "steps")
+        tabs.setCurrentIndex([tabs.tabText(i)[2:] for i in range(tabs.count())].index(page))
+
+    @property
+    def next(self):
+        return self.find(QAbstractButton, "next")
+
+    def listed(self):
+        """The cells of the list of images, by image."""
+        model = self.find(QTreeView, "review").model()
+        rows = (
+            [model.index(r, c).data() for c in range(model.columnCount())]
+            for r in range(model.rowCount())
+        )
+        return {name: rest for name, *rest in rows}
+
+    def pick(self, name):
+        view = self.find(QTreeView, "review")
+        view.clicked.emit(view.model().index(list(self.listed()).index(name), 0))
+
+    def answer(self, label):
+        next(
+            b
+            for b in self.native.findChildren(QAbstractButton)
+            if b.text().startswith(f"{label}  ")
+        ).click()
+
+    def seen(self):
+        """The label of the colour at the centre of a check's rings."""
+        place = self.viewer.layers["check point"].data[0].astype(int)
+        value = self.viewer.layers["check"].data[tuple(place)]
+        return int(np.abs(COLORS - value).sum(axis=1).argmin()) + 1
 
     def copied(self):
         self.button("Copy").click()
@@ -184,6 +227,23 @@ def finish(qtbot):
 
 
 @pytest.fixture
+def choose(monkeypatch):
+    """Sets the folder that the next dialogs give."""
+    return lambda path: monkeypatch.setattr(
+        QFileDialog, "getExistingDirectory", lambda *_: str(path)
+    )
+
+
+@pytest.fixture
+def press(finish):
+    def click(dock, text):
+        dock.button(text).click()
+        finish(dock)
+
+    return click
+
+
+@pytest.fixture
 def segmented(viewer, dock, finish, picture, truth):
     """The Labels layer of a finished run on an image called "section", at 0.5 um a pixel."""
     viewer.add_image(picture(truth), name="section", scale=(0.5, 0.5), units="um")
@@ -215,9 +275,9 @@ def gate(monkeypatch):
     warm_up().wait()
     gate, real = Gate(), pipeline.run
 
-    def run(session, model, progress, **more):
+    def run(cache, model, progress, **more):
         gate.hold(progress)
-        return real(session, model, progress, **more)
+        return real(cache, model, progress, **more)
 
     monkeypatch.setattr(pipeline, "run", run)
     yield gate

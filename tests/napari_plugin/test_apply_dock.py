@@ -4,11 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import tifffile
-from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QTreeWidget
 
 import napari_teamseg as teamseg
-from napari_teamseg._napari.widgets.plots import Plots
 
 
 @pytest.fixture
@@ -47,7 +44,7 @@ def test_wrong_input_is_explained(viewer, applier, finish, tmp_path, picture, tr
     assert "Choose a model" in complaint()
 
 
-def test_a_folder_is_done_plotted_and_not_overwritten(applier, finish, tmp_path, picture, truth):
+def test_a_folder_is_done_listed_and_not_overwritten(applier, finish, tmp_path, picture, truth):
     (tmp_path / "in").mkdir()
     tifffile.imwrite(tmp_path / "in" / "a.tif", picture(truth))
     tifffile.imwrite(tmp_path / "in" / "b.tif", picture(np.maximum(truth, 2)))
@@ -64,9 +61,7 @@ def test_a_folder_is_done_plotted_and_not_overwritten(applier, finish, tmp_path,
     assert table["area"].tolist() == [256, 512, 768, 0, 768, 768]
     assert "2 of 3 images" in applier.summary
     assert "c.tif failed" in applier.notice
-    applier.find(Plots, index=-1).draw()
-    bars = [bar.get_width() for bar in applier.find(Plots, index=-1).figure.axes[0].patches]
-    assert bars == pytest.approx([1 / 6, 0, 1 / 3, 1 / 2, 1 / 2, 1 / 2])
+    assert applier.listed()["b.tif"][:3] == ["0.0", "50.0", "50.0"]
 
     applier.run()
     finish(applier)
@@ -76,9 +71,8 @@ def test_a_folder_is_done_plotted_and_not_overwritten(applier, finish, tmp_path,
     finish(applier)
     assert "2 of 3 images" in applier.summary
 
-    tree = applier.find(QTreeWidget, "review")
-    assert [tree.topLevelItem(0).text(column) for column in (0, 4)] == ["c.tif", "failed"]
-    tree.itemClicked.emit(tree.findItems("a.tif", Qt.MatchFlag.MatchExactly)[0], 0)
+    assert next(iter(applier.listed().items())) == ("c.tif", ["\N{EN DASH}"] * 3 + ["failed"])
+    applier.pick("a.tif")
     finish(applier)
     applier.viewer.layers["a regions"].fill((0, 0), 2)
     finish(applier)

@@ -23,7 +23,7 @@ def slide_truth(truth):
 def slide(viewer, dock, picture, slide_truth, monkeypatch, tmp_path):
     """320 x 384 pixels, on a machine with room for 100,000."""
     monkeypatch.setattr(memory, "bytes_needed", lambda s, o=None: 2**60 * (s.n_pixels > 100_000))
-    monkeypatch.setattr(QFileDialog, "getExistingDirectory", lambda *_: str(tmp_path))
+    monkeypatch.setattr(QFileDialog, "getExistingDirectory", lambda *_: str(tmp_path / "study"))
     data = da.from_array(picture(slide_truth), chunks=(128, 128, 3))
     return viewer.add_image(data, name="slide", scale=(0.5, 0.5), translate=(10, 20), units="um")
 
@@ -57,7 +57,7 @@ def test_a_real_slide_s_size_is_refused_unread_with_the_remedy(viewer, dock, fin
     assert "whole image to a folder" in message
     assert "out=" not in message
     assert not reads
-    dock.button("Paint hints").click()
+    dock.button("Paint").click()
     hints = viewer.layers[-1]
     assert hints.data.size <= HINT_PIXELS
     corner = hints.data_to_world(np.subtract(hints.data.shape, 0.5))
@@ -112,13 +112,12 @@ def test_the_whole_slide_takes_the_preview_s_names_and_merges(
     np.testing.assert_array_equal(labels.data[0], np.maximum(slide_truth, 2) - 1)
     assert labels.data_to_world((4, 4)) == slide.data_to_world((4, 4))
     assert labels.features.loc[1, ["name", "area"]].tolist() == ["tissue", 320 * 384 / 2 / 4]
-    assert status(tmp_path / "slide_labels.zarr") == "finished"
+    assert status(tmp_path / "study" / "slide_labels.ome.zarr") == "finished"
 
     dock.n_regions.value = 2
     dock.button("Whole image to folder").click()
     finish(dock)
-    assert "slide_labels.zarr" in dock.notice
-    assert viewer.layers[-1] is labels
+    assert (dock.outdated, viewer.layers["slide regions"].features["name"][1]) == ("", "tissue")
 
 
 def test_a_large_series_of_volumes_is_previewed_around_the_plane_in_view(
@@ -138,22 +137,23 @@ def test_a_large_series_of_volumes_is_previewed_around_the_plane_in_view(
     assert confidence.data.shape == preview.data.shape
 
 
-def test_a_whole_slide_run_gives_way_only_to_cancel(viewer, dock, slide, finish, gate, slide_truth):
+def test_a_whole_slide_run_gives_way_only_to_cancel(
+    viewer, dock, slide, finish, gate, qtbot, slide_truth
+):
     dock.button("Whole image to folder").click()
-    gate.wait()
+    qtbot.waitUntil(gate.reached.is_set, timeout=300_000)
     dock.run()
     assert dock.busy
     assert not dock.button("Run").isEnabled()
     dock.cancel()
-    assert "carry on" in dock.summary
+    assert "resume" in dock.summary
     assert dock.button("Run").isEnabled()
     gate.opened.set()
     dock.button("Whole image to folder").click()
     finish(dock)
     np.testing.assert_array_equal(viewer.layers["slide regions"].data[0], slide_truth)
 
-    slide.data = slide.data[:64]  # now it fits, and the labels on disk stay as they are
+    slide.data = slide.data[:64]  # now it fits
     dock.run()
     finish(dock)
     np.testing.assert_array_equal(viewer.layers[-1].data, slide_truth[:64])
-    assert viewer.layers["slide regions"].data.shape == slide_truth.shape

@@ -7,10 +7,9 @@ from qtpy.QtCore import Qt
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QTableView
 
-from napari_teamseg._napari.regions import Regions
-from napari_teamseg._napari.widgets.check import MARKER
+from napari_teamseg._napari.panels.regions import RegionsPanel
+from napari_teamseg._napari.point_view import MARKER
 from napari_teamseg._napari.widgets.plots import Plots
-from napari_teamseg._napari.widgets.results import Results
 
 
 def rows(dock):
@@ -25,7 +24,7 @@ def rows(dock):
 
 
 def saved(dock, finish, path):
-    dock.find(Results).exports.save(path)
+    dock.find(RegionsPanel).exports.save(path)
     finish(dock)
     return pd.read_csv(path)
 
@@ -87,63 +86,69 @@ def test_the_glass_that_was_left_out_is_shown_and_counted(viewer, dock, finish, 
     finish(dock)
     assert np.mean(viewer.layers["slide left out"].data == (slide == 3)) > 0.98
     assert dock.copied()["left_out_proportion"][0] == pytest.approx(0.5, abs=0.02)
-    assert "% left out" in dock.find(Results).title.text()
+    assert "% left out" in dock.find(RegionsPanel).title.text()
 
 
-def test_a_check_corrects_the_shares_and_belongs_to_its_result(
-    viewer, segmented, dock, finish, truth, tmp_path
+def test_a_check_corrects_the_shares_and_outlives_its_result(
+    viewer, dock, finish, press, picture, truth, tmp_path
 ):
-    real = np.where(np.indices(truth.shape)[1] < 32, 1, truth)  # half of region 2 is really 1
-    dock.button("Check").click()
-    finish(dock)
-    assert not segmented.visible
+    viewer.add_image(picture(truth), name="section", scale=(0.5, 0.5), units="um")
+    press(dock, "Run")
+    labels = viewer.layers["section regions"]
+    labels.data[:, 16:32] = 1  # half of region 2
+    labels.refresh()
+    press(dock, "Check this image")
+    assert not any(layer.visible for layer in viewer.layers if not layer.name.startswith("check"))
+    assert not dock.shows(dock.table)
     for _ in range(60):
-        marker = viewer.layers[MARKER]
-        place = marker.data[0].astype(int)
-        np.testing.assert_allclose(viewer.scene.camera.center[-2:], segmented.data_to_world(place))
-        dock.click(int(real[tuple(place)]))
-    dock.button("Skip").click()
-    dock.button("Back").click()
-    dock.button("Back").click()
+        dock.answer(dock.seen())
+        finish(dock)
+    for text in ("Skip", "Back", "Back"):
+        press(dock, text)
     assert "Point 60 of 100" in dock.text("question")
     assert "You said Region" in dock.text("question")
-    dock.button("Stop").click()
-    assert segmented.visible
+    press(dock, "Stop")
+    assert labels.visible
     assert MARKER not in viewer.layers
+
     table = saved(dock, finish, tmp_path / "a.csv")
-    assert (table["low"] <= [1 / 3, 1 / 6, 1 / 2]).all()
-    assert (table["high"] >= [1 / 3, 1 / 6, 1 / 2]).all()
-    assert table["low"][0] > table["measured_proportion"][0]
+    assert (table["low"] <= [1 / 6, 1 / 3, 1 / 2]).all()
+    assert (table["high"] >= [1 / 6, 1 / 3, 1 / 2]).all()
+    assert table["high"][0] < table["measured_proportion"][0]
     assert table["checked_points"][0] == 60
 
     dock.rename(1, "tissue")
     dock.merge(1, 2)
+    finish(dock)
     assert dock.copied()["checked_proportion"].tolist() == pytest.approx([0.5, 0.5])
-    dock.button("Undo").click()
+    press(dock, "Undo")
     assert dock.copied()["low"].tolist() == pytest.approx(table["low"].tolist())
 
     dock.field("Smoothness").value = 2
-    dock.run()
-    finish(dock)
-    assert "low" not in dock.copied()
-    assert Regions.of(segmented).is_checked
-    assert "kept in 'section regions'" in dock.summary
+    press(dock, "Run")
+    assert dock.copied()["checked_points"][0] == 60
+    press(dock, "Check this image")
+    assert "Point 62 of 100" in dock.text("question")
+    press(dock, "Stop")
+
+    dock.n_regions.value = 4
+    press(dock, "Run")
+    table = dock.copied()
+    assert "low" not in table
+    assert "answers not applied" in table["flag"][0]
 
 
-def test_number_keys_answer_in_a_series(viewer, dock, finish, qtbot, picture, truth, tmp_path):
-    series = np.stack([truth, truth[:, ::-1]])
-    viewer.add_image(picture(series), axis_labels=("t", "y", "x"))
+def test_number_keys_answer_in_a_series(viewer, dock, finish, press, qtbot, picture, truth):
+    viewer.add_image(picture(np.stack([truth, np.maximum(truth, 2)])), axis_labels=("t", "y", "x"))
     viewer.window.show()
-    dock.run()
-    finish(dock)
-    dock.button("Check").click()
-    finish(dock)
+    press(dock, "Run")
+    press(dock, "Check this image")
     dock.native.activateWindow()
     qtbot.waitUntil(dock.native.isActiveWindow)
-    for _ in range(100):
-        place = viewer.layers[MARKER].data[0].astype(int)
-        assert viewer.dims.current_step[0] == place[0]
-        QTest.keyClick(dock.table, str(series[tuple(place)]))
+    for number in range(1, 101):
+        qtbot.waitUntil(lambda n=number: f"Point {n} of" in dock.text("question"))
+        QTest.keyClick(dock.native, str(dock.seen()))
+    finish(dock)
     assert "100 of 100" in dock.summary
-    shares = saved(dock, finish, tmp_path / "a.csv")["checked_proportion_all_frames"]
-    assert shares.tolist() == pytest.approx([1 / 6, 1 / 3, 1 / 2] * 2)
+    shares = dock.copied()["checked_proportion_all_frames"]
+    assert shares.tolist() == pytest.approx([1 / 12, 5 / 12, 1 / 2] * 2)

@@ -6,7 +6,7 @@ from qtpy.QtGui import QColor
 from qtpy.QtWidgets import QColorDialog, QComboBox
 
 import napari_teamseg as teamseg
-from napari_teamseg._napari.widgets import fitting
+from napari_teamseg._napari.panels import tuning
 
 
 def names(layer):
@@ -27,12 +27,12 @@ def test_regions_are_named_and_painted_before_any_run(
     for label, column in [(1, 70), (2, 30), (3, 8)]:
         dock.stroke(label, column)
     finish(dock)
-    labels, hints = viewer.layers["section regions"], viewer.layers["section hints"]
+    labels, hints = viewer.layers["section regions"], viewer.layers["section strokes"]
     np.testing.assert_array_equal(labels.data, 4 - truth)
     assert names(labels) == ["glass", "stroma", "nuclei"]
     for layer in (labels, hints):
         np.testing.assert_allclose(255 * layer.get_color(2)[:3], [10, 20, 30], atol=0.5)
-    assert "Learned from 3 strokes." in dock.summary
+    assert "Learned from 3 strokes on 'section'." in dock.summary
     assert (dock.n_regions.value, dock.outdated) == (3, "")
 
 
@@ -80,7 +80,7 @@ def test_a_merge_is_undone_in_labels_strokes_and_model(viewer, segmented, dock, 
         dock.stroke(label, column)
     finish(dock)
     dock.rename(2, "stroma")
-    hints = viewer.layers["section hints"]
+    hints = viewer.layers["section strokes"]
     before = hints.data.copy()
     dock.merge(1, 2)
     finish(dock)
@@ -120,9 +120,11 @@ def test_corrections_by_hand_are_laid_on_later_results(viewer, segmented, dock, 
     )
     dock.run()
     finish(dock)
+    assert segmented.features["pixels"].sum() == 32 * 96
+    dock.field("Only inside").value = None
+    dock.run()
+    finish(dock)
     np.testing.assert_array_equal(segmented.data, edited)
-    assert viewer.layers[-1].features["pixels"].sum() == 32 * 96
-    assert "kept in 'section regions'" in dock.summary
 
 
 def test_a_name_given_during_a_run_or_by_a_script_is_kept(segmented, dock, finish, gate):
@@ -144,7 +146,7 @@ def test_a_changed_setting_marks_the_table_and_what_is_copied(segmented, dock, f
     dock.field("Smoothness").value = 1
     assert dock.outdated == ""
     dock.field("Pixel size (µm)").value = "2"
-    assert "other pixels" in dock.outdated
+    assert "image, mask or slice changed" in dock.outdated
     dock.run()
     finish(dock)
     assert dock.outdated == ""
@@ -154,15 +156,15 @@ def test_a_changed_setting_marks_the_table_and_what_is_copied(segmented, dock, f
 def test_where_an_update_is_slow_a_stroke_only_marks_the_table(
     viewer, dock, finish, monkeypatch, picture, truth
 ):
-    monkeypatch.setattr(fitting, "QUICK_PIXELS", 0)
-    monkeypatch.setattr(fitting, "QUICK_SECONDS", 0)
+    monkeypatch.setattr(tuning, "QUICK_PIXELS", 0)
+    monkeypatch.setattr(tuning, "QUICK_SECONDS", 0)
     viewer.add_image(picture(truth), name="section")
     dock.run()
     finish(dock)
     dock.stroke(1, 70)
     finish(dock)
     np.testing.assert_array_equal(viewer.layers["section regions"].data, truth)
-    assert "stroke has changed" in dock.outdated
+    assert "stroke changed" in dock.outdated
 
 
 def test_each_image_keeps_its_strokes_and_pixel_size(viewer, dock, finish, picture, truth):
@@ -173,7 +175,7 @@ def test_each_image_keeps_its_strokes_and_pixel_size(viewer, dock, finish, pictu
     finish(dock)
     second = viewer.add_image(picture(truth[:, ::-1], seed=1), name="second")
     assert (dock.image.value, dock.field("Pixel size (µm)").value) == (second, "")
-    assert not viewer.layers["first hints"].visible
+    assert not viewer.layers["first strokes"].visible
     dock.run()
     finish(dock)
     np.testing.assert_array_equal(viewer.layers["second regions"].data, 4 - truth[:, ::-1])
@@ -198,7 +200,7 @@ def test_strokes_on_several_images_teach_one_model(viewer, dock, finish, picture
     finish(dock)
     assert "3 strokes on 2 images" in dock.summary
     np.testing.assert_array_equal(viewer.layers["b regions"].data, 4 - truths[1])
-    hints = [viewer.layers[f"{name} hints"].data for name in "ab"]
+    hints = [viewer.layers[f"{name} strokes"].data for name in "ab"]
     expected = teamseg.fit(images, hints=hints, normalize=False, **plain)
     shown = viewer.layers["b regions"].metadata["teamseg_model"]
     np.testing.assert_array_equal(shown.histograms, expected.histograms)
@@ -206,7 +208,7 @@ def test_strokes_on_several_images_teach_one_model(viewer, dock, finish, picture
     dock.button("New study").click()
     dock.run()
     finish(dock)
-    assert "Learned from 1 stroke." in dock.summary
+    assert "Learned from 1 stroke on 'b'." in dock.summary
 
 
 def test_a_run_on_an_image_that_is_covered_says_so(viewer, dock, finish, picture, truth):
@@ -225,6 +227,10 @@ def test_an_earlier_image_s_table_knows_of_a_newer_model(
     dock.run()
     finish(dock)
     assert names(viewer.layers["next regions"])[0] == "nuclei"
+    assert dock.table.isColumnHidden(1)  # the estimate is of the other image
+    assert dock.copied()["estimated_on"][0] == "the model's images"
+    dock.stroke(2, 30)
+    finish(dock)
     viewer.layers.selection.active = segmented
     assert dock.image.value.name == "section"
     assert "newer model" in dock.outdated

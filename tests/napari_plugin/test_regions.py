@@ -13,9 +13,9 @@ from napari.layers import Image, Labels, Layer
 from shapely.geometry import shape
 
 import napari_teamseg as teamseg
-from napari_teamseg._napari import regions as regions_module
-from napari_teamseg._napari.palette import Palette
-from napari_teamseg._napari.regions import Regions
+from napari_teamseg._model import legend
+from napari_teamseg._napari import result_layer as regions_module
+from napari_teamseg._napari.result_layer import ResultLayer
 
 
 @pytest.fixture
@@ -25,6 +25,16 @@ def layer(picture, truth, plain):
 
 def pixels(layer):
     return dict(zip(layer.features["label"][1:], layer.features["pixels"][1:], strict=True))
+
+
+def rename(layer, label, name):
+    model = ResultLayer.of(layer).model
+    names = [name if k == label else old for k, old in enumerate(model.names, 1)]
+    ResultLayer.of(layer).follow(legend.renamed(model.legend, names))
+
+
+def merge(layer, labels):
+    ResultLayer.of(layer).follow(legend.merged(ResultLayer.of(layer).model.legend, labels))
 
 
 def test_the_table_follows_fill_undo_and_redo(layer):
@@ -62,11 +72,10 @@ def test_large_labels_are_counted_in_the_background(layer, qtbot, monkeypatch):
 
 
 def test_a_merge_holds_in_pixels_table_and_on_the_next_image(layer, picture, truth):
-    palette = Palette.of(Regions.of(layer))
-    palette.rename(3, "glass")
+    rename(layer, 3, "glass")
     layer.paint((5, 80), 1)
     painted = layer.data.copy()
-    palette.merge([1, 2])
+    merge(layer, [1, 2])
     np.testing.assert_array_equal(layer.data, np.array([0, 1, 1, 2])[painted])
     assert list(pixels(layer).values()) == np.bincount(layer.data.ravel())[1:].tolist()
     assert layer.features["name"].tolist()[1:] == ["Region 1", "glass"]
@@ -78,7 +87,7 @@ def test_a_merge_holds_in_pixels_table_and_on_the_next_image(layer, picture, tru
 
 def test_labels_on_disk_can_be_merged_too(tmp_path, picture, truth, plain):
     layer = teamseg.segment_layer(Image(picture(truth)), out=tmp_path / "a.zarr", **plain)
-    Palette.of(Regions.of(layer)).merge([2, 3])
+    merge(layer, [2, 3])
     np.testing.assert_array_equal(layer.data[0], np.minimum(truth, 2))
     assert pixels(layer) == {1: 1024, 2: 5120}
 
@@ -86,7 +95,7 @@ def test_labels_on_disk_can_be_merged_too(tmp_path, picture, truth, plain):
 def test_a_duplicate_has_regions_of_its_own(layer):
     data, state, kind = layer.as_layer_data_tuple()
     twin = Layer.create(deepcopy(data), deepcopy(state), kind)
-    Palette.of(Regions.of(twin)).rename(1, "nuclei")
+    rename(twin, 1, "nuclei")
     twin.fill((0, 0), 3)
     assert (pixels(twin)[3], twin.features["name"][1]) == (4096, "nuclei")
     assert (pixels(layer)[3], layer.features["name"][1]) == (3072, "Region 1")
@@ -94,7 +103,7 @@ def test_a_duplicate_has_regions_of_its_own(layer):
 
 def test_a_projection_of_our_layer_is_not_ours(layer):
     other = Labels(np.ones((2, 4, 4), int), metadata=copy(layer.metadata))
-    assert Regions.of(other) is None
+    assert ResultLayer.of(other) is None
 
 
 def test_a_deleted_layer_is_freed(picture, truth, plain):
@@ -104,7 +113,7 @@ def test_a_deleted_layer_is_freed(picture, truth, plain):
 
 
 def test_save_layer_writes_the_table_as_it_is_now(layer, tmp_path):
-    Palette.of(Regions.of(layer)).rename(1, "=noyaux, denses é")
+    rename(layer, 1, "=noyaux, denses é")
     layer.data[:, 16:20] = 1  # behind napari's back, with no event
     assert layer.save(str(tmp_path / "table.csv"))
     table = pd.read_csv(tmp_path / "table.csv")
@@ -125,12 +134,12 @@ def test_save_layer_writes_calibrated_labels(layer, truth, tmp_path):
 def test_outlines_of_a_coarse_level_are_in_full_resolution_pixels(tmp_path, picture, truth, plain):
     levels = [picture(np.kron(truth, np.ones((4, 4), np.uint8))), picture(truth)]
     layer = teamseg.segment_layer(Image(levels, multiscale=True), level=1, **plain)
-    Palette.of(Regions.of(layer)).rename(2, "stroma")
-    Regions.of(layer).show_alone(1)
+    rename(layer, 2, "stroma")
+    ResultLayer.of(layer).show_alone(1)
     layer.save(str(tmp_path / "a.geojson"))
     feature = json.loads((tmp_path / "a.geojson").read_text())["features"][1]
     assert shape(feature["geometry"]).bounds == (64, 0, 192, 256)
-    color = Regions.of(layer).colors[1].tolist()
+    color = ResultLayer.of(layer).colors[1].tolist()
     assert feature["properties"]["classification"] == {"name": "stroma", "color": color}
 
 

@@ -8,9 +8,9 @@ from matplotlib.colors import to_rgb
 from qtpy.QtWidgets import QApplication, QFileDialog
 
 import napari_teamseg as teamseg
-from napari_teamseg._napari.regions import Regions
+from napari_teamseg._napari.panels.regions import RegionsPanel
+from napari_teamseg._napari.result_layer import ResultLayer
 from napari_teamseg._napari.widgets.plots import Plots
-from napari_teamseg._napari.widgets.results import Results
 from napari_teamseg._napari.widgets.table import NO_NUMBER, readable
 
 
@@ -54,7 +54,7 @@ def test_the_swatches_are_the_model_s_colours_until_they_are_shuffled(segmented,
         icons = [dock.table.item(row, 0).icon() for row in range(3)]
         return [icon.pixmap(4).toImage().pixelColor(1, 1).getRgb()[:3] for icon in icons]
 
-    np.testing.assert_array_equal(swatches(), Regions.of(segmented).model.colors)
+    np.testing.assert_array_equal(swatches(), ResultLayer.of(segmented).model.colors)
     segmented.new_colormap(seed=1)
     shown = [255 * segmented.get_color(label)[:3] for label in (1, 2, 3)]
     np.testing.assert_allclose(swatches(), shown, atol=1)
@@ -94,7 +94,7 @@ def test_every_entry_of_the_save_menu(segmented, dock, finish, tmp_path, monkeyp
     np.testing.assert_array_equal(tifffile.imread(tmp_path / "out.ome.tif"), truth)
     assert '"nuclei"' in (tmp_path / "out.geojson").read_text()
     assert teamseg.Model.load(tmp_path / "out.json").names[0] == "nuclei"
-    dock.find(Results).exports.save(tmp_path / "out.csv" / "under a file.csv")
+    dock.find(RegionsPanel).exports.save(tmp_path / "out.csv" / "under a file.csv")
     finish(dock)
     assert "out.csv" in dock.notice
 
@@ -105,7 +105,7 @@ def test_the_plots_show_the_numbers(viewer, dock, finish, picture, truth):
     dock.run()
     finish(dock)
     dock.table.item(0, 0).setText(r"$\nonsense$")
-    model = Regions.of(viewer.layers[-1]).model
+    model = ResultLayer.of(viewer.layers[-1]).model
     bars = [bar.get_width() for bar in drawn(dock, "Shares").patches]
     assert bars == pytest.approx([*model.fit.proportions, 1 / 12, 5 / 12, 1 / 2])
     lines = [line.get_ydata() for line in drawn(dock, "Over time").lines[1::2]]
@@ -118,7 +118,7 @@ def test_an_automatic_number_comes_with_its_evidence(segmented, dock, finish):
     dock.n_regions.value = "auto"
     dock.run()
     finish(dock)
-    tabs, model = dock.find(Plots).tabs, Regions.of(segmented).model
+    tabs, model = dock.find(Plots).tabs, ResultLayer.of(segmented).model
     assert tabs.tabText(tabs.currentIndex()) == "How many?"
     assert f"automatically: {model.n_regions} regions" in dock.summary
     passed = [bar.get_height() > 1 for bar in drawn(dock, "How many?").patches]
@@ -131,7 +131,8 @@ def test_plots_are_legible_in_both_themes_and_the_dock_fits_a_laptop(viewer, seg
         axes = drawn(dock, "Shares")
         ink, paper = to_rgb(axes.get_yticklabels()[0].get_color()), axes.get_facecolor()[:3]
         assert sign * (np.mean(ink) - np.mean(paper)) > 0.5
-    for title in ("Adjust", "What to analyse", "Advanced", "Study"):
+    for title in ("Adjust", "What to analyse", "Advanced", "For all files"):
+        dock.turn_to("Images" if title == "For all files" else "Regions")
         dock.button(title).click()
         QApplication.processEvents()
         least = dock.native.minimumSizeHint()

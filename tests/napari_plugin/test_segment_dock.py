@@ -14,8 +14,8 @@ import napari_teamseg as teamseg
 from napari_teamseg._api import pipeline
 from napari_teamseg._core import estimate
 from napari_teamseg._core.quantize.encoder import Encoder
-from napari_teamseg._napari.regions import Regions
-from napari_teamseg._napari.runner import Runner
+from napari_teamseg._napari.jobs import Runner
+from napari_teamseg._napari.result_layer import ResultLayer
 from napari_teamseg._napari.warm_up import warm_up
 from napari_teamseg._napari.widgets.status import time_left
 
@@ -179,8 +179,8 @@ def test_run_sees_pixels_changed_in_place(viewer, segmented, dock, finish, truth
 
 
 def test_a_stroke_and_its_undoing_update_the_result(viewer, segmented, dock, finish, qtbot, truth):
-    dock.button("Paint hints").click()
-    hints = viewer.layers["section hints"]
+    dock.button("Paint").click()
+    hints = viewer.layers["section strokes"]
     assert (viewer.layers.selection.active, hints.mode) == (hints, "paint")
     assert hints.data_to_world((9, 9)) == segmented.data_to_world((9, 9))
     finish(dock)
@@ -200,17 +200,17 @@ def test_a_stroke_and_its_undoing_update_the_result(viewer, segmented, dock, fin
     np.testing.assert_array_equal(segmented.data, truth)
     qtbot.wait(200)
     assert not dock.busy
-    assert names(viewer) == ["section", "section regions", "section hints"]
+    assert names(viewer) == ["section", "section regions", "section strokes"]
 
 
 def test_a_new_result_does_not_take_the_brush_away(viewer, dock, finish, picture, truth):
     viewer.add_image(picture(truth), name="section")
-    dock.button("Paint hints").click()
+    dock.button("Paint").click()
     dock.field("Show confidence").value = True
     dock.run()
     finish(dock)
     active = viewer.layers.selection.active
-    assert (active.name, active.mode, active) == ("section hints", "paint", viewer.layers[-1])
+    assert (active.name, active.mode, active) == ("section strokes", "paint", viewer.layers[-1])
 
 
 def test_the_confidence_layer_comes_and_goes(viewer, segmented, dock, finish, plain):
@@ -305,7 +305,8 @@ def test_a_guess_at_the_axes_is_shown_and_can_be_corrected(viewer, dock, finish,
     finish(dock)
     np.testing.assert_array_equal(viewer.layers[-1].data, series)
     assert (
-        Regions.of(viewer.layers[-1]).table()["frame"].tolist() == np.repeat(range(5), 3).tolist()
+        ResultLayer.of(viewer.layers[-1]).table()["frame"].tolist()
+        == np.repeat(range(5), 3).tolist()
     )
     assert dock.notice == ""
 

@@ -1,207 +1,219 @@
-"""A whole study in one dock: a folder is reviewed and corrected, saved, and taken up again."""
+"""A whole study in the dock: it is measured, corrected and checked, and nothing is ever lost."""
 
-import json
+import gc
 import re
+import shutil
+import weakref
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import tifffile
-from qtpy.QtWidgets import QFileDialog, QTreeWidget
 
+import napari_teamseg as teamseg
 from napari_teamseg import _cli
-from napari_teamseg._napari.regions import Regions
-from napari_teamseg._napari.widgets.check import MARKER
+from napari_teamseg._napari.widgets.plots import Plots
+from napari_teamseg._napari.workspace import Workspace
+from napari_teamseg._study import opening
+
+A, B, C = NAMES = "a.ome.tif", "b.ome.tif", "c.ome.tif"
 
 
 @pytest.fixture
-def choose(monkeypatch):
-    return lambda path: monkeypatch.setattr(
-        QFileDialog, "getExistingDirectory", lambda *_: str(path)
-    )
-
-
-@pytest.fixture
-def slides(viewer, dock, finish, tmp_path, picture, truth):
+def painted(viewer, dock, finish, tmp_path, picture, truth):
     """A folder of three, the first of them open and painted, with its regions named."""
     folder = tmp_path / "slides"
     folder.mkdir()
     other_stain = picture(truth)[..., [1, 2, 0]] // np.uint8([1, 1, 3])
-    images = picture(truth), picture(truth[:, ::-1], seed=1), other_stain
-    for name, image in zip("abc", images, strict=True):
+    images = picture(truth), picture(np.maximum(truth, 2)[:, ::-1], seed=1), other_stain
+    for name, image in zip(NAMES, images, strict=True):
         sizes = {"PhysicalSizeX": 0.5, "PhysicalSizeY": 0.5}
-        tifffile.imwrite(folder / f"{name}.ome.tif", image, photometric="rgb", metadata=sizes)
-    viewer.open(folder / "a.ome.tif", plugin="napari-teamseg")
+        tifffile.imwrite(folder / name, image, photometric="rgb", metadata=sizes)
+    viewer.open(folder / A, plugin="napari-teamseg")
     for label, (name, column) in enumerate({"nuclei": 8, "stroma": 30, "glass": 70}.items(), 1):
         dock.rename(label, name)
         dock.stroke(label, column)
-    dock.field("Images in").value, dock.field("Results to").value = folder, tmp_path / "out"
     finish(dock)
     return folder
 
 
-def main(words):
-    return _cli.main(["segment", *words])
+@pytest.fixture
+def out(dock, painted, choose, finish, tmp_path):
+    """The folder of that study, measured by following the button for the next step."""
+    dock.turn_to("Images")
+    for text, folder in (("add", painted), ("measure", tmp_path / "out")):
+        assert dock.next.text().startswith(f"Next: {text}")
+        choose(folder)
+        dock.next.click()
+        finish(dock)
+    return tmp_path / "out"
 
 
-def press(dock, finish, text):
-    dock.button(text).click()
-    finish(dock)
+@pytest.fixture
+def visit(finish):
+    def open_(dock, name):
+        dock.pick(name)
+        finish(dock)
+        return dock.viewer.layers[f"{dock.image.value.name} regions"]
+
+    return open_
 
 
-def listed(dock):
-    tree = dock.find(QTreeWidget, "review")
-    items = [tree.topLevelItem(row) for row in range(tree.topLevelItemCount())]
-    return {item.text(0)[0]: item for item in items}
+@pytest.fixture
+def restart(viewer, open_dock, finish):
+    """Closes a dock and all layers, forgets them as a new program would, and opens another."""
+
+    def again(dock):
+        dock.native.parent().destroyOnClose()
+        viewer.layers.clear()
+        assert dock.threads_end(60)
+        Workspace._all.clear()
+        opening._OPEN.clear()
+        finish(dock := open_dock("Segment regions"))
+        return dock
+
+    return again
 
 
-def visit(dock, finish, name):
-    dock.find(QTreeWidget, "review").itemClicked.emit(listed(dock)[name], 0)
-    finish(dock)
-    return dock.viewer.layers[f"{dock.image.value.name} regions"]
+def rows(folder, name):
+    table = pd.read_csv(folder / "proportions.csv")
+    return table[table["image"] == name]
 
 
-def pixels(path, name):
-    table = pd.read_csv(path / "proportions.csv")
-    return table[table["image"].str.startswith(name)]["pixels"].tolist()
+def test_a_study_is_measured_corrected_and_measured_again(viewer, dock, out, visit, press, finish):
+    assert next(iter(dock.listed())) == C
+    assert dock.listed()[B][:3] == ["0.0", "50.0", "50.0"]
+    assert "painted" in dock.listed()[A][3]
 
-
-def test_a_folder_is_reviewed_corrected_and_run_again(
-    viewer, dock, slides, finish, tmp_path, truth
-):
-    out = tmp_path / "out"
-    press(dock, finish, "Apply to folder")
-    assert next(iter(listed(dock))) == "c"
-    assert [listed(dock)["b"].text(column) for column in (1, 2, 3)] == ["16.7", "33.3", "50.0"]
-
-    labels = visit(dock, finish, "b")
-    np.testing.assert_array_equal(labels.data, truth[:, ::-1])
-    assert (dock.column(0), dock.outdated, dock.text("folder")) == (
-        ["nuclei", "stroma", "glass"],
-        "",
-        "",
-    )
+    labels = visit(dock, B)
+    assert (dock.column(0), dock.outdated) == (["nuclei", "stroma", "glass"], "")
     assert "Learned from 3 strokes" in dock.summary
-    labels.fill((0, 95), 2)
+    plots = dock.find(Plots)
+    plots.draw()
+    assert [bar.get_width() for bar in plots.figure.axes[0].patches] == [0, 0.5, 0.5]
+
+    labels.fill((0, 95), 1)
     finish(dock)
-    assert pixels(out, "b") == [0, 3072, 3072]
-    assert "corrected" in listed(dock)["b"].text(4)
+    assert rows(out, B)["pixels"].tolist() == [3072, 0, 3072]
+    assert "corrected" in dock.listed()[B][3]
     labels.undo()
     finish(dock)
-    assert pixels(out, "b") == [1024, 2048, 3072]
+    assert rows(out, B)["pixels"].tolist() == [0, 3072, 3072]
+    assert not (out / "b_edits.ome.tif").exists()
+
     labels.paint((10, 10), 1)
     edited = labels.data.copy()
-
-    other = visit(dock, finish, "c")  # at once, before the correction has been written
-    visit(dock, finish, "a")
-    assert (labels in viewer.layers, other in viewer.layers) == (True, False)
-    viewer.layers.remove(labels)
+    other = visit(dock, C)  # at once, before the correction has been written
+    visit(dock, A)
+    assert (labels in viewer.layers, other in viewer.layers) == (False, False)
     dock.stroke(2, 40, row=50)
     finish(dock)
-    assert "Out of date" in dock.text("folder")
-    press(dock, finish, "Apply to folder")
-    assert dock.text("folder") == ""
-    assert pixels(out, "b") == np.bincount(edited.ravel())[1:].tolist()
-    np.testing.assert_array_equal(visit(dock, finish, "b").data, edited)
+    assert "out of date" in rows(out, B)["flag"].iloc[0]
+    press(dock, "Measure all")
+    assert rows(out, B)["pixels"].tolist() == np.bincount(edited.ravel())[1:].tolist()
+    np.testing.assert_array_equal(visit(dock, B).data, edited)
 
 
-def test_other_results_and_an_edited_table_are_not_replaced(dock, slides, finish, tmp_path):
-    out = tmp_path / "out"
-    assert main([str(slides), "--out", str(out), "-k", "2", "--quiet"]) == 0
+def test_checks_outlive_a_run_and_go_on_where_they_were(dock, out, visit, press, finish):
+    for name in (A, B):
+        visit(dock, name)
+        press(dock, "Check this image")
+        for _ in range(10):
+            dock.answer(dock.seen())
+            finish(dock)
+        press(dock, "Stop")
     before = (out / "proportions.csv").read_bytes()
-    press(dock, finish, "Apply to folder")
-    assert "already holds results" in dock.notice
+    press(dock, "Measure all")
     assert (out / "proportions.csv").read_bytes() == before
+    assert rows(out, B)["checked_points"].tolist() == [10] * 3
+    assert "checked (10 points)" in dock.listed()[A][3]
+    press(dock, "Check this image")
+    assert "Point 11 of 100" in dock.text("question")
+    press(dock, "Stop")
 
-    dock.field("If results exist").value = "overwrite"
-    press(dock, finish, "Apply to folder")
-    dock.field("If results exist").value = "refuse"
-    (out / "proportions.csv").write_text("my own notes")
-    press(dock, finish, "Apply to folder")
-    assert "changed by another program" in dock.notice
-    visit(dock, finish, "b").fill((0, 0), 1)
+
+def test_the_strokes_of_closed_images_teach_the_model(viewer, dock, out, visit, finish):
+    hints = [viewer.layers["a strokes"].data.copy()]
+    viewer.layers.clear()
     finish(dock)
-    assert (out / "proportions.csv").read_text() == "my own notes"
-    assert (out / "b_edits.ome.tif").exists()
-
-
-def test_the_command_s_results_can_be_reviewed(viewer, open_dock, slides, dock, finish, tmp_path):
-    out = tmp_path / "by command"
-    assert (
-        main(
-            [
-                str(slides / "a.ome.tif"),
-                str(slides / "b.ome.tif"),
-                "--out",
-                str(out),
-                "-k",
-                "2",
-                "--quiet",
-            ]
-        )
-        == 0
+    gone = weakref.ref(visit(dock, B))
+    dock.stroke(2, 80)
+    finish(dock)
+    assert "4 strokes on 2 images" in dock.summary
+    hints.append(viewer.layers["b strokes"].data)
+    files = [out.parent / "slides" / name for name in (A, B)]
+    expected = teamseg.fit(files, 3, hints=hints, radius=1, smoothness=1, texture=False)
+    np.testing.assert_array_equal(
+        teamseg.Model.load(out / "model.json").histograms, expected.histograms
     )
-    dock.field("Results to").value = out
-    finish(dock)
-    labels = visit(dock, finish, "b")
-    assert (dock.n_regions.value, dock.outdated) == (2, "")
-    labels.fill((0, 0), 1)
-    finish(dock)
-    assert pixels(out, "b") == [6144, 0]
+
+    visit(dock, A)
+    np.testing.assert_array_equal(viewer.layers["a strokes"].data, hints[0])
+    assert sorted(layer.name for layer in viewer.layers) == ["a", "a regions", "a strokes"]
+    gc.collect()
+    assert gone() is None
 
 
-def test_a_study_is_saved_and_taken_up_again(
-    viewer, open_dock, dock, slides, finish, choose, tmp_path, truth
+def test_work_without_a_folder_is_offered_again(viewer, dock, painted, press, restart, truth):
+    strokes = viewer.layers["a strokes"].data.copy()
+    dock = restart(dock)
+    assert A in dock.text("recovery")
+    press(dock, "Reopen it")
+    np.testing.assert_array_equal(viewer.layers["a strokes"].data, strokes)
+    np.testing.assert_array_equal(viewer.layers["a regions"].data, truth)
+    assert (dock.column(0), dock.outdated) == (["nuclei", "stroma", "glass"], "")
+
+
+def test_a_plain_run_leaves_nothing_behind(segmented, dock, restart, user_data):
+    assert restart(dock).text("recovery") == ""
+    assert not list(user_data.glob("*/*"))
+
+
+def test_a_study_is_taken_up_again_after_moves(
+    viewer, dock, out, finish, press, choose, restart, tmp_path
 ):
     dock.ignore(3)
     dock.button("Draw").click()
     viewer.layers.selection.active.add_ellipses([[[4, 4], [4, 60], [40, 60], [40, 4]]])
-    press(dock, finish, "Apply to folder")
-    choose(tmp_path)
-    press(dock, finish, "Save study")
-    study, shown = tmp_path / "study", pd.read_csv(tmp_path / "study" / "proportions.csv")
-    assert shown["roi"].tolist() == ["ROI 1"] * 3
-
-    again = [str(slides / "a.ome.tif"), "--out", str(tmp_path / "again"), "--quiet"]
-    again += ["--model", str(study / "model.json"), "--rois", str(study / "rois")]
-    assert main([*again, "--hints", str(study / "strokes")]) == 0
-    pd.testing.assert_frame_equal(
-        pd.read_csv(tmp_path / "again" / "proportions.csv").drop(columns="image"),
-        shown.drop(columns="image"),
-    )
-
-    labels = Regions.of(viewer.layers["a regions"]).layer
-    labels.paint((60, 90), 1)
-    press(dock, finish, "Check")
-    for _ in range(10):
-        dock.click(int(truth[tuple(viewer.layers[MARKER].data[0].astype(int))]))
-    press(dock, finish, "Stop")
-    press(dock, finish, "Save study")
-    table, data = pd.read_csv(study / "proportions.csv"), labels.data.copy()
-    strokes = viewer.layers["a hints"].data.copy()
-    dock.native.parent().destroyOnClose()
-    viewer.layers.clear()
-
-    moved = tmp_path.rename(tmp_path.with_name(tmp_path.name + " moved"))
-    dock = open_dock("Segment regions")
-    choose(moved)
-    press(dock, finish, "Open study")
-    assert (dock.notice, dock.outdated, dock.text("folder")) == ("", "", "")
-    np.testing.assert_array_equal(viewer.layers["a regions"].data, data)
-    np.testing.assert_array_equal(viewer.layers["a hints"].data, strokes)
-    assert (dock.n_regions.value, len(listed(dock))) == (3, 3)
-    press(dock, finish, "Save study")
-    pd.testing.assert_frame_equal(pd.read_csv(moved / "study" / "proportions.csv"), table)
-    dock.run()
     finish(dock)
-    np.testing.assert_array_equal(Regions.of(viewer.layers[-2]).layer.data, data)
-    assert dock.column(0) == ["nuclei", "stroma", "glass"]
+    assert rows(out, A)["roi"].tolist() == ["ROI 1"] * 3
+    again = ["segment", str(tmp_path / "slides" / A), "--out", str(tmp_path / "again"), "--quiet"]
+    again += ["--model", str(out / "model.json"), "--rois", str(out / "rois")]
+    assert _cli.main([*again, "--hints", str(out / "strokes")]) == 0
+    assert rows(tmp_path / "again", A)["pixels"].tolist() == rows(out, A)["pixels"].tolist()
+
+    viewer.layers["a regions"].paint((20, 30), 1)
+    finish(dock)
+    press(dock, "Copy")
+    shown, data = dock.copied(), viewer.layers["a regions"].data.copy()
+    dock = restart(dock)
+    moved = tmp_path.rename(tmp_path.with_name(tmp_path.name + " moved"))
+    choose(moved / "out")
+    press(dock, "Open study")
+    assert (dock.outdated, dock.n_regions.value, len(dock.listed())) == ("", 3, 3)
+    np.testing.assert_array_equal(viewer.layers["a regions"].data, data)
+    press(dock, "Run")
+    np.testing.assert_array_equal(viewer.layers["a regions"].data, data)
+    press(dock, "Copy")
+    pd.testing.assert_frame_equal(dock.copied(), shown)
+
+    dock = restart(dock)
+    (moved / "slides").rename(moved / "elsewhere")
+    press(dock, "Open study")
+    assert "Cannot find 3 images" in dock.notice
+    choose(moved / "elsewhere")
+    dock.next.click()
+    finish(dock)
+    dock = restart(dock)
+    choose(moved / "out")
+    press(dock, "Open study")
+    np.testing.assert_array_equal(viewer.layers["a regions"].data, data)
 
 
 @pytest.mark.parametrize("shape", ["flat", "volume", "channels"])
 def test_an_image_with_no_file_is_saved_with_its_study(
-    viewer, dock, finish, choose, tmp_path, picture, truth, shape
+    viewer, dock, press, choose, restart, tmp_path, picture, truth, shape
 ):
     if shape == "channels":
         viewer.add_image(picture(truth), channel_axis=-1, name=["r", "g", "b"])
@@ -210,51 +222,83 @@ def test_an_image_with_no_file_is_saved_with_its_study(
         viewer.add_image(
             data, name="section", scale=(2, 0.5, 0.5)[-2 - (shape == "volume") :], units="um"
         )
-    dock.run()
-    finish(dock)
+    press(dock, "Run")
     dock.merge(1, 2)
     before = dock.copied()
     choose(tmp_path)
-    press(dock, finish, "Save study")
-    viewer.layers.clear()
-    press(dock, finish, "Open study")
+    press(dock, "Save in")
+    dock = restart(dock)
+    press(dock, "Open study")
     assert (dock.notice, dock.outdated) == ("", "")
-    dock.run()
-    finish(dock)
+    press(dock, "Run")
     columns = ["name", "pixels", "unit", "volume" if shape == "volume" else "area"]
     pd.testing.assert_frame_equal(dock.copied()[columns], before[columns])
 
 
-def test_what_is_missing_or_damaged_is_named(viewer, dock, slides, finish, choose, tmp_path):
-    choose(slides)
-    press(dock, finish, "Open study")
-    assert "no study.json" in dock.notice
-    choose(tmp_path / "study")
-    press(dock, finish, "Save study")
-    viewer.layers.remove("a hints")
-    press(dock, finish, "Save study")
-    assert "a_hints.ome.tif is no longer in use" in dock.notice
-    assert tifffile.imread(tmp_path / "study" / "removed" / "a_hints.ome.tif").max() == 3
-    viewer.layers.clear()
-    (slides / "a.ome.tif").unlink()
-    press(dock, finish, "Open study")
-    assert "'a' was not found" in dock.notice
-    index = tmp_path / "study" / "study.json"
-    index.write_text(json.dumps(json.loads(index.read_text()) | {"regions": 3}))
-    press(dock, finish, "Open study")
-    assert "study.json is damaged" in dock.notice
+def test_a_layer_with_other_pixels_is_not_taken_for_its_file(viewer, dock, out, press, truth):
+    image = viewer.layers["a"]
+    image.data = np.asarray(image.data)[:, ::-1]
+    before = rows(out, A)["pixels"].tolist()
+    press(dock, "Run")
+    assert len(dock.listed()) == 4
+    np.testing.assert_array_equal(tifffile.imread(out / "a_labels.ome.tif"), truth)
+    assert rows(out, A)["pixels"].tolist() == before
+
+
+@pytest.mark.filterwarnings("default::napari_teamseg.TeamsegWarning")
+def test_the_console_and_the_dock_share_a_study(viewer, dock, out, finish):
+    study = teamseg.Study(out)
+    study.model.names = ["x", "y", "z"]
+    hints = viewer.layers["a strokes"].data.copy()
+    hints[5:8, 60:80] = 3
+    study.paint(A, hints)
+    np.testing.assert_array_equal(viewer.layers["a strokes"].data, hints)
+    finish(dock)
+    assert dock.column(0) == ["x", "y", "z"]
+    dock.rename(1, "first")
+    assert study.model.names[0] == study.table()["name"][0] == "first"
+
+
+def test_a_study_of_version_0_2_opens_and_is_left_as_it_is(
+    viewer, dock, press, choose, visit, tmp_path, released
+):
+    before = {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
+    choose(tmp_path)
+    press(dock, "Open study")
+    assert sorted(dock.listed()) == [A, "array", B, C]
+    assert dock.image.value.name == "array"
+    assert dock.field("Only inside").value.name == "Shapes"
+    labels = visit(dock, A)
+    np.testing.assert_array_equal(
+        labels.data, tifffile.imread(tmp_path / "study/labels/a_labels.ome.tif")
+    )
+    assert (dock.outdated, dock.field("By ROI").value.name) == ("", "a ROIs")
+    assert "checked (12 points)" in dock.listed()[A][-1]
+    assert {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()} == before
+
+
+def test_what_is_no_study_or_is_damaged_is_named(dock, out, press, choose, tmp_path):
+    choose(tmp_path / "slides")
+    press(dock, "Open study")
+    assert "There is no study in" in dock.notice
+    copy = shutil.copytree(out, tmp_path / "copy")
+    (copy / ".teamseg" / "study.sqlite").write_text("not a database" * 100)
+    choose(copy)
+    press(dock, "Open study")
+    assert "study.sqlite is damaged" in dock.notice
 
 
 @pytest.mark.filterwarnings("default::napari_teamseg.TeamsegWarning")
 def test_the_tutorial_and_its_script_give_one_table(
-    viewer, open_dock, finish, monkeypatch, tmp_path
+    viewer, open_dock, finish, press, choose, monkeypatch, tmp_path
 ):
     page, script = (Path(__file__).parents[2] / "docs" / "tutorial.md").read_text("utf-8"), {}
-    exec(re.search("```python(.*?)```", page, re.S)[1], script)
     monkeypatch.setattr("platformdirs.user_cache_path", lambda _: tmp_path)
+    monkeypatch.chdir(tmp_path)
+    exec(re.search("```python(.*?)```", page, re.S)[1], script)
     viewer.open_sample("napari-teamseg", "small_study")
     dock = open_dock("Segment regions")
-    press(dock, finish, "Run")
+    press(dock, "Run")
     dock.n_regions.value = 3
     for label, name in enumerate(script["model"].names, 1):
         dock.rename(label, name)
@@ -262,8 +306,10 @@ def test_the_tutorial_and_its_script_give_one_table(
         viewer.layers.selection.active.data_setitem(np.nonzero(script["hints"] == label), label)
         finish(dock)
     dock.ignore(3)
-    dock.field("Results to").value = tmp_path / "results"
-    press(dock, finish, "Apply to folder")
+    for folder in (tmp_path / "fields", tmp_path / "results"):
+        choose(folder)
+        dock.next.click()
+        finish(dock)
     columns = ["name", "measured_proportion", "pixels", "stroke_agreement"]
     table = pd.read_csv(tmp_path / "results" / "proportions.csv")
     pd.testing.assert_frame_equal(table[columns], script["table"][columns].reset_index(drop=True))

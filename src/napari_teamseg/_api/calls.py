@@ -246,14 +246,14 @@ def fit(
         n_regions, method, radius, smoothness, texture, n_colors, seed, even_illumination, normalize
     )
     images, mask, hints = map(_listed, (images, mask, hints))
-    if _is_list(images):
-        if hints is not None and not _is_list(hints) and len(images) > 1:
+    if is_list(images):
+        if hints is not None and not is_list(hints) and len(images) > 1:
             raise InputError(
                 "With a list of images, hints must be a list too, with None for each image that "
                 "has no strokes."
             )
-        masks = _one_each(mask, "mask", len(images))
-        strokes = _one_each(hints, "hints", len(images))
+        masks = one_each(mask, "mask", len(images))
+        strokes = one_each(hints, "hints", len(images))
     else:
         images, masks, strokes = [images], [mask], [hints]
     opened = partial(
@@ -281,18 +281,18 @@ def _listed(value: Any) -> Any:
     return list(value) if isinstance(value, Iterable) and not is_one else value
 
 
-def _is_list(value: Any) -> bool:
+def is_list(value: Any) -> bool:
     """Whether this is a list of images, rather than one image written as rows of numbers."""
     if not isinstance(value, list | tuple):
         return False
     first = value[0] if value else None
     if isinstance(first, list | tuple):
-        return _is_list(first)  # a pyramid
+        return is_list(first)  # a pyramid
     return not isinstance(first, Real) and len(getattr(first, "shape", (0, 0))) >= 2
 
 
-def _one_each(value: Any, name: str, count: int) -> list[Any]:
-    if not _is_list(value):
+def one_each(value: Any, name: str, count: int) -> list[Any]:
+    if not is_list(value):
         return [value] * count
     if len(value) != count:
         raise InputError(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,8 +11,8 @@ from numpy.typing import ArrayLike, NDArray
 from .._base.errors import InputError
 from .._image.source import Source
 from .._measure.check import Points
+from .._measure.table import Measurement, ModelInfo, table
 from .._model.data import ModelData
-from . import tables
 
 
 class Check:
@@ -48,9 +47,9 @@ class Check:
             ``checked_proportion``, ``low`` and ``high``. All frames are taken together.
         """
         model, points, given = self._model(), self._points, np.asarray(answers)
-        if given.shape != points.answers.shape:
+        if given.shape != points.strata.shape:
             raise InputError(
-                f"There are {len(points.answers)} points, but answers has the shape {given.shape}. "
+                f"There are {len(points.strata)} points, but answers has the shape {given.shape}. "
                 "Give one for each, with 0 where there is none."
             )
         count = int(max(model.n_regions, points.labels.max()))
@@ -58,11 +57,11 @@ class Check:
             raise InputError(
                 f"Each answer must be a label from 1 to {count}, or 0 for a point not answered."
             )
-        pixels = np.bincount(points.labels - 1, points.sizes, count).astype(np.int64)
-        table = tables.counted(pixels[None], model, self._source)
-        table = table[["label", "name", "measured_proportion"]]
-        table = tables.with_check(table, replace(points, answers=given.astype(np.int64)), model)
-        return table.drop(columns="checked_points")
+        said = points.answered(given.astype(np.int64))
+        found = table(Measurement.of_counts(said.pixels[None], self._source, ModelInfo.of(model)))
+        found = found[["label", "name", "measured_proportion"]]
+        intervals = said.intervals(count, model.ignored)
+        return found.assign(**{name: own[found["label"] - 1] for name, own in intervals.items()})
 
     def __repr__(self) -> str:
         return f"<Check of {len(self._points.places)} points>"

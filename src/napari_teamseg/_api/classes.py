@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,13 @@ from .._base.errors import Use
 from .._base.files import check_ending
 from .._base.words import plural
 from .._core.options import Auto
+from .._image.rois import Rois
 from .._io import label_file, model_file
 from .._measure.check import draw
+from .._measure.table import Measurement, ModelInfo, measure, table
 from .._measure.tally import shares
 from .._model.data import ModelData
-from . import pipeline, tables
+from . import pipeline
 from .check import Check
 from .image_cache import ImageCache
 from .opening import open_image, open_rois
@@ -43,11 +46,13 @@ class Model:
     ['stained', 'pale']
     """
 
-    __slots__ = ("__weakref__", "_data", "_ignored", "_names")
+    __slots__ = ("__weakref__", "_data", "_ignored", "_names", "_on_change")
 
     _data: ModelData
     _names: list[str]
     _ignored: list[int]
+    _on_change: Callable[[ModelData], None] | None
+    """How a study learns of new names and ignored labels."""
 
     def __init__(self) -> None:
         raise TypeError("A Model comes from fit(), from a result, or from Model.load().")
@@ -93,6 +98,7 @@ class Model:
     @names.setter
     def names(self, names: Iterable[str]) -> None:
         self._names = list(self._data.renamed(names).names)
+        self._announce()
 
     @property
     def ignored(self) -> list[int]:
@@ -105,6 +111,7 @@ class Model:
     @ignored.setter
     def ignored(self, labels: Iterable[int]) -> None:
         self._ignored = list(self._data.ignoring(labels).ignored)
+        self._announce()
 
     def segment(
         self,
@@ -147,7 +154,7 @@ class Model:
         TeamsegWarning
             If the image is unlike those that the model was fitted on.
         """
-        definition = data_of(self)
+        data = data_of(self)
         source = open_image(
             image,
             axes=axes,
@@ -155,15 +162,13 @@ class Model:
             hints=hints,
             spacing=spacing,
             unit=unit,
-            exclude_glass=definition.origin.exclude_glass
-            if exclude_glass is None
-            else exclude_glass,
+            exclude_glass=data.origin.exclude_glass if exclude_glass is None else exclude_glass,
         )
         if smoothness is not None:
-            definition = definition.with_smoothness(smoothness)
-        result = pipeline.run(ImageCache(source), definition, as_progress(progress), out=out)
+            data = data.with_smoothness(smoothness)
+        result = pipeline.run(ImageCache(source), data, as_progress(progress), out=out)
         warn(result.warnings)
-        return result_of(result, self if smoothness is None else None)
+        return result_of(result, self if smoothness is None else None, is_own=False)
 
     def merge(self, labels: Iterable[int]) -> Model:
         """Make one region of several. No other border moves.
@@ -207,6 +212,15 @@ class Model:
         """
         return model_of(model_file.read(path), cls)
 
+    def _announce(self) -> None:
+        if self._on_change is not None:
+            self._on_change(data_of(self))
+
+    def __getstate__(self) -> tuple[None, dict[str, Any]]:
+        """A copy is no study's model."""
+        state = {name: getattr(self, name) for name in ("_data", "_names", "_ignored")}
+        return None, state | {"_on_change": None}
+
     def __repr__(self) -> str:
         return (
             f"<Model of {plural(self.n_regions, 'region')}: "
@@ -222,6 +236,8 @@ class Result:
     _model: Model
     _table: pd.DataFrame | None = None
     _table_of: ModelData
+    _is_own: bool
+    _edited: int
 
     def __init__(self) -> None:
         raise TypeError("A Result comes from segment() or Model.segment().")
@@ -251,15 +267,16 @@ class Result:
         file of several scenes, ``scene`` says which one a frame is. If glass is excluded or regions
         are ``ignored``, ``left_out_pixels`` and ``left_out_proportion`` say how much that is.
 
+        ``estimated_proportion`` is the share in the images that the model was fitted on. Compare
+        images by ``measured_proportion``.
+
         It counts the labels as they were found. After editing them, use `measure`.
         """
-        model, result = data_of(self._model), self._data
+        model = data_of(self._model)
         if self._table is None:
-            self._table = tables.counted(result.counts, model, result.source)
+            self._table = self._counted(model)
         elif model.ignored != self._table_of.ignored:
-            self._table = self._with_own_columns(
-                tables.counted(result.counts, model, result.source)
-            )
+            self._table = self._with_own_columns(self._counted(model))
         elif model.names != self._table_of.names:
             self._table["name"] = self._table["label"].map(dict(enumerate(model.names, start=1)))
         self._table_of = model
@@ -298,15 +315,10 @@ class Result:
         >>> table[["roi", "measured_proportion"]].values.tolist()
         [[7.0, 0.5], [7.0, 0.5]]
         """
-        model, source = data_of(self._model), self._data.source
         intensities = yes_or_no("intensities", intensities)
-        table, notes = tables.measured(
-            self.labels, model, source, open_rois(rois, source), intensities
-        )
+        found, notes = self._measured(open_rois(rois, self._data.source), intensities)
         warn(notes)
-        if rois is None and not intensities:
-            return table
-        return tables.with_origin(table, source, model_file.checksum_of(model))
+        return table(found, saved=rois is not None or intensities)
 
     def check(self, n_points: int = 100, seed: int = 0) -> Check:
         """Draw random points for you to judge, which gives each share an error bar.
@@ -350,6 +362,8 @@ class Result:
         """Write the table of the labels as they are now, as CSV that Excel and pandas both read.
 
         The columns ``image``, ``roi``, ``model_checksum`` and ``package_version`` are added.
+        So is ``flag`` if the result is in doubt, and ``estimated_on`` if the model was fitted on
+        other images.
 
         Parameters
         ----------
@@ -358,14 +372,17 @@ class Result:
         """
         from .._io.table import write_table
 
-        path, table, model = check_ending(path, ".csv"), self.table, data_of(self._model)
-        if self._data.levels is None:  # labels in a store cannot be edited
-            now = self.measure()
-            if now["pixels"].tolist() != self._data.counts.ravel().tolist():
-                table = self._with_own_columns(now)
-        write_table(
-            tables.with_origin(table, self._data.source, model_file.checksum_of(model)), path
+        path, shown = check_ending(path, ".csv"), self.table
+        found = self._described(
+            Measurement.of_counts(self._data.counts, self._data.source, self._info())
         )
+        if self._data.levels is None:  # labels in a store cannot be edited
+            now = self._measured(None, False)[0]
+            plain = table(now, saved=False)
+            if plain["pixels"].tolist() != self._data.counts.ravel().tolist():
+                found, shown = now, self._with_own_columns(plain)
+        added = table(found).drop(columns=table(found, saved=False).columns).iloc[0]
+        write_table(shown.assign(**{str(n): v for n, v in added.items() if n not in shown}), path)
 
     def save_labels(self, path: str | os.PathLike[str]) -> None:
         """Write the labels as an OME-TIFF file, with their calibration, colours and model.
@@ -392,10 +409,25 @@ class Result:
         axes = self._data.source.label_axes
         write_outlines(self.labels, model.names, model.colors, path, axes=axes)
 
+    def _counted(self, model: ModelData) -> pd.DataFrame:
+        found = Measurement.of_counts(self._data.counts, self._data.source, ModelInfo.of(model))
+        return table(found, saved=False)
+
+    def _info(self) -> ModelInfo:
+        model = data_of(self._model)
+        return ModelInfo.of(model, model_file.checksum_of(model), self._is_own)
+
+    def _measured(self, rois: Rois | None, intensities: bool) -> tuple[Measurement, list[str]]:
+        found, notes = measure(self.labels, self._data.source, self._info(), rois, intensities)
+        return self._described(found), notes
+
+    def _described(self, found: Measurement) -> Measurement:
+        return replace(found, flags=self._data.flags, edited=self._edited)
+
     def _with_own_columns(self, table: pd.DataFrame) -> pd.DataFrame:
         """With the columns that the user has added to `table`."""
         assert self._table is not None
-        ours = tables.counted(self._data.counts, self._table_of, self._data.source).columns
+        ours = self._counted(self._table_of).columns
         own = [name for name in self._table if name not in ours and name not in table]
         keys = [name for name in ("frame", "label") if name in table and name in self._table]
         return table.merge(self._table[[*keys, *own]], "left", keys) if own and keys else table
@@ -408,10 +440,10 @@ class Result:
         return f"<Result of shape {self._data.source.label_shape}: {regions}>"
 
 
-def model_of(definition: ModelData, cls: type[Model] = Model) -> Model:
+def model_of(data: ModelData, cls: type[Model] = Model) -> Model:
     model = object.__new__(cls)
-    model._data = definition
-    model._names, model._ignored = list(definition.names), list(definition.ignored)
+    model._data, model._on_change = data, None
+    model._names, model._ignored = list(data.names), list(data.ignored)
     return model
 
 
@@ -420,7 +452,11 @@ def data_of(model: Model) -> ModelData:
     return model._data.renamed(model._names).ignoring(model._ignored)
 
 
-def result_of(data: ResultData, model: Model | None = None) -> Result:
+def result_of(
+    data: ResultData, model: Model | None = None, *, is_own: bool = True, edited: int = 0
+) -> Result:
+    """``is_own`` says that the model was fitted on this image alone."""
     result = object.__new__(Result)
     result._data, result._model = data, model or model_of(data.model)
+    result._is_own, result._edited = is_own, edited
     return result

@@ -27,7 +27,7 @@ from .._image.patch import Patch
 from .._image.sampling import draw_patches
 from .._image.source import Source
 from .._io import fit_format, model_file
-from .._measure.tally import count_labels, tally
+from .._measure.tally import count_labels
 from .._model.compatibility import FittedImage, differences, resampling
 from .._model.data import ModelData
 from . import match_channels, memory, validation
@@ -181,21 +181,11 @@ def preview(
     ).warning(*cache.source.notes, *resampling(model.origin, cache.source), *model.warnings)
 
 
-def reopened(
-    cache: ImageCache,
-    model: ModelData,
-    labels: Any,
-    progress: Progress,
-    levels: list[Any] | None = None,
-    counts: NDArray[np.int64] | None = None,
-) -> ResultData:
-    """The result of an earlier run, from its model and its labels."""
+def prepared(cache: ImageCache, model: ModelData, own: bool, progress: Progress) -> Source:
+    """The image as a run with this model would see it."""
     _match(cache, model)
-    model = _ready(cache, model, False, progress.span(0, 0.5))[0]
-    if counts is None:
-        counts = tally(labels, cache.source, None, False, progress.span(0.5, 1)).pixels[:, 1:]
-        counts = np.pad(counts, ((0, 0), (0, max(model.n_regions - counts.shape[1], 0))))
-    return ResultData(model, cache.source, labels, counts, (), levels)
+    _ready(cache, model, own, progress)
+    return cache.source
 
 
 def sampled_labels(

@@ -14,17 +14,6 @@ from .._core.options import Options
 
 # The flags that describe a fit. They have no defaults here: those are the API's.
 FIT_OPTIONS = tuple(field.name for field in fields(Options))
-# The flags that a batch takes just as they are.
-_READING = ("axes", "spacing", "unit", "level", "mask", "hints", "rois", "exclude_glass")
-BATCH_OPTIONS = (
-    *_READING,
-    "smoothness",
-    "separately",
-    "recursive",
-    "geojson",
-    "ignore",
-    "intensities",
-)
 
 _SUMMARY = "Find the regions of images, and the share of each, with no training."
 _DESCRIPTION = f"""\
@@ -64,6 +53,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 
 def as_flag(use: Use) -> str:
     """A remedy in the command's terms."""
+    if use.setting == "images":
+        return "give them as inputs"
     if use.setting in ("out", "existing"):
         return "pass --tiled" if use.setting == "out" else f"pass --{use.value}"
     words = use.value if isinstance(use.value, tuple) else (use.value,)

@@ -11,12 +11,15 @@ from typing import TYPE_CHECKING
 
 from .._base.errors import InputError, worded
 from .._base.progress import Progress
+from .._base.words import plural
 from .._core.options import Options
-from .arguments import BATCH_OPTIONS, FIT_OPTIONS, as_flag, parse
+from .arguments import FIT_OPTIONS, as_flag, parse
 from .cluster import on_cluster
 
 if TYPE_CHECKING:
-    from .._batch import BatchReport
+    import pandas as pd
+
+    from .._study.batch import Batch
 
 DONE, IMAGE_FAILED, STOPPED, INTERRUPTED = 0, 1, 2, 130
 
@@ -30,7 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     arguments = parse(sys.argv[1:] if argv is None else argv)
     try:
-        report = _run(arguments)
+        batch, table = _run(arguments)
     except KeyboardInterrupt:
         _complain("interrupted. Repeat the command with --resume to go on.")
         return INTERRUPTED
@@ -40,15 +43,31 @@ def main(argv: Sequence[str] | None = None) -> int:
     except OSError as error:
         _complain(f"error: {error}\nMend that, then repeat the command with --resume.")
         return STOPPED
-    _summarise(report, arguments)
-    return IMAGE_FAILED if report.failures else DONE
+    _summarise(batch, table, arguments)
+    return IMAGE_FAILED if batch.failures else DONE
 
 
-def _run(arguments: argparse.Namespace) -> BatchReport:
+def _run(arguments: argparse.Namespace) -> tuple[Batch, pd.DataFrame | None]:
     # Imported late, so that --help and a mistyped flag do not wait for NumPy and numba.
-    from .._batch import run_batch
-    from .._io import model_file
+    from .._study import table
     from .display import ProgressDisplay
+
+    batch = _batch(arguments)
+    with closing(ProgressDisplay(arguments.quiet)) as display, ExitStack() as stack:
+        if arguments.scheduler is not None:
+            stack.enter_context(on_cluster(arguments.scheduler, display.say))
+        batch.say = lambda line: display.say(_worded(line))
+        if (study := batch.run(Progress(display.progress))) is None:
+            return batch, None
+    found = table.table(study)
+    batch.warnings += table.mixed_units(found)
+    return batch, found
+
+
+def _batch(arguments: argparse.Namespace) -> Batch:
+    from .._io import model_file
+    from .._study.batch import Batch
+    from .._study.records import Reading, Settings
 
     given = {name: getattr(arguments, name) for name in FIT_OPTIONS}
     options = Options(**{name: value for name, value in given.items() if value is not None})
@@ -59,39 +78,54 @@ def _run(arguments: argparse.Namespace) -> BatchReport:
             "Drop -k to apply it, or drop --model to fit a new one."
         )
 
-    with closing(ProgressDisplay(arguments.quiet)) as display, ExitStack() as stack:
-        if arguments.scheduler is not None:
-            stack.enter_context(on_cluster(arguments.scheduler, display.say))
-        return run_batch(
-            arguments.inputs,
-            arguments.out,
-            options=options if model is None else None,
-            model=model,
-            **{name: getattr(arguments, name) for name in BATCH_OPTIONS},
-            tiled=arguments.tiled or arguments.scheduler is not None,
-            existing=(
-                "resume" if arguments.resume else "overwrite" if arguments.overwrite else "refuse"
-            ),
-            progress=Progress(display.progress),
-            say=lambda line: display.say(_worded(line)),
+    glass = arguments.exclude_glass
+    if model is not None:
+        model = (
+            model if arguments.smoothness is None else model.with_smoothness(arguments.smoothness)
         )
+        model = model if arguments.ignore is None else model.ignoring(arguments.ignore)
+        glass = model.origin.exclude_glass if glass is None else glass
+    spacing = None if arguments.spacing is None else tuple(arguments.spacing)
+    settings = Settings(
+        Reading(
+            arguments.axes and arguments.axes.upper(), arguments.level, spacing, arguments.unit
+        ),
+        exclude_glass=bool(glass),
+        intensities=arguments.intensities,
+        geojson=arguments.geojson,
+        tiled=arguments.tiled or arguments.scheduler is not None,
+        separately=arguments.separately,
+    )
+    sides = {"mask": arguments.mask, "hints": arguments.hints, "rois": arguments.rois}
+    return Batch(
+        arguments.inputs,
+        arguments.out,
+        options if model is None else Options(),
+        model,
+        settings,
+        {kind: path.expanduser() for kind, path in sides.items() if path},  # type: ignore[misc]
+        arguments.ignore or [],
+        arguments.recursive,
+        "resume" if arguments.resume else "overwrite" if arguments.overwrite else "refuse",
+    )
 
 
-def _summarise(report: BatchReport, arguments: argparse.Namespace) -> None:
-    table = report.table
-    n_done = table["image"].nunique() if len(table) else 0
-    if n_done and not arguments.quiet:
+def _summarise(batch: Batch, table: pd.DataFrame | None, arguments: argparse.Namespace) -> None:
+    n_done = 0 if table is None else table["image"].nunique()
+    if table is not None and n_done and not arguments.quiet:
         if len(table) <= _MOST_ROWS:
-            table = table.drop(columns=["model_checksum", "package_version"])
-            table = table if arguments.rois else table.drop(columns="roi")
-            print(f"\n{table.to_string(index=False, na_rep='', float_format=_rounded)}\n")
-        print(f"Results for {n_done} image{'s' * (n_done > 1)} are in {arguments.out}", flush=True)
-    for warning in report.warnings:
+            hidden = ["model_checksum", "package_version", *([] if arguments.rois else ["roi"])]
+            if "estimated_on" in table:  # it would pass for each image's
+                hidden += ["estimated_proportion", "estimated_on"]
+            shown = table.drop(columns=hidden)
+            print(f"\n{shown.to_string(index=False, na_rep='', float_format=_rounded)}\n")
+        print(f"Results for {plural(n_done, 'image')} are in {arguments.out}", flush=True)
+    for warning in batch.warnings:
         _complain(f"warning: {_worded(warning)}")
-    for name, reason in report.failures.items():
+    for name, reason in batch.failures.items():
         _complain(f"error: {name}: {_worded(reason)}")
-    if report.failures and n_done:
-        _complain(f"{len(report.failures)} failed. Once a file is repaired, --resume adds it.")
+    if batch.failures and n_done:
+        _complain(f"{len(batch.failures)} failed. Once a file is repaired, --resume adds it.")
 
 
 def _worded(message: str) -> str:

@@ -14,7 +14,7 @@ import numpy as np
 from .._base.errors import InputError
 from .._base.progress import SILENT, Progress
 from .._image.source import Source
-from .._measure.check import Points
+from .._measure.check import Answers, Points
 from .._model.data import ModelData
 from . import model_file
 from .labels import write_labels
@@ -33,7 +33,7 @@ def save(
     *,
     names: Any = (),
     colors: Any = None,
-    check: Points | None = None,
+    check: Answers | None = None,
     more: Mapping[str, Any] | None = None,
 ) -> None:
     """Write the labels of ``source``. Names and colours default to the model's."""
@@ -44,7 +44,7 @@ def save(
     record |= {"image": source.metadata.name, "mask": source.metadata.mask}
     record["exclude_glass"] = source.exclude_glass
     if check is not None:
-        record["check"] = check_entry(check)
+        record["answers"] = {name: values.tolist() for name, values in vars(check).items()}
     if model is not None:
         record["model"] = model_file.as_text(model)
     write_labels(
@@ -71,13 +71,12 @@ def model_in(record: Mapping[str, Any], path: Path) -> ModelData:
         ) from error
 
 
-def check_entry(check: Points) -> dict[str, Any]:
-    """What `check_in` reads from a record's "check"."""
-    return {name: values.tolist() for name, values in vars(check).items()}
-
-
-def check_in(record: Mapping[str, Any]) -> Points | None:
-    check = record.get("check")
-    return (
-        Points(**{name: np.array(own, np.int64) for name, own in check.items()}) if check else None
-    )
+def check_in(record: Mapping[str, Any]) -> Answers | None:
+    """The answers in a record, which version 0.2 gave as points with their strata."""
+    if answers := record.get("answers"):
+        return Answers.of(**answers)
+    if not record.get("check"):
+        return None
+    check = {name: np.array(own, np.int64) for name, own in record["check"].items()}
+    given = check.pop("answers")
+    return Points(**check).answered(given)

@@ -13,19 +13,14 @@ FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 def write_table(table: pd.DataFrame, path: str | Path) -> None:
-    """Write ``table`` without its index.
-
-    The byte-order mark is what tells Excel that the file is UTF-8; pandas skips it.
-    """
     with whole_file(Path(path)) as temporary:
-        as_text(table).to_csv(
-            temporary,
-            index=False,
-            encoding="utf-8-sig",
-            errors="backslashreplace",  # a file name need not be valid Unicode
-            lineterminator="\r\n",
-            compression=None,
-        )
+        temporary.write_bytes(as_csv(table))
+
+
+def as_csv(table: pd.DataFrame) -> bytes:
+    """Without the index. The byte-order mark tells Excel that it is UTF-8; pandas skips it."""
+    text = as_text(table).to_csv(index=False, lineterminator="\r\n")
+    return text.encode("utf-8-sig", "backslashreplace")  # a file name need not be valid Unicode
 
 
 def as_text(table: pd.DataFrame) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""From labels to the table of proportions and sizes."""
+"""Count the pixels of each label, in each frame or ROI, and average the image under them."""
 
 from __future__ import annotations
 
@@ -7,17 +7,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from .._base.boxes import Box, Shape, extent, split, whole
 from .._base.progress import SILENT, Progress
-from .._core.fit import Fit
 from .._image.arrays import read_box
-from .._image.calibration import pixel_measure
 from .._image.rois import Part, Rois
 from .._image.source import Source
-from .._model.legend import default_name
 from .intensities import Intensities
 
 Counts = NDArray[np.int64]
@@ -103,63 +99,3 @@ def shares(amounts: NDArray[Any], ignored: Sequence[int]) -> NDArray[np.float64]
     counted = np.where(np.isin(np.arange(1, amounts.shape[-1] + 1), ignored), np.nan, amounts)
     total = np.nansum(counted, axis=-1, keepdims=True)
     return np.asarray(counted / np.where(total > 0, total, np.nan))
-
-
-def table(
-    found: Tally, fit: Fit | None, names: Sequence[str], ignored: Sequence[int], source: Source
-) -> pd.DataFrame:
-    """A row for each region, in each of the tally's rows.
-
-    A label beyond the fit's, which was painted by hand, has an estimated share of 0.
-    """
-    width = max(len(names) + 1, found.pixels.shape[1])
-
-    def wide(values: NDArray[Any], filler: float) -> NDArray[Any]:
-        return np.pad(values, ((0, 0), (0, width - values.shape[1])), constant_values=filler)[:, 1:]
-
-    def by_region(values: Any) -> NDArray[Any]:
-        return np.tile(values, len(pixels))
-
-    def by_row(values: Any) -> NDArray[Any]:
-        return np.repeat(values, width - 1)
-
-    pixels, labels = wide(found.pixels, 0), np.arange(1, width)
-    is_ignored = np.isin(labels, ignored)
-    measured = shares(pixels, ignored)
-    if found.rois is None:  # a frame with nothing to analyse has shares of 0
-        measured[:, ~is_ignored] = np.nan_to_num(measured[:, ~is_ignored])
-    estimated, agreement = np.zeros(width - 1), np.full(width - 1, np.nan)
-    if fit is not None:
-        estimated[: fit.n_regions] = (
-            shares(fit.proportions, ignored) if ignored else fit.proportions
-        )
-    quantity, size, unit = pixel_measure(source.spacing, source.unit, source.shape[0])
-    has_frames = source.n_frames > 1 and (found.rois is not None or len(pixels) > 1)
-    columns: dict[str, Any] = {"frame": by_row(found.frames)} if has_frames else {}
-    columns |= {
-        "label": by_region(labels),
-        "name": [*names, *map(default_name, labels[len(names) :])] * len(pixels),
-        "estimated_proportion": by_region(estimated),
-        "measured_proportion": measured.ravel(),
-        "pixels": pixels.ravel(),
-        quantity: pixels.ravel() * size,
-        "unit": unit,
-    }
-    if fit is not None and fit.agreement is not None:
-        agreement[: fit.n_regions] = fit.agreement
-        columns["stroke_agreement"] = by_region(agreement)
-    if source.exposure is not None:
-        columns["normalization"] = str(source.exposure)
-    if has_frames and len(source.metadata.scenes) == source.n_frames:
-        columns["scene"] = by_row(np.array(source.metadata.scenes)[list(found.frames)])
-    if found.rois is not None:
-        columns["roi"] = by_row(found.rois)
-    if ignored:
-        columns["ignored"] = by_region(is_ignored)
-    left_out = found.pixels[:, 0] + pixels[:, is_ignored].sum(axis=1)
-    if ignored or source.exclude_glass or (found.rois is not None and left_out.any()):
-        columns["left_out_pixels"] = by_row(left_out)
-        columns["left_out_proportion"] = by_row(left_out / np.maximum(found.pixels.sum(axis=1), 1))
-    columns |= {name: wide(means, np.nan).ravel() for name, means in found.means.items()}
-    shown = (labels <= len(names)) | pixels.any(axis=0)
-    return pd.DataFrame(columns)[by_region(shown)].reset_index(drop=True)

@@ -6,6 +6,7 @@ import uuid
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import filterfalse
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -133,6 +134,40 @@ def lookup(old: Sequence[Region], new: Sequence[Region]) -> Lookup:
         heirs = [heir for heir, one in enumerate(new, 1) if one.ids & region.ids]
         labels[label] = heirs[0] if len(heirs) == 1 else 0
     return labels
+
+
+def mapped(table: Lookup, labels: Any) -> Any:
+    """Labels, perhaps lazy, through a `lookup`. Those too high for it stay as they are."""
+    if not isinstance(labels, np.ndarray):
+        return labels.map_blocks(table.take, dtype=table.dtype)
+    if labels.dtype == np.uint8:
+        return table[labels]
+    return np.where(labels < len(table), table.take(labels, mode="clip"), labels)
+
+
+def pooled(table: Lookup, amounts: NDArray[Any]) -> NDArray[Any]:
+    """(N, K) amounts of each label from 1, added up for the labels that a `lookup` gives."""
+    heirs = mapped(table, np.arange(1, amounts.shape[1] + 1))
+    return np.asarray(amounts @ (heirs[:, None] == np.arange(1, heirs.max(initial=0) + 1)))
+
+
+def unmerged(values: Sequence[float | None], table: Lookup) -> tuple[float | None, ...]:
+    """A value for each region after a `lookup`; None where several regions had one."""
+    heirs = table[1 : len(values) + 1].tolist()
+    known = (
+        [v for v, heir in zip(values, heirs, strict=True) if heir == label and v is not None]
+        for label in range(1, max(heirs) + 1)
+    )
+    return tuple(each[0] if len(each) == 1 else None for each in known)
+
+
+def lives_on(old: Legend, new: Legend) -> bool:
+    """Whether ``new`` has the regions of ``old`` and no others, though some may be merged."""
+    return set(lookup(old, new)[1 : len(old) + 1].tolist()) == set(range(1, len(new) + 1))
+
+
+def ignored_in(legend: Legend) -> list[int]:
+    return [label for label, region in enumerate(legend, 1) if region.ignored]
 
 
 def _checked(legend: Legend, labels: Iterable[int], verb: str) -> list[int]:

@@ -12,7 +12,7 @@ from napari.layers import Labels, Layer, Shapes
 
 from .from_file import levels_of
 from .geometry import Geometry
-from .regions import checksum
+from .result_layer import checksum
 
 _NUMBERS = itertools.count()
 
@@ -21,7 +21,6 @@ _NUMBERS = itertools.count()
 class _History:
     now: Hashable = None
     versions: dict[Hashable, int] = field(default_factory=dict)
-    is_blank: bool = False
 
 
 _HISTORIES: weakref.WeakKeyDictionary[Layer, _History] = weakref.WeakKeyDictionary()
@@ -35,11 +34,6 @@ def version(layer: Layer | None) -> int | None:
     return history.versions[history.now]
 
 
-def is_blank(layer: Labels) -> bool:
-    """As of the last `look`."""
-    return _history(layer).is_blank
-
-
 def look(layer: Layer, *, same_meaning: bool = False) -> bool:
     """Whether the layer has changed since the last look."""
     history = _HISTORIES.setdefault(layer, _History())
@@ -49,7 +43,6 @@ def look(layer: Layer, *, same_meaning: bool = False) -> bool:
     else:
         data = levels_of(layer)[0]
         content = (isinstance(layer, Labels) and checksum(data)) or (id(data), data.shape)
-        history.is_blank = isinstance(layer, Labels) and type(data) is np.ndarray and not data.any()
     history.now = content, grid.matrix.tobytes(), str(grid.units)
     if same_meaning and before is not None:
         history.versions = {history.now: history.versions[before]}

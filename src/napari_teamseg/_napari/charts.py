@@ -29,8 +29,6 @@ NAMED_ROWS = 14
 NAMED_COLUMNS = 20
 """Likewise for the channels of a heat map."""
 
-NAMED_KEYS = 6
-"""A legend of more regions than this gives their numbers, to leave room for the plot."""
 
 EVIDENCE_RANGE = (0.2, 50.0)
 """Around the threshold of 1; how far beyond these a bar goes makes no difference to the choice."""
@@ -52,22 +50,23 @@ def shares(axes: Axes, ink: str, table: pd.DataFrame, colors: Colors) -> None:
     table = table[table["measured_proportion"].notna()]
     rows, own = np.arange(len(table)), _of(colors, table["label"])
     style: dict[str, Any] = {"height": 0.36, "edgecolor": ink, "linewidth": 0.6}
-    kind = "checked" if "checked_proportion" in table else "estimated"
-    outlined = table[f"{kind}_proportion"]
-    axes.barh(rows - 0.2, outlined, fill=False, **style)
+    kind = next((k for k in ("checked", "estimated") if f"{k}_proportion" in table), None)
+    if kind is not None:
+        axes.barh(rows - 0.2, table[f"{kind}_proportion"], fill=False, **style)
     if kind == "checked":
+        outlined = table["checked_proportion"]
         spans = np.array([outlined - table["low"], table["high"] - outlined])
         axes.errorbar(outlined, rows - 0.2, xerr=spans, fmt="none", ecolor=ink, capsize=2.5)
-    axes.barh(rows + 0.2, table["measured_proportion"], color=own, **style)
+    axes.barh(rows + (0.2 if kind else 0), table["measured_proportion"], color=own, **style)
     _name_rows(axes, table["name"])
     axes.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
-    keys = [
-        Patch(
-            fill=False, edgecolor=ink, linewidth=0.6, label=kind + ", 95 %" * (kind == "checked")
-        ),
-        Patch(facecolor="grey", edgecolor=ink, linewidth=0.6, label="measured"),
-    ]
+    edge: dict[str, Any] = {"edgecolor": ink, "linewidth": 0.6}
+    keys = [Patch(facecolor="grey", label="measured", **edge)]
+    if kind is not None:
+        keys.insert(
+            0, Patch(fill=False, label="checked, 95 %" if kind == "checked" else kind, **edge)
+        )
     axes.legend(handles=keys, labelcolor=ink, **_ABOVE)
 
 
@@ -141,26 +140,6 @@ def over_time(axes: Axes, ink: str, table: pd.DataFrame, colors: Colors) -> None
     axes.set(xlabel="frame", ylim=(0, 1.1 * table["share"].fillna(0.01).max()))
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-
-
-def across_images(axes: Axes, ink: str, table: pd.DataFrame, colors: Colors) -> None:
-    """A stacked bar for each image, with its frames added up."""
-    table = table[table["measured_proportion"].notna()]
-    pixels = table.pivot_table("pixels", "image", "label", "sum", fill_value=0, sort=False)
-    parts = pixels.div(pixels.sum(axis=1).clip(lower=1), axis=0)
-    names = dict(zip(table["label"], table["name"], strict=True))
-    named = len(names) <= NAMED_KEYS
-    rows, left = np.arange(len(parts)), np.zeros(len(parts))
-    for label in parts.columns:
-        color, key = _of(colors, [label])[0], _short(names[label]) if named else str(label)
-        axes.barh(rows, parts[label], left=left, color=color, label=key)
-        left = left + parts[label].to_numpy()
-    _name_rows(axes, parts.index)
-    axes.set_xlim(0, 1)
-    axes.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-    axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2.5, 5, 10]))
-    style: dict[str, Any] = _ABOVE if named else {**_ABOVE, "ncols": 8, "columnspacing": 0.4}
-    axes.legend(labelcolor=ink, **style)
 
 
 def _of(colors: Colors, labels: Any) -> NDArray[np.float64]:

@@ -9,9 +9,7 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-import pandas as pd
 
-from .._api.tables import counted, whole_name
 from .._base.errors import InputError
 from .._base.progress import SILENT, Progress
 from .._image.axes import reorder
@@ -22,9 +20,11 @@ from .._image.source import Source
 from .._io import label_file
 from .._io.outlines import write_outlines
 from .._measure import tally
-from .._measure.check import Points
+from .._measure.check import Answers
+from .._measure.table import Measurement, ModelInfo, whole_name
 from .._measure.tally import Counts
 from .._model.data import ModelData
+from .._model.legend import Region
 from .._tiled.layout import Placement
 from .selection import Selection
 
@@ -76,7 +76,7 @@ class ExportInfo:
 
     def after(self, source: Source) -> ExportInfo:
         """With what a run on ``source`` adds to the table."""
-        metadata = replace(self.metadata, mask=whole_name(source) * (source.mask is not None))
+        metadata = replace(self.metadata, mask="" if source.mask is None else whole_name(source))
         return replace(
             self, metadata=metadata, exclude_glass=source.exclude_glass, exposure=source.exposure
         )
@@ -113,12 +113,11 @@ class ExportInfo:
                 own += tally.count_labels(np.asarray(block), n_labels, progress)
         return counts
 
-    def table(self, data: Any, counts: Counts, model: ModelData | None) -> pd.DataFrame:
-        """The core's table. A label that is not the model's has an estimated share of 0."""
-        source = self.empty_source(data)
-        if model is not None:
-            return counted(counts, model, source)
-        return tally.table(tally.Tally.of_frames(counts, source), None, self.names, (), source)
+    def measurement(self, data: Any, counts: Counts, model: ModelData | None) -> Measurement:
+        """What the table of these counts is made from."""
+        regions = tuple(Region(name, (), frozenset([name])) for name in self.names)
+        info = ModelInfo.of(model) if model else ModelInfo(regions)
+        return Measurement.of_counts(counts, self.empty_source(data), info)
 
     def save_labels(
         self,
@@ -127,7 +126,7 @@ class ExportInfo:
         colors: Any,
         path: str | Path,
         progress: Progress = SILENT,
-        check: Points | None = None,
+        check: Answers | None = None,
     ) -> None:
         start = dict(zip(self.axes, self.start, strict=True))
         factor = dict(zip(self.axes, self.factors, strict=True))

@@ -14,11 +14,11 @@ import numpy as np
 from napari.utils import Colormap
 
 from .._base.errors import InputError, TeamsegWarning
-from .._batch.inputs import Input
 from .._image.calibration import TimeStep, long_name, symbol
 from .._io.contents import Color
 from .._io.read import ImageFile, read_image
 from .._io.sources import are_alike, as_frames
+from .._study.inputs import Input
 from .from_file import FROM_FILE, FromFile, opacity_of
 from .wording import in_dock
 
@@ -31,7 +31,7 @@ MOST_SHOWN = 6
 """Further channels start hidden, since more colours only add up to white."""
 
 _CHUNK = 1024  # about a screenful; smaller chunks would make a slide's task graph slow
-_COLORMAPS = ("green", "magenta", "cyan", "yellow", "red", "blue")
+COLORMAPS = ("green", "magenta", "cyan", "yellow", "red", "blue")
 
 
 def image_layers(images: Sequence[Input], *, stack: bool = False) -> list[LayerData]:
@@ -111,6 +111,8 @@ def _layers(
     labels = enumerate(common["axis_labels"], start=-len(kept))
     common["axis_labels"] = tuple(str(i) if a.upper() in file.guessed else a for i, a in labels)
     common |= {"multiscale": len(levels) > 1, "rgb": False, "visible": shown}
+    # napari would keep every flat image that was ever opened, up to a quarter of the memory.
+    common["cache"] = len(levels) > 1 or len(kept) > 2
 
     def layer(data: list[Any], about: FromFile, **more: Any) -> LayerData:
         about = replace(about, shape=data[0].shape)
@@ -159,6 +161,6 @@ def _colormaps(colors: Sequence[Color | None], count: int) -> list[Any]:
         return ["gray"]
     usable = {color for color in colors if color and any(color)}
     if len(colors) != count or len(usable) < min(count, MOST_SHOWN) or None in colors:
-        return [name for name, _ in zip(cycle(_COLORMAPS), range(count), strict=False)]
+        return [name for name, _ in zip(cycle(COLORMAPS), range(count), strict=False)]
     ends = [(np.array(color) / 255, bytes(color or ()).hex()) for color in colors]
     return [Colormap([np.zeros(3), end], name=f"#{code}") for end, code in ends]

@@ -21,7 +21,7 @@ from .._core.options import Options
 from .._image.source import Source
 from .colormaps import OPACITY
 from .export_info import ExportInfo
-from .regions import EXPORT_INFO, MODEL, Regions, State
+from .result_layer import EXPORT_INFO, MODEL, REMARKS, Remarks, ResultLayer, State
 from .selection import Selection, unwrapped
 
 if TYPE_CHECKING:
@@ -103,7 +103,7 @@ def segment_layer(
         result = result.warning(Message(cause, Use("level", None, "to choose one"), TILE_BY_TILE))
     warn(result.warnings)
     layer = labels_layer(selection, state_of(ExportInfo.of(selection), result))
-    if (regions := Regions.of(layer)) is not None:
+    if (regions := ResultLayer.of(layer)) is not None:
         regions.source = image_of(selection, regions.info)
     if viewer is not None:
         unwrapped(viewer).add_layer(layer)
@@ -127,7 +127,13 @@ def state_of(info: ExportInfo, result: ResultData) -> State:
     info = replace(
         info.after(result.source), stored_counts=result.counts if result.levels else None
     )
-    return State(levels if len(levels) > 1 else levels[0], result.counts, result.model, info)
+    return State(
+        levels if len(levels) > 1 else levels[0],
+        result.counts,
+        result.model,
+        info,
+        Remarks(result.flags, True),
+    )
 
 
 def labels_layer(selection: Selection, state: State, kind: str = "regions") -> Labels:
@@ -137,11 +143,11 @@ def labels_layer(selection: Selection, state: State, kind: str = "regions") -> L
         multiscale=isinstance(state.data, list),
         name=layer_name(selection, kind),
         opacity=OPACITY,
-        metadata={MODEL: model_of(state.model), EXPORT_INFO: state.info},
+        metadata={MODEL: model_of(state.model), EXPORT_INFO: state.info, REMARKS: state.remarks},
         **selection.label_geometry()[0].placement(),
     )
     layer.editable = layer.editable and state.info.stored_counts is None
-    Regions.adopt(layer, state.counts)
+    ResultLayer.adopt(layer, state.counts)
     return layer
 
 

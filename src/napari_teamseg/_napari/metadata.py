@@ -98,7 +98,7 @@ def pixel_size(
 
 
 def _names(layer: Image) -> tuple[object, ...]:
-    names = (*layer.axis_labels, *("c",) * bool(layer.rgb))
+    names = (*layer.axis_labels, "c") if layer.rgb else tuple(layer.axis_labels)
     dims = getattr(levels_of(layer)[0], "dims", None)
     return tuple(dims) if dims is not None and not _is_named(names) else names
 

@@ -9,9 +9,9 @@ from typing import Any
 from napari.layers import Layer
 
 from .._base.errors import InputError
-from .._batch.inputs import each_scene, find_images
-from .._batch.results import label_files
 from .._io.formats import EXTENSIONS, NAMES
+from .._study.inputs import each_scene, find_images
+from .._study.label_files import label_files
 from .file_layers import image_layers
 from .saved_labels import is_saved_labels, labels_layers
 from .wording import in_dock

@@ -1,37 +1,22 @@
-"""A Shapes or Labels layer as ROIs to measure by, and saved shapes as a layer again."""
+"""Between layers of shapes and the ROIs that they mean: to measure by, and to keep in a study."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from napari.layers import Layer, Shapes
 
 from .._base.errors import InputError
-from .._image.rois import TINY, Outline, Outlines, RoiImage, Rois, distinct, ellipse
+from .._image.rois import TINY, Outlines, RoiImage, Rois, distinct
 from .._image.source import Source
+from .._study.drawings import Drawing
 from .geometry import Geometry
 from .rasterize import Target, hints_from, shapes_on
 
 NAME = "name"
 """The column of a Shapes layer's features that names its shapes."""
-
-
-class Drawing(NamedTuple):
-    """One shape as plain data, in the pixels of the labels."""
-
-    name: str
-    kind: str
-    corners: list[list[float]]
-    z: int | None
-    frame: int | None
-
-    @property
-    def outline(self) -> Outline:
-        corners = np.array(self.corners)
-        ring = ellipse(corners) if self.kind == "ellipse" else corners
-        return Outline(self.name, [ring], self.z, self.frame)
 
 
 def rois_from(layer: Layer, target: Target, source: Source, every_plane: bool) -> Rois | None:
@@ -76,7 +61,7 @@ def drawings(layer: Shapes, target: Target, letters: str, every_plane: bool) -> 
         corners = shape.corners if drawn_in[0] == "Y" else shape.corners[:, ::-1]
         if "elsewhere" not in at:
             found.append(
-                Drawing(names[shape.index], shape.kind, corners.tolist(), *map(at.get, "ZT"))
+                Drawing(names[shape.index], shape.kind, [corners.tolist()], *map(at.get, "ZT"))
             )
     return found
 
@@ -88,7 +73,9 @@ def shapes_layer(found: Sequence[Drawing], name: str, grid: Geometry, axes: str)
             grid, axes = grid.without_first_axis(), axes[1:]
     data: list[Any] = []
     for one in found:
-        y, x = np.transpose(one.corners)
+        # napari takes a polygon that returns to its start, and then goes on, to have holes.
+        first, *rest = one.rings
+        y, x = np.transpose([*first, *(p for ring in rest for p in (first[0], *ring, ring[0]))])
         along = {"Y": y, "X": x, "Z": one.z or 0, "T": one.frame or 0, "C": 0}
         data.append(np.column_stack(np.broadcast_arrays(*map(along.__getitem__, axes))))
     return Shapes(

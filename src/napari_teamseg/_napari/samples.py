@@ -6,9 +6,9 @@ import numpy as np
 import platformdirs
 from numpy.typing import NDArray
 
-from .._batch.inputs import each_scene
 from .._image.source import Source
 from .._io.labels import write_image
+from .._study.inputs import each_scene
 from .file_layers import LayerData, image_layers
 
 MOSAIC_SIZE = 384

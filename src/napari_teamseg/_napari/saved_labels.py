@@ -13,8 +13,6 @@ from napari.layers import Labels
 
 from .._api.classes import model_of
 from .._base.errors import InputError, TeamsegWarning
-from .._batch.inputs import stem_of
-from .._batch.results import model_beside
 from .._image.axes import reorder
 from .._image.metadata import Metadata
 from .._io import label_file
@@ -22,12 +20,23 @@ from .._io.labels import read_record
 from .._io.read import ImageFile, read_image
 from .._measure.tally import Counts
 from .._model.data import ModelData
+from .._study.inputs import stem_of
+from .._study.label_files import model_beside
 from .._tiled.layout import Placement
 from .._tiled.store import open_store, status
 from .colormaps import OPACITY, colormap
 from .export_info import ExportInfo
 from .file_layers import geometry, lazy, sizes_of
-from .regions import CHECK, EXPORT_INFO, MODEL, Regions, checksum, features, finest
+from .result_layer import (
+    EXPORT_INFO,
+    MODEL,
+    REMARKS,
+    Remarks,
+    ResultLayer,
+    checksum,
+    features,
+    finest,
+)
 
 MOST_IN_MEMORY = 2**29
 """Bytes of labels that one opening loads, so that they can be painted. The rest stay on disk."""
@@ -107,8 +116,9 @@ def _layer(path: Path, room: int) -> Labels:
     if model is None:
         _keep_table(layer, counts)
     else:
-        layer.metadata.update({MODEL: model_of(model), CHECK: label_file.check_in(record)})
-        Regions.adopt(layer, counts)
+        remarks = Remarks(answers=label_file.check_in(record))
+        layer.metadata.update({MODEL: model_of(model), REMARKS: remarks})
+        ResultLayer.adopt(layer, counts)
     if record["colors"] is not None:
         layer.colormap = colormap(record["colors"][: counts.shape[1]])
     return layer
@@ -142,11 +152,13 @@ def _model(path: Path, record: dict[str, Any]) -> ModelData | None:
 
 
 def _keep_table(layer: Labels, counts: Counts) -> None:
-    """Without a model there are no `Regions`, but the table must still follow the brush."""
+    """Without a model there is no `ResultLayer`, but the table must still follow the brush."""
     info, counted = layer.metadata[EXPORT_INFO], [checksum(finest(layer))]
 
     def publish(layer: Labels, counts: Counts) -> None:
-        layer.features = features(info.table(finest(layer), counts.sum(0, keepdims=True), None))
+        layer.features = features(
+            info.measurement(finest(layer), counts.sum(0, keepdims=True), None)
+        )
 
     def on_edit(event: Any) -> None:
         data = finest(event.source)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,12 +13,12 @@ from .._api.memory import fits_in_memory
 from .._base.checks import whole_number
 from .._base.errors import InputError, InputTypeError
 from .._core.options import Options
+from .._image.crop import Crop
 from .._image.metadata import Metadata
 from .._image.source import Source
 from .._io.read import asks_for
 from .._tiled.layout import Placement
 from .channels import in_own_order, lie_on_each_other, metadata_of, opacity
-from .crop import Crop
 from .from_file import differences, file_of, from_file, levels_of
 from .geometry import Floats, Geometry, level_factors
 from .metadata import layer_axes, pixel_size
@@ -125,10 +125,23 @@ class Selection:
             box[axis] = range(index, index + 1)
         return replace(self, level=level, box=tuple(box))
 
-    def level_of(self, factors: Sequence[float]) -> int:
-        """The level of labels whose last axes have these steps."""
-        steps = [self.at_level(level).factors[-1] for level in range(self.n_levels)]
-        return min(range(self.n_levels), key=lambda level: abs(steps[level] - factors[-1]))
+    def level_of(self, shape: Sequence[int]) -> int:
+        """The level that is nearest in width to labels whose last axis is X."""
+        widths = [level.shape[self.axes.index("X")] for level in self.arrays[0]]
+        return min(range(self.n_levels), key=lambda level: abs(widths[level] - shape[-1]))
+
+    def sliced(self, at: Mapping[str, int]) -> Selection:
+        """The slice that has these indices along the axes with these letters."""
+        box = (
+            range(at[a], at[a] + 1) if a in at else side
+            for a, side in zip(self.axes, self.box, strict=True)
+        )
+        fixed = tuple(axis for axis, letter in enumerate(self.axes) if letter in at)
+        return replace(self, box=tuple(box), fixed=fixed)
+
+    def label_shape(self) -> tuple[int, ...]:
+        """That of the Labels layer."""
+        return tuple(self.target().shape[axis] for axis in self.label_geometry()[1])
 
     def fits(self, options: Options | None = None) -> bool:
         return fits_in_memory(self.source(), options)
@@ -164,7 +177,7 @@ class Selection:
         spacing, unit = self.calibration()
         return Source.open(
             arrays[0] if whole else Crop(arrays, self.box, self.fixed, channel_axis),
-            axes="C" * stacked + self.seen_axes,
+            axes=f"C{self.seen_axes}" if stacked else self.seen_axes,
             mask=mask,
             hints=hints,
             spacing=spacing,
@@ -177,7 +190,11 @@ class Selection:
     def metadata(self, *, masked: bool = False) -> Metadata:
         """Without the warnings that a mask, or a pixel size that was given, has answered."""
         found = metadata_of(self.layers, self.axes)
-        given = ["mask"] * masked + ["spacing"] * (self.spacing is not None)
+        given = [
+            name
+            for name, is_so in (("mask", masked), ("spacing", self.spacing is not None))
+            if is_so
+        ]
         notes = (note for note in found.notes if not any(asks_for(note, name) for name in given))
         return replace(found, notes=tuple(notes))
 

@@ -9,7 +9,8 @@ import numpy as np
 from napari.layers import Layer
 
 from .file_layers import MOST_SHOWN
-from .setups import Setup, is_image
+from .geometry import unit_ratio
+from .open_image import OpenImage, is_image
 
 if TYPE_CHECKING:
     from napari.viewer import ViewerModel
@@ -17,23 +18,35 @@ if TYPE_CHECKING:
 _HIDDEN: weakref.WeakSet[Layer] = weakref.WeakSet()
 
 
-def bring_forward(setup: Setup, viewer: ViewerModel) -> None:
+def bring_forward(image: OpenImage, others: list[OpenImage], viewer: ViewerModel) -> None:
     """Show an image with its own layers, and hide what covers it or belongs to others there."""
-    own = [setup.image, *setup.channels]
-    hidden = [*_covering(setup, viewer)]
-    for other in Setup.every(viewer):
-        if other is not setup and other.layers and _overlap(other.image, setup.image):
+    own = [image.image, *image.channels]
+    hidden = [*_covering(image, viewer)]
+    for other in others:
+        if other is not image and other.layers and _overlap(other.image, image.image):
             hidden += [other.image, *other.channels, *other.layers]
     for layer in hidden:
-        if layer.visible and layer not in own and layer not in setup.layers:
+        if layer.visible and layer not in own and layer not in image.layers:
             layer.visible = False
             _HIDDEN.add(layer)
-    for layer in (*own, *setup.layers):
+    for layer in (*own, *image.layers):
         if layer in _HIDDEN:
             layer.visible = True
             _HIDDEN.discard(layer)
-    for layer in own[: MOST_SHOWN * (not any(one.visible for one in own))]:
+    for layer in [] if any(one.visible for one in own) else own[:MOST_SHOWN]:
         layer.visible = True
+
+
+def fill_view(image: OpenImage, viewer: ViewerModel) -> None:
+    """napari's own way would make room for the hidden layers too."""
+    viewer.reset_view()
+    if viewer.dims.ndisplay == 2 and list(viewer.dims.order) == sorted(viewer.dims.order):
+        layer, camera = image.image, viewer.scene.camera
+        units = (viewer.layers.units or layer.units)[-2:]
+        ratios = [unit_ratio(*pair) for pair in zip(layer.units[-2:], units, strict=True)]
+        low, high = layer.extent.world[:, -2:] * ratios
+        camera.center = tuple((low + high) / 2)
+        camera.zoom = 0.95 * np.min(np.divide(viewer.canvas.size, np.maximum(high - low, 1e-12)))
 
 
 def follow(layer: Layer, image: Layer) -> None:
@@ -43,27 +56,27 @@ def follow(layer: Layer, image: Layer) -> None:
         _HIDDEN.add(layer)
 
 
-def out_of_sight(setup: Setup, viewer: ViewerModel) -> list[str]:
+def out_of_sight(image: OpenImage, viewer: ViewerModel) -> list[str]:
     """A warning if the user is looking at another image."""
-    own = [setup.image, *setup.channels]
-    others = _covering(setup, viewer)
+    own = [image.image, *image.channels]
+    others = _covering(image, viewer)
     if not any(layer.visible for layer in own):
         others = [layer for layer in viewer.layers if is_image(layer) and layer.visible]
     if not others:
         return []
     return [
-        f"This is about {setup.image.name!r}, but {others[-1].name!r} is in view. Choose that "
+        f"This is about {image.image.name!r}, but {others[-1].name!r} is in view. Choose that "
         "under Image if you mean it."
     ]
 
 
-def _covering(setup: Setup, viewer: ViewerModel) -> list[Layer]:
-    own, layers = [setup.image, *setup.channels], list(viewer.layers)
+def _covering(image: OpenImage, viewer: ViewerModel) -> list[Layer]:
+    own, layers = [image.image, *image.channels], list(viewer.layers)
     above = layers[max(map(layers.index, own)) + 1 :]
     opaque = (
         one for one in above if one.visible and one.blending != "additive" and one.opacity == 1
     )
-    return [one for one in opaque if is_image(one) and _overlap(one, setup.image)]
+    return [one for one in opaque if is_image(one) and _overlap(one, image.image)]
 
 
 def _overlap(first: Layer, second: Layer) -> bool:

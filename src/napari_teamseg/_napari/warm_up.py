@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cache
+import functools
 
 import numpy as np
 
@@ -11,25 +11,25 @@ from .._api.image_cache import ImageCache
 from .._base.progress import Progress
 from .._core.options import Options
 from .._image.source import Source
-from .runner import Job
+from .jobs import Job
 from .samples import MOSAIC_SIZE, mosaic
 
 WARM_UP_SIDE = 96
 """Pixels; enough for every step to run, and so to be compiled or loaded from the cache."""
 
 
-@cache
+@functools.cache
 def warm_up() -> Job:
     """Start a small run in the background, once in a process."""
 
     def work(progress: Progress) -> None:
         step = MOSAIC_SIZE // WARM_UP_SIDE
-        session = ImageCache(Source.open(mosaic()[0][0][::step, ::step]), reused=True)
+        cache = ImageCache(Source.open(mosaic()[0][0][::step, ::step]), reused=True)
         for options in (Options(), Options(3, radius=8, texture=True)):
-            pipeline.run(session, options, progress)
-        hints = np.zeros(session.source.label_shape, np.uint8)
+            pipeline.run(cache, options, progress)
+        hints = np.zeros(cache.source.label_shape, np.uint8)
         hints[:2], hints[-2:] = 1, 2
-        session.source = session.source.with_hints(hints)
-        pipeline.run(session, Options(2), progress)
+        cache.source = cache.source.with_hints(hints)
+        pipeline.run(cache, Options(2), progress)
 
     return Job(work).start()

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from .._base.errors import Use, worded
 
-EXISTING = {"refuse": "stop", "resume": "carry on", "overwrite": "replace"}
+EXISTING = {"refuse": "stop", "resume": "resume", "overwrite": "replace"}
 """What to do about earlier results, as the folder dock offers it."""
 
 _PHRASES = {
     "axes": "type {} under Axes",
     "existing": 'choose "{}" under "If results exist"',
+    "images": "press Find images",
     "level": "pick a Resolution",
     "mask": "choose a shape under Only inside",
     "method": 'choose the Method "{}"',

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
-from .._api import tables
 from .._api.classes import data_of
 from .._base.errors import InputError
 from .._image.axes import letters_of
@@ -13,25 +13,22 @@ from .._image.calibration import PIXELS, is_uncalibrated
 from .._image.metadata import Metadata
 from .._io import model_file
 from .._io.table import write_table
+from .._measure.table import ModelInfo
 from .._model.data import ModelData
 from .colormaps import shown_colors
 from .export_info import ExportInfo
 from .geometry import Geometry
-from .regions import CHECK, EXPORT_INFO, MODEL
+from .result_layer import EXPORT_INFO, MODEL, REMARKS, Remarks
 
 
 def write_csv(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
     """The table, measured on the labels as they are now."""
     labels, info, model = _finest(data), _export_info(data, meta), _model(meta)
     n_regions = model.n_regions if model else max(len(info.names), 1)
-    table = info.table(labels, info.count(labels, n_regions), model)
-    check = meta["metadata"].get(CHECK)
-    if model is None:
-        table = table.drop(columns="estimated_proportion")
-    elif check is not None and check.n_answered:
-        table = tables.with_check(table, check, model)
-    checksum = model_file.checksum_of(model) if model else None
-    write_table(tables.with_origin(table, info.empty_source(labels), checksum), path)
+    found = info.measurement(labels, info.count(labels, n_regions), model)
+    if model is not None:
+        found = replace(found, model=ModelInfo.of(model, model_file.checksum_of(model)))
+    write_table(_remarks(meta).table(found), path)
     return [path]
 
 
@@ -45,13 +42,18 @@ def write_geojson(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
 def write_ome_tiff(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
     """The labels with their calibration, their model, and the colours that the layer shows."""
     colors = shown_colors(meta["colormap"])
-    check = meta["metadata"].get(CHECK)
+    check = _remarks(meta).answers
     _export_info(data, meta).save_labels(_finest(data), _model(meta), colors, path, check=check)
     return [path]
 
 
 def _finest(data: Any) -> Any:
     return data[0] if isinstance(data, Sequence) else data
+
+
+def _remarks(meta: Mapping[str, Any]) -> Remarks:
+    found: Remarks = meta["metadata"].get(REMARKS, Remarks(is_own=True))
+    return found
 
 
 def _model(meta: Mapping[str, Any]) -> ModelData | None:

@@ -1,1 +1,1 @@
-"""The docks. They gather options, start a job and show its result; none holds algorithm code."""
+"""Controls that the panels are made of. They know nothing of a study."""

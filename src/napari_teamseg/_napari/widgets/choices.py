@@ -12,7 +12,7 @@ from qtpy.QtWidgets import QButtonGroup, QHBoxLayout, QToolButton, QWidget
 
 from ..._api.pipeline import MOST_ALTERNATIVES
 from ..._model.data import ModelData
-from .settings import describe
+from ..summary import describe
 
 SIDE = 68
 """Pixels; four fit the narrowest dock."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from magicgui.types import FileDialogMode
 from magicgui.widgets import CheckBox, ComboBox, Container, FileEdit, Label, Select, Slider, Widget
@@ -14,10 +14,6 @@ from qtpy.QtWidgets import QComboBox, QSpinBox
 from ..._base.checks import whole_number
 from ..._base.errors import InputError
 from ..._core.options import Auto
-
-if TYPE_CHECKING:
-    from napari.layers import Layer
-    from napari.viewer import ViewerModel
 
 MENU_CHARACTERS = 6
 """A menu asks for this much width, so that a long layer name cannot widen the dock."""
@@ -31,7 +27,7 @@ class CountOrAuto(ValuedContainerWidget[Any]):
         self._box.setRange(0, most)
         self._box.setSpecialValueText("automatic")
         self._box.setKeyboardTracking(False)
-        super().__init__(labels=False, **kwargs)
+        super().__init__(layout="horizontal", labels=False, **kwargs)
         self.margins = (0, 0, 0, 0)
         self.native.layout().addWidget(self._box)
         self._box.valueChanged.connect(self._on_step)
@@ -92,18 +88,6 @@ class StopsOrAuto(ValuedContainerWidget[Any]):
 
     def _on_auto(self, auto: bool) -> None:
         self.set_value("auto" if auto else self._exact)
-
-
-def layer_menu(
-    viewer: ViewerModel, accept: Callable[[Layer], bool], *, none: str | None = None, **kwargs: Any
-) -> ComboBox:
-    """A menu of the viewer's layers, led by the entry ``none`` if a layer is optional."""
-
-    def choices(_: object) -> list[tuple[str, Layer | None]]:
-        first: list[tuple[str, Layer | None]] = [(none, None)] if none else []
-        return first + [(layer.name, layer) for layer in viewer.layers if accept(layer)]
-
-    return narrow(ComboBox(choices=choices, **kwargs))
 
 
 def path_field(label: str, tooltip: str, pattern: str | None = None) -> FileEdit:

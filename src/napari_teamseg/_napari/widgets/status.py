@@ -9,7 +9,7 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QLabel, QProgressBar, QPushButton, QWidget
 
 from ..._base.errors import InputError
-from ..runner import Runner
+from ..jobs import Runner
 from ..warm_up import warm_up
 from ..wording import in_dock
 from .layout import fill, row
@@ -69,7 +69,7 @@ def time_left(fraction: float, seconds: float) -> str:
 class Status(QWidget):
     """A progress bar with Cancel while a job runs; a summary, warnings or an error after it."""
 
-    def __init__(self, runner: Runner) -> None:
+    def __init__(self, runner: Runner, *, shows_failures: bool = True) -> None:
         super().__init__()
         self.bar = QProgressBar()
         self.bar.setRange(0, BAR_STEPS)
@@ -84,7 +84,8 @@ class Status(QWidget):
             part.hide()
         runner.busy_changed.connect(self._on_busy)
         runner.progressed.connect(self._on_progress)
-        runner.failed.connect(self.fail)
+        if shows_failures:
+            runner.failed.connect(self.fail)
 
     def say(self, summary: str, warnings: Sequence[str] = ()) -> None:
         self._show(summary, "\n\n".join(map(in_dock, warnings)), _WARNING)
@@ -92,7 +93,7 @@ class Status(QWidget):
     def say_many(self, summary: str, warnings: Sequence[str]) -> None:
         """With the first few warnings, and all of them in a tooltip."""
         more = len(warnings) - LISTED
-        rest = [f"And {more} more; point here to read them."] * (more > 0)
+        rest = [f"And {more} more; point here to read them."] if more > 0 else []
         self.say(summary, [*warnings[:LISTED], *rest])
         self.notice.setToolTip("\n".join(map(in_dock, warnings)))
 

@@ -22,7 +22,7 @@ NO_NUMBER = "\N{EN DASH}"
 _TIPS = {
     "Region": "Click a region to paint with it, and its square to change its colour.\n"
     "Double-click to rename it. Ctrl-click (Cmd on a Mac) several to merge them.",
-    "Estimated": "The region's share in the fitted model; a check on the measured share.",
+    "Estimated": "The share that the model estimated on this image, before labelling it.",
     "Checked, %": "The share as your answers correct it, with its 95 % interval.",
     "Measured": "The share of the analysed pixels that carry this label.",
     "Ignore": "Leave the region out of the shares: glass, a pen mark, a fold.",
@@ -97,6 +97,7 @@ class RegionTable(QTableWidget):
                 header = QTableWidgetItem(title)
                 header.setToolTip(_TIPS.get(title, f"The region's {quantity}."))
                 self.setHorizontalHeaderItem(column, header)
+            self.setColumnHidden(1, not checked and "estimated_proportion" not in some)
             for index, row in enumerate(rows):
                 name, color = self._cell(index, _NAME, row.name), list(map(int, row.color))
                 if name.data(_COLOR) != color:  # any change would wipe a name being typed

@@ -1,0 +1,270 @@
+"""The two docks. Each puts panels together around a `Frame`, in the order of the work."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from magicgui.widgets import Container, PushButton, Widget
+from qtpy.QtWidgets import QWidget
+
+from .._base.errors import prefixed
+from .._study.batch import Batch
+from .._study.data import StudyData
+from .frame import Frame
+from .panels.apply import ApplyPanel
+from .panels.check import CheckPanel
+from .panels.inputs import InputsPanel
+from .panels.large import LargePanel
+from .panels.recovery import RecoveryPanel
+from .panels.regions import RegionsPanel
+from .panels.review import ReviewPanel
+from .panels.settings import SettingsPanel
+from .panels.steps import PRIMARY, Step, StepsPanel
+from .panels.study import StudyPanel
+from .panels.tuning import TuningPanel
+from .widgets.fields import path_in
+from .widgets.layout import Folds, Scroll, button, column, line_up
+
+if TYPE_CHECKING:
+    from napari.viewer import ViewerModel
+
+REGIONS, IMAGES, CHECK = "Regions", "Images", "Check"
+
+
+class SegmentRegions(Container[Widget]):
+    """Find the regions of an Image layer, and carry a study from there.
+
+    The fields ``image`` and ``n_regions`` (a number or "auto") and the methods `run` and
+    `cancel` are for scripts.
+    """
+
+    def __init__(self, napari_viewer: ViewerModel) -> None:
+        self._frame: Frame | None = None
+        super().__init__()
+        self._settings = settings = SettingsPanel()
+        frame = Frame(self.native, napari_viewer, settings.options, fits=True)
+        self._inputs = inputs = InputsPanel(frame)
+        self._tuning = tuning = TuningPanel(frame, settings, inputs)
+        self._regions = RegionsPanel(frame, inputs, tuning)
+        self._study, self._review, self._check = (
+            StudyPanel(frame),
+            ReviewPanel(frame),
+            CheckPanel(frame),
+        )
+        self._run = _run_button(frame, self.run, self.cancel)
+        settings.n_regions.native.layout().addWidget(self._run.native, 1)
+        settings.n_regions.native.layout().setStretch(0, 1)
+
+        forms = {"Adjust": settings.tuning, "What to analyse": inputs.folded}
+        large = LargePanel(frame, self._study.in_folder)
+        self._steps = steps = StepsPanel(
+            {
+                REGIONS: column(large, _folds(forms | {"Advanced": settings.advanced})),
+                IMAGES: column(
+                    self._study, _folds({"For all files": self._study.folded}), self._review
+                ),
+                CHECK: column(_check_button(self._check)),
+            }
+        )
+        fields: list[Any] = [inputs.image, inputs.axes, inputs.level, settings.n_regions]
+        offer = RecoveryPanel(frame, self._study.open)
+        self._scroll = _lay_out(
+            self, frame, fields, [steps.tabs], [offer, steps, self._regions], self._check
+        )
+        self.native.layout().addWidget(steps.next_button)
+        for signal in (
+            frame.refreshed,
+            self._review.listed,
+            self._check.active_changed,
+            steps.turned,
+        ):
+            signal.connect(self._refresh)
+        self._frame = frame
+        frame.open()
+
+    def run(self) -> None:
+        """Start in the background, as the Run button does. A run under way gives way to it."""
+        assert self._frame is not None
+        self._check.stop()
+        self._frame.workspace.save_layers()
+        self._frame.segmenter.run_afresh()
+
+    def cancel(self) -> None:
+        """Stop the run, as the Cancel button does."""
+        assert self._frame is not None
+        self._tuning.stop()
+        self._frame.segmenter.cancel()
+
+    def reset_choices(self, *_: Any) -> None:
+        """napari calls this when layers come, go or are renamed."""
+        if self._frame is not None:
+            self._frame.on_layers()
+
+    def _refresh(self) -> None:
+        assert self._frame is not None
+        is_blind, page = self._frame.is_blind, self._steps.page
+        for part in (self._steps.tabs, self._scroll, self._frame.status):
+            part.setVisible(not is_blind)
+        self._settings.n_regions.visible = not is_blind
+        self._inputs.show_fields()
+        self._regions.show_parts(table=page in (REGIONS, IMAGES, CHECK), details=page == REGIONS)
+        self._study.offer_to_find(self._review.has_moved)
+        step = None if is_blind or self._frame.segmenter.is_long else self._next_step()
+        is_run = step is not None and step.do == self.run
+        if self._run.native.styleSheet() != (style := PRIMARY if is_run else ""):
+            self._run.native.setStyleSheet(style)
+        self._steps.offer(None if is_run else step)
+
+    def _next_step(self) -> Step | None:
+        assert self._frame is not None
+        workspace, segmenter = self._frame.workspace, self._frame.segmenter
+        study, image = workspace.study, workspace.chosen
+        contents = study.contents
+        if image is None and not contents.images:
+            return Step("open an image, or a study…", IMAGES, self._study.ask_and_open)
+        if self._review.has_moved:
+            return Step("say where the images are…", IMAGES, self._study.find_images)
+        is_alone = len(contents.images) <= 1
+        if (
+            image
+            and (
+                contents.model is None
+                or (is_alone and (not image.shown or self._frame.why_outdated()))
+            )
+            and not contents.settings.separately
+        ):
+            return Step("run", REGIONS, self.run)
+        if is_alone:
+            return Step("add the study's other images…", IMAGES, self._study.add_images)
+        if self._review.n_due or study.is_temporary or not segmenter.has_model(study):
+            return Step("measure all images", IMAGES, self._study.measure)
+        return Step("check this image", CHECK, self._check.check_image)
+
+
+class ApplyModel(Container[Widget]):
+    """Label a layer or a folder of images with a model saved earlier, without refitting."""
+
+    def __init__(self, napari_viewer: ViewerModel) -> None:
+        self._frame: Frame | None = None
+        super().__init__()
+        self._apply = apply = ApplyPanel()
+        frame = Frame(self.native, napari_viewer, apply.model, fits=False)
+        self._inputs = inputs = InputsPanel(frame)
+        self._check, study = CheckPanel(frame), StudyPanel(frame)
+        study.setParent(self.native)  # only for its way to ask for a folder
+        study.hide()
+        inputs.folded.extend(apply.folded)
+        run = _run_button(frame, self.run, self.cancel)
+        run.native.setStyleSheet(PRIMARY)
+        fields: list[Any] = [apply.file, apply.target, inputs.image, inputs.axes, inputs.level]
+        parts = [LargePanel(frame, study.in_folder), _folds({"What to analyse": inputs.folded})]
+        parts += [ReviewPanel(frame), RegionsPanel(frame, inputs), _check_button(self._check)]
+        self._scroll = _lay_out(
+            self, frame, [*fields, *apply.for_folder], [run.native], parts, self._check
+        )
+        self._model: object = None
+        apply.changed.connect(self._on_change)
+        self._check.active_changed.connect(self._show_fields)
+        self._frame = frame
+        frame.open()
+        self._show_fields()
+
+    def run(self) -> None:
+        """Start in the background, as the Run button does. A run under way gives way to it."""
+        assert self._frame is not None
+        segmenter = self._frame.segmenter
+        self._check.stop()
+        self._frame.workspace.save_layers()
+        if not self._apply.is_for_folder:
+            segmenter.run_afresh()
+            return
+        with segmenter.reported():
+            settings = self._frame.workspace.study.contents.settings
+            batch = self._apply.batch(settings, self._inputs.pixel_size.value)
+            segmenter.start(batch.run, partial(self._show_study, batch), long=True)
+            self._frame.status.say(f"Writing to {batch.out}")
+
+    def cancel(self) -> None:
+        """Stop the run, as the Cancel button does."""
+        assert self._frame is not None
+        self._frame.segmenter.cancel()
+
+    def reset_choices(self, *_: Any) -> None:
+        """napari calls this when layers come, go or are renamed."""
+        if self._frame is not None:
+            self._frame.on_layers()
+
+    def _show_study(self, batch: Batch, study: StudyData | None) -> None:
+        assert self._frame is not None
+        if study is None:
+            failed = [prefixed(f"{name} failed: ", why) for name, why in batch.failures.items()]
+            self._frame.status.say_many("No image could be read.", failed)
+        else:
+            self._frame.workspace.switch(study)
+            self._frame.segmenter.tell_of(study, batch.warnings)
+
+    def _on_change(self) -> None:
+        frame, path = self._frame, path_in(self._apply.file)
+        assert frame is not None
+        self._show_fields()
+        frame.refresh()
+        if path is not None and path.is_file():  # and not one that is still being typed
+            with frame.segmenter.reported():
+                if (model := self._apply.model()) is not self._model:
+                    self._model = model
+                    if not frame.workspace.study.is_temporary:
+                        frame.workspace.switch(None)
+                    self._inputs.glass.value = model.origin.exclude_glass
+                    frame.status.say(f"This model finds: {', '.join(model.names)}.")
+
+    def _show_fields(self) -> None:
+        assert self._frame is not None
+        self._scroll.setVisible(not self._frame.is_blind)
+        self._apply.show_fields()
+        self._inputs.use_layers(not self._apply.is_for_folder)
+
+
+def _run_button(frame: Frame, run: Callable[[], None], cancel: Callable[[], None]) -> PushButton:
+    made = PushButton(text="Run", tooltip="Label the chosen image.")
+    made.clicked.connect(run)
+    frame.status.cancel_button.clicked.connect(lambda: cancel())
+    frame.refreshed.connect(lambda: made.native.setEnabled(not frame.segmenter.is_long))
+    return made
+
+
+def _check_button(check: CheckPanel) -> QWidget:
+    tip = "Judge 100 random points, which corrects its shares and gives each an error bar."
+    return button("Check this image", tip, check.check_image)
+
+
+def _folds(forms: dict[str, Container[Any]]) -> Folds:
+    for form in forms.values():
+        form.margins = (0, 2, 0, 4)
+        line_up(form.native, {field.label for field in form})
+    return Folds({title: form.native for title, form in forms.items()})
+
+
+def _lay_out(
+    dock: Container[Widget],
+    frame: Frame,
+    fields: list[Widget],
+    fixed: list[QWidget],
+    scrolled: list[QWidget],
+    check: CheckPanel,
+) -> Scroll:
+    """Whatever comes and goes lies below the table, which must not move under the mouse."""
+    dock.extend(fields)
+    dock.margins = (6, 4, 6, 4)
+    line_up(dock.native, {field.label for field in fields})
+    scroll, layout = Scroll(), dock.native.layout()
+    for part in scrolled:
+        scroll.add(part)
+    for part in (*fixed, check):
+        layout.addWidget(part)
+    layout.addWidget(scroll, 1)
+    layout.addStretch()
+    layout.addWidget(frame.unsaved)
+    layout.addWidget(frame.status)
+    return scroll

@@ -1,0 +1,91 @@
+"""The fields of "Apply saved model": a model file, and a layer or a folder to apply it to."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from magicgui.widgets import CheckBox, ComboBox, LineEdit, RadioButtons
+from psygnal import Signal
+
+from ..._io import model_file
+from ..._model.data import ModelData
+from ..._study.batch import Batch
+from ..._study.inputs import TABLE
+from ..._study.records import Reading, Settings
+from ..open_image import typed_sizes
+from ..widgets.fields import narrow, needed_path, path_field, path_in
+from ..wording import EXISTING
+
+_LAYER, _FOLDER = "a layer", "a folder"
+
+
+class ApplyPanel:
+    changed = Signal()
+
+    def __init__(self) -> None:
+        tip = "A file from Save > Model in Segment regions, or the model.json of a study."
+        self.file = path_field("Model", tip, "*.json")
+        self.target = RadioButtons(
+            choices=[_LAYER, _FOLDER], orientation="horizontal", label="Apply to"
+        )
+        self.target.value = _LAYER
+        self._images = path_field("Images in", "Every image in it is done.")
+        self._out = path_field("Results to", f"For {TABLE}, labels and overlays: a study.")
+        self._rois = path_field(
+            "ROIs in",
+            "Optional: a folder with a file for each image, named after it. QuPath's GeoJSON,\n"
+            "ImageJ's .roi or .zip, or a label image. The table then has rows for each ROI.",
+        )
+        self._existing = narrow(
+            ComboBox(
+                choices=[(word, value) for value, word in EXISTING.items()],
+                label="If results exist",
+                tooltip="Resume finishes an interrupted run without redoing its images.",
+            )
+        )
+        self._axes = LineEdit(
+            label="Axes", tooltip="Such as CYX, for stacks whose files do not name their axes."
+        )
+        self._geojson = CheckBox(text="Also write outlines for QuPath")
+        self.for_folder: list[Any] = [self._images, self._out, self._rois, self._existing]
+        self.folded: list[Any] = [self._axes, self._geojson]
+        self._read: tuple[tuple[Path, int], ModelData] | None = None
+        for field in (self.file, self.target):
+            field.changed.connect(self._on_change)
+
+    @property
+    def is_for_folder(self) -> bool:
+        return bool(self.target.value == _FOLDER)
+
+    def model(self) -> ModelData:
+        """Read again whenever the file has changed."""
+        path, changed = needed_path(self.file, "a model file, saved from Segment regions"), 0
+        with suppress(OSError, ValueError):
+            changed = path.stat().st_mtime_ns
+        if self._read is None or self._read[0] != (path, changed):
+            self._read = (path, changed), model_file.read(path)
+        return self._read[1]
+
+    def batch(self, settings: Settings, pixel_size: str) -> Batch:
+        """As the command would run it. The glass and the intensities come from ``settings``."""
+        folder = needed_path(self._images, "the folder that holds the images")
+        how = Reading(self._axes.value.strip().upper() or None, 0, typed_sizes(pixel_size))
+        own = Settings(how, settings.exclude_glass, settings.intensities, self._geojson.value)
+        rois = path_in(self._rois)
+        return Batch(
+            [folder],
+            needed_path(self._out, "a folder for the results"),
+            model=self.model(),
+            settings=own,
+            sides={"rois": rois} if rois else {},
+            existing=self._existing.value,
+        )
+
+    def show_fields(self) -> None:
+        for field in (*self.for_folder, *self.folded):
+            field.visible = self.is_for_folder
+
+    def _on_change(self) -> None:
+        self.changed.emit()

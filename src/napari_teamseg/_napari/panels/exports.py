@@ -1,0 +1,124 @@
+"""The Copy and Save buttons under the table."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from qtpy.QtWidgets import QApplication, QFileDialog, QMenu, QMessageBox, QPushButton, QWidget
+
+from ..._base.errors import InputError
+from ..._base.progress import SILENT, Progress
+from ..._io import model_file
+from ..._io.table import as_text, write_table
+from ..._measure.table import OUT_OF_DATE
+from ..._study.inputs import file_stem
+from ..jobs import Runner
+from ..result_layer import ResultLayer, finest
+from ..widgets.layout import button
+from ..widgets.status import Status
+from .details import DetailsPanel
+
+FORMATS = {
+    ".csv": "Table (CSV)",
+    ".ome.tif": "Labels (OME-TIFF)",
+    ".geojson": "Outlines for QuPath (GeoJSON)",
+    ".json": "Model, for other images (JSON)",
+}
+
+
+class Exports:
+    def __init__(self, parent: QWidget, details: DetailsPanel) -> None:
+        self._parent, self._details, self._folder = parent, details, Path()
+        self._result: ResultLayer | None = None
+        self._runner = Runner(parent)  # its own, so that a live update does not cancel a save
+        self.status = Status(self._runner)
+        self.status.cancel_button.clicked.connect(lambda: self._runner.cancel())
+        tip = "Copy the whole table, to paste into a spreadsheet."
+        self.copy_button, self.save_button = button("Copy", tip, self.copy), QPushButton("Save")
+        menu = QMenu(parent)
+        for suffix, title in FORMATS.items():
+            menu.addAction(f"{title}…", partial(self._ask_and_save, suffix))
+        self.save_button.setMenu(menu)
+
+    def follow(self, result: ResultLayer | None) -> None:
+        self._result = result
+
+    def copy(self) -> None:
+        if self._result is None or self._refuses():
+            return
+        try:
+            table = self._table(self._result)
+        except InputError as error:
+            self.status.fail(error)
+            return
+        if self._details.is_wanted:
+            self._runner.submit(table, self._to_clipboard)
+        else:
+            self._to_clipboard(table(SILENT))
+
+    def save(self, path: Path) -> None:
+        """Write what the file's ending names, as it is this moment, in the background."""
+        if self._result is None:
+            return
+        self.status.say("")
+        try:
+            work = self._writer(self._result, path)
+        except InputError as error:
+            self.status.fail(error)
+            return
+        self._runner.submit(work, lambda _: self._done(f"Saved {path.name}."))
+
+    def _writer(self, result: ResultLayer, path: Path) -> Callable[[Progress], Any]:
+        name, model, colors = path.name.lower(), result.model, result.colors
+        if name.endswith(".json"):
+            return lambda _: model_file.write(model, path)
+        if name.endswith(".csv"):
+            table = self._table(result)
+            return lambda progress: write_table(table(progress), path)
+        state = result.state()
+        data = state.data if state.info.stored_counts is None else finest(result.layer)
+        if name.endswith(".geojson"):
+            return partial(state.info.save_outlines, data, model.names, colors, path)
+        return partial(
+            state.info.save_labels, data, model, colors, path, check=state.remarks.answers
+        )
+
+    def _table(self, result: ResultLayer) -> Callable[[Progress], pd.DataFrame]:
+        measuring = self._details.measuring(result)
+        return lambda progress: measuring(progress)[0]
+
+    def _to_clipboard(self, table: pd.DataFrame) -> None:
+        if clipboard := QApplication.clipboard():
+            clipboard.setText(as_text(table).to_csv(sep="\t", index=False, lineterminator="\n"))
+            self._done("Copied the table.")
+
+    def _done(self, text: str) -> None:
+        is_outdated = self._result is not None and OUT_OF_DATE in self._result.remarks.flags
+        self.status.say(text, ["It is of a result that is out of date."] if is_outdated else [])
+
+    def _refuses(self) -> bool:
+        if self._runner.busy:
+            self.status.say("", ["Another file is still being saved. Wait for it, or cancel it."])
+        return self._runner.busy
+
+    def _ask_and_save(self, suffix: str) -> None:
+        if self._result is None or self._refuses():
+            return
+        start, title = (
+            self._folder / (file_stem(self._result.layer.name) + suffix),
+            FORMATS[suffix],
+        )
+        chosen = QFileDialog.getSaveFileName(self._parent, title, str(start), f"*{suffix}")[0]
+        if not chosen:
+            return
+        path = Path(chosen if chosen.lower().endswith(suffix) else chosen + suffix)
+        if path != Path(chosen) and path.exists():  # the dialog only asked about the name typed
+            answer = QMessageBox.question(self._parent, title, f"Replace {path.name}?")
+            if answer != QMessageBox.StandardButton.Yes:
+                return
+        self._folder = path.parent
+        self.save(path)

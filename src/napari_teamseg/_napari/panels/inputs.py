@@ -1,0 +1,253 @@
+"""The fields that say which pixels to segment. They show and change the chosen `OpenImage`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from magicgui.widgets import CheckBox, ComboBox, Container, LineEdit, Select
+from napari.layers import Labels, Layer, Shapes
+
+from ..._base.errors import InputError
+from .. import binding
+from ..frame import Frame
+from ..from_file import levels_of
+from ..open_image import MASK, ROIS, STROKES, OpenImage, is_image
+from ..result_layer import MODEL
+from ..selection import Selection
+from ..summary import BY
+from ..widgets.fields import narrow, relist
+
+CHANNEL_LIST_HEIGHT = 72
+"""Pixels; room for four channels, the usual most."""
+
+KEPT = "kept in the study"
+"""Stands in a menu for something drawn whose layer has been closed."""
+
+
+class InputsPanel:
+    """``image``, ``axes`` and ``level`` belong in plain view, and ``folded`` out of the way."""
+
+    def __init__(self, frame: Frame) -> None:
+        self._frame, self._workspace, self._viewer = frame, frame.workspace, frame.viewer
+        self._quiet, self._uses_layers = False, True
+        self._folder_size = ""
+
+        self.image = narrow(
+            ComboBox(
+                choices=self._images,
+                name="image",
+                label="Image",
+                tooltip="The image to find regions in.",
+            )
+        )
+        self.axes = LineEdit(
+            label="Axes",
+            tooltip="What each axis of the image is, in order: T is time, Z depth, C channels,\n"
+            "Y and X the plane. Correct it if it is wrong.",
+        )
+        self.level = narrow(
+            ComboBox(
+                choices=self._levels,
+                label="Resolution",
+                tooltip="Which level of the pyramid to segment. Detail is counted in its pixels.",
+            )
+        )
+        self.channels = Select(
+            choices=lambda _: (
+                [(one.name, one) for one in self._chosen.candidates] if self._chosen else []
+            ),
+            label="More channels",
+            tooltip="Other layers that are channels of this image. Ctrl-click to add or drop one.",
+        )
+        self.channels.max_height = CHANNEL_LIST_HEIGHT
+        self.mask = self._menu(
+            MASK,
+            lambda layer: isinstance(layer, Shapes | Labels),
+            none="the whole image",
+            label="Only inside",
+            tooltip="Find the regions anew from what is inside these shapes or under this paint.\n"
+            'To measure the same regions in each shape, use "By ROI" under the table.',
+        )
+        self.rois = self._menu(
+            ROIS,
+            lambda layer: isinstance(layer, Shapes | Labels),
+            none="none",
+            label="By ROI",
+            tooltip="A row for each ROI: measure the labels in each shape, or under each\n"
+            "value of a Labels layer. The regions stay what they are.",
+        )
+        self.strokes = self._menu(
+            STROKES,
+            lambda layer: isinstance(layer, Labels) and MODEL not in layer.metadata,
+            none="none",
+            tooltip="Strokes (scribbles) to learn from: paint 1 on region 1, 2 on region 2...\n"
+            "Regions that you leave unpainted are still found.",
+        )
+        self.every_plane = CheckBox(
+            text="Use the shapes on every slice",
+            tooltip="Otherwise a shape counts only on the slice or frame that it was drawn on.",
+        )
+        self.glass = CheckBox(
+            text="Leave out empty glass",
+            tooltip="Proportions are then shares of the tissue, without the background.",
+        )
+        self.one_slice = CheckBox(
+            text="Only the slice in view",
+            tooltip="Quicker, for trying settings. Otherwise a stack is segmented in 3D, and all\n"
+            "frames of a time series share one model.",
+        )
+        self.pixel_size = LineEdit(
+            label="Pixel size (µm)",
+            tooltip="Leave empty to use the layer's own, or each file's. One number, or for a\n"
+            "stack Z, Y and X with spaces between them.",
+        )
+        rest = [self.mask, self.every_plane, self.glass, self.one_slice, self.channels]
+        self.folded = Container(widgets=[*rest, self.pixel_size])
+        self._menus = {MASK: self.mask, ROIS: self.rois, STROKES: self.strokes}
+        names = ("axes", "level", "channels", "every_plane", "one_slice", "pixel_size")
+        self._fields = {name: getattr(self, name) for name in names}
+
+        self.image.changed.connect(self._on_image)
+        self.glass.changed.connect(self._on_glass)
+        for name, field in (self._fields | self._menus).items():
+            # magicgui announces no choice whose value is None.
+            is_menu = isinstance(field, ComboBox)
+            signal = field.native.currentIndexChanged if is_menu else field.changed
+            signal.connect(lambda _, name=name, field=field: self._store(name, field.value))
+        self._viewer.dims.events.point.connect(self._on_slide)
+        self._viewer.dims.events.order.connect(self._on_slide)
+        frame.layers_changed.connect(self._on_layers)
+        frame.released.connect(self._release)
+
+    def use_layers(self, wanted: bool) -> None:
+        """For a folder of files, only the glass and a pixel size of its own are asked for."""
+        self._uses_layers = wanted
+        self._load()
+
+    def show_fields(self) -> None:
+        """Those that apply to the chosen image."""
+        uses_layers = self._uses_layers and not self._frame.is_blind
+        image = self._chosen.image if self._chosen and uses_layers else None
+        stack = image is not None and image.ndim > 2
+        shapes = any(isinstance(menu.value, Shapes) for menu in (self.mask, self.rois))
+        for field, applies in (
+            (self.image, uses_layers),
+            (self.mask, uses_layers),
+            (self.axes, stack),
+            (self.one_slice, stack),
+            (self.every_plane, stack and shapes),
+            (self.level, image is not None and image.multiscale),
+            (self.channels, image is not None and bool(self.channels.choices)),
+        ):
+            field.visible = applies
+
+    @property
+    def _chosen(self) -> OpenImage | None:
+        return self._workspace.chosen
+
+    def _release(self) -> None:
+        self._viewer.dims.events.point.disconnect(self._on_slide)
+        self._viewer.dims.events.order.disconnect(self._on_slide)
+
+    def _images(self, _: object) -> list[tuple[str, Layer | None]]:
+        """A study can be open with none of its images."""
+        found = [(layer.name, layer) for layer in self._viewer.layers if is_image(layer)]
+        is_bare = self._chosen is None and self._workspace.shows_only_study
+        return [("none", None), *found] if is_bare else [*found]
+
+    def _menu(self, role: str, accept: Callable[[Layer], bool], none: str, **more: Any) -> ComboBox:
+        def choices(_: object) -> list[tuple[str, object]]:
+            kept = [(KEPT, KEPT)] if self._value(role) == KEPT else []
+            layers = [(layer.name, layer) for layer in self._viewer.layers if accept(layer)]
+            return [(none, None), *kept, *layers]
+
+        return narrow(ComboBox(choices=choices, **more))
+
+    def _value(self, role: str) -> object:
+        image = self._chosen
+        if image is None or image.layer(role) is not None:
+            return image and image.layer(role)
+        return KEPT if image.record and getattr(image.record, role) else None
+
+    def _levels(self, _: object) -> list[tuple[str, int | None]]:
+        if self._chosen is None or not (image := self._chosen.image).multiscale:
+            return [("automatic", None)]
+        try:
+            selection = Selection.of(image, self._chosen.axes.strip() or None)
+            fits = f"level {selection.finest_that_fits().level}"
+        except InputError:
+            fits = "the finest that fits"
+        shapes = [level.shape[: image.ndim] for level in levels_of(image)]
+        sizes = [BY.join(f"{n:,}" for n in shape) for shape in shapes]
+        named = [(f"level {level}: {size}", level) for level, size in enumerate(sizes)]
+        return [(f"automatic ({fits})", None), *named]
+
+    def _on_layers(self) -> None:
+        """After layers have come, gone, been renamed or been given other data."""
+        image = self._chosen
+        with self._quietly():
+            relist(self.image)
+            if image is not None and image.image in self.image.choices:
+                self.image.value = image.image
+            elif None in self.image.choices:
+                self.image.value = None
+        if image is None and self.image.value is not None:
+            self._on_image()
+        elif (
+            image
+            and len(image.axes.strip()) != image.image.data.ndim
+            and not self.axes.native.hasFocus()
+        ):
+            image.describe()
+        self._load()
+
+    def _on_image(self) -> None:
+        if not self._quiet and (layer := self.image.value) is not None:
+            self._workspace.choose(self._workspace.image_of(layer))
+
+    def _load(self) -> None:
+        image = self._chosen
+        with self._quietly():
+            for menu in (self.level, self.channels, *self._menus.values()):
+                relist(menu)
+            for name, field in self._fields.items() if image else ():
+                folder = name == "pixel_size" and not self._uses_layers
+                if not folder and field.value != (value := getattr(image, name)):
+                    field.value = value
+            for role, menu in self._menus.items():
+                menu.value = self._value(role) if self._value(role) in menu.choices else None
+            if not self._uses_layers and self.pixel_size.value != self._folder_size:
+                self.pixel_size.value = self._folder_size
+            self.glass.value = self._workspace.study.contents.settings.exclude_glass
+        self.show_fields()
+
+    def _store(self, name: str, value: object) -> None:
+        image = self._chosen
+        if self._quiet:
+            return
+        if name == "pixel_size" and not self._uses_layers:
+            self._folder_size = self.pixel_size.value
+        elif image is not None:
+            if name not in self._menus:
+                setattr(image, name, value)
+            elif value != KEPT:
+                binding.use(image, name, value if isinstance(value, Layer) else None)
+            self._frame.workspace.save_layers()
+
+    def _on_glass(self, wanted: bool) -> None:
+        if not self._quiet:
+            self._workspace.study.set_settings(exclude_glass=wanted)
+
+    def _on_slide(self, _: object) -> None:
+        if self.one_slice.value:
+            self._frame.refresh()
+
+    @contextmanager
+    def _quietly(self) -> Iterator[None]:
+        before, self._quiet = self._quiet, True
+        try:
+            yield
+        finally:
+            self._quiet = before

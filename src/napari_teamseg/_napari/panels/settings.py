@@ -1,0 +1,113 @@
+"""The fields that say how to segment, in a biologist's words."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from magicgui.widgets import CheckBox, ComboBox, Container, SpinBox
+from psygnal import Signal
+
+from ..._base.limits import MAX_COLORS, MAX_REGIONS
+from ..._core.options import Options
+from ..._model.data import ModelData
+from ..widgets.fields import CountOrAuto, StopsOrAuto, narrow
+
+RADII = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48)
+"""From nuclei to tissue compartments, in steps that each make a visible difference."""
+
+SMOOTHNESSES = (0, 0.25, 0.5, 0.75, 1, 1.5, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48)
+"""From none at all to twice what the broadest detail calls for."""
+
+_DEFAULT = Options()
+
+
+class SettingsPanel:
+    """``n_regions`` belongs in plain view, ``tuning`` one fold away and ``advanced`` two."""
+
+    changed = Signal()
+
+    def __init__(self) -> None:
+        self.n_regions = CountOrAuto(
+            most=MAX_REGIONS,
+            name="n_regions",
+            label="Regions",
+            tooltip="How many kinds of area to tell apart, the background included.",
+        )
+        self.detail = StopsOrAuto(
+            RADII,
+            lambda radius: f"{radius:g} px",
+            label="Fine ↔ broad",
+            tooltip="The size of detail that still counts as one region's texture.\n"
+            "Left: small things such as nuclei. Right: whole tissue compartments.",
+        )
+        self.smoothness = StopsOrAuto(
+            SMOOTHNESSES,
+            lambda smoothness: f"{smoothness:.2g}",
+            label="Smoothness",
+            tooltip="Higher gives rounder borders and fewer islands. Auto follows the detail.",
+        )
+        self.texture = ComboBox(
+            choices=[("automatic", "auto"), ("colour only", False), ("colour and texture", True)],
+            label="Tell apart by",
+            tooltip="Texture helps where regions share their colours but differ in grain,\n"
+            "as in phase contrast.",
+        )
+        self.method = ComboBox(
+            choices=[("refined", "refined"), ("as published", "paper")],
+            value=_DEFAULT.method,
+            label="Method",
+            tooltip="The published method is for comparison: it is slower and less often right.",
+        )
+        self.n_colors = SpinBox(
+            value=_DEFAULT.n_colors,
+            min=2,
+            max=MAX_COLORS,
+            label="Colours",
+            tooltip="How many colours the image is reduced to first. Rarely worth changing.",
+        )
+        self.seed = SpinBox(
+            value=_DEFAULT.seed,
+            max=2**31 - 1,
+            label="Seed",
+            tooltip="Chooses the sample of pixels. Regions that change with it are doubtful.",
+        )
+        self.even_illumination = CheckBox(
+            value=_DEFAULT.even_illumination,
+            text="Even out the illumination",
+            tooltip="Ignore a smooth change of brightness across the image, if there clearly is\n"
+            "one. Turn it off when such a gradient belongs to the specimen.",
+        )
+        self.normalize = ComboBox(
+            choices=[("where needed", "auto"), ("always", True), ("never", False)],
+            label="Normalise",
+            tooltip="When the model is applied to other images, make up for their exposure\n"
+            "and stain strength. Choose never if brightness is what you measure.",
+        )
+        self.tuning: Container[Any] = Container(
+            widgets=[self.detail, self.smoothness, narrow(self.texture)]
+        )
+        self.advanced: Container[Any] = Container(
+            widgets=[narrow(self.method), self.n_colors, self.seed, narrow(self.normalize)]
+        )
+        self.advanced.append(self.even_illumination)
+        named = ("n_regions", "method", "smoothness", "texture", "n_colors", "seed", "normalize")
+        self._fields = {name: getattr(self, name) for name in (*named, "even_illumination")}
+        self._fields["radius"] = self.detail
+        for field in self._fields.values():
+            field.changed.connect(self._on_change)
+
+    def options(self) -> Options:
+        return Options(**{name: field.value for name, field in self._fields.items()})
+
+    def show(self, options: Options) -> None:
+        """Without announcing a change."""
+        with self.changed.blocked():
+            for name, field in self._fields.items():
+                field.value = getattr(options, name)
+
+    def show_choices(self, model: ModelData) -> None:
+        self.detail.show_choice(model.fit.radius)
+        self.smoothness.show_choice(model.fit.smoothness)
+
+    def _on_change(self) -> None:
+        self.changed.emit()

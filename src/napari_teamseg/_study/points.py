@@ -1,0 +1,147 @@
+"""Draw the points of a check."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._api import match_channels
+from .._base.boxes import Box
+from .._base.errors import InputError
+from .._base.progress import Progress
+from .._image.arrays import read_box
+from .._measure import check
+from .._measure.intensities import RGB, channel_names
+from . import answers, drawings, images, results, run
+from .data import StudyData
+from .painting import shape_of
+from .records import Contents, PointSet, Shape4, StudyImage
+
+N_POINTS = 100
+"""For one image. They give intervals of about 4 points either way, and take some five minutes."""
+
+REACH = 320
+"""Pixels that are shown to each side of a point."""
+
+
+class Point(NamedTuple):
+    image: str
+    set_id: str
+    number: int
+    """Within its set."""
+
+    place: Shape4
+    """In the pixels of the image's labels."""
+
+    answer: int
+    """A label, 0 for none, or `answers.SKIPPED`."""
+
+
+class Surroundings(NamedTuple):
+    values: NDArray[Any]
+    """(Y, X, C) as they are stored, with the point in the middle, and 0 beyond the image."""
+
+    names: tuple[str, ...]
+    limits: NDArray[np.float64]
+    """(C, 2): what to show as black and as white. It is the same for all of a study's images."""
+
+    is_rgb: bool
+
+
+def surroundings(study: StudyData, point: Point) -> Surroundings:
+    contents, (frame, z, y, x) = study.contents, point.place
+    opened = images.open_plain(study, contents, study.image(point.image))
+    source, model = replace(opened.source, exclude_glass=False), contents.model
+    source = source if model is None else match_channels.for_model(source, model)
+    rows, columns = (slice(max(at - REACH, 0), at + REACH + 1) for at in (y, x))
+    part = source.read(frame, (slice(z, z + 1), rows, columns)).values[0]
+    values = np.zeros((2 * REACH + 1, 2 * REACH + 1, part.shape[2]), part.dtype)
+    top, left = rows.start - y + REACH, columns.start - x + REACH
+    values[top : top + part.shape[0], left : left + part.shape[1]] = np.nan_to_num(part)
+    names = channel_names(source)
+    is_rgb = tuple(name.lower() for name in names) in (RGB, tuple("rgb"))
+    limits = model.fit.encoder.value_range if model else np.quantile(values, [0, 1], (0, 1)).T
+    if values.dtype == np.uint8 and is_rgb:
+        limits = np.array([[0.0, 255.0]] * 3)
+    return Surroundings(values, names, limits, is_rgb)
+
+
+def of_image(study: StudyData, name: str, progress: Progress) -> list[Point]:
+    """The points of one image's own check, which are drawn the first time."""
+    run.save(study, progress.span(0, 0.3))
+    contents, image = study.contents, study.image(name)
+    if not contents.is_labelled(image):
+        raise InputError(f"{name} has no current result of the whole image to check. Run it first.")
+    if not any(points.order is None for points in answers.in_force(contents, image)):
+        draw(study, name, N_POINTS, np.random.default_rng(0), progress.span(0.3, 1))
+    contents, image = study.contents, study.image(name)
+    own = [points for points in answers.in_force(contents, image) if points.order is None]
+    return [point for points in own for point in listed(contents, image, points)]
+
+
+def listed(contents: Contents, image: StudyImage, points: PointSet) -> Iterable[Point]:
+    shape = image.result.measurement.image.shape if image.result else points.shape
+    given = answers.given(points, answers.regions_of(contents, image)).tolist()
+    for number, place in enumerate(answers.places_on(points, shape).tolist()):
+        yield Point(image.name, points.id, number, tuple(place), given[number])
+
+
+def draw(
+    study: StudyData,
+    name: str,
+    count: int,
+    rng: np.random.Generator,
+    progress: Progress,
+    order: tuple[int, ...] | None = None,
+    expected: float = 0.0,
+) -> None:
+    """Add a set of points to an image.
+
+    Those of its own check are drawn by label. With an ``order`` they are of the whole study's
+    check, and are spread evenly over what is analysed within any ROIs.
+    """
+    with study.writing(progress):
+        contents, image = study.contents, study.image(name)
+        opened = results.opened_or_not(study, image)
+        final = results.with_corrections(study, image, results.load(study, image, opened), opened)[
+            0
+        ]
+        source, rois = final.source, drawings.rois_of(study, image, opened)
+
+        def strata(frame: int, box: Box) -> NDArray[Any]:
+            labels = read_box(final.labels, source.label_axes, frame, box)[..., 0]
+            if order is None:
+                return labels
+            return np.asarray(
+                (labels > 0) & (rois is None or drawings.inside(rois, frame, box)), "u1"
+            )
+
+        key, shape = contents.area_key(image, in_rois=order is not None), shape_of(source)
+        points = PointSet(uuid.uuid4().hex[:12], key, shape, (), (), (), (), order, expected)
+        if count:
+            assert image.result is not None
+            count = count if order else min(count, int(image.result.measurement.whole.total.sum()))
+            found = check.spread(strata, source, count, rng, progress)
+            points = replace(
+                points,
+                places=tuple(map(tuple, found.places.tolist())),
+                strata=tuple(found.strata.tolist()),
+                sizes=tuple(found.sizes.tolist()),
+            )
+        labels = results.labels_at(final.labels, source, points, rois)
+
+        def added(now: StudyImage) -> StudyImage:
+            assert now.result is not None
+            # In the labels of the stored rows, which a merge may have outdated.
+            is_same = len(now.result.measurement.model.regions) == final.model.n_regions
+            at_points = {**now.result.at_points, **({points.id: labels} if is_same else {})}
+            result = replace(now.result, at_points=at_points)
+            return replace(now, checks=(*now.checks, points), result=result)
+
+        study.touched.add(name)
+        study.update_image(name, added)

@@ -203,3 +203,42 @@ def test_a_real_slide_in_bright_field_and_inverted(shared_data):
         kept = found(form)
         assert kept[stained].mean() > 0.97
         assert kept[far].mean() < 0.01
+
+
+def beside_pale_tissue(colour, fibres=12, end=144):
+    """Glass in the first 64 of 256 columns, then pale tissue up to ``end``, then a deep stain."""
+    rng = np.random.default_rng(0)
+    image = rng.normal(BRIGHT[2], 8, (256, 256, 3))
+    image[:, :64] = rng.normal(243, 2, (256, 64, 3))
+    texture = fibres * ndimage.gaussian_filter(rng.normal(size=(256, end - 64)), 1.5)
+    image[:, 64:end] = rng.normal(colour + texture[..., None], 2)
+    return image
+
+
+@pytest.mark.parametrize("colour", [(238, 231, 237), (241, 235, 240), (236, 238, 243)])
+@pytest.mark.parametrize("end", [144, 232])
+@pytest.mark.parametrize(
+    "convert",
+    [
+        lambda image: image.astype(np.uint8),
+        lambda image: (200 * image).astype(np.uint16),
+        lambda image: (255 - image).clip(0).astype(np.uint8),
+        lambda image: (image * np.linspace(1, 0.92, 256)[:, None, None]).astype(np.uint8),
+    ],
+    ids=["8 bits", "16 bits", "dark-field", "uneven light"],
+)
+def test_pale_tissue_that_stands_clear_of_the_noise_is_kept(colour, end, convert):
+    kept = found(convert(beside_pale_tissue(colour, end=end)))
+    assert kept[:, :60].mean() < 0.01
+    assert kept[:, 74:].mean() > 0.99
+
+
+@pytest.mark.parametrize(
+    ("colour", "taken_for", "left_out"),
+    [((241, 235, 240), "tissue", 64), ((238,) * 3, "glass", 144)],
+)
+def test_a_second_even_level_goes_by_its_colour_with_a_warning(colour, taken_for, left_out):
+    image = beside_pale_tissue(colour, fibres=0).astype(np.uint8)
+    source = prepare(Source.open(image, exclude_glass=True))
+    assert 1 - source.read(0).valid.mean() == pytest.approx(left_out / 256, abs=0.03)
+    assert f"taken for {taken_for}" in source.notes[0]

@@ -42,3 +42,6 @@ class Metadata:
 
     notes: tuple[str, ...] = ()
     """Warnings about how it was read."""
+
+    rgb: bool = False
+    """Whether the file says that the channels are a camera's red, green and blue."""

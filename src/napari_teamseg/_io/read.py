@@ -73,13 +73,13 @@ class ImageFile:
 
     @property
     def metadata(self) -> Metadata:
-        lookup = self.display.lookup
         return Metadata(
-            self.channels,
-            self.time_step,
-            self.origin,
-            self.downsample[2],
-            lookup=lookup,
+            channels=self.channels,
+            rgb=self.display.rgb,
+            time_step=self.time_step,
+            origin=self.origin,
+            downsample=self.downsample[2],
+            lookup=self.display.lookup,
             name=self.path.name,
             notes=self.notes,
         )

@@ -18,7 +18,9 @@ from .._image.calibration import pixel_measure
 from .._image.rois import Part, Rois
 from .._image.source import Source
 from .._model.legend import default_name
+from .densities import USUAL_COLUMNS
 from .intensities import Intensities
+from .stains import Staining
 
 Counts = NDArray[np.int64]
 
@@ -51,6 +53,10 @@ class Tally:
     frames: Sequence[int]
     rois: Sequence[str | int] | None = None
     means: dict[str, NDArray[np.float64]] = field(default_factory=dict)
+    staining: dict[str, list[str]] = field(default_factory=dict)
+    """Columns that say, for each row, which stains and which white gave the densities."""
+    notes: tuple[str, ...] = ()
+    """Warnings about the intensities."""
 
     @classmethod
     def of_frames(cls, counts: Counts, source: Source) -> Tally:
@@ -60,10 +66,21 @@ class Tally:
 
 
 def tally(
-    labels: Any, source: Source, rois: Rois | None, intensities: bool, progress: Progress = SILENT
+    labels: Any,
+    source: Source,
+    rois: Rois | None,
+    intensities: bool | Staining,
+    progress: Progress = SILENT,
 ) -> Tally:
-    """Count labels that have the source's axes, piece by piece. They may be lazy."""
-    values = Intensities.of(source) if intensities else None
+    """Count labels that have the source's axes, piece by piece. They may be lazy.
+
+    ``intensities`` adds the mean of each channel and stain. True stands for ``Staining()``.
+    """
+    values = None
+    if intensities:
+        staining = intensities if isinstance(intensities, Staining) else Staining()
+        values = Intensities.of(source, staining, progress.span(0, 0.1))
+        progress = progress.span(0.1, 1)
     columns = values.columns if values else ()
     # For each label: its pixels, those of them that have values, and the sum of each column.
     none = np.zeros((2 + len(columns), 1))
@@ -89,12 +106,19 @@ def tally(
     found = np.zeros((len(none), len(keys), width))
     for row, key in enumerate(keys):
         found[:, row, : sums[key].shape[1]] = sums[key]
-    means = found[2:] / np.where(found[1] > 0, found[1], np.nan)
+    frames = [frame for frame, _ in keys]
+    means = dict(zip(columns, found[2:] / np.where(found[1] > 0, found[1], np.nan), strict=True))
+    densities = values.densities if values else None
+    if densities:
+        channels = {name: means[name] for name in means if name not in densities.columns}
+        means = channels | dict.fromkeys(USUAL_COLUMNS, np.full(found[0].shape, np.nan)) | means
     return Tally(
         found[0].astype(np.int64),
-        [frame for frame, _ in keys],
+        frames,
         None if rois is None else [rois.name(roi) for _, roi in keys],
-        dict(zip(columns, means, strict=True)),
+        means,
+        densities.described(frames) if densities else {},
+        values.notes if values else (),
     )
 
 
@@ -161,5 +185,6 @@ def table(
         columns["left_out_pixels"] = by_row(left_out)
         columns["left_out_proportion"] = by_row(left_out / np.maximum(found.pixels.sum(axis=1), 1))
     columns |= {name: wide(means, np.nan).ravel() for name, means in found.means.items()}
+    columns |= {name: by_row(texts) for name, texts in found.staining.items()}
     shown = (labels <= len(names)) | pixels.any(axis=0)
     return pd.DataFrame(columns)[by_region(shown)].reset_index(drop=True)

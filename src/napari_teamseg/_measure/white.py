@@ -1,0 +1,86 @@
+"""Find the white of a bright-field image: the light that passes where nothing absorbs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._base.boxes import Shape
+from .._base.errors import Message, Use
+from .._image.background import find_glass
+from .._image.patch import Patch
+from .._image.sampling import some_pixels
+from .stains import RANGES, unit_vectors
+
+GIVEN, GLASS, TISSUE = "given", "glass", "palest tissue"
+
+_PALEST = 0.01  # the share of the pixels that stands in for glass where there is none
+_SAME_HUE = 0.85  # the cosine between two tints that count as one
+_TINTED = 0.06  # of a counterstain's density; a white-balanced camera's glass has less
+_GRAINY = 0.02  # of the light: a counterstain varies by more than this from pixel to pixel
+_REMEDY = Use("white", None, "with the values of an empty field under the same light")
+
+
+class White(NamedTuple):
+    rgb: NDArray[np.float64]
+    origin: str
+    """`GIVEN`, `GLASS` or `TISSUE`."""
+    notes: tuple[str, ...] = ()
+
+
+def find_white(patches: Sequence[Patch], frame: Shape) -> White:
+    """From patches of red, green and blue: their glass, or failing that their palest pixels."""
+    glass = _glass_pixels(patches, frame)
+    if len(glass):
+        level = np.median(glass, axis=0)
+        middle_half = np.ptp(np.quantile(glass, [0.25, 0.75], axis=0), axis=0)
+        if _counterstain(level).max() < _TINTED:
+            return White(level, GLASS)
+        if np.all(middle_half / 1.35 <= _GRAINY * level):  # as a standard deviation
+            doubt = (
+                "What was taken for empty glass has the tint of a stain. If it is pale tissue, "
+                "the stain densities are too low."
+            )
+            return White(level, GLASS, (Message(doubt, _REMEDY),))
+    else:
+        pixels = some_pixels(patches)
+        weakest = pixels.min(axis=1)
+        level = np.median(pixels[weakest >= np.quantile(weakest, 1 - _PALEST)], axis=0)
+    stored = patches[0].values.dtype
+    most = np.iinfo(stored).max if stored.kind == "u" else np.inf
+    doubt = (
+        "No empty glass is in view, so white was estimated from the palest tissue. The stain "
+        "densities may all be off by the same amount."
+    )
+    unstained = np.minimum(level * 10 ** _counterstain(level), most)
+    return White(unstained, TISSUE, (Message(doubt, _REMEDY),))
+
+
+def _glass_pixels(patches: Sequence[Patch], frame: Shape) -> NDArray[Any]:
+    """(N, 3): some pixels of bright glass, without any padding or rim."""
+    glass, _ = find_glass(patches, frame)
+    if glass is None or glass.plateau.side < 0:
+        return np.empty((0, 3))
+    low, high = glass.plateau.bounds + np.outer((-1, 1), glass.plateau.clear)
+    pixels = some_pixels(patches)
+    return np.asarray(pixels[np.all((pixels >= low) & (pixels <= high), axis=1)])
+
+
+def _counterstain(colour: NDArray[Any]) -> NDArray[np.float64]:
+    """The densities in red, green and blue of the haematoxylin or eosin that tints grey so.
+
+    Not of DAB, whose tint is that of a warm lamp.
+    """
+    if colour.min() <= 0:
+        return np.zeros(3)
+    tint = np.log10(colour).mean() - np.log10(colour)
+    vectors = unit_vectors(RANGES["H&E"])
+    hues = vectors - vectors.mean(axis=1, keepdims=True)
+    lengths = np.linalg.norm(hues, axis=1)
+    along = hues @ tint / lengths
+    best = along.argmax()
+    is_alike = along[best] > _SAME_HUE * np.linalg.norm(tint)
+    return np.asarray(vectors[best] * along[best] / lengths[best]) if is_alike else np.zeros(3)

@@ -19,11 +19,13 @@ from pylibCZIrw import czi
 
 from napari_teamseg._base import memory
 from napari_teamseg._base.errors import InputError, TooLargeError
+from napari_teamseg._image.axes import reorder
 from napari_teamseg._io.file_array import close_files
 from napari_teamseg._io.formats import czi as czi_reader
 from napari_teamseg._io.formats import slide as slide_reader
 from napari_teamseg._io.read import read_image
 from napari_teamseg._io.scenes import scenes
+from napari_teamseg._io.sources import source_of
 
 RAMP = np.arange(256)
 TABLES = {
@@ -365,3 +367,173 @@ def test_a_cap_on_the_address_space_is_a_limit(tmp_path):
     assert done.returncode == 1
     assert "too large for memory" in done.stderr
     assert "Traceback" not in done.stderr
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_lif_rows_with_padding(tmp_path, seed):
+    rng = np.random.default_rng(seed)
+    width, padding = int(rng.integers(2, 20)), int(rng.integers(0, 4))
+    n_samples, n_channels = [(3, 1), (1, 1), (1, 2)][seed % 3]
+    row = width * n_samples + padding
+    stored = noise(2, n_channels, 5, row)
+    dimensions = [(1, width, 1, "", n_samples), (2, 5, 1, "", row), (3, 2, 1, "", stored[0].size)]
+    colours = [(3, 0, ""), (2, 1, ""), (1, 2, "")]
+    channels = colours if n_samples == 3 else [(0, 5 * row * c, "") for c in range(n_channels)]
+    write_lif(tmp_path / "a.lif", stored, dimensions, channels)
+    right = stored[..., : row - padding].reshape(2, n_channels, 5, width, n_samples)[..., ::-1]
+    np.testing.assert_array_equal(pixels("a.lif"), right.squeeze())
+    assert read_image("a.lif").notes == ()
+    write_lif(tmp_path / "b.lif", stored.ravel()[:-4], dimensions, channels)
+    with pytest.raises(InputError, match="cut short"):
+        read_image("b.lif")
+
+
+@pytest.mark.parametrize(
+    ("dtype", "low", "version", "has_range", "is_guessed"),
+    [
+        ("u1", 100, 0, True, False),
+        ("u1", 100, 20140, True, False),
+        ("u2", 32740, 0, True, False),
+        ("i1", -30, 0, True, False),
+        ("i1", -30, 20140, False, False),
+        ("u1", 100, 0, False, True),
+        ("i1", -30, 0, False, True),
+    ],
+)
+def test_the_sign_of_mrc_s_integers(dtype, low, version, has_range, is_guessed):
+    values = (noise(20, 30).astype(int) // 4 + low).astype(dtype)
+    with mrcfile.new("a.mrc", values.view(dtype.replace("u", "i"))) as file:
+        file.header.nversion = version
+        file.header.dmin, file.header.dmax = (values.min(), values.max()) if has_range else (0, -1)
+    np.testing.assert_array_equal(pixels("a.mrc"), values, strict=True)
+    assert len(read_image("a.mrc").notes) == is_guessed
+
+
+@pytest.mark.parametrize(
+    ("axes", "shape", "options"),
+    [
+        ("YXC", (40, 56, 3), {"photometric": "rgb"}),
+        ("YXC", (40, 56, 4), {"photometric": "rgb"}),
+        ("CYX", (3, 40, 56), {"photometric": "rgb", "planarconfig": "separate"}),
+        ("YX", (40, 56), {}),
+        ("ZYX", (2, 40, 56), {"metadata": {"axes": "ZYX"}}),
+        ("ZCYX", (2, 2, 40, 56), {"metadata": {"axes": "ZCYX"}, "photometric": "minisblack"}),
+    ],
+)
+def test_tiles_without_bytes_are_left_out(axes, shape, options):
+    values = noise(*shape)
+    planes = values[None] if axes == "YXC" else values.reshape(-1, 40, 56)
+    tiles = [
+        p[y : y + 16, x : x + 16] for p in planes for y in (0, 16, 32) for x in range(0, 56, 16)
+    ]
+    tiles[6] = tiles[11] = None  # of the first plane
+    options = {"tile": (16, 16), "compression": "zlib", **options}
+    tifffile.imwrite("a.tif", iter(tiles), shape=shape, dtype="u1", **options)
+    right = np.ones((2 if "Z" in axes else 1, 40, 56), bool)
+    right[0, 16:32, 32:48] = right[0, 32:, 48:] = False
+    patch = source_of([read_image("a.tif")]).read(0)
+    np.testing.assert_array_equal(patch.valid, right)
+    np.testing.assert_array_equal(patch.values[right], reorder(values, axes, "ZYXC")[right][:, :3])
+    assert read_image("a.tif", indices=True).data.shape == shape
+
+
+def test_what_was_not_scanned_is_left_out_of_every_level():
+    values, options = noise(32, 32, 3), {"tile": (16, 16), "compression": "zlib", "metadata": None}
+    with tifffile.TiffWriter("a.tif") as file:
+        tiles = [values[:16, :16], None, values[16:, :16], values[16:, 16:]]
+        file.write(iter(tiles), shape=values.shape, dtype="u1", **options)
+        file.write(values[::2, ::2], subfiletype=1, **options)
+    right = np.kron([[255, 0], [255, 255]], np.ones((8, 8), int))
+    np.testing.assert_array_equal(pixels("a.tif", level=1), np.dstack([values[::2, ::2], right]))
+
+
+@pytest.mark.parametrize("name", ["a.vsi", "a.NEF", "a.ims"])
+def test_what_only_passes_for_tiff_is_refused(name):
+    tifffile.imwrite(name, noise(8, 9, 3))
+    with pytest.raises(InputError, match="only a preview"):
+        read_image(name)
+
+
+PREVIEWS = ["label image", "overview", "20x", "a.svs [macro image]"]
+
+
+def test_previews_are_passed_over_in_ome_tiff_wherever_they_come():
+    with tifffile.TiffWriter("a.ome.tif") as file:
+        for number, name in enumerate(PREVIEWS):
+            file.write(noise(8 + number, 9), metadata={"Name": name})
+    np.testing.assert_array_equal(pixels("a.ome.tif"), noise(10, 9))
+
+
+def test_the_macro_picture_of_a_leica_slide_is_passed_over():
+    images = "".join(
+        f'<image name="i{n}"><pixels><dimension sizeX="9" sizeY="{8 + n}" r="0" ifd="{n}"/>'
+        f'</pixels><view sizeX="{side}" sizeY="{side}"/></image>'
+        for n, side in enumerate((900, 50))
+    )
+    xml = f'<scn><collection sizeX="900" sizeY="900">{images}</collection></scn>'
+    with tifffile.TiffWriter("a.scn") as file:
+        file.write(noise(8, 9, 3), description=f'<?xml version="1.0"?>{xml}', metadata=None)
+        file.write(noise(9, 9, 3), metadata=None)
+    np.testing.assert_array_equal(pixels("a.scn"), noise(9, 9, 3))
+
+
+def write_zarr_04(group, values, axes, **more):
+    group.create_array("0", data=values)
+    scale = [{"type": "scale", "scale": [2, 3, 4][-values.ndim :]}]
+    described = [{"name": name, "type": "space", "unit": "micrometer"} for name in axes]
+    datasets = [{"path": "0", "coordinateTransformations": scale}]
+    group.attrs["multiscales"] = [{"axes": described, "datasets": datasets, **more}]
+
+
+@pytest.mark.parametrize("named_in_xml", [False, True])
+def test_previews_are_passed_over_in_zarr(tmp_path, named_in_xml):
+    root = zarr.open_group("a.zarr", mode="w", attributes={"bioformats2raw.layout": 3})
+    for number, name in enumerate(PREVIEWS):
+        more = {} if named_in_xml else {"name": name}
+        write_zarr_04(root.create_group(str(number)), noise(8 + number, 9), "yx", **more)
+    if named_in_xml:
+        (tmp_path / "a.zarr/OME").mkdir()
+        images = "".join(f'<Image Name="{name}"/>' for name in PREVIEWS)
+        (tmp_path / "a.zarr/OME/METADATA.ome.xml").write_text(f"<OME>{images}</OME>")
+    np.testing.assert_array_equal(pixels("a.zarr"), noise(10, 9))
+
+
+@pytest.mark.parametrize("axes", [("row", "column"), ("depth", "y", "x"), ("a", "b", "c")])
+def test_zarr_s_axes_in_space_go_by_their_type(axes):
+    write_zarr_04(zarr.open_group("a.zarr", mode="w"), noise(*[5, 6, 3][-len(axes) :]), axes)
+    image = read_image("a.zarr")
+    assert (image.axes, image.spacing) == ("ZYX"[-len(axes) :], (2, 3, 4)[-len(axes) :])
+
+
+def test_czi_planes_that_lack_a_channel_are_left_out():
+    with czi.create_czi("a.czi") as file:
+        for z, c in ((0, 0), (1, 0), (1, 1), (3, 0)):
+            file.write(noise(8, 9), plane={"Z": z, "C": c})
+        file.write_metadata(channel_names={0: "DAPI", 1: "TL"})
+    image = read_image("a.czi", axes="ZCYX")
+    assert source_of([image]).read(0).valid.mean(axis=(1, 2)).tolist() == [0, 1, 0]
+    assert "2 of its 3 planes lack a channel (TL)" in image.notes[0]
+    assert "depths are missing" in image.notes[1]
+
+
+def test_czi_scenes_with_gaps_in_their_numbers_and_channels_of_their_own(tmp_path):
+    values = noise(3, 8, 9)
+    with czi.create_czi("a.czi") as file:
+        for own, (scene, c) in zip(values, ((1, 0), (1, 1), (4, 1)), strict=True):
+            file.write(own, (20 * scene, 0), {"C": c}, scene=scene)
+    assert names(tmp_path / "a.czi") == ["Scene 2", "Scene 5"]
+    np.testing.assert_array_equal(pixels("a.czi/Scene 2"), values[:2])
+    np.testing.assert_array_equal(pixels("a.czi/Scene 5"), values[2])
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_coarse_level_of_a_czi_mosaic_has_no_black_rim(monkeypatch, seed):
+    monkeypatch.setattr(czi_reader, "LARGEST_FLAT_SIDE", 20)
+    rng = np.random.default_rng(seed)
+    with czi.create_czi("a.czi") as file:
+        for corner in rng.integers(-150, 150, (4, 2)).tolist():
+            file.write(np.full(rng.integers(40, 70, 2), 200, np.uint8), tuple(corner))
+    for level in (1, 2, 3):
+        values, opacity = pixels("a.czi", level=level)
+        assert set(values[opacity > 0]) == {200}
+        assert np.count_nonzero(opacity) > 0.6 * np.count_nonzero(values)

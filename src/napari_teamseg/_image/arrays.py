@@ -36,8 +36,8 @@ def as_array(data: Any, what: str) -> Any:
         )
     if hasattr(data, "todense"):
         raise InputTypeError(f"The {what} is a sparse array. Convert it with todense() first.")
-    if hasattr(data, "getpalette") and what == "image":
-        data = _in_true_colour(data)
+    if hasattr(data, "getpalette"):
+        data = _in_true_colour(data) if what == "image" else _without_transparent(data, what)
     if hasattr(data, "array_keys"):
         data = _finest_in_group(data, what)
     if isinstance(data, Sequence) and len(data) and len(getattr(data[0], "shape", ())) >= 2:
@@ -71,6 +71,20 @@ def _in_true_colour(picture: Any) -> Any:
     if picture.mode not in ("P", "PA", "CMYK"):
         return picture
     return picture.convert("RGBA" if picture.has_transparency_data else "RGB")
+
+
+def _without_transparent(picture: Any, what: str) -> Any:
+    """The numbers of an indexed or grey Pillow picture, with 0 where it is transparent."""
+    if picture.mode not in ("P", "L") or not picture.has_transparency_data:
+        return picture
+    numbers, rgba = np.asarray(picture), np.asarray(picture.convert("RGBA"))
+    opaque = rgba[..., 3] > 0
+    if not opaque.all() and rgba[opaque & (numbers == 0), :3].any():
+        raise InputError(
+            f"The {what} has a transparent background, and something is drawn in the first colour "
+            "of its palette, whose number 0 means nothing. Pass an array with k for number k."
+        )
+    return numbers * opaque
 
 
 def _finest_in_group(group: Any, what: str) -> Any:

@@ -45,3 +45,6 @@ class Metadata:
 
     rgb: bool = False
     """Whether the file says that the channels are a camera's red, green and blue."""
+
+    bottom_up: bool = False
+    """Whether other programs show the first stored row at the bottom."""

@@ -13,6 +13,7 @@ from .._base.errors import InputError
 from .._image.axes import reorder
 from .._image.source import Source
 from .contents import UnreadableError
+from .labels import read_record
 from .read import ImageFile, read_image
 
 # Files up to this size are decoded once when opened, so that a damaged one is known early.
@@ -52,7 +53,7 @@ def read_companion(
     data, own_axes = checked_pixels(file), file.axes
     notes: tuple[str, ...] = ()
     if own_axes == "YXC":  # paint programs save grey as colour
-        data, own_axes = _as_grey(file, kind), "YX"
+        (data, notes), own_axes = _as_grey(file, kind), "YX"
     if file.lossy:
         data = _without_ripples(np.asarray(data), path)
     plane = source.shape[1:]
@@ -60,7 +61,12 @@ def read_companion(
         if image.data_bar and data.shape == (plane[0] + image.data_bar, plane[1]):
             data = data[: plane[0]]
         if image.display.orientation != file.display.orientation:
-            data, notes = _turned(data, kind, image.display.orientation, plane)
+            data, doubts = _turned(data, kind, image.display.orientation, plane)
+            notes += doubts
+    # Our own label files, such as the strokes of a saved study, were drawn on the stored rows.
+    is_mirrored = source.metadata.bottom_up != file.display.bottom_up
+    if is_mirrored and source.metadata.name and not read_record(path):
+        notes += (mirror_note(path),)
     if kind == "mask" and own_axes == "YX" != axes and data.shape == plane:
         data = np.broadcast_to(reorder(np.asarray(data), "YX", axes), shape)
     return data, notes
@@ -80,15 +86,39 @@ def with_companions(source: Source, image: ImageFile | None, mask: Any, hints: A
     return source.with_mask(arrays[0]).with_hints(arrays[1])
 
 
-def _as_grey(file: ImageFile, kind: str) -> NDArray[Any]:
+def mirror_note(path: Path) -> str:
+    """The warning for what was drawn elsewhere, where one of the two files is MRC."""
+    return (
+        "Fiji, QuPath and IMOD show an MRC file with its first row at the bottom, but "
+        f"{path.name} was laid on the rows as they are stored, which is how napari shows them. If "
+        "it was drawn in one of those programs it lies mirrored: save the image there as a TIFF "
+        "and use that."
+    )
+
+
+def _as_grey(file: ImageFile, kind: str) -> tuple[NDArray[Any], tuple[str, ...]]:
+    """With 0 where it is transparent, and a warning if something may have been drawn with 0."""
     values = np.asarray(file.data)
     colours = values[..., : values.shape[-1] - file.alpha]
-    if kind != "mask" and (colours != colours[..., :1]).any():
+    opaque = values[..., -1] > 0 if file.alpha else np.ones(values.shape[:2], bool)
+    if kind != "mask" and (colours != colours[..., :1])[opaque].any():
         raise InputError(f"{file.path} is in colour. Save it as grey values: k for number k.")
-    grey: NDArray[Any] = colours.max(axis=-1)
-    if file.alpha:
-        grey[values[..., -1] == 0] = 0
-    return grey
+    grey: NDArray[Any] = colours.max(axis=-1) * opaque
+    if opaque.all() or grey[opaque].all():
+        return grey, ()
+    palette = file.display.lookup
+    if palette is None or not palette[0].any():
+        note = (
+            f"{file.path.name} has both transparent and black pixels, and both count as 0. If "
+            "something was drawn in black, give it another value."
+        )
+        return grey, (note,)
+    if kind == "mask":
+        return opaque, ()
+    raise InputError(
+        f"{file.path} has a transparent background, and something is drawn in the first colour of "
+        "its palette, whose number 0 means nothing. Save it as grey values: k for number k."
+    )
 
 
 def _without_ripples(values: NDArray[Any], path: Path) -> NDArray[np.bool_]:

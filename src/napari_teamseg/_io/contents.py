@@ -38,7 +38,7 @@ class Request(NamedTuple):
     level: int = 0
 
     indices: bool = False
-    """Read an indexed-colour picture's numbers, not its colours."""
+    """Read an indexed-colour picture's numbers, not its colours, as for a mask or labels."""
 
 
 @dataclass(frozen=True)
@@ -56,6 +56,9 @@ class Display:
 
     orientation: int = 1
     """EXIF's code for how photo viewers turn the picture."""
+
+    bottom_up: bool = False
+    """Whether the format puts the first stored row at the bottom."""
 
 
 @dataclass(frozen=True)
@@ -90,6 +93,9 @@ class Contents:
 
     alpha: bool = False
     """Whether the last channel is opacity."""
+
+    has_gaps: bool = False
+    """Whether the reader has added that channel, to mark what was not scanned."""
 
     channels: tuple[str | None, ...] = ()
     """The names that the file gives its channels."""

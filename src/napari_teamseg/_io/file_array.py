@@ -2,23 +2,28 @@
 
 from __future__ import annotations
 
+import os
+import threading
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import count
 from pathlib import Path
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._base.errors import InputError, TooLargeError, prefixed
+from .._base.files import whole_file
 from .._base.lazy import LazyArray, as_slice
-from .contents import Box, Contents, Request, UnreadableError
+from .contents import Contents, Request, UnreadableError
 from .formats import format_of
 from .formats.ome_zarr import METADATA_FILES
 
-# Files that a process keeps open: an image, its mask and its hints, and one to spare.
+# The most files that a process keeps open: an image, its mask and its hints, and one to spare.
 OPEN_FILES = 4
 
 
@@ -41,13 +46,29 @@ class Location:
         return cls(request._replace(path=path.absolute()), version)
 
     def contents(self) -> Contents:
+        """Open the file, unless an array has it open. It closes when the result is dropped."""
+        handle = _handles.get(self)
+        if handle and (contents := handle.contents):
+            return contents
         with explained(self.request.path):
-            return _opened(self)
+            return format_of(self.request.path).contents(self.request)
 
-    def read(self, box: Box) -> NDArray[Any]:
-        contents = self.contents()  # held, because its file closes with it
-        with explained(self.request.path):
-            return contents.read(box)
+
+class _Handle:
+    """An open file, shared by the arrays that have read from it. It closes with the last one."""
+
+    contents: Contents | None = None
+    last_read = 0
+
+
+_handles: WeakValueDictionary[Location, _Handle] = WeakValueDictionary()
+_lock, _clock = threading.RLock(), count(1)
+
+
+@lru_cache(maxsize=OPEN_FILES)
+def _opened(location: Location) -> _Handle:
+    """A handle that outlives its arrays, for a worker, which gets a new copy with every task."""
+    return _handles.setdefault(location, _Handle())
 
 
 class FileArray(LazyArray):
@@ -56,26 +77,53 @@ class FileArray(LazyArray):
     Of the stored dimensions it shows those in ``shown``; the others have length one.
     """
 
-    def __init__(self, location: Location, shown: Collection[int]) -> None:
-        contents = location.contents()
+    _handle: _Handle | None = None
+    _is_copy = False
+
+    def __init__(self, location: Location, contents: Contents, shown: Collection[int]) -> None:
         shape = contents.shapes[location.request.level]
         super().__init__(shape, contents.dtype, [d for d in range(len(shape)) if d not in shown])
-        self.location = location
+        self.location, self._stored_shape = location, shape
         self.chunks = tuple(min(contents.chunks[d], shape[d]) for d in sorted(shown))
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_handle": None, "_is_copy": True}
+
     def _read(self, box: list[range]) -> NDArray[Any]:
-        values = self.location.read(tuple(map(as_slice, box)))
+        contents = self._contents()  # held, because its file closes with it
+        with explained(self.location.request.path):
+            if contents.shapes[self.location.request.level] != self._stored_shape:
+                raise InputError("it has been replaced by another image. Open it again.")
+            values = contents.read(tuple(map(as_slice, box))).reshape([*map(len, box)])
         return np.array(values, self.dtype, order="C")  # a copy: the reader may keep its own
 
+    def _contents(self) -> Contents:
+        with _lock:
+            handle = _opened(self.location) if self._is_copy else _Handle()
+            handle = self._handle = _handles.setdefault(self.location, handle)
+            handle.last_read = next(_clock)
+            if (contents := handle.contents) is None:
+                contents = handle.contents = self.location.contents()
+                for old in sorted(_handles.values(), key=lambda each: -each.last_read)[OPEN_FILES:]:
+                    old.contents = None
+            return contents
 
-def close_files() -> None:
-    """Let go of this process's open files and decoded pixels; arrays reopen them when needed."""
-    _opened.cache_clear()
+
+def close_files(path: Path | None = None) -> None:
+    """Let go of this file, or of all, with any decoded pixels. Arrays reopen them when needed."""
+    with _lock:
+        for location, handle in list(_handles.items()):
+            files = (location.request.path, *(handle.contents.files if handle.contents else ()))
+            if path is None or os.path.realpath(path.expanduser()) in map(os.path.realpath, files):
+                handle.contents = None
 
 
-@lru_cache(maxsize=OPEN_FILES)
-def _opened(location: Location) -> Contents:
-    return format_of(location.request.path).contents(location.request)
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """`whole_file` for an image. Windows cannot replace a file that is open, so it is closed."""
+    with whole_file(path) as partial:
+        yield partial
+        close_files(path)  # only now, since what was written may have been read from it
 
 
 @contextmanager

@@ -15,11 +15,11 @@ import tifffile
 from numpy.typing import NDArray
 
 from .._base.errors import InputError, InputTypeError
-from .._base.files import whole_file
 from .._base.progress import SILENT, Progress
 from .._image import calibration
 from .._image.axes import reorder
 from .._image.source import Source
+from .file_array import replacing
 from .planes import Planes
 
 # The tile that slide viewers expect.
@@ -79,7 +79,7 @@ def write_labels(
 
     big = math.prod(labels.shape) * dtype.itemsize > LARGEST_CLASSIC_BYTES
     with (
-        whole_file(Path(path)) as temporary,
+        replacing(Path(path)) as temporary,
         tifffile.TiffWriter(temporary, ome=True, bigtiff=big) as tiff,
     ):
         for level, step in enumerate(steps):
@@ -121,7 +121,7 @@ def write_image(source: Source, rgb: bool, path: Path) -> None:
         if rgb and source.n_stored == 4
         else {}
     )
-    with whole_file(path) as temporary:
+    with replacing(path) as temporary:
         photometric = "rgb" if rgb else "minisblack"
         tifffile.imwrite(
             temporary,

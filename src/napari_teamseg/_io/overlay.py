@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageDraw, ImageFont
 
-from .._base.files import whole_file
 from .._base.progress import SILENT, Progress
+from .file_array import replacing
 from .planes import Planes
 
 # Larger pictures are thinned to this side: more than a screen shows, and quick to write.
@@ -78,7 +78,7 @@ def write_overlay(
     picture = _sheet(panels, captions, columns)
     if names:
         picture = _with_legend(picture, names, palette[1:])
-    with whole_file(Path(path)) as temporary:
+    with replacing(Path(path)) as temporary:
         picture.save(temporary, format="PNG", compress_level=1)
     progress(1.0)
 

@@ -76,6 +76,7 @@ class ImageFile:
         return Metadata(
             channels=self.channels,
             rgb=self.display.rgb,
+            bottom_up=self.display.bottom_up,
             time_step=self.time_step,
             origin=self.origin,
             downsample=self.downsample[2],
@@ -112,7 +113,7 @@ def read_image(
 
     letters = _declared_axes(contents, guess) if axes is None else _given_axes(contents, axes)
     letters = {d: letter for d, letter in letters.items() if letter in "YX" or stored[d] > 1}
-    data = FileArray(location, letters)
+    data = FileArray(location, contents, letters)
 
     factors = {letter: _factor(contents, level, d) for d, letter in letters.items()}
     spatial = [letter for letter in letters.values() if letter in "ZYX"]
@@ -120,7 +121,7 @@ def read_image(
     if any(contents.axes[d] == "C" and letter in "YX" for d, letter in letters.items()):
         notes.append(f"The axes {axes} take the file's channels for a direction in space.")
     alpha = contents.alpha and letters.get(contents.axes.index("C")) == "C"
-    if alpha and not contents.axes.endswith("C"):
+    if alpha and not contents.axes.endswith("C") and not contents.has_gaps:
         # Any four planes of 8 bits are marked so by tifffile, unless it is told otherwise.
         alpha = axes is None
         if alpha:

@@ -38,7 +38,7 @@ def from_planes(
     measured, rgb = n_channels * n_samples, (n_channels, n_samples) == (1, 3)
     total = measured + (scanned is not None)
     axes = "TZYXC" if rgb else "TZCYX"
-    opaque = np.iinfo(dtype).max if np.dtype(dtype).kind == "u" else 1
+    opaque = opaque_value(dtype)
 
     def read(box: Box) -> NDArray[Any]:
         at = dict(zip(axes, box, strict=True))
@@ -66,9 +66,15 @@ def from_planes(
         chunks=ordered(1, 1, total if rgb else 1, *((tile, tile) if tile else sides[0])),
         axes=axes,
         alpha=scanned is not None,
+        has_gaps=scanned is not None,
         display=Display(rgb, tuple(colors)),
         **more,
     )
+
+
+def opaque_value(dtype: DTypeLike) -> int:
+    """What a channel of opacity holds where there is something to see."""
+    return int(np.iinfo(np.dtype(dtype).name).max) if np.dtype(dtype).kind == "u" else 1
 
 
 def on_grid(read: Rectangle, side: tuple[int, int], rows: slice, columns: slice) -> NDArray[Any]:

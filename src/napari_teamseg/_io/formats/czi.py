@@ -6,17 +6,20 @@ import threading
 import weakref
 from collections import defaultdict
 from contextlib import closing
+from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
 from numpy.typing import NDArray
 from pylibCZIrw.czi import CacheOptions, CziReader
 
+from ..._base.errors import InputError
+from ..._base.words import some
 from ..._image.calibration import MICROMETRE, time_step
 from ..contents import Contents, Request, Scene, check_level
-from .assemble import TILE, from_planes, on_grid, position_name, positions
+from .assemble import TILE, from_planes, on_grid, position_name
 from .palette import hex_color
 
 # A plane with a longer side gets coarser levels, each half the last; the library picks the
@@ -27,8 +30,14 @@ _SEPARATE = "RIHVB"  # rotation, illumination, phase, view and block
 _TYPES = {"8": "u1", "24": "u1", "16": "u2", "48": "u2", "32Float": "f4", "96Float": "f4"}
 _IMAGE = "Metadata/Information/Image/Dimensions/"
 
-Tiles = dict[tuple[int, int], NDArray[np.int64]]
-"""By time and depth, the top, bottom, left and right of each stored tile."""
+Tiles = dict[tuple[int, int, int], NDArray[np.int64]]
+"""By time, depth and channel, the top, bottom, left and right of each stored tile."""
+
+
+class _Image(NamedTuple):
+    scene: int | None
+    position: dict[str, int]
+    tiles: Tiles
 
 
 def scenes(path: Path) -> list[Scene]:
@@ -37,33 +46,41 @@ def scenes(path: Path) -> list[Scene]:
         names = {entry.get("Index"): entry.get("Name") for entry in entries}
         return [
             Scene(position_name(names.get(str(scene)) or f"Scene {(scene or 0) + 1}", position))
-            for scene, position in _images(file)
+            for scene, position, _ in _images(file)
         ]
 
 
 def contents(request: Request) -> Contents:
     file = CziReader(str(request.path), cache_options=CacheOptions(max_memory_usage=_CACHE_BYTES))
-    scene, position = _images(file)[request.scene]
-    left, top, width, height = (
-        file.total_bounding_rectangle_no_pyramid
-        if scene is None
-        else file.scenes_bounding_rectangle_no_pyramid[scene]
-    )
+    try:
+        opened = _contents(file, request)
+    except BaseException:
+        file.close()
+        raise
+    weakref.finalize(opened, file.close)
+    return opened
+
+
+def _contents(file: Any, request: Request) -> Contents:
+    images = _images(file)
+    scene, position, tiles = images[request.scene]
+    boxes = np.vstack([b for each in images if each.scene == scene for b in each.tiles.values()])
+    (top, left), (bottom, right) = boxes[:, ::2].min(0).tolist(), boxes[:, 1::2].max(0).tolist()
+    height, width = bottom - top, right - left
     sides = [(height, width)]
     while max(sides[-1]) > LARGEST_FLAT_SIDE and min(sides[-1]) > 1:
         sides.append((sides[-1][0] // 2, sides[-1][1] // 2))
     check_level(request.level, len(sides))
     step, lock = 2**request.level, threading.Lock()
 
-    kinds = file.pixel_types.values()
+    # A scene may have fewer planes or channels than the file, or have been stopped early.
+    times, depths, numbers = (sorted({key[i] for key in tiles}) for i in range(3))
+    kinds = [file.get_channel_pixel_type(number) for number in numbers]
     n_samples = 3 if any(kind.startswith("Bgr") for kind in kinds) else 1
     dtype = np.result_type(*(_TYPES[k.removeprefix("Gray").removeprefix("Bgr")] for k in kinds))
-    tiles, first = _tiles(file, scene, position)
-    # A scene may have fewer planes than the file, or have been stopped before the last frame.
-    times, depths = (sorted({key[i] for key in tiles}) for i in (0, 1))
 
     def plane(t: int, z: int, c: int, rows: slice, columns: slice) -> NDArray[Any]:
-        where = {**position, "T": times[t], "Z": depths[z], "C": first + c}
+        where = {**position, "T": times[t], "Z": depths[z], "C": numbers[c]}
 
         def read(y: slice, x: slice) -> NDArray[Any]:
             corner = left + step * x.start, top + step * y.start
@@ -76,17 +93,36 @@ def contents(request: Request) -> Contents:
         return read(rows, columns) if step == 1 else on_grid(read, side, rows, columns)
 
     def scanned(t: int, z: int, rows: slice, columns: slice) -> NDArray[np.bool_]:
-        y, x = (step * np.arange(s.start, s.stop) + step // 2 for s in (rows, columns))
-        return _covered(tiles.get((times[t], depths[z]), np.zeros((0, 4), int)), top + y, left + x)
+        # A coarse pixel may take its value from anywhere in its square, so all of that counts.
+        y, x = (step * np.arange(s.start, s.stop) for s in (rows, columns))
+        inside = np.ones((len(y), len(x)), bool)
+        for c, number in enumerate(numbers):
+            own = tiles.get((times[t], depths[z], number), np.zeros((0, 4), int))
+            for down, across in product({0, step - 1}, repeat=2):
+                inside &= _covered(own, top + down + y, left + across + x)
+            # Now and then the library's rounding leaves a tile's first row or column black.
+            if step > 1 and (rim := inside & ~_covered(own, top - 1 + y, left - 1 + x)).any():
+                inside &= ~rim | plane(t, z, c, rows, columns).any(axis=-1)
+        return inside
 
-    whole = len(tiles) == len(times) * len(depths) and all(
-        _fills(each, (top, top + height), (left, left + width)) for each in tiles.values()
+    whole = len(tiles) == len(times) * len(depths) * len(numbers) and all(
+        _fills(each, (top, bottom), (left, right)) for each in tiles.values()
     )
     root = ElementTree.fromstring(file.raw_metadata)
     distances = root.findall("Metadata/Scaling/Items/Distance")
-    channels = root.findall(_IMAGE + "Channels/Channel")
-    shown = root.findall("Metadata/DisplaySetting/Channels/Channel")
-    opened = from_planes(
+    every = sorted({key[2] for each in images for key in each.tiles})
+
+    def by_channel(path: str) -> dict[int, Any]:
+        """The entries that describe this scene's channels, or none if they are not all there."""
+        entries = root.findall(path)
+        listed = dict(
+            zip(every, entries, strict=True) if len(every) == len(entries) else enumerate(entries)
+        )
+        return {n: listed[n] for n in numbers} if listed.keys() >= set(numbers) else {}
+
+    names = {n: entry.get("Name") for n, entry in by_channel(_IMAGE + "Channels/Channel").items()}
+    shown = by_channel("Metadata/DisplaySetting/Channels/Channel").values()
+    return from_planes(
         plane,
         {"T": len(times), "Z": len(depths), "C": len(kinds), "S": n_samples},
         sides,
@@ -98,34 +134,55 @@ def contents(request: Request) -> Contents:
             for each in distances
         },
         time_step=time_step(root.findtext(_IMAGE + "T/Positions/Interval/Increment"), "s"),
-        channels=tuple(channel.get("Name") for channel in channels),
+        channels=tuple(names.values()),
         colors=[hex_color(channel.findtext("Color")) for channel in shown],
+        notes=_doubts(tiles, names),
     )
-    weakref.finalize(opened, file.close)
-    return opened
 
 
-def _images(file: Any) -> list[tuple[int | None, dict[str, int]]]:
-    lengths = {a: n for a, (_, n) in file.total_bounding_box.items() if a in _SEPARATE and n > 1}
-    numbers = sorted(file.scenes_bounding_rectangle) or [None]
-    return [(scene, position) for scene in numbers for position in positions(lengths)]
-
-
-def _tiles(file: Any, scene: int | None, position: dict[str, int]) -> tuple[Tiles, int]:
-    """Where the image has pixels, and the number of its first channel."""
-    found: defaultdict[tuple[int, int], set[tuple[int, ...]]] = defaultdict(set)
-    channels = set()
-    wanted = position if scene is None else {**position, "S": scene}
+def _images(file: Any) -> list[_Image]:
+    """Those that have pixels. Their numbers need not start at 0 or follow each other."""
+    apart = [a for a, (_, n) in file.total_bounding_box.items() if a in _SEPARATE and n > 1]
+    found: defaultdict[tuple[int, ...], defaultdict[tuple[int, int, int], set[tuple[int, ...]]]]
+    found = defaultdict(lambda: defaultdict(set))
 
     def note(_: int, block: Any) -> bool:
         at, box = block.coordinate.to_dict(), block.logicalRect
-        channels.add(at.get("C", 0))
-        if all(at.get(axis, index) == index for axis, index in wanted.items()):
-            found[at.get("T", 0), at.get("Z", 0)].add((box.y, box.y + box.h, box.x, box.x + box.w))
+        planes = found[at.get("S", -1), *(at.get(axis, 0) for axis in apart)]
+        key = at.get("T", 0), at.get("Z", 0), at.get("C", 0)
+        planes[key].add((box.y, box.y + box.h, box.x, box.x + box.w))
         return True
 
     file.enumerate_subblocks_subset(note, only_layer0=True)
-    return {key: np.array(sorted(boxes)) for key, boxes in found.items()}, min(channels)
+    return [
+        _Image(
+            None if scene < 0 else scene,
+            dict(zip(apart, indices, strict=True)),
+            {key: np.array(sorted(boxes)) for key, boxes in planes.items()},
+        )
+        for (scene, *indices), planes in sorted(found.items())
+    ]
+
+
+def _doubts(tiles: Tiles, names: dict[int, str | None]) -> tuple[str, ...]:
+    """Warnings about planes that some channels lack, and about uneven steps between planes."""
+    times, depths, numbers = (sorted({key[i] for key in tiles}) for i in range(3))
+    planes = {key[:2] for key in tiles}
+    lacking = [(plane, n) for plane in planes for n in numbers if (*plane, n) not in tiles]
+    notes = []
+    if lacking:
+        channels = some(names.get(n) or n + 1 for n in sorted({n for _, n in lacking}))
+        partial = len({plane for plane, _ in lacking})
+        if partial == len(planes):
+            raise InputError("none of its planes has all channels. Export each channel by itself.")
+        notes.append(
+            f"{partial} of its {len(planes)} planes lack a channel ({channels}), and are left out. "
+            "To measure them, export the image without it."
+        )
+    for word, taken in (("time points", times), ("depths", depths)):
+        if taken[-1] - taken[0] >= len(taken):
+            notes.append(f"Some of its {word} are missing, and the others are taken as adjacent.")
+    return tuple(notes)
 
 
 def _covered(tiles: NDArray[np.int64], y: NDArray[Any], x: NDArray[Any]) -> NDArray[np.bool_]:

@@ -3,11 +3,8 @@
 from __future__ import annotations
 
 import math
-import threading
-import weakref
-from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from liffile import LifFile
@@ -16,13 +13,20 @@ from PIL import ImageColor
 
 from ..._base.errors import InputError
 from ..._image.calibration import MICROMETRE, conversion, time_step
-from ..contents import Color, Contents, Request, Scene, check_level
+from ..contents import Color, Contents, Request, Scene, check_level, cut_short
 from .assemble import from_planes, position_name, positions
 
 _SPECTRAL = ("λ", "Λ")  # emission and excitation wavelengths, which are channels to us
-_OWN = ("T", "Z", "Y", "X", "S")
+_OWN = ("T", "Z", "Y", "X", "C", *_SPECTRAL)
 _DESCRIPTION = "Data/Image/ImageDescription/"
-_DIMENSIONS = {"1": "X", "2": "Y", "3": "Z", "4": "T"}
+_DIMENSIONS = dict(enumerate("XYZTλANQΛML", start=1))  # by Leica's numbers, as liffile calls them
+_RGB_TAGS = ["1", "2", "3"]
+
+
+class _Axis(NamedTuple):
+    length: int
+    stride: int
+    """In bytes. That of rows includes the padding at their ends."""
 
 
 def scenes(path: Path) -> list[Scene]:
@@ -32,70 +36,101 @@ def scenes(path: Path) -> list[Scene]:
 
 def contents(request: Request) -> Contents:
     check_level(request.level, 1)
-    file = LifFile(request.path)
-    try:
-        opened = _contents(*_images(file)[request.scene])
-    except BaseException:
-        file.close()
-        raise
-    weakref.finalize(opened, file.close)
-    return opened
+    with LifFile(request.path) as file:
+        return _contents(request.path, *_images(file)[request.scene])
 
 
 def _images(file: Any) -> list[tuple[Any, dict[str, int]]]:
     """Each image, and each tile or position of one that has several."""
     found = []
     for image in file.images:
-        lengths = {} if image.is_flim else image.sizes
-        apart = {a: n for a, n in lengths.items() if a not in _OWN and not _is_channel(a)}
+        axes = {} if image.is_flim else _axes(image.xml_element)
+        apart = {name: axis.length for name, axis in axes.items() if name not in _OWN}
         found += [(image, position) for position in positions(apart)]
     return found
 
 
-def _is_channel(axis: str) -> bool:
-    return axis.startswith("C") or axis in _SPECTRAL
+def _axes(element: Any) -> dict[str, _Axis]:
+    """Those longer than 1, outermost first. A pixel's samples count as one channel."""
+    axes: dict[str, _Axis] = {}
+    for entry in element.findall(_DESCRIPTION + "Dimensions/DimensionDescription"):
+        name = _DIMENSIONS.get(int(entry.get("DimID")), "Q")
+        name += str(len(axes)) if name in axes else ""
+        axes[name] = _Axis(int(entry.get("NumberOfElements")), int(entry.get("BytesInc")))
+    starts = [min(offsets) for offsets in _samples(element, axes)]
+    if len(starts) > 1:
+        axes["C"] = _Axis(len(starts), starts[1] - starts[0])
+    longer = [(name, axis) for name, axis in axes.items() if axis.length > 1]
+    return dict(sorted(longer, key=lambda pair: -pair[1].stride))
 
 
-def _contents(image: Any, position: dict[str, int]) -> Contents:
+def _channels(element: Any) -> list[Any]:
+    entries = element.findall(_DESCRIPTION + "Channels/ChannelDescription")
+    return sorted(entries, key=lambda channel: int(channel.get("BytesInc")))
+
+
+def _samples(element: Any, axes: dict[str, _Axis]) -> list[list[int]]:
+    """For each channel where its samples start: one, or a colour camera's red, green and blue."""
+    entries, pixel = _channels(element), axes["X"].stride if "X" in axes else 1
+    count = max(sum(int(entry.get("BytesInc")) < pixel for entry in entries), 1)
+    groups = [entries[first : first + count] for first in range(0, len(entries), count)]
+    for group in groups:
+        if sorted(entry.get("ChannelTag", "") for entry in group) == _RGB_TAGS:
+            group.sort(key=lambda entry: entry.get("ChannelTag"))
+    return [[int(entry.get("BytesInc")) for entry in group] for group in groups]
+
+
+def _contents(path: Path, image: Any, position: dict[str, int]) -> Contents:
     if image.is_flim:
         raise InputError("it holds raw FLIM photon counts. Export an intensity image from LAS X.")
-    stored, lock = dict(image.sizes), threading.Lock()
-    down = "Y" if "Y" in stored else "Z"  # an XZ scan is a flat image too
-    if down not in stored or "X" not in stored:
+    axes, dtype = _axes(image.xml_element), image.dtype
+    down = "Y" if "Y" in axes else "Z"  # an XZ scan is a flat image too
+    if down not in axes or "X" not in axes:
         raise InputError("it is a line or a point scan, and no image.")
-    spectrum = {axis: n for axis, n in stored.items() if _is_channel(axis)}
-    channels = positions(spectrum)
+    stored = {name: axis.length for name, axis in axes.items()}
+    spectrum = {name: n for name, n in stored.items() if name == "C" or name in _SPECTRAL}
+    channels, samples = positions(spectrum), _samples(image.xml_element, axes)
+    side, strides = zip(axes[down], axes["X"], strict=True)
+    outer = {name: axis.stride for name, axis in axes.items() if name not in (down, "X", "C")}
 
-    @lru_cache(maxsize=1)
-    def colour_frame(*indices: tuple[str, int]) -> NDArray[Any]:
-        return np.asarray(image.frame(**dict(indices)))
+    start, size = image.memory_block.offset, image.memory_block.size
+    last = sum((axis.length - 1) * axis.stride for name, axis in axes.items() if name != "C")
+    spare = size - (last + max(map(max, samples)) + dtype.itemsize)
+    if spare < 0 or start + size > path.stat().st_size:
+        raise cut_short()
 
+    # Not liffile's arrays, which take most rows to follow each other without padding.
     def plane(t: int, z: int, c: int, rows: slice, columns: slice) -> NDArray[Any]:
         at = {**position, **channels[c], "T": t, "Z": z}
-        outer = {axis: at[axis] for axis in stored if axis not in (down, "X", "S")}
-        with lock:
-            if "S" in stored:  # liffile cannot map colours that it has to put in order
-                return colour_frame(*outer.items())[rows, columns]
-            key = {**outer, down: rows, "X": columns}
-            return np.array(image.asarray(out="memmap")[tuple(key[axis] for axis in stored)])
+        corner = sum(at[name] * stride for name, stride in outer.items())
+        block = np.memmap(path, np.uint8, "r", start, size)
+        offsets = (corner + offset for offset in samples[at.get("C", 0)])
+        planes = (np.ndarray(side, dtype, block, offset, strides) for offset in offsets)
+        return np.stack([each[rows, columns] for each in planes], axis=-1)
 
     steps = _steps(image.xml_element)
     step = steps.pop("T", (0, None))
     steps["Y"] = steps.get(down, (0, None))
-    described = sorted(
-        image.xml_element.findall(_DESCRIPTION + "Channels/ChannelDescription"),
-        key=lambda channel: int(channel.get("BytesInc")),
-    )
-    note = "It is one tile of a mosaic that was not merged, so overlaps count in both tiles."
+    described, notes = _channels(image.xml_element), []
+    if "M" in position and image.tilescan is not None:
+        notes.append(
+            "It is one tile of a mosaic that was not merged, so overlaps count in both tiles."
+        )
+    if spare >= side[0] and strides[0] == side[1] * strides[1] and strides[0] % 4:
+        notes.append(
+            "Its rows may have padding that the file does not declare. If the image looks "
+            "sheared, export it as a TIFF from LAS X."
+        )
     return from_planes(
         plane,
         {
             **stored,
+            "S": len(samples[0]),
             "C": math.prod(spectrum.values()),
             "Z": stored.get("Z", 1) if down == "Y" else 1,
         },
         [(stored[down], stored["X"])],
-        image.dtype,
+        dtype,
         sizes={
             axis: (size * factor, MICROMETRE)
             for axis, (size, unit) in steps.items()
@@ -104,7 +139,7 @@ def _contents(image: Any, position: dict[str, int]) -> Contents:
         time_step=time_step(*step),
         channels=_names(image, list(spectrum), described),
         colors=[_color(channel.get("LUTName")) for channel in described],
-        notes=(note,) * ("M" in position and image.tilescan is not None),
+        notes=tuple(notes),
     )
 
 
@@ -113,9 +148,8 @@ def _steps(element: Any) -> dict[str, tuple[float, str | None]]:
     steps = {}
     for entry in element.findall(_DESCRIPTION + "Dimensions/DimensionDescription"):
         gaps = int(entry.get("NumberOfElements")) - 1
-        if entry.get("DimID") in _DIMENSIONS and gaps:
-            size = abs(float(entry.get("Length"))) / gaps
-            steps[_DIMENSIONS[entry.get("DimID")]] = size, entry.get("Unit") or None
+        if (name := _DIMENSIONS.get(int(entry.get("DimID")))) in ("X", "Y", "Z", "T") and gaps:
+            steps[str(name)] = abs(float(entry.get("Length"))) / gaps, entry.get("Unit") or None
     return steps
 
 

@@ -10,11 +10,15 @@ from typing import Any
 import mrcfile
 import numpy as np
 from mrcfile.utils import data_dtype_from_header, data_shape_from_header
+from numpy.typing import NDArray
 
-from ..contents import UNDECLARED, Contents, Request, Scene, check_level, cut_short
+from ..._base.errors import Message, Use
+from ..contents import UNDECLARED, Contents, Display, Request, Scene, check_level, cut_short
 
 # IMOD marks its files in this word of the header. The next is odd if their bytes are signed.
 _IMOD_WORD, _IMOD_STAMP = 38, 1146047817
+_SIGNED_SINCE = 20140  # the version of the format that settled on signed bytes
+_SAMPLE = 2**20  # bytes from which their sign is told, if the header does not say
 
 
 def scenes(path: Path) -> list[Scene]:
@@ -25,18 +29,29 @@ def contents(request: Request) -> Contents:
     check_level(request.level, 1)
     path = request.path
     # Many programs leave out the format's stamps. What matters is checked against the size.
-    with (
-        warnings.catch_warnings(action="ignore", category=RuntimeWarning),
-        mrcfile.open(path, header_only=True, permissive=True) as file,
-    ):
-        header = file.header
+    try:
+        with (
+            warnings.catch_warnings(action="ignore", category=RuntimeWarning),
+            mrcfile.open(path, header_only=True, permissive=True) as file,
+        ):
+            header = file.header
+    except MemoryError:  # for an extended header that claims to be gigabytes long
+        raise cut_short() from None
     shape, dtype = tuple(map(int, data_shape_from_header(header))), data_dtype_from_header(header)
     start = header.nbytes + int(header.nsymbt)
     if min(shape) < 1 or start + math.prod(shape) * dtype.itemsize > path.stat().st_size:
         raise cut_short()
-    words = np.frombuffer(header.tobytes(), header.mode.dtype)
-    if dtype == np.int8 and words[_IMOD_WORD] == _IMOD_STAMP and not words[_IMOD_WORD + 1] & 1:
-        dtype = np.dtype(np.uint8)
+    notes: list[str] = []
+    if dtype.kind == "i" and (unsigned := _is_unsigned(header, dtype)) is not False:
+        if unsigned is None:
+            stored = np.memmap(path, np.uint8, "r", start, math.prod(shape))
+            unsigned, notes = _guess_unsigned(np.array(stored[len(stored) // 2 :][:_SAMPLE]))
+        dtype = np.dtype(dtype.str.replace("i", "u")) if unsigned else dtype
+    if header.exttyp == b"AGAR":
+        doubt = (
+            "Its pixel size is read in ångströms, but FEI's programs may have meant micrometres."
+        )
+        notes.append(Message(doubt, Use("spacing", None, "if so")))
 
     axes = "TZYX"[-len(shape) :]
     if axes == "ZYX" and header.ispg == 0:  # meant for separate images, but tomograms have it too
@@ -49,7 +64,34 @@ def contents(request: Request) -> Contents:
         chunks=(*[1] * (len(shape) - 2), *shape[-2:]),
         axes=axes,
         sizes={axis: (size, "Å") for axis, size in _sizes(header).items()},
+        display=Display(bottom_up=True),
+        notes=tuple(notes),
     )
+
+
+def _is_unsigned(header: Any, dtype: np.dtype[Any]) -> bool | None:
+    """Whether integers that the format now calls signed are not; None if the header is silent."""
+    words = np.frombuffer(header.tobytes(), header.mode.dtype)
+    if dtype.itemsize == 1 and words[_IMOD_WORD] == _IMOD_STAMP:
+        return not words[_IMOD_WORD + 1] & 1
+    low, high, most = float(header.dmin), float(header.dmax), np.iinfo(dtype).max
+    if low >= 0 and most < high <= 2 * most + 1:
+        return True
+    is_settled = dtype.itemsize > 1 or _SIGNED_SINCE <= header.nversion < 2 * _SIGNED_SINCE
+    return False if is_settled or low < min(high, 0) else None
+
+
+def _guess_unsigned(stored: NDArray[np.uint8]) -> tuple[bool, list[str]]:
+    """The reading in which neighbours differ less, since the wrong one wraps around; and a note."""
+    if stored.max() < 128:
+        return True, []
+    as_signed, as_unsigned = (np.abs(np.diff(stored.view(t).astype(int))).sum() for t in "bB")
+    unsigned = bool(as_unsigned <= as_signed)
+    note = (
+        "The file does not say whether its bytes are signed, and they were read as "
+        f"{'unsigned' if unsigned else 'signed'}. If the image looks wrong, export it as a TIFF."
+    )
+    return unsigned, [note]
 
 
 def _sizes(header: Any) -> dict[str, float]:

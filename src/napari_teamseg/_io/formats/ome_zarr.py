@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from ..._base.errors import InputError, Message, Use
 from ..._image import calibration
 from ..contents import UNDECLARED, Contents, Display, Request, Scene, check_level
 from .palette import hex_color
+from .previews import named_as_previews
 
 METADATA_FILES = ("zarr.json", ".zattrs", ".zarray", ".zgroup")
 
@@ -46,7 +48,19 @@ def scenes(path: Path) -> list[Scene]:
     else:  # bioformats2raw numbers the images of one file
         images = (child.name for child in path.iterdir() if "multiscales" in _ome(child))
         names = sorted(images, key=lambda name: (len(name), name))
+        previews = named_as_previews(_titles(path, names))
+        names = [name for name, is_preview in zip(names, previews, strict=True) if not is_preview]
     return [Scene(name) for name in names or [""]]
+
+
+def _titles(path: Path, groups: list[str]) -> list[str | None]:
+    """What the images in these numbered groups are called, there or in the OME-XML beside them."""
+    listed = {}
+    with suppress(OSError, ElementTree.ParseError):
+        images = ElementTree.parse(path / "OME" / "METADATA.ome.xml").findall("{*}Image")
+        listed = {str(number): image.get("Name") for number, image in enumerate(images)}
+    described = ((_ome(path / group)["multiscales"] or [{}])[0] for group in groups)
+    return [own.get("name") or listed.get(g) for g, own in zip(groups, described, strict=True)]
 
 
 def contents(request: Request) -> Contents:
@@ -71,7 +85,7 @@ def contents(request: Request) -> Contents:
     check_level(level, len(datasets))
     arrays: list[Any] = [node[dataset["path"]] for dataset in datasets]
     axes, further = _axes(image)
-    letters = [_letter(axis) for axis in axes]
+    letters = _letters(axes)
     channels = ome.get("omero", {}).get("channels", [])
     colors = tuple(hex_color(channel.get("color")) for channel in channels)
     described = {
@@ -112,7 +126,7 @@ def _contents(arrays: list[Any], level: int, axes: list[dict[str, Any]], **more:
         shapes=tuple(tuple(each.shape) for each in arrays),
         dtype=np.dtype(array.dtype).newbyteorder("="),
         chunks=tuple(array.chunks),
-        axes="".join(_letter(axis) for axis in axes),
+        axes=_letters(axes),
         **more,
     )
 
@@ -145,7 +159,7 @@ def _axes(image: dict[str, Any]) -> tuple[list[dict[str, Any]], list[dict[str, A
     if not any(axis.get("unit") for axis in axes):  # then the way to another system calibrates it
         for step in _steps(image):
             target = systems.get(name(step.get("output")), ())
-            if name(step.get("input")) == own and [*map(_letter, target)] == [*map(_letter, axes)]:
+            if name(step.get("input")) == own and _letters(target) == _letters(axes):
                 return list(target), [step]
     return axes, []
 
@@ -154,9 +168,17 @@ def _steps(owner: dict[str, Any]) -> list[dict[str, Any]]:
     return list(owner.get("coordinateTransformations", ()))
 
 
-def _letter(axis: dict[str, Any]) -> str:
-    by_name = _BY_NAME.get(str(axis.get("name")).lower(), UNDECLARED)
-    return _BY_TYPE.get(str(axis.get("type")), by_name)
+def _letters(axes: Sequence[dict[str, Any]]) -> str:
+    """By their type, or else their name. Axes in space that are not z, y or x go by their order."""
+    named = [_BY_NAME.get(str(axis.get("name")).lower(), UNDECLARED) for axis in axes]
+    letters = [_BY_TYPE.get(str(a.get("type")), n) for a, n in zip(axes, named, strict=True)]
+    space = [d for d, axis in enumerate(axes) if axis.get("type") == "space" or letters[d] in "ZYX"]
+    if len(space) in (2, 3):
+        unnamed = [d for d in space if letters[d] not in "ZYX"]
+        free = [letter for letter in "ZYX" if letter not in letters]
+        for d, letter in zip(reversed(unnamed), reversed(free), strict=False):
+            letters[d] = letter
+    return "".join(letters)
 
 
 def _placement(steps: Iterable[dict[str, Any]], ndim: int) -> tuple[Any, Any]:

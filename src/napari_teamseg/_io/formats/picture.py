@@ -45,7 +45,9 @@ def contents(request: Request) -> Contents:
         kind, stored_mode = image.format, image.mode
         deep = kind == "PNG" and header[_PNG_DEPTH] == 16
         mode, lookup = _mode(image, request.indices)
-        n_channels = _PNG_CHANNELS[header[_PNG_TYPE]] if deep else len(mode)
+        clear = image.info.get("transparency")  # in a deep PNG, the one colour that is transparent
+        n_stored = _PNG_CHANNELS[header[_PNG_TYPE]] if deep else len(mode)
+        n_channels = n_stored + (deep and clear is not None)
         shape = (image.height, image.width, n_channels)
         x_dpi, y_dpi = image.info.get("dpi", (0, 0))
         n_frames = getattr(image, "n_frames", 1)
@@ -57,9 +59,15 @@ def contents(request: Request) -> Contents:
     @cache
     def pixels() -> NDArray[Any]:
         if deep:  # Pillow would cut 16-bit colour down to 8 bits
-            values = imagecodecs.png_decode(path.read_bytes())
-            return np.atleast_3d(values)[..., :n_channels]
+            values = np.atleast_3d(imagecodecs.png_decode(path.read_bytes()))[..., :n_stored]
+            if clear is None:
+                return values
+            return np.dstack([values, np.any(values != clear, axis=-1) * np.uint16(2**16 - 1)])
         with opened(path) as image:
+            if mode == "PA":
+                return np.dstack([np.asarray(image), np.asarray(image.convert("RGBA"))[..., 3]])
+            if stored_mode == "L" and clear is not None:  # Pillow scales few bits up, but not this
+                image.info["transparency"] = clear * 255 // (2 ** header[_PNG_DEPTH] - 1)
             return np.asarray(image if image.mode == mode else image.convert(mode)).reshape(shape)
 
     def read(box: Box) -> NDArray[Any]:
@@ -91,7 +99,7 @@ def _mode(image: ImageFile.ImageFile, indices: bool) -> tuple[str, NDArray[np.ui
         table = without_grey_columns(table[:, [layout.index(band) for band in "RGB"]])
         grey = table.shape[1] == 1
         if indices and not grey:
-            return "P", None
+            return "PA" if image.has_transparency_data else "P", table
         if not indices and not image.has_transparency_data and is_lookup_table(table):
             return "P", None if is_identity(table) else table
     return ("L" if grey else "RGB") + ("A" if image.has_transparency_data else ""), None

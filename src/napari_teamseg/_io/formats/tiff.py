@@ -38,12 +38,11 @@ from .assemble import position_name, positions
 from .decoding import check_room
 from .tiff_colors import with_colours
 from .tiff_dialects import described
+from .tiff_gaps import with_gaps
+from .tiff_images import check_is_tiff, doubts, specimens
 
 # Up to this size, decoding a whole level once is quicker than fetching its tiles one by one.
 LARGEST_WHOLE_BYTES = 2**26
-# A further image with less than this share of the first one's pixels may be a preview.
-PREVIEW_SHARE = 0.25
-_PREVIEW_NAME = re.compile(r"thumbnail|label|macro|(.* )?(thumbnail|label|macro|overview) image")
 _POSITIONS = "PMR"  # tifffile's axes for stage positions and the tiles of a mosaic
 _SPANNING = ("ome", "mmstack")  # kinds of series whose planes may lie in several files
 _LOSSY = (COMPRESSION.JPEG, COMPRESSION.OJPEG)
@@ -107,27 +106,19 @@ def _beside(path: Path, name: str) -> Path:
 
 def _images(tiff: Any, path: Path) -> list[tuple[Any, dict[str, int]]]:
     """The separate images, each as a series and a position in it."""
+    check_is_tiff(tiff, path)
     # Each file of an OME data set lists the images of all its files.
     every, real = _is_companion(path), os.path.realpath(path)
     own = [series for series in tiff.series if every or real in _files(series)]
     if not own:
         raise InputError("it holds no image. Copy or export it again.")
-    images = [own[0], *(series for series in own[1:] if not _is_preview(series, own[0]))]
     return [
         (image, position)
-        for image in images
+        for image in specimens(tiff, own)
         for position in positions(
             {a: n for a, n in zip(image.axes, image.shape, strict=True) if a in _POSITIONS}
         )
     ]
-
-
-def _is_preview(series: Any, first: Any) -> bool:
-    if series.keyframe.is_reduced or _PREVIEW_NAME.fullmatch(series.name.lower()):
-        return True
-    if series.kind == "ome" and (series.is_pyramidal or not first.is_pyramidal):
-        return False  # a small position is a position all the same
-    return bool(series.size < PREVIEW_SHARE * first.size or series.name == "Overview")
 
 
 def _contents(tiff: Any, request: Request) -> Contents:
@@ -136,6 +127,8 @@ def _contents(tiff: Any, request: Request) -> Contents:
     series = image.levels[request.level]
     page = series.keyframe
     _check_complete(series)
+    if page.is_tiled:
+        check_room(page.tile, math.prod(page.chunks) * series.dtype.itemsize)
     if "C" in series.axes and "S" in series.axes:
         raise InputError("each of its channels is a colour image. Export one of them.")
 
@@ -145,13 +138,13 @@ def _contents(tiff: Any, request: Request) -> Contents:
     tile["S"] = page.samplesperpixel
     dtype, files = np.dtype(series.dtype).newbyteorder("="), sorted(_files(image))
     # Programs call any fourth channel alpha, so in deeper data it is more likely a measurement.
-    alpha = dtype == np.uint8 and tuple(page.extrasamples) in _ALPHA
+    alpha = (dtype == np.uint8 or request.indices) and tuple(page.extrasamples) in _ALPHA
     colour = page.photometric in (PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR)
     stored = Contents(
         _reader(image, request.level),
         shapes=tuple(tuple(each.shape) for each in image.levels),
         dtype=dtype,
-        chunks=tuple(tile.get(axis, 1) for axis in series.axes),
+        chunks=tuple(int(tile.get(axis, 1)) for axis in series.axes),
         axes="".join(letter if letter in "TZCYX" else UNDECLARED for letter in letters),
         alpha=alpha,
         display=Display(
@@ -160,10 +153,13 @@ def _contents(tiff: Any, request: Request) -> Contents:
         ),
         lossy=page.compression in _LOSSY,
         files=tuple(map(Path, files)) if len(files) > 1 else (),
+        notes=doubts(tiff, image.keyframe),
     )
-    if position:
-        stored = _at(stored, {series.axes.index(axis): index for axis, index in position.items()})
-    return with_colours(described(stored, tiff, image), tiff, page, request.indices)
+    fixed = {series.axes.index(axis): index for axis, index in position.items()}
+    stored = described(_at(stored, fixed) if fixed else stored, tiff, image)
+    stored = with_colours(stored, tiff, page, request.indices)
+    # In a mask or labels, a tile with no bytes is a way to store zeros.
+    return stored if request.indices else with_gaps(stored, image, request.level, fixed)
 
 
 def _at(stored: Contents, position: dict[int, int]) -> Contents:

@@ -44,6 +44,8 @@ def with_colours(stored: Contents, tiff: Any, page: Any, indices: bool) -> Conte
     # In a stack of several channels, a palette is that of one of them.
     if page.photometric == PHOTOMETRIC.PALETTE and not indices and "C" not in stored.axes:
         return _with_palette(stored, tiff, page)
+    if page.photometric == PHOTOMETRIC.PALETTE and stored.alpha and page.samplesperpixel == 2:
+        return _with_palette_and_opacity(stored, page, indices)
     # ImageJ's white zero never counted for a model, so there is nothing to remember of it.
     inverted = page.photometric == PHOTOMETRIC.MINISWHITE and not tiff.is_imagej
     if inverted and stored.dtype.kind in "bu" and page.bitspersample <= _DEEPEST_TABLE:
@@ -52,10 +54,34 @@ def with_colours(stored: Contents, tiff: Any, page: Any, indices: bool) -> Conte
     return stored
 
 
-def _with_palette(stored: Contents, tiff: Any, page: Any) -> Contents:
+def _palette(page: Any) -> NDArray[np.uint8]:
     colormap = page.colormap  # entries should have 16 bits, but some programs write 8
     table = (colormap.T >> 8 if colormap.max() > 255 else colormap.T).astype(np.uint8)
-    table = without_grey_columns(table)
+    return without_grey_columns(table)
+
+
+def _with_palette_and_opacity(stored: Contents, page: Any, indices: bool) -> Contents:
+    table = _palette(page)
+    if indices or is_lookup_table(table) or not stored.axes.endswith("C"):
+        return replace(stored, display=replace(stored.display, lookup=table if indices else None))
+
+    def read(box: Box) -> NDArray[Any]:
+        values = stored.read((*box[:-1], slice(0, 2)))
+        return np.concatenate([table[values[..., 0]], values[..., 1:]], axis=-1)[..., box[-1]]
+
+    n_channels = table.shape[1] + 1
+    return replace(
+        stored,
+        read=read,
+        shapes=tuple((*shape[:-1], n_channels) for shape in stored.shapes),
+        chunks=(*stored.chunks[:-1], n_channels),
+        display=replace(stored.display, rgb=n_channels == 4),
+        converted=True,
+    )
+
+
+def _with_palette(stored: Contents, tiff: Any, page: Any) -> Contents:
+    table = _palette(page)
     ramp = is_lookup_table(table)
     measured = tiff.is_imagej or tiff.is_ome or tiff.is_lsm or tiff.is_sem or tiff.is_fei
     if ramp or measured or stored.dtype.itemsize > 1:

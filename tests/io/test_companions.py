@@ -48,6 +48,13 @@ def test_a_transparent_entry_is_empty(tmp_path, name, clear):
     np.testing.assert_array_equal(patch.values[patch.valid], COLOURS[DRAWN[DRAWN > 0]])
 
 
+def test_a_palette_of_greys_with_a_transparent_entry_gives_its_greys(tmp_path):
+    picture = Image.fromarray((DRAWN + 2) % 3)
+    picture.putpalette([1, 1, 1, 2, 2, 2, 255, 255, 255])
+    picture.save(tmp_path / "a.png", transparency=bytes([255, 200, 0]))
+    np.testing.assert_array_equal(companion(tmp_path / "a.png", "hints")[0], DRAWN)
+
+
 def test_a_pillow_picture_as_hints(tmp_path):
     with Image.open(indexed(tmp_path / "a.png", np.where(DRAWN, DRAWN, 3), 3)) as picture:
         np.testing.assert_array_equal(Source.open(DRAWN, hints=picture).hints, DRAWN)

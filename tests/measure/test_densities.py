@@ -82,6 +82,20 @@ def test_without_glass_white_is_estimated_with_a_warning_or_given(stained, lamp)
     assert "far from its brightest" in measure(*made, Staining(white=(255,) * 3))[1]
 
 
+@pytest.mark.parametrize(
+    ("stain", "blue", "column"),
+    [(BROWN, 0, "od_dab"), (PINK, 0, "od_eosin"), (PINK, 0.2, "od_eosin")],
+)
+def test_a_stain_that_fills_the_field_is_not_white(stain, blue, column):
+    labels = section(glass=0)[1]
+    everywhere = np.multiply(0.4, stain) + np.multiply(blue, BLUE)
+    density = everywhere + 0.6 * (labels == 2)[..., None] * BLUE
+    image = np.random.default_rng(0).normal(240 * 10**-density, 1).round().astype(np.uint8)
+    table, notes = measure(image, labels)
+    np.testing.assert_allclose(table.loc[2:, column], 0.4, atol=0.03)
+    assert "No empty glass" in notes
+
+
 def test_padding_is_not_white():
     image, labels = section(lamp=235)
     image[:16], labels[:16] = 255, 0

@@ -7,18 +7,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.optimize import nnls
 
 from .._base.boxes import Shape
 from .._base.errors import Message, Use
 from .._image.background import find_glass
 from .._image.patch import Patch
 from .._image.sampling import some_pixels
-from .stains import RANGES, unit_vectors
+from .stains import DAB, EOSIN, HAEMATOXYLIN, RANGES, unit_vectors
 
 GIVEN, GLASS, TISSUE = "given", "glass", "palest tissue"
 
 _PALEST = 0.01  # the share of the pixels that stands in for glass where there is none
-_SAME_HUE = 0.85  # the cosine between two tints that count as one
+_OTHER_HUE = 0.5  # of a tint: if a stain leaves more than this unexplained, it is not the cause
+_DEEP = 0.75  # weakest over strongest of R, G and B: a tint below this is seldom a lamp's
 _TINTED = 0.06  # of a counterstain's density; a white-balanced camera's glass has less
 _GRAINY = 0.02  # of the light: a counterstain varies by more than this from pixel to pixel
 _REMEDY = Use("white", None, "with the values of an empty field under the same light")
@@ -37,7 +39,7 @@ def find_white(patches: Sequence[Patch], frame: Shape) -> White:
     if len(glass):
         level = np.median(glass, axis=0)
         middle_half = np.ptp(np.quantile(glass, [0.25, 0.75], axis=0), axis=0)
-        if _counterstain(level).max() < _TINTED:
+        if _stain_in(level).max() < _TINTED:
             return White(level, GLASS)
         if np.all(middle_half / 1.35 <= _GRAINY * level):  # as a standard deviation
             doubt = (
@@ -55,7 +57,7 @@ def find_white(patches: Sequence[Patch], frame: Shape) -> White:
         "No empty glass is in view, so white was estimated from the palest tissue. The stain "
         "densities may all be off by the same amount."
     )
-    unstained = np.minimum(level * 10 ** _counterstain(level), most)
+    unstained = np.minimum(level * 10 ** _stain_in(level), most)
     return White(unstained, TISSUE, (Message(doubt, _REMEDY),))
 
 
@@ -69,18 +71,18 @@ def _glass_pixels(patches: Sequence[Patch], frame: Shape) -> NDArray[Any]:
     return np.asarray(pixels[np.all((pixels >= low) & (pixels <= high), axis=1)])
 
 
-def _counterstain(colour: NDArray[Any]) -> NDArray[np.float64]:
-    """The densities in red, green and blue of the haematoxylin or eosin that tints grey so.
-
-    Not of DAB, whose tint is that of a warm lamp.
-    """
+def _stain_in(colour: NDArray[Any]) -> NDArray[np.float64]:
+    """The densities in red, green and blue of the stain that would tint grey so; or zeros."""
     if colour.min() <= 0:
         return np.zeros(3)
+    if colour.min() < _DEEP * colour.max():
+        mixtures = [[HAEMATOXYLIN, EOSIN], [DAB]]
+    else:  # faint DAB has the tint of a warm lamp
+        mixtures = [[vector] for vector in RANGES["H&E"]]
     tint = np.log10(colour).mean() - np.log10(colour)
-    vectors = unit_vectors(RANGES["H&E"])
-    hues = vectors - vectors.mean(axis=1, keepdims=True)
-    lengths = np.linalg.norm(hues, axis=1)
-    along = hues @ tint / lengths
-    best = along.argmax()
-    is_alike = along[best] > _SAME_HUE * np.linalg.norm(tint)
-    return np.asarray(vectors[best] * along[best] / lengths[best]) if is_alike else np.zeros(3)
+    best, least = np.zeros(3), _OTHER_HUE * np.linalg.norm(tint)
+    for vectors in map(unit_vectors, mixtures):
+        amounts, left = nnls((vectors - vectors.mean(axis=1, keepdims=True)).T, tint)
+        if left < least:
+            best, least = amounts @ vectors, left
+    return best

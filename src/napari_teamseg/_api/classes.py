@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,13 +12,14 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from .._base.checks import whole_number, yes_or_no
-from .._base.errors import Use
+from .._base.errors import InputError, Use
 from .._base.files import check_ending
 from .._base.words import plural
 from .._core.options import Auto
 from .._image.rois import Rois
 from .._io import label_file, model_file
 from .._measure.check import draw
+from .._measure.stains import Staining
 from .._measure.table import Measurement, ModelInfo, measure, table
 from .._measure.tally import shares
 from .._model.data import ModelData
@@ -282,7 +283,14 @@ class Result:
         self._table_of = model
         return self._table
 
-    def measure(self, rois: Any = None, intensities: bool = False) -> pd.DataFrame:
+    def measure(
+        self,
+        rois: Any = None,
+        intensities: bool = False,
+        *,
+        stains: str | Mapping[str, Sequence[float]] = "auto",
+        white: Sequence[float] | None = None,
+    ) -> pd.DataFrame:
         """Count the labels as they are now, in the whole image or in each ROI.
 
         Parameters
@@ -295,7 +303,13 @@ class Result:
         intensities : bool, default False
             Add ``mean_<channel>`` for each channel, from the image as it is stored. Bright-field
             RGB also gets the mean optical densities ``od_haematoxylin``, ``od_eosin`` and
-            ``od_dab``.
+            ``od_dab``, which are empty for a stain that is not there. The columns ``stains``,
+            ``white`` and ``white_from`` say how they were worked out.
+        stains : str or mapping, default "auto"
+            The stains to unmix: "auto" to detect them, "H&E", "H-DAB", or up to three names with
+            each one's optical density in red, green and blue.
+        white : sequence of 3 numbers, optional
+            The image's red, green and blue where nothing absorbs. The default is its empty glass.
 
         Returns
         -------
@@ -316,7 +330,11 @@ class Result:
         [[7.0, 0.5], [7.0, 0.5]]
         """
         intensities = yes_or_no("intensities", intensities)
-        found, notes = self._measured(open_rois(rois, self._data.source), intensities)
+        given: Any = (stains.items() if isinstance(stains, Mapping) else stains, white)
+        staining = Staining(*given)
+        if staining != Staining() and not intensities:
+            raise InputError("stains and white serve the densities.", Use("intensities", True))
+        found, notes = self._measured(open_rois(rois, self._data.source), intensities and staining)
         warn(notes)
         return table(found, saved=rois is not None or intensities)
 
@@ -417,7 +435,9 @@ class Result:
         model = data_of(self._model)
         return ModelInfo.of(model, model_file.checksum_of(model), self._is_own)
 
-    def _measured(self, rois: Rois | None, intensities: bool) -> tuple[Measurement, list[str]]:
+    def _measured(
+        self, rois: Rois | None, intensities: bool | Staining
+    ) -> tuple[Measurement, list[str]]:
         found, notes = measure(self.labels, self._data.source, self._info(), rois, intensities)
         return self._described(found), notes
 

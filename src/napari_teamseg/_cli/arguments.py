@@ -41,6 +41,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         arguments = segment.parse_intermixed_args(words[1:])
     else:
         arguments = parser.parse_args(words)
+    if (arguments.stains, arguments.white) != ("auto", "glass") and not arguments.intensities:
+        segment.error("--stains and --white serve the stain densities: add --intensities")
     if arguments.model is not None:
         fixed = [name for name in FIT_OPTIONS if name not in ("n_regions", "smoothness")]
         if given := [name for name in fixed if getattr(arguments, name) is not None]:
@@ -183,6 +185,13 @@ def _add_table_flags(parser: argparse.ArgumentParser) -> None:
         help="labels that count in no share, such as glass; default: the saved model's",
     )
     add("--intensities", action="store_true", help="add mean intensities and optical densities")
+    add(
+        "--stains",
+        default="auto",
+        metavar="TEXT",
+        help="to unmix: auto, H&E, H-DAB, or vectors as in 'haematoxylin=0.65,0.70,0.29; red=...'",
+    )
+    add("--white", default="glass", metavar="R,G,B", help="for densities; default: the glass's")
 
 
 def _add_run_flags(parser: argparse.ArgumentParser) -> None:

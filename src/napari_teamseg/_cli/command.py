@@ -66,6 +66,7 @@ def _run(arguments: argparse.Namespace) -> tuple[Batch, pd.DataFrame | None]:
 
 def _batch(arguments: argparse.Namespace) -> Batch:
     from .._io import model_file
+    from .._measure.stains import Staining, parse_white
     from .._study.batch import Batch
     from .._study.records import Reading, Settings
 
@@ -92,6 +93,7 @@ def _batch(arguments: argparse.Namespace) -> Batch:
         ),
         exclude_glass=bool(glass),
         intensities=arguments.intensities,
+        staining=Staining(arguments.stains, parse_white(arguments.white)),
         geojson=arguments.geojson,
         tiled=arguments.tiled or arguments.scheduler is not None,
         separately=arguments.separately,

@@ -26,6 +26,7 @@ from .._model import legend
 from .._model.data import ModelData
 from .._model.legend import Legend, default_name
 from .check import Answers
+from .stains import Staining
 from .tally import Counts, Tally, shares, tally
 
 Columns = dict[str, NDArray[Any]]
@@ -106,12 +107,13 @@ class Rows:
     frames: list[int]
     rois: list[str | int] | None = None
     means: dict[str, list[list[float]]] = field(default_factory=dict)
+    staining: dict[str, list[str]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, found: Tally) -> Rows:
         means = {name: values.tolist() for name, values in found.means.items()}
         rois = None if found.rois is None else list(found.rois)
-        return cls(found.pixels.tolist(), list(found.frames), rois, means)
+        return cls(found.pixels.tolist(), list(found.frames), rois, means, found.staining)
 
     @property
     def total(self) -> NDArray[np.int64]:
@@ -172,18 +174,18 @@ def measure(
     source: Source,
     model: ModelInfo,
     rois: Rois | None = None,
-    intensities: bool = False,
+    intensities: bool | Staining = False,
     progress: Progress = SILENT,
 ) -> tuple[Measurement, list[str]]:
     """Count labels that have the source's axes. Also gives warnings."""
     info, step = ImageInfo.of(source), progress.span(0, 0.5) if rois else progress
-    whole = tally(labels, source, None, intensities and rois is None, step)
+    whole = tally(labels, source, None, rois is None and intensities, step)
     if rois is None:
-        return Measurement(info, model, Rows.of(whole)), []
+        return Measurement(info, model, Rows.of(whole)), list(whole.notes)
     found = tally(labels, source, rois, intensities, progress.span(0.5, 1))
     if not len(found.pixels):
         raise InputError("The ROI image is 0 throughout. Give each ROI's pixels a number from 1.")
-    names, notes = found.rois or (), list(rois.notes)
+    names, notes = found.rois or (), [*rois.notes, *found.notes]
     counted = np.nansum(shares(found.pixels[:, 1:], model.ignored), axis=1) > 0
     filled = {name for name, has_shares in zip(names, counted, strict=True) if has_shares}
     if empty := [name for name in dict.fromkeys(names) if name not in filled]:
@@ -212,8 +214,9 @@ def columns(found: Measurement, answers: Answers | None = None, *, saved: bool =
         whole |= _checked(whole, answers, found.model)
         if found.by_roi is not None:  # a check is of the whole image, which gets rows for it
             made = stacked([made, whole | {"roi": _filled(whole, found.image.whole)}])
+    staining = {name: made.pop(name) for name in (found.by_roi or found.whole).staining}
     if not saved:
-        return made
+        return made | staining
     remarks: dict[str, object] = {
         "image": found.image.name,
         "roi": found.image.whole,
@@ -226,7 +229,8 @@ def columns(found: Measurement, answers: Answers | None = None, *, saved: bool =
         "estimated_on": "" if found.model.is_own else OTHER_IMAGES,
     }
     remarks |= {name: value for name, value in optional.items() if value}
-    return made | {name: _filled(made, v) for name, v in remarks.items() if name not in made}
+    made |= {name: _filled(made, v) for name, v in remarks.items() if name not in made}
+    return made | staining
 
 
 def stacked(parts: Sequence[Mapping[str, NDArray[Any]]]) -> Columns:
@@ -295,6 +299,7 @@ def _regions(found: Measurement, rows: Rows) -> Columns:
         made["left_out_pixels"] = by_row(left_out)
         made["left_out_proportion"] = by_row(left_out / np.maximum(counts.sum(axis=1), 1))
     made |= {name: wide(means, math.nan).ravel() for name, means in rows.means.items()}
+    made |= {name: by_row(texts, object) for name, texts in rows.staining.items()}
     shown = by_region((labels <= k) | pixels.any(axis=0))
     return {name: values[shown] for name, values in made.items()}
 

@@ -14,7 +14,9 @@ from .._base.progress import SILENT, Progress
 from .._image.arrays import read_box
 from .._image.rois import Part, Rois
 from .._image.source import Source
+from .densities import USUAL_COLUMNS
 from .intensities import Intensities
+from .stains import Staining
 
 Counts = NDArray[np.int64]
 
@@ -47,6 +49,10 @@ class Tally:
     frames: Sequence[int]
     rois: Sequence[str | int] | None = None
     means: dict[str, NDArray[np.float64]] = field(default_factory=dict)
+    staining: dict[str, list[str]] = field(default_factory=dict)
+    """Columns that say, for each row, which stains and which white gave the densities."""
+    notes: tuple[str, ...] = ()
+    """Warnings about the intensities."""
 
     @classmethod
     def of_frames(cls, counts: Counts, source: Source) -> Tally:
@@ -56,10 +62,21 @@ class Tally:
 
 
 def tally(
-    labels: Any, source: Source, rois: Rois | None, intensities: bool, progress: Progress = SILENT
+    labels: Any,
+    source: Source,
+    rois: Rois | None,
+    intensities: bool | Staining,
+    progress: Progress = SILENT,
 ) -> Tally:
-    """Count labels that have the source's axes, piece by piece. They may be lazy."""
-    values = Intensities.of(source) if intensities else None
+    """Count labels that have the source's axes, piece by piece. They may be lazy.
+
+    ``intensities`` adds the mean of each channel and stain. True stands for ``Staining()``.
+    """
+    values = None
+    if intensities:
+        staining = intensities if isinstance(intensities, Staining) else Staining()
+        values = Intensities.of(source, staining, progress.span(0, 0.1))
+        progress = progress.span(0.1, 1)
     columns = values.columns if values else ()
     # For each label: its pixels, those of them that have values, and the sum of each column.
     none = np.zeros((2 + len(columns), 1))
@@ -85,12 +102,19 @@ def tally(
     found = np.zeros((len(none), len(keys), width))
     for row, key in enumerate(keys):
         found[:, row, : sums[key].shape[1]] = sums[key]
-    means = found[2:] / np.where(found[1] > 0, found[1], np.nan)
+    frames = [frame for frame, _ in keys]
+    means = dict(zip(columns, found[2:] / np.where(found[1] > 0, found[1], np.nan), strict=True))
+    densities = values.densities if values else None
+    if densities:
+        channels = {name: means[name] for name in means if name not in densities.columns}
+        means = channels | dict.fromkeys(USUAL_COLUMNS, np.full(found[0].shape, np.nan)) | means
     return Tally(
         found[0].astype(np.int64),
-        [frame for frame, _ in keys],
+        frames,
         None if rois is None else [rois.name(roi) for _, roi in keys],
-        dict(zip(columns, means, strict=True)),
+        means,
+        densities.described(frames) if densities else {},
+        values.notes if values else (),
     )
 
 

@@ -21,6 +21,7 @@ from .._base.progress import SILENT, Progress
 from .._image.rois import Rois
 from .._image.source import Source
 from .._measure.check import Answers
+from .._measure.stains import Staining
 from .._measure.table import OTHER_IMAGES, Measurement, ModelInfo, measure, table
 from .._measure.tally import Counts
 from .._model import legend
@@ -94,7 +95,7 @@ class State(NamedTuple):
         return self.info.to_core_axes(data)
 
     def table(
-        self, source: Source, rois: Rois | None, intensities: bool, progress: Progress
+        self, source: Source, rois: Rois | None, intensities: bool | Staining, progress: Progress
     ) -> tuple[pd.DataFrame, list[str]]:
         """The table as it is saved, and warnings. Any thread can run it."""
         model = ModelInfo.of(self.model, checksum_of(self.model))

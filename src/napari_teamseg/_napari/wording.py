@@ -17,6 +17,8 @@ _PHRASES = {
     "n_colors": "set Colours to {}",
     "out": "preview the area in view or segment the whole image to a folder",
     "spacing": "type {} under Pixel size",
+    "stains": "fill in Stains",
+    "white": "fill in White",
 }
 
 

@@ -266,7 +266,12 @@ class Workspace:
         study = recovery.new_study()
         if like is not None:
             old, new = like.contents.settings, study.contents.settings
-            settings = replace(new, exclude_glass=old.exclude_glass, intensities=old.intensities)
+            settings = replace(
+                new,
+                exclude_glass=old.exclude_glass,
+                intensities=old.intensities,
+                staining=old.staining,
+            )
             study.load(Contents(settings))
         study.changed.connect(self.update)
         return study

@@ -21,6 +21,7 @@ from .._io.companions import checked_pixels
 from .._io.contents import UnreadableError
 from .._io.formats import NAMES
 from .._io.read import check_axes, check_spacing
+from .._measure.stains import stains_text, white_text
 from .._model import legend
 from .._model.data import ModelData
 from .._tiled.store import status
@@ -345,6 +346,8 @@ class Batch:
                 for name in ("separately", "intensities", "exclude_glass")
             },
             "ignore": self.ignore,
+            "stains": stains_text(settings.staining.stains),
+            "white": white_text(settings.staining.white),
         }
         plain = json.loads(json.dumps(found, default=vars))
         return {f"--{name.replace('_', '-')}": value for name, value in plain.items()}

@@ -67,6 +67,11 @@ INDEX, RUN = "study.json", "run.json"
 
 _MOST_SEARCHED = 50  # folders beside a folder of results in which its images are looked for
 
+_OLD_DENSITIES = Note(
+    "Its stain densities are those of version 0.2, which could take eosin for DAB and did not "
+    "allow for the lamp. Measure it again before you use them."
+)
+
 
 def holds_earlier(folder: Path) -> bool:
     return (folder / INDEX).is_file() or (folder / RECORDS / RUN).is_file()
@@ -459,6 +464,8 @@ def _add_result(
     study: StudyData, name: str, result: ImageResult, raw: ResultData, is_current: bool
 ) -> None:
     contents, image = study.contents, study.image(name)
+    if "od_dab" in (result.measurement.by_roi or result.measurement.whole).means:
+        result = replace(result, row_warnings=(*result.row_warnings, _OLD_DENSITIES))
     result = replace(
         result,
         labels_key=contents.labels_key(image) if is_current else "earlier",

@@ -16,7 +16,7 @@ from .._base.errors import InputError
 from .._base.progress import Progress
 from .._image.arrays import read_box
 from .._measure import check
-from .._measure.intensities import RGB, channel_names
+from .._measure.intensities import channel_names
 from . import answers, drawings, images, results, run
 from .data import StudyData
 from .painting import shape_of
@@ -64,7 +64,7 @@ def surroundings(study: StudyData, point: Point) -> Surroundings:
     top, left = rows.start - y + REACH, columns.start - x + REACH
     values[top : top + part.shape[0], left : left + part.shape[1]] = np.nan_to_num(part)
     names = channel_names(source)
-    is_rgb = tuple(name.lower() for name in names) in (RGB, tuple("rgb"))
+    is_rgb = tuple(name.lower() for name in names) in (("red", "green", "blue"), tuple("rgb"))
     limits = model.fit.encoder.value_range if model else np.quantile(values, [0, 1], (0, 1)).T
     if values.dtype == np.uint8 and is_rgb:
         limits = np.array([[0.0, 255.0]] * 3)

@@ -15,6 +15,7 @@ from typing import Any, Literal
 
 from .._base.errors import Message, Use
 from .._core.options import Options
+from .._measure.stains import Staining
 from .._measure.table import Measurement
 from .._model import legend
 from .._model.data import ModelData
@@ -224,6 +225,7 @@ class Settings:
     reading: Reading = Reading()
     exclude_glass: bool = False
     intensities: bool = False
+    staining: Staining = field(default_factory=Staining)
     geojson: bool = False
     tiled: bool = False
     separately: bool = False
@@ -239,6 +241,11 @@ class Settings:
 
     published: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     """Digests of the table and the model as the study wrote them, which tell an edit."""
+
+    @property
+    def means(self) -> Staining | Literal[False]:
+        """How mean intensities are measured, if they are."""
+        return self.intensities and self.staining
 
 
 @dataclass(frozen=True)
@@ -338,7 +345,7 @@ class Contents:
         return digest(self.fit.id, self.inputs_key(image))
 
     def rows_key(self, image: StudyImage) -> str:
-        return digest(key_of(image.rois), key_of(image.corrections), self.settings.intensities)
+        return digest(key_of(image.rois), key_of(image.corrections), self.settings.means)
 
     def is_own(self, image: StudyImage) -> bool:
         """Whether the model was fitted on this image alone."""

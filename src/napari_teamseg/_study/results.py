@@ -288,7 +288,7 @@ def _measured(
     contents, source, before = study.contents, final.source, result.measurement
     rois = drawings.rois_of(study, image, opened)
     model = ModelInfo.of(final.model, checksum_of(final.model), before.model.is_own)
-    intensities, step = contents.settings.intensities, progress.span(0, 0.8)
+    intensities, step = contents.settings.means, progress.span(0, 0.8)
     if rois or intensities or edits is not None or not final.counts.size:
         found, notes = measure(final.labels, source, model, rois, intensities, step)
     else:

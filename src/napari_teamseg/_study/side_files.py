@@ -17,7 +17,7 @@ from .._base.errors import InputError
 from .._base.words import some
 from .._image.rois import Outlines, Rois
 from .._io.companions import with_companions
-from .._io.rois import SUFFIXES, read_rois
+from .._io.rois import read_rois, roi_stem
 from . import drawings
 from .data import Opened, StudyData
 from .inputs import find_images, folded, stem_of
@@ -43,8 +43,8 @@ class SideFiles:
         for file in files:
             found[folded(stem_of(file))].append(file)
         for file in others if self.kind == "rois" else ():
-            if file.suffix.lower() in SUFFIXES:
-                found[folded(stem_of(file.with_suffix("")))].append(file)
+            if stem := roi_stem(file):
+                found[folded(stem_of(Path(stem)))].append(file)
         return dict(found)
 
     @cached_property

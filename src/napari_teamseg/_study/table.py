@@ -22,7 +22,7 @@ _ORDER = (
     *("image", "frame", "label", "name", "estimated_proportion", "measured_proportion", "pixels"),
     *("area", "volume", "unit", "stroke_agreement", "normalization", "flag", "roi", "ignored"),
     *("left_out_pixels", "left_out_proportion", "edited_pixels", "*"),
-    *("model_checksum", "package_version", "estimated_on"),
+    *("model_checksum", "package_version", "estimated_on", "stains", "white", "white_from"),
 )
 _ALWAYS = ("image", "label", "name", "estimated_proportion", "measured_proportion", "pixels")
 
@@ -101,7 +101,7 @@ def mixed_units(found: pd.DataFrame) -> list[str]:
 
 def _rows(study: StudyData, contents: Contents, image: StudyImage) -> Columns:
     settings, model = contents.settings, contents.model
-    key = image, model, contents.fit, settings.reading, settings.exclude_glass, settings.intensities
+    key = image, model, contents.fit, settings.reading, settings.exclude_glass, settings.means
     if image.name not in study.rows or study.rows[image.name][0] != key:
         found = measurement(contents, image)
         study.rows[image.name] = key, columns(found, answers_of(contents, image, found))

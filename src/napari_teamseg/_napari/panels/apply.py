@@ -72,7 +72,13 @@ class ApplyPanel:
         """As the command would run it. The glass and the intensities come from ``settings``."""
         folder = needed_path(self._images, "the folder that holds the images")
         how = Reading(self._axes.value.strip().upper() or None, 0, typed_sizes(pixel_size))
-        own = Settings(how, settings.exclude_glass, settings.intensities, self._geojson.value)
+        own = Settings(
+            how,
+            settings.exclude_glass,
+            settings.intensities,
+            settings.staining,
+            self._geojson.value,
+        )
         rois = path_in(self._rois)
         return Batch(
             [folder],

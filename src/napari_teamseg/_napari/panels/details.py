@@ -10,10 +10,11 @@ import pandas as pd
 from magicgui.widgets import ComboBox
 from napari.layers import Layer, Shapes
 from qtpy.QtCore import QAbstractTableModel, QModelIndex, Qt
-from qtpy.QtWidgets import QCheckBox, QHeaderView, QLabel, QTableView, QWidget
+from qtpy.QtWidgets import QCheckBox, QHeaderView, QLabel, QLineEdit, QTableView, QWidget
 
 from ..._base.errors import InputError
 from ..._base.progress import Progress
+from ..._measure.stains import Staining, parse_white, stains_text, white_text
 from .. import binding, changes, rois
 from ..export_info import ExportInfo
 from ..frame import Frame
@@ -98,8 +99,16 @@ class DetailsPanel(QWidget):
         self.intensities = QCheckBox("intensities")
         self.intensities.setToolTip(
             "Add each region's mean in each channel, and for bright-field RGB the optical\n"
-            "densities of haematoxylin, eosin and DAB. Copy and Save then have them too."
+            "densities of its stains. Copy and Save then have them too."
         )
+        self.stains, self.white = QLineEdit(), QLineEdit()
+        self.stains.setToolTip("auto, H&E, H-DAB, or vectors: haematoxylin=0.65,0.70,0.29; red=…")
+        self.white.setToolTip("glass, or the red, green and blue where nothing absorbs.")
+        self._staining = row(QLabel("Stains"), self.stains, QLabel("White"), self.white)
+        self._staining.hide()
+        self._typed: Staining | None = None
+        for field in (self.stains, self.white):
+            field.editingFinished.connect(self._on_staining)
         self.view.setObjectName("details")
         self.view.setModel(self._rows)
         self.view.setWordWrap(False)
@@ -112,7 +121,13 @@ class DetailsPanel(QWidget):
         new = button(
             "Draw", "Add a layer to draw the ROIs in, and take up the rectangle.", self._draw
         )
-        fill(self, row(caption, menu.native, new, self.intensities), self._status, self.view)
+        fill(
+            self,
+            row(caption, menu.native, new, self.intensities),
+            self._staining,
+            self._status,
+            self.view,
+        )
         self.intensities.toggled.connect(self._on_intensities)
         frame.refreshed.connect(self._refresh)
         frame.released.connect(self._release)
@@ -125,11 +140,8 @@ class DetailsPanel(QWidget):
 
     def measuring(self, result: ResultLayer) -> Measuring:
         """The whole table as it is this moment, to be worked out in any thread."""
-        workspace, source, means = (
-            self._frame.workspace,
-            result.measured_on,
-            self.intensities.isChecked(),
-        )
+        workspace, source = self._frame.workspace, result.measured_on
+        means = workspace.study.contents.settings.means
         if means and result.source is None:
             raise InputError(
                 f"It is not known which image {result.layer.name!r} belongs to. Untick "
@@ -145,12 +157,18 @@ class DetailsPanel(QWidget):
         """Count again shortly. Until then the rows are greyed, or hidden if they are of others."""
         workspace, layer = self._frame.workspace, self._menu.value
         result, image = workspace.result, workspace.chosen
-        self.intensities.setChecked(workspace.study.contents.settings.intensities)
+        settings = workspace.study.contents.settings
+        self.intensities.setChecked(settings.intensities)
+        self._staining.setVisible(settings.intensities)
+        if settings.staining != self._typed:
+            self._typed = settings.staining
+            self.stains.setText(stains_text(settings.staining.stains))
+            self.white.setText(white_text(settings.staining.white))
         drawn = (
             (changes.version(layer), rois.names_of(layer)) if isinstance(layer, Layer) else layer
         )
         about = result and (result.counted, result.model.legend, result.info)
-        counted = result, about, drawn, image and image.every_plane, self.intensities.isChecked()
+        counted = result, about, drawn, image and image.every_plane, settings.means
         if counted == self._counted:
             return
         self._runner.cancel()
@@ -168,6 +186,11 @@ class DetailsPanel(QWidget):
 
     def _on_intensities(self, wanted: bool) -> None:
         self._frame.workspace.study.set_settings(intensities=wanted)
+
+    def _on_staining(self) -> None:
+        with self._frame.segmenter.reported():
+            staining = Staining(self.stains.text(), parse_white(self.white.text()))
+            self._frame.workspace.study.set_settings(staining=staining)
 
     def _draw(self) -> None:
         workspace, viewer = self._frame.workspace, self._frame.viewer
@@ -199,7 +222,10 @@ class DetailsPanel(QWidget):
         elif isinstance(layer, Shapes) and not layer.nshapes:
             notes = [f"Draw a rectangle, an ellipse or a polygon in {layer.name!r}."]
         self._rows.show(table, rois.names_of(layer))
-        self._status.say("", notes)
+        used = table.reindex(columns=["stains", "white", "white_from"]).dropna().head(1).to_numpy()
+        self._status.say(
+            "".join("Unmixed as {}, with white {} ({}).".format(*r) for r in used), notes
+        )
         self.view.resizeColumnsToContents()
         lines = min(len(table), ROWS_IN_VIEW) + 2  # with the titles and a scroll bar
         self.view.setFixedHeight(lines * self._lines.defaultSectionSize())

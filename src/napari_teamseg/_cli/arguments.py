@@ -30,6 +30,7 @@ examples:
   teamseg segment slide.svs -o results --level 1 --exclude-glass --geojson
   teamseg segment cores/ -o results --model model.json --rois rois/ --intensities
   teamseg segment sections/ -o results -k 4 --resume
+  teamseg segment sections/ -o results -k 4 --samples samples.csv --by diet --specimen mouse
 
 exit status: 0 all done, 1 an image failed, 2 the run could not start or go on, 130 interrupted"""
 
@@ -43,6 +44,10 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         arguments = parser.parse_args(words)
     if (arguments.stains, arguments.white) != ("auto", "glass") and not arguments.intensities:
         segment.error("--stains and --white serve the stain densities: add --intensities")
+    if arguments.specimen and not arguments.by:
+        segment.error("--specimen serves a comparison: add --by")
+    if arguments.by and arguments.separately:
+        segment.error("groups are compared by one model for all images: drop --separately or --by")
     if arguments.model is not None:
         fixed = [name for name in FIT_OPTIONS if name not in ("n_regions", "smoothness")]
         if given := [name for name in fixed if getattr(arguments, name) is not None]:
@@ -95,6 +100,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, argparse.ArgumentParser]:
     _add_model_flags(segment)
     _add_image_flags(segment)
     _add_table_flags(segment)
+    _add_group_flags(segment)
     _add_run_flags(segment)
     return parser, segment
 
@@ -192,6 +198,18 @@ def _add_table_flags(parser: argparse.ArgumentParser) -> None:
         help="to unmix: auto, H&E, H-DAB, or vectors as in 'haematoxylin=0.65,0.70,0.29; red=...'",
     )
     add("--white", default="glass", metavar="R,G,B", help="for densities; default: the glass's")
+
+
+def _add_group_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the groups").add_argument
+    add(
+        "--samples",
+        type=Path,
+        metavar="FILE",
+        help="a CSV or .xlsx sheet with a row for each image; joins the table; adds report.html",
+    )
+    add("--by", default="", metavar="COLUMN", help="compare its groups: comparison.csv, .svg, .png")
+    add("--specimen", default="", metavar="COLUMN", help="pool the images of each; default: none")
 
 
 def _add_run_flags(parser: argparse.ArgumentParser) -> None:

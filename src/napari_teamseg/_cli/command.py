@@ -97,6 +97,8 @@ def _batch(arguments: argparse.Namespace) -> Batch:
         geojson=arguments.geojson,
         tiled=arguments.tiled or arguments.scheduler is not None,
         separately=arguments.separately,
+        by=arguments.by,
+        specimen=arguments.specimen,
     )
     sides = {"mask": arguments.mask, "hints": arguments.hints, "rois": arguments.rois}
     return Batch(
@@ -109,6 +111,7 @@ def _batch(arguments: argparse.Namespace) -> Batch:
         arguments.ignore or [],
         arguments.recursive,
         "resume" if arguments.resume else "overwrite" if arguments.overwrite else "refuse",
+        arguments.samples,
     )
 
 

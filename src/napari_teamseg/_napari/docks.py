@@ -15,11 +15,13 @@ from .._study.data import StudyData
 from .frame import Frame
 from .panels.apply import ApplyPanel
 from .panels.check import CheckPanel
+from .panels.groups import GroupsPanel
 from .panels.inputs import InputsPanel
 from .panels.large import LargePanel
 from .panels.recovery import RecoveryPanel
 from .panels.regions import RegionsPanel
 from .panels.review import ReviewPanel
+from .panels.samples import SamplesPanel
 from .panels.settings import SettingsPanel
 from .panels.steps import PRIMARY, Step, StepsPanel
 from .panels.study import StudyPanel
@@ -30,7 +32,7 @@ from .widgets.layout import Folds, Scroll, button, column, line_up
 if TYPE_CHECKING:
     from napari.viewer import ViewerModel
 
-REGIONS, IMAGES, CHECK = "Regions", "Images", "Check"
+REGIONS, IMAGES, SAMPLES, CHECK, COMPARE = "Regions", "Images", "Samples", "Check", "Compare"
 
 
 class SegmentRegions(Container[Widget]):
@@ -53,6 +55,8 @@ class SegmentRegions(Container[Widget]):
             ReviewPanel(frame),
             CheckPanel(frame),
         )
+        self._samples = SamplesPanel(frame)
+        self._groups = GroupsPanel(frame, self._study, self._review, self._check)
         self._run = _run_button(frame, self.run, self.cancel)
         settings.n_regions.native.layout().addWidget(self._run.native, 1)
         settings.n_regions.native.layout().setStretch(0, 1)
@@ -65,7 +69,9 @@ class SegmentRegions(Container[Widget]):
                 IMAGES: column(
                     self._study, _folds({"For all files": self._study.folded}), self._review
                 ),
-                CHECK: column(_check_button(self._check)),
+                SAMPLES: self._samples,
+                CHECK: column(self._groups.checking, _check_button(self._check)),
+                COMPARE: self._groups,
             }
         )
         fields: list[Any] = [inputs.image, inputs.axes, inputs.level, settings.n_regions]
@@ -77,6 +83,7 @@ class SegmentRegions(Container[Widget]):
         for signal in (
             frame.refreshed,
             self._review.listed,
+            self._groups.compared,
             self._check.active_changed,
             steps.turned,
         ):
@@ -140,7 +147,19 @@ class SegmentRegions(Container[Widget]):
             return Step("add the study's other images…", IMAGES, self._study.add_images)
         if self._review.n_due or study.is_temporary or not segmenter.has_model(study):
             return Step("measure all images", IMAGES, self._study.measure)
-        return Step("check this image", CHECK, self._check.check_image)
+        if not contents.settings.by:
+            load = (
+                self._samples.load if self._steps.page == SAMPLES and not contents.samples else None
+            )
+            return Step(
+                "load the samples…" if load else "say which group each image is in", SAMPLES, load
+            )
+        comparison = self._groups.comparison
+        if self._groups.n_open or (comparison and not comparison.is_checked):
+            return Step("check the study", CHECK, self._groups.check)
+        if self._steps.page != COMPARE:
+            return Step("compare the groups", COMPARE)
+        return Step("write the report", COMPARE, self._groups.report) if comparison else None
 
 
 class ApplyModel(Container[Widget]):

@@ -6,15 +6,12 @@ import numpy as np
 import platformdirs
 from numpy.typing import NDArray
 
-from .._image.source import Source
-from .._io.labels import write_image
 from .._study.inputs import each_scene
 from .file_layers import LayerData, image_layers
+from .sample_study import write_sample_study
 
 MOSAIC_SIZE = 384
 """Large enough for every region to show its mix of colours, small enough to run in a moment."""
-
-_FIELD, _FIELDS = 256, ((256, 0), (256, 256), (0, 0), (0, 256))  # the first has every tissue
 
 _COLORS = np.array([[70, 40, 120], [205, 90, 150], [240, 185, 205], [245, 240, 235]])
 _MIXES = np.array(
@@ -39,17 +36,9 @@ def stained_tissue() -> list[LayerData]:
 
 
 def small_study() -> list[LayerData]:
-    """The first of the stained section's four quarters, which are put in a folder as files."""
-    folder, ((image, _, _),) = (
-        platformdirs.user_cache_path("napari-teamseg") / "fields",
-        stained_tissue(),
-    )
-    folder.mkdir(parents=True, exist_ok=True)
-    paths = [folder / f"field_{number}.ome.tif" for number in range(1, len(_FIELDS) + 1)]
-    for path, (y, x) in zip(paths, _FIELDS, strict=True):
-        if not path.exists():
-            write_image(Source.open(image[y : y + _FIELD, x : x + _FIELD]), True, path)
-    return image_layers(each_scene(paths[:1]))
+    """The first image of a made-up study of fibrosis, which is put in a folder."""
+    folder = platformdirs.user_cache_path("napari-teamseg") / "fibrosis"
+    return image_layers(each_scene(write_sample_study(folder)[:1]))
 
 
 def mosaic() -> list[LayerData]:

@@ -6,7 +6,7 @@ the regions that could be chosen are still the model's, though perhaps renamed o
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -125,9 +125,14 @@ def of_whole_image(
         for points in in_force(contents, image)
         if points.said and points.id in labels and (points.order is None or image.rois is None)
     ]
+    return joined(parts)
+
+
+def joined(parts: Sequence[Answers]) -> Answers | None:
+    """None if there is no answer."""
     if not any(len(part.given) for part in parts):
         return None
-    joined = (
-        np.concatenate([getattr(p, n) for p in parts]) for n in ("labels", "given", "weights")
+    fields = ("labels", "given", "weights")
+    return Answers(
+        parts[0].pixels, *(np.concatenate([getattr(p, n) for p in parts]) for n in fields)
     )
-    return Answers(pixels, *joined)

@@ -25,10 +25,21 @@ from .._measure.stains import stains_text, white_text
 from .._model import legend
 from .._model.data import ModelData
 from .._tiled.store import status
-from . import files, images, opening, regions, run, side_files
+from . import files, images, opening, regions, run, samples, side_files
 from .data import StudyData
 from .fit import Fitting, take_model
-from .inputs import ENDINGS, MODEL, STORE, TABLE, Input, each_scene, find_images, fingerprint
+from .inputs import (
+    ENDINGS,
+    MODEL,
+    REPORT,
+    REPORTED,
+    STORE,
+    TABLE,
+    Input,
+    each_scene,
+    find_images,
+    fingerprint,
+)
 from .publish import publish, was_edited
 from .records import FitRecord, Reading, Settings, StudyImage, digest
 from .side_files import Kind, SideFiles
@@ -57,6 +68,7 @@ class Batch:
     ignore: Sequence[int] = ()
     recursive: bool = False
     existing: Existing = "refuse"
+    samples: Path | None = None
     say: run.Say = lambda line: None
 
     failures: dict[str, str] = field(default_factory=dict)
@@ -91,6 +103,7 @@ class Batch:
         names = [name for name in study.contents.images if name not in self.failures]
         notes = run.run(study, progress.span(_FITTED, 1), self.say, names)
         self.failures |= run.failures(study)
+        notes += self._report(study)
         self.warnings = list(
             dict.fromkeys([*self.warnings, *run.warnings_of(study, names), *notes])
         )
@@ -118,6 +131,7 @@ class Batch:
                 study.set(regions=self.model.legend)
         study.set(settings=settings)
         self._list(study, inputs, resumes)
+        self._take_samples(study, before.settings if resumes else self.settings)
         listed = list(study.contents.images.values())
         for done, image in enumerate(listed):
             step = progress.span(0, _OPENED / _FITTED).part(done, len(listed))
@@ -137,6 +151,32 @@ class Batch:
         if self.existing != "overwrite":  # another run may have begun here during the fit
             self._check_unused(study, inputs)
         self._clear(study)
+
+    def _take_samples(self, study: StudyData, earlier: Settings) -> None:
+        """A mistake in the sheet or in a column's name shows now, and not after the run."""
+        if self.samples is not None:
+            self.warnings += samples.set_samples(study, self.samples)
+        chosen = self.settings if self.settings.by else earlier
+        by, specimen = (
+            t and samples.titled(study.contents, t) for t in (chosen.by, chosen.specimen)
+        )
+        study.set_settings(by=by, specimen=specimen)
+
+    def _report(self, study: StudyData) -> list[str]:
+        """A report that is there already is kept up to date."""
+        is_there = study.contents.samples and (study.folder / REPORT).exists()
+        if not (self.samples or self.settings.by or is_there):
+            return []
+        from .report import report  # it needs matplotlib, which is slow to import
+
+        by, specimen = study.contents.settings.by, study.contents.settings.specimen
+        try:
+            path, notes = report(study, by or None, (by and specimen) or None)
+        except InputError as error:
+            self.failures[REPORT] = error.message
+            return []
+        self.say(f"Wrote {path}")
+        return notes
 
     def _find(self, sides: list[SideFiles]) -> list[Input]:
         paths, others = find_images(self.inputs, self.recursive)
@@ -238,6 +278,8 @@ class Batch:
             listed = study.contents.images.values()
             for image in listed:
                 files.clear(study, image, ENDINGS)
+            for name in REPORTED if study.contents.samples else ():
+                (study.folder / name).unlink(missing_ok=True)
             for name in (TABLE, MODEL):
                 if not was_edited(study, name) or self._is_given_model(study.folder / name):
                     (study.folder / name).unlink(missing_ok=True)
@@ -278,6 +320,7 @@ class Batch:
 
     def _check_unused(self, study: StudyData, inputs: list[Input]) -> None:
         found = [path for path in _results(study.folder, inputs) if not self._is_given_model(path)]
+        found += [p for n in REPORTED if self.samples and (p := study.folder / n).exists()]
         begun = opening.holds_study(study.folder) and self.existing == "refuse"
         if found or begun:
             example = f", such as {found[0].name}" if found else ""

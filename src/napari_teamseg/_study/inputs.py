@@ -25,6 +25,8 @@ ENDINGS = (LABELS, OVERLAY, OUTLINES, STORE, IMAGE_MODEL)
 # Corrections, and the labels that were checked in version 0.2.
 EDITS, CHECKED = "_edits.ome.tif", "_checked.ome.tif"
 TABLE, MODEL, ANSWERS = "proportions.csv", "model.json", "answers.csv"
+REPORT, COMPARISON = "report.html", "comparison"
+REPORTED = (REPORT, *(f"{COMPARISON}.{kind}" for kind in ("csv", "svg", "png")))
 FOLDERS = ("strokes", "masks", "rois", "labels", "removed")
 
 _EXTENSION = re.compile(rf"(\.ome)?\.({'|'.join(map(re.escape, EXTENSIONS))})$", re.IGNORECASE)
@@ -204,7 +206,7 @@ def _listed(folder: Path, recursive: bool) -> Iterator[tuple[Path, bool]]:
             continue
         if holds_results and (
             path.name.endswith((*ENDINGS, EDITS, CHECKED))
-            or path.name in (TABLE, MODEL, ANSWERS, *FOLDERS)
+            or path.name in (TABLE, MODEL, ANSWERS, *REPORTED, *FOLDERS)
         ):
             continue
         if _is_image(path):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import uuid
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -19,7 +19,6 @@ from .._measure import check
 from .._measure.intensities import channel_names
 from . import answers, drawings, images, results, run
 from .data import StudyData
-from .painting import shape_of
 from .records import Contents, PointSet, Shape4, StudyImage
 
 N_POINTS = 100
@@ -40,6 +39,14 @@ class Point(NamedTuple):
 
     answer: int
     """A label, 0 for none, or `answers.SKIPPED`."""
+
+
+class Wanted(NamedTuple):
+    """Points to draw on one image. `PointSet` says what the last two mean."""
+
+    n_points: int
+    order: tuple[int, ...] | None = None
+    expected: float = 0.0
 
 
 class Surroundings(NamedTuple):
@@ -78,7 +85,7 @@ def of_image(study: StudyData, name: str, progress: Progress) -> list[Point]:
     if not contents.is_labelled(image):
         raise InputError(f"{name} has no current result of the whole image to check. Run it first.")
     if not any(points.order is None for points in answers.in_force(contents, image)):
-        draw(study, name, N_POINTS, np.random.default_rng(0), progress.span(0.3, 1))
+        draw(study, {name: Wanted(N_POINTS)}, np.random.default_rng(0), progress.span(0.3, 1))
     contents, image = study.contents, study.image(name)
     own = [points for points in answers.in_force(contents, image) if points.order is None]
     return [point for points in own for point in listed(contents, image, points)]
@@ -92,56 +99,64 @@ def listed(contents: Contents, image: StudyImage, points: PointSet) -> Iterable[
 
 
 def draw(
+    study: StudyData, wanted: Mapping[str, Wanted], rng: np.random.Generator, progress: Progress
+) -> None:
+    """Add a set of points to each of these images, or if anything fails, to none."""
+    with study.writing(progress):
+        drawn = {
+            name: _drawn(study, study.image(name), own, rng, progress.part(done, len(wanted)))
+            for done, (name, own) in enumerate(wanted.items())
+        }
+
+        def added(image: StudyImage) -> StudyImage:
+            if image.name not in drawn or image.result is None:
+                return image
+            points, labels, n_regions = drawn[image.name]
+            # In the labels of the stored rows, which a merge may have outdated.
+            is_same = len(image.result.measurement.model.regions) == n_regions
+            at_points = {**image.result.at_points, **({points.id: labels} if is_same else {})}
+            result = replace(image.result, at_points=at_points)
+            return replace(image, checks=(*image.checks, points), result=result)
+
+        study.touched.update(drawn)
+        study.update(lambda now: replace(now, images={n: added(i) for n, i in now.images.items()}))
+
+
+def _drawn(
     study: StudyData,
-    name: str,
-    count: int,
+    image: StudyImage,
+    wanted: Wanted,
     rng: np.random.Generator,
     progress: Progress,
-    order: tuple[int, ...] | None = None,
-    expected: float = 0.0,
-) -> None:
-    """Add a set of points to an image.
+) -> tuple[PointSet, tuple[int, ...], int]:
+    """The points, the labels under them, and how many regions those are of.
 
-    Those of its own check are drawn by label. With an ``order`` they are of the whole study's
-    check, and are spread evenly over what is analysed within any ROIs.
+    An image's own points are drawn by label. Those of the whole study's check are spread evenly
+    over what is analysed within any ROIs.
     """
-    with study.writing(progress):
-        contents, image = study.contents, study.image(name)
-        opened = results.opened_or_not(study, image)
-        final = results.with_corrections(study, image, results.load(study, image, opened), opened)[
-            0
-        ]
-        source, rois = final.source, drawings.rois_of(study, image, opened)
+    assert image.result is not None
+    (count, order, expected), found = wanted, image.result.measurement
+    key = study.contents.area_key(image, in_rois=order is not None)
+    points = PointSet(
+        uuid.uuid4().hex[:12], key, found.image.shape, (), (), (), (), order, expected
+    )
+    if not count:
+        return points, (), len(found.model.regions)
+    opened = results.opened_or_not(study, image)
+    final, _ = results.with_corrections(study, image, results.load(study, image, opened), opened)
+    source, rois = final.source, drawings.rois_of(study, image, opened)
 
-        def strata(frame: int, box: Box) -> NDArray[Any]:
-            labels = read_box(final.labels, source.label_axes, frame, box)[..., 0]
-            if order is None:
-                return labels
-            return np.asarray(
-                (labels > 0) & (rois is None or drawings.inside(rois, frame, box)), "u1"
-            )
+    def strata(frame: int, box: Box) -> NDArray[Any]:
+        labels = read_box(final.labels, source.label_axes, frame, box)[..., 0]
+        if order is None:
+            return labels
+        return np.asarray((labels > 0) & (rois is None or drawings.inside(rois, frame, box)), "u1")
 
-        key, shape = contents.area_key(image, in_rois=order is not None), shape_of(source)
-        points = PointSet(uuid.uuid4().hex[:12], key, shape, (), (), (), (), order, expected)
-        if count:
-            assert image.result is not None
-            count = count if order else min(count, int(image.result.measurement.whole.total.sum()))
-            found = check.spread(strata, source, count, rng, progress)
-            points = replace(
-                points,
-                places=tuple(map(tuple, found.places.tolist())),
-                strata=tuple(found.strata.tolist()),
-                sizes=tuple(found.sizes.tolist()),
-            )
-        labels = results.labels_at(final.labels, source, points, rois)
-
-        def added(now: StudyImage) -> StudyImage:
-            assert now.result is not None
-            # In the labels of the stored rows, which a merge may have outdated.
-            is_same = len(now.result.measurement.model.regions) == final.model.n_regions
-            at_points = {**now.result.at_points, **({points.id: labels} if is_same else {})}
-            result = replace(now.result, at_points=at_points)
-            return replace(now, checks=(*now.checks, points), result=result)
-
-        study.touched.add(name)
-        study.update_image(name, added)
+    spread = check.spread(strata, source, min(count, int(found.whole.total.sum())), rng, progress)
+    points = replace(
+        points,
+        places=tuple(map(tuple, spread.places.tolist())),
+        strata=tuple(spread.strata.tolist()),
+        sizes=tuple(spread.sizes.tolist()),
+    )
+    return points, results.labels_at(final.labels, source, points, rois), final.model.n_regions

@@ -75,7 +75,12 @@ def _write(study: StudyData, name: str, content: bytes | None) -> list[str]:
 def _answers(contents: Contents) -> pd.DataFrame:
     """Every answer that was ever given, with the name that its region had."""
     rows = [
-        (image.name, *place, said.regions[label - 1].name, "study" if points.order else "image")
+        (
+            image.name,
+            *place,
+            said.regions[label - 1].name,
+            "image" if points.order is None else "study",
+        )
         for image in (*contents.images.values(), *contents.removed)
         for points in image.checks
         for said in points.said

@@ -236,6 +236,10 @@ class Settings:
     flags: Mapping[str, Any] | None = None
     """Those of the command that began this run, which a resumed one must repeat."""
 
+    by: str = ""
+    specimen: str = ""
+    """The columns of the samples that the dock compares by, and that the report last did."""
+
     in_view: str = ""
     """The image that the dock last showed."""
 
@@ -246,6 +250,14 @@ class Settings:
     def means(self) -> Staining | Literal[False]:
         """How mean intensities are measured, if they are."""
         return self.intensities and self.staining
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """The samples, all as text. The first column names the images as the user did."""
+
+    columns: tuple[str, ...]
+    rows: tuple[tuple[str, ...], ...]
 
 
 @dataclass(frozen=True)
@@ -297,6 +309,8 @@ class Contents:
 
     removed: tuple[StudyImage, ...] = ()
     """Images that were taken out, but hold a person's work."""
+
+    samples: Sheet | None = None
 
     @property
     def painted(self) -> list[str]:

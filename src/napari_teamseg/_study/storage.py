@@ -34,7 +34,7 @@ _TABLES = (
     "CREATE TABLE IF NOT EXISTS images (place INTEGER PRIMARY KEY, value TEXT NOT NULL)",
     "CREATE TABLE IF NOT EXISTS blobs (key TEXT PRIMARY KEY, value BLOB NOT NULL)",
 )
-_RECORDS = ("settings", "regions", "fit", "removed")
+_RECORDS = ("settings", "regions", "fit", "removed", "samples")
 
 
 class StorageError(InputError):

@@ -23,7 +23,8 @@ from .._core.options import Auto, Options
 from .._model import legend
 from .._model.data import ModelData
 from . import images as image_list
-from . import opening, regions, results, review, run, side_files, table
+from . import opening, regions, results, review, run, samples, side_files, study_check, table
+from .compare import compare
 from .data import StudyData
 from .fit import Fitting
 from .storage import BusyError, StorageError
@@ -103,6 +104,22 @@ class Study:
             model = self._model[1]
         self._model = data, model
         return model
+
+    @property
+    def samples(self) -> pd.DataFrame | None:
+        """pandas.DataFrame or None: Which specimen and group each image is of, all as text.
+
+        Set it to a DataFrame, or the path of a CSV or ``.xlsx`` file, with a column ``image``,
+        ``file`` or ``filename``. Its other columns join the `table`. A warning names images that
+        have no row, rows that have no image, and values that differ only in case or spaces.
+        """
+        return samples.as_frame(self._data.contents)
+
+    @samples.setter
+    def samples(self, given: pd.DataFrame | str | os.PathLike[str] | None) -> None:
+        with self._changing() as notes:
+            notes += samples.set_samples(self._data, given)
+        warn(notes)
 
     def paint(self, name: str, hints: Any) -> None:
         """Replace an image's strokes. The next `fit` learns from them.
@@ -223,6 +240,95 @@ class Study:
             ``painted`` and ``checked_points``.
         """
         return review.review(self._current())
+
+    def check(self, n_points: int = 300, seed: int = 0) -> pd.DataFrame:
+        """Random points over all images, for an observer to `answer` without seeing the labels.
+
+        Each specimen gets the same number, so set `samples` first. About 20 each are enough. Points
+        lie inside the ROIs where there are any. Images that have no current result are run first.
+
+        Parameters
+        ----------
+        n_points : int, default 300
+            In all. Asking again gives the same points, and asking for more adds to them. Images
+            that were added since get points of their own in any case.
+        seed : int, default 0
+            Chooses any new points.
+
+        Returns
+        -------
+        pandas.DataFrame
+            In random order: ``image``, ``y`` and ``x`` in the pixels of its labels, ``z`` and ``t``
+            if any image has them, and ``answer``, which is 0 if there is none yet.
+        """
+        data = self._current()
+        opening.claim(data)
+        found = study_check.drawn(data, n_points, seed)
+        warn([*run.save(data), *_failed(run.failures(data))])
+        return study_check.as_frame(data.contents, found)
+
+    def answer(self, points: pd.DataFrame) -> None:
+        """Keep an observer's answers. They correct the shares, and never train the model.
+
+        Parameters
+        ----------
+        points : pandas.DataFrame
+            Rows from `check`, with ``answer`` set to the true label, which may be an ignored one.
+            Rows in which it is 0 or empty change nothing.
+        """
+        with self._changing() as notes:
+            study_check.answer(self._data, points)
+        warn(notes)
+
+    def compare(self, by: str, specimen: str | None = None) -> pd.DataFrame:
+        """Each group's mean share of each region, and its difference from the first group.
+
+        Parameters
+        ----------
+        by : str
+            The column of `samples` that holds the groups. They keep the order of the sheet.
+        specimen : str, optional
+            The column that says which images are of one specimen. They are pooled by area. Without
+            it each image is a specimen.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each region and group: ``label``, ``name``, ``group``, ``n`` (specimens),
+            ``mean`` with its 95 % interval ``low`` to ``high``, ``difference`` with
+            ``difference_low``, ``difference_high`` and Welch's ``p``, and ``checked`` (whether
+            answers have corrected these figures). p is not adjusted for several regions or groups.
+            ``attrs["notes"]`` has all that must be said with it.
+
+        Warns
+        -----
+        TeamsegWarning
+            If the figures are unchecked, images are left out, or a group has one specimen.
+        """
+        found = compare(self._current().contents, by, specimen)
+        warn(found.warnings)
+        return found.table()
+
+    def report(self, by: str | None = None, specimen: str | None = None) -> Path:
+        """Write ``report.html``: one page with the comparison, the overlays and the methods.
+
+        Parameters
+        ----------
+        by, specimen : str, optional
+            As for `compare`. With them, ``comparison.csv``, ``.svg`` and ``.png`` are written too.
+
+        Returns
+        -------
+        pathlib.Path
+            The page, in the study's folder.
+        """
+        from .report import report  # it needs matplotlib, which is slow to import
+
+        data = self._current()
+        opening.claim(data)
+        path, notes = report(data, by, specimen)
+        warn(notes)
+        return path
 
     def __repr__(self) -> str:
         contents = self._data.contents

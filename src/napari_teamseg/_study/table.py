@@ -13,7 +13,7 @@ from .._io import model_file
 from .._measure.check import Answers
 from .._measure.table import OUT_OF_DATE, Columns, Measurement, columns, stacked
 from .._model import legend
-from . import answers
+from . import answers, samples
 from .data import StudyData
 from .records import Contents, StudyImage
 
@@ -37,7 +37,7 @@ def table(study: StudyData) -> pd.DataFrame:
         return pd.DataFrame(columns=list(_ALWAYS))
     made = stacked(parts)
     order = sorted(made, key=lambda name: _ORDER.index(name if name in _ORDER else "*"))
-    return pd.DataFrame({name: made[name] for name in order})
+    return pd.DataFrame({name: made[name] for name in order} | _samples(contents, made))
 
 
 def measurement(contents: Contents, image: StudyImage) -> Measurement:
@@ -54,6 +54,17 @@ def measurement(contents: Contents, image: StudyImage) -> Measurement:
     if image.checks and answers.n_unused(contents, image, found.model.regions):
         flags.append(answers.NOT_APPLIED)
     return replace(found, flags=(*found.flags, *flags)) if flags else found
+
+
+def measured_pixels(image: StudyImage, found: Measurement) -> answers.Numbers:
+    """Of each label of an image's `measurement`: within its ROIs, if it has any."""
+    assert image.result is not None
+    pixels, k = (found.by_roi or found.whole).total, len(found.model.regions)
+    if image.result.in_rois is not None:
+        lookup = legend.lookup(image.result.measurement.model.regions, found.model.regions)
+        heirs = lookup[1 : len(image.result.in_rois) + 1].astype(np.int64) - 1
+        pixels = np.bincount(heirs, image.result.in_rois).astype(np.int64)
+    return np.pad(pixels, (0, max(k - len(pixels), 0)))
 
 
 def labels_at_points(image: StudyImage, found: Measurement) -> dict[str, answers.Numbers]:
@@ -97,6 +108,17 @@ def mixed_units(found: pd.DataFrame) -> list[str]:
         return []
     cause = f"The table mixes units ({', '.join(units)}), so sizes cannot be added up or compared."
     return [Message(cause, "see its unit column", Use("unit", None, "to convert them"))]
+
+
+def _samples(contents: Contents, made: Columns) -> dict[str, list[str]]:
+    """The sheet's columns. One that has the name of a column of the table is renamed."""
+    found: dict[str, list[str]] = {}
+    for title in contents.samples.columns[1:] if contents.samples else ():
+        cells, name = samples.column(contents, title), title
+        while name in made or name in found or name in _ORDER:
+            name = f"sample_{name}"
+        found[name] = [cells.get(image, "") for image in made["image"]]
+    return found
 
 
 def _rows(study: StudyData, contents: Contents, image: StudyImage) -> Columns:

@@ -19,7 +19,7 @@ PRIMARY = (
 class Step(NamedTuple):
     text: str
     page: str
-    do: Callable[[], object] = lambda: None
+    do: Callable[[], object] | None = None
 
 
 class StepsPanel(QWidget):
@@ -59,7 +59,8 @@ class StepsPanel(QWidget):
     def _go(self) -> None:
         if (step := self._next) is not None:
             self.turn_to(step.page)
-            step.do()
+            if step.do is not None:
+                step.do()
 
     def _turn(self, *_: object) -> None:
         for title, page in self._pages.items():

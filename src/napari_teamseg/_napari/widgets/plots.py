@@ -36,7 +36,7 @@ class _Canvas(FigureCanvasQTAgg):
 
 
 class Plots(QWidget):
-    def __init__(self, theme: str) -> None:
+    def __init__(self, theme: str, height: int = HEIGHT) -> None:
         super().__init__()
         self._theme = theme
         self._charts: dict[str, Chart] = {}
@@ -46,7 +46,7 @@ class Plots(QWidget):
         self.tabs.setStyleSheet("QTabBar::tab { min-width: 0; padding: 3px 6px; }")
         self.figure = Figure(layout="constrained")
         self._canvas = _Canvas(self.figure)  # type: ignore[no-untyped-call]
-        self._canvas.setFixedHeight(HEIGHT)
+        self._canvas.setFixedHeight(height)
         self._timer = delayed(self, SETTLE_MS, self.draw)
         self.tabs.tabBarClicked.connect(self._on_click)
         self.tabs.currentChanged.connect(lambda _: self._timer.start())
@@ -69,8 +69,9 @@ class Plots(QWidget):
         self._timer.start()
 
     def set_theme(self, theme: str) -> None:
-        self._theme = theme
-        self._timer.start()
+        if theme != self._theme:
+            self._theme = theme
+            self._timer.start()
 
     def draw(self) -> None:
         self._timer.stop()

@@ -1,0 +1,168 @@
+"""The sample sheet: load it, fill it from subfolders or type it in, and choose its columns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, cast
+
+from qtpy.QtCore import QAbstractTableModel, QModelIndex, QSignalBlocker, Qt
+from qtpy.QtWidgets import QComboBox, QFileDialog, QHeaderView, QLabel, QTableView, QWidget
+
+from ..._study import samples
+from ..._study.records import Contents
+from ..frame import Frame
+from ..widgets.layout import button, fill, row
+from ..widgets.status import banner, show_text
+from ..wording import in_dock
+
+ROWS_IN_VIEW = 8
+EACH_IMAGE = "each image"
+_BLANK = ("group", "specimen")
+
+
+class _Rows(QAbstractTableModel):
+    """A row for each of the study's images."""
+
+    def __init__(self, typed: Callable[[QModelIndex, str], None]) -> None:
+        super().__init__()
+        self._typed = typed
+        self.names: list[str] = []
+        self.titles: list[str] = []
+        self._cells: dict[str, tuple[str, ...]] = {}
+
+    def show(self, contents: Contents) -> None:
+        sheet, names = contents.samples, list(contents.images)
+        titles = list(sheet.columns) if sheet else ["image"]
+        titles += [
+            title for title in _BLANK if set(titles[1:]) <= set(_BLANK) and title not in titles
+        ]
+        rows = samples.match(contents).rows
+        self._cells = {name: sheet.rows[row] for name, row in rows.items()} if sheet else {}
+        if (names, titles) != (self.names, self.titles):
+            self.beginResetModel()
+            self.names, self.titles = names, titles
+            self.endResetModel()
+        self.dataChanged.emit(self.index(0, 0), self.index(len(names) - 1, len(titles) - 1))
+
+    def rowCount(self, parent: object = None) -> int:
+        return len(self.names)
+
+    def columnCount(self, parent: object = None) -> int:
+        return len(self.titles)
+
+    def headerData(self, section: int, orientation: Any, role: int = 0) -> str | None:
+        is_title = role == Qt.ItemDataRole.DisplayRole and orientation == Qt.Orientation.Horizontal
+        return self.titles[section] if is_title else None
+
+    def data(self, index: QModelIndex, role: int = 0) -> str | None:
+        if role not in (Qt.ItemDataRole.DisplayRole, Qt.ItemDataRole.EditRole):
+            return None
+        name = self.names[index.row()]
+        return "".join((name, *self._cells.get(name, ())[1:])[index.column() :][:1])
+
+    def flags(self, index: QModelIndex) -> Qt.ItemFlag:
+        editable = Qt.ItemFlag.ItemIsEditable if index.column() else Qt.ItemFlag(0)
+        return super().flags(index) | editable
+
+    def setData(self, index: QModelIndex, value: Any, role: int = 0) -> bool:
+        self._typed(index, str(value))
+        return True
+
+
+class SamplesPanel(QWidget):
+    def __init__(self, frame: Frame) -> None:
+        super().__init__()
+        self._frame, self._rows, self._notes = frame, _Rows(self._type), banner("samples")
+        self._shown: object = None
+        self.view, self.by, self.specimen = QTableView(), QComboBox(), QComboBox()
+        self.view.setObjectName("samples")
+        self.view.setModel(self._rows)
+        self.view.setToolTip(
+            "Type into a cell. What you type goes into all selected cells of its column."
+        )
+        lines = cast(QHeaderView, self.view.verticalHeader())
+        lines.setDefaultSectionSize(self.fontMetrics().height() + 6)
+        lines.hide()
+        self.view.setFixedHeight((ROWS_IN_VIEW + 2) * lines.defaultSectionSize())
+        cast(QHeaderView, self.view.horizontalHeader()).setStretchLastSection(True)
+        self.by.setToolTip("The column whose groups are compared. The first is the reference.")
+        self.specimen.setToolTip("The column that says which images are of one animal or sample.")
+        for menu in (self.by, self.specimen):
+            menu.setSizeAdjustPolicy(
+                QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
+            )
+            menu.activated.connect(self._choose)
+        tip = "CSV or Excel, with a column image, file or filename."
+        sources = row(
+            button("Load a sheet…", tip, self.load),
+            button(
+                "From subfolders", "Group by folder, and specimen by subfolder.", self._from_folders
+            ),
+        )
+        menus = row(QLabel("Groups"), self.by, QLabel("Specimens"), self.specimen)
+        for place in (1, 3):
+            cast(Any, menus.layout()).setStretch(place, 1)
+        fill(self, sources, self.view, menus, self._notes)
+        frame.refreshed.connect(self._refresh)
+
+    def load(self) -> None:
+        image = self._frame.workspace.chosen
+        start = str(image.path.parent) if image and image.path else ""
+        kinds = "Sample sheets (*.csv *.tsv *.txt *.xlsx);;All files (*)"
+        if path := QFileDialog.getOpenFileName(self, "Sample sheet", start, kinds)[0]:
+            with self._frame.segmenter.reported():
+                notes = samples.set_samples(self._frame.workspace.study, path)
+                self._suggest_columns()
+                known = samples.problems(self._frame.workspace.study.contents, [])
+                self._frame.status.say("Loaded the sheet.", [n for n in notes if n not in known])
+
+    def _from_folders(self) -> None:
+        with self._frame.segmenter.reported():
+            by, *specimen = samples.from_subfolders(self._frame.workspace.study)
+            self._frame.workspace.study.set_settings(by=by, specimen="".join(specimen))
+
+    def _type(self, index: QModelIndex, text: str) -> None:
+        selected = (
+            one for one in (index, *self.view.selectedIndexes()) if one.column() == index.column()
+        )
+        names = list(dict.fromkeys(self._rows.names[one.row()] for one in selected))
+        study, title = self._frame.workspace.study, self._rows.titles[index.column()]
+        if text.strip() or any(self._rows.data(one) for one in self.view.selectedIndexes()):
+            samples.set_cells(study, names, title, [text] * len(names))
+            if title in _BLANK:
+                study.set_settings(**{"by" if title == "group" else title: title})
+
+    def _suggest_columns(self) -> None:
+        """The groups are the column with the fewest values, short of one."""
+        study = self._frame.workspace.study
+        contents, specimen = study.contents, samples.specimen_column(study.contents)
+        assert contents.samples is not None
+        titles = [title for title in contents.samples.columns[1:] if title != specimen]
+        counts = {title: len(set(samples.column(contents, title).values())) for title in titles}
+        by = min(titles, key=lambda title: (counts[title] < 2, counts[title]), default="")
+        kept = contents.settings.by if contents.settings.by in titles else by
+        study.set_settings(by=kept, specimen=specimen or "")
+
+    def _choose(self) -> None:
+        specimen = self.specimen.currentText() if self.specimen.currentIndex() else ""
+        self._frame.workspace.study.set_settings(by=self.by.currentText(), specimen=specimen)
+
+    def _refresh(self) -> None:
+        contents = self._frame.workspace.study.contents
+        by, specimen = contents.settings.by, contents.settings.specimen
+        if (shown := (contents.samples, list(contents.images), by, specimen)) == self._shown:
+            return
+        self._shown, titles = shown, list(contents.samples.columns[1:]) if contents.samples else []
+        self._rows.show(contents)
+        self.view.resizeColumnToContents(0)
+        for menu, items, chosen in (
+            (self.by, titles, by),
+            (self.specimen, [EACH_IMAGE, *titles], specimen or EACH_IMAGE),
+        ):
+            with QSignalBlocker(menu):
+                menu.clear()
+                menu.addItems(items)
+                menu.setCurrentIndex(menu.findText(chosen))
+        used = [title for title in (by, specimen) if title in titles]
+        notes = samples.problems(contents, used) if contents.samples else []
+        show_text(self._notes, "\n".join(map(in_dock, notes)))

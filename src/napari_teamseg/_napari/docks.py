@@ -228,6 +228,9 @@ class ApplyModel(Container[Widget]):
         frame, path = self._frame, path_in(self._apply.file)
         assert frame is not None
         self._show_fields()
+        if not self._apply.is_for_folder and frame.workspace.shows_only_study:
+            frame.workspace.shows_only_study = False
+            frame.on_layers()
         frame.refresh()
         if path is not None and path.is_file():  # and not one that is still being typed
             with frame.segmenter.reported():

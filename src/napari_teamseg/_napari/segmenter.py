@@ -279,7 +279,8 @@ class Segmenter:
         study, saved, shown = image.study, record.result, image.shown
         if saved is None or self.is_long or image.name in study.unsaved:
             return
-        is_newer = study.contents.is_labelled(record) and bool(self.why_outdated(image))
+        is_behind = (shown is not None and shown.role != REGIONS) or bool(self.why_outdated(image))
+        is_newer = study.contents.is_labelled(record) and is_behind
         if shown is not None and image.result is not None and not is_newer:
             return
         with self.reported():

@@ -1,0 +1,88 @@
+"""From a measured study to its figure, in the dock."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+import tifffile
+from qtpy.QtGui import QDesktopServices
+from qtpy.QtWidgets import QFileDialog, QLabel, QSpinBox, QTableView
+
+import napari_teamseg as teamseg
+from napari_teamseg._napari.panels.groups import GroupsPanel
+
+WIDTHS = {"ctrl/a.tif": 16, "ctrl/b.tif": 24, "drug/c.tif": 40, "drug/d.tif": 56}
+
+
+@pytest.fixture
+def opened(tmp_path, picture, plain, open_dock, choose, press):
+    for name, width in WIDTHS.items():
+        (tmp_path / "in" / name).parent.mkdir(parents=True, exist_ok=True)
+        truth = np.tile(np.repeat(np.uint8([1, 2, 3]), [width, 16, 80 - width]), (64, 1))
+        tifffile.imwrite(tmp_path / "in" / name, picture(truth))
+    study = teamseg.Study(tmp_path / "study", tmp_path / "in")
+    study.fit(**plain)
+    study.run()
+    dock = open_dock("Segment regions")
+    choose(tmp_path / "study")
+    press(dock, "Open study")
+    return dock
+
+
+def test_subfolders_a_blind_check_a_dot_and_the_report(
+    opened, press, finish, tmp_path, monkeypatch
+):
+    dock, shown = opened, []
+    monkeypatch.setattr(QDesktopServices, "openUrl", shown.append)
+    assert "which group" in dock.next.text()
+    press(dock, "From subfolders")
+    dock.turn_to("Compare")
+    assert "ctrl: 20.8 %" in dock.text("comparison")
+    assert "unchecked" in dock.text("groups")
+
+    assert dock.next.text() == "Next: check the study"
+    dock.find(GroupsPanel).checking.findChild(QSpinBox).setValue(12)
+    dock.next.click()
+    for _ in range(12):
+        finish(dock)
+        texts = [label.text() for label in dock.native.findChildren(QLabel) if dock.shows(label)]
+        texts += [layer.name for layer in dock.viewer.layers]
+        assert not any(word in text for word in (".tif", "ctrl", "drug") for text in texts)
+        dock.answer(dock.seen())
+    finish(dock)
+    assert "12 of 12 points" in dock.text("precision")
+    dock.next.click()
+    assert "unchecked" not in dock.text("groups") + dock.text("comparison")
+    assert "drug: 50.0 %" in dock.text("comparison")
+
+    plots = dock.find(GroupsPanel).plots
+    plots.draw()
+    dots = next(one for one in plots.figure.axes[0].collections if one.get_gid() == "1")
+    plots.figure.canvas.callbacks.process("pick_event", SimpleNamespace(artist=dots, ind=[1]))
+    finish(dock)
+    assert dock.image.value.name.startswith("d")
+
+    monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(tmp_path / "f"), "PNG"))
+    press(dock, "Save figure")
+    assert (tmp_path / "f.png").read_bytes().startswith(b"\x89PNG")
+    press(dock, "Write report")
+    assert shown[0].fileName() == "report.html"
+    assert pd.read_csv(tmp_path / "study" / "comparison.csv")["checked"].all()
+
+
+def test_groups_can_be_typed_in_or_loaded(opened, press, finish, tmp_path, monkeypatch):
+    opened.turn_to("Samples")
+    cells = opened.find(QTableView, "samples").model()
+    for row, group in enumerate(["007", "007", "x"]):
+        cells.setData(cells.index(row, 1), group)
+        finish(opened)
+    assert "no row for 1 image: d.tif" in opened.text("samples")
+    assert teamseg.Study(tmp_path / "study").samples["group"].tolist() == ["007", "007", "x"]
+
+    (tmp_path / "s.csv").write_text("file;diet\nd;fat\nc;fat\nb;lean\na;lean\n")
+    monkeypatch.setattr(QFileDialog, "getOpenFileName", lambda *_: (str(tmp_path / "s.csv"), ""))
+    press(opened, "Load a sheet")
+    opened.turn_to("Compare")
+    assert "lean: 20.8 %" in opened.text("comparison")
+    assert "-29.2 points" in opened.text("comparison")

@@ -15,7 +15,7 @@ from .._core import team
 from .._core.diagnostics import coinciding
 from .._core.estimate import estimate
 from .._core.fit import Fit
-from .._core.normalize import Reference
+from .._core.normalize.reference import Reference
 from .._core.options import Options
 from .._core.rescale import rescaled
 from .._image.patch import Patch
@@ -74,20 +74,27 @@ def _made_alike(caches: Sequence[ImageCache], options: Options, progress: Progre
         cache.source = match_channels.with_channels(cache.source, channels)
     validation.check_alike([cache.source for cache in caches])
     max_hint = MAX_REGIONS if options.n_regions == "auto" else options.n_regions
-    offset, pixels = None, []
-    shares = budgets([cache.source for cache in caches])
+    offset, count = None, len(caches)
     for index, cache in enumerate(caches):
-        step = progress.span(0, 0.7).part(index, len(caches))
-        cache.prepare(options.evens_illumination, offset, step.span(0, 0.5))
+        cache.prepare(options.evens_illumination, offset, progress.span(0, 0.35).part(index, count))
         cache.source, offset = replace(cache.source, max_hint=max_hint), cache.source.offset
-        if options.normalize is not False and options.method != "paper":
-            pixels.append(cache.pixels(step.span(0.5, 1), shares[index]))
-
     sources, forced = [cache.source for cache in caches], options.normalize is True
-    reference = Reference.of(pixels, sources[0].dtype.kind != "f", forced, progress.span(0.7, 0.85))
-    for index, cache in enumerate(caches if len(caches) > 1 else ()):
-        cache.normalize(reference, forced, progress.span(0.85, 1).part(index, len(caches)))
     origin = FittedImage.of(next((source for source in sources if source.spacing), sources[0]))
+    zooms = [origin.zoom(FittedImage.of(source)) for source in sources]
+
+    reference = None
+    if options.normalize is not False and options.method != "paper":
+        steps = (progress.span(0.35, 0.7).part(index, count) for index in range(count))
+        colors = list(map(ImageCache.colors, caches, steps, budgets(sources), zooms))
+        # A model keeps only so many images, and the painted ones matter most.
+        order = sorted(range(count), key=lambda index: sources[index].hints is None)
+        reference = Reference.of([colors[i] for i in order], forced, progress.span(0.7, 0.85))
+    for index, (cache, zoom) in enumerate(zip(caches, zooms, strict=True)):
+        step = progress.span(0.85, 1).part(index, count)
+        if count == 1 and reference is not None:
+            cache.remove_drift(step)
+        else:
+            cache.normalize(reference, forced, step, zoom)
     return replace(origin, channels=channels.names, reference=reference)
 
 

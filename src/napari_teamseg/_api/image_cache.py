@@ -12,10 +12,13 @@ from .._base.boxes import whole
 from .._base.progress import Progress
 from .._core.estimate import known_codes
 from .._core.fit import Fit
-from .._core.normalize import N_PIXELS, Reference
+from .._core.normalize.colors import ColorSample, Correction
+from .._core.normalize.drift import find_drift
+from .._core.normalize.reference import Match, Reference
+from .._image.exposure import Drift, Exposure
 from .._image.patch import Patch
 from .._image.prepare import exposed, prepare
-from .._image.sampling import budgets, draw_patches, painted_patches, sample_key, some_pixels
+from .._image.sampling import budgets, draw_patches, painted_patches, sample_key
 from .._image.source import Source
 
 _LEAST_PART = 8  # the exposure is judged on at least this part of a sample: 32 small patches
@@ -31,8 +34,14 @@ class ImageCache:
     def __init__(self, source: Source, *, reused: bool = False) -> None:
         self.source, self.reused = source, reused
         self._prepared_for: object = None
-        self._pixels: NDArray[np.float64] | None = None
+        self._forget_colors()
         self._forget()
+
+    def _forget_colors(self) -> None:
+        self.match: Match | None = None
+        """How the correction of the exposure was chosen, if it has been."""
+        self._drift: tuple[Drift | None] | None = None
+        self._colors: dict[float, ColorSample] = {}
 
     def _forget(self) -> None:
         self.whole: Patch | None = None
@@ -48,28 +57,53 @@ class ImageCache:
         if self._prepared_for != (even, offset):
             self.source = prepare(replace(self.source, offset=offset), even, progress)
             self._prepared_for = even, self.source.offset
-            self._pixels = None
+            self._forget_colors()
             self._forget()
 
-    def pixels(self, progress: Progress, share: int | None = None) -> NDArray[np.float64]:
-        """(N, C): some pixels under even light, before any correction of the exposure.
+    def colors(self, progress: Progress, share: int | None = None, zoom: float = 1) -> ColorSample:
+        """The sample on which the exposure is judged: with no correction of it but the drift's.
 
-        They come from the image's ``share`` of a cohort's sample, unless that is too small.
+        It comes from the image's ``share`` of a cohort's sample, unless that is too small.
         """
-        if self._pixels is None:
+        if zoom not in self._colors:
+            self.remove_drift(progress.span(0, 0.5))
             (budget,) = budgets([self.source])
-            patches = self.sample(max(share or budget, budget // _LEAST_PART), 0, 1, progress)
-            self._pixels = (
-                some_pixels(patches, N_PIXELS, even=True) if patches else np.empty((0, 0))
-            )
-        return self._pixels
+            budget = max(share or budget, budget // _LEAST_PART)
+            patches = self.sample(budget, 0, 1, progress.span(0.5, 1))
+            self._colors[zoom] = ColorSample.of(patches, self.source.dtype.kind != "f", zoom)
+        return self._colors[zoom]
 
-    def normalize(self, reference: Reference | None, forced: bool, progress: Progress) -> None:
+    def remove_drift(self, progress: Progress) -> None:
+        """Make the frames of a series alike, and correct nothing else."""
+        if self._drift is None:
+            self._drift = (find_drift(self.source, progress),)
+        self.match = None
+        self._expose(self._drift[0] and Exposure(drift=self._drift[0]), progress.span(1, 1))
+
+    def normalize(
+        self, reference: Reference | None, forced: bool, progress: Progress, zoom: float = 1
+    ) -> None:
         """Bring the image to a model's colours, or with no ``reference`` back to its own."""
-        whole_numbers = self.source.dtype.kind != "f"
-        exposure = None
+        match, exposure = None, None
         if reference is not None:
-            exposure = reference.correction(self.pixels(progress), whole_numbers, forced)
+            colors = self.colors(progress, zoom=zoom)
+            match = reference.match(colors, forced)
+            exposure = self.exposure(match.correction, reference, zoom)
+        self._expose(exposure, progress.span(1, 1))
+        self.match = match
+
+    def exposure(
+        self, correction: Correction, reference: Reference, zoom: float
+    ) -> Exposure | None:
+        """A correction that was found for `colors`, as one that can be applied to the image."""
+        drift = self._drift[0] if self._drift else None
+        if correction.is_none:
+            return drift and Exposure(drift=drift)
+        typical = np.median(self._colors[zoom].pixels, axis=0)
+        gain, shift, typical = (tuple(each.tolist()) for each in (*correction, typical))
+        return Exposure(gain, shift, reference.clumps.pedestal, typical, drift)
+
+    def _expose(self, exposure: Exposure | None, progress: Progress) -> None:
         if exposure != self.source.exposure:
             self.source = exposed(self.source, exposure, progress)
             self._forget()

@@ -258,11 +258,11 @@ def _ready(
     else:
         origin = model.origin
         cache.prepare(model.fit.encoder.even_illumination, origin.offset, progress.span(0, 0.5))
+        zoom, step = origin.zoom(FittedImage.of(cache.source)), progress.span(0.5, 1)
         if not own:
-            cache.normalize(
-                origin.reference, model.options.normalize is True, progress.span(0.5, 1)
-            )
-        zoom = origin.zoom(FittedImage.of(cache.source))
+            cache.normalize(origin.reference, model.options.normalize is True, step, zoom)
+        elif origin.reference is not None and cache.match is None:
+            cache.remove_drift(step)
         models = [replace(model, fit=replace(model.fit, zoom=zoom))]
     return models
 

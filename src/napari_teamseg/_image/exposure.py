@@ -14,36 +14,72 @@ Floats = NDArray[np.float64]
 
 
 @dataclass(frozen=True)
+class Drift:
+    """``gain * value + shift`` for each channel, which makes the frames of a series alike."""
+
+    frames: tuple[int, ...]
+    """Those on which it was measured, rising. For the others it is interpolated."""
+    gains: tuple[tuple[float, ...], ...]
+    shifts: tuple[tuple[float, ...], ...]
+
+    def __str__(self) -> str:
+        gains = np.mean(self.gains, axis=1)
+        return f"drift between frames, contrast x {gains.min():.2f} to {gains.max():.2f}"
+
+    def of(self, values: NDArray[Any], frame: int) -> Floats:
+        gain, shift = (
+            [np.interp(frame, self.frames, channel) for channel in np.transpose(each)]
+            for each in (self.gains, self.shifts)
+        )
+        return np.asarray(values * gain + shift)
+
+
+@dataclass(frozen=True)
 class Exposure:
     """For each channel, ``gain * value + shift``, on the values or on their logarithms."""
 
-    gain: tuple[float, ...]
-    shift: tuple[float, ...]
-    pedestal: float | None
+    gain: tuple[float, ...] = ()
+    """Empty if only the drift is corrected."""
+    shift: tuple[float, ...] = ()
+    pedestal: float | None = None
     """For stains that absorb light: what is added before the logarithm. None: there is none."""
-    typical: tuple[float, ...]
+    typical: tuple[float, ...] = ()
     """The image's median, at which the correction is described."""
+    drift: Drift | None = None
+    """Corrected first. All frames then share the rest."""
 
     def __str__(self) -> str:
-        before = np.array(self.typical)
-        after, above = self.of(np.stack([before, before + 1e-6 * (np.abs(before) + 1e-6)]))
-        slope = np.mean((above - after) / (1e-6 * (np.abs(before) + 1e-6)))
-        return f"median {before.mean():.4g} to {after.mean():.4g}, contrast x {slope:.2f}"
+        parts = [] if self.drift is None else [str(self.drift)]
+        if self.gain:
+            before = np.array(self.typical)
+            step = 1e-6 * (np.abs(before) + 1e-6)
+            after, above = self._shared(np.stack([before, before + step]))
+            slope = np.mean((above - after) / step)
+            parts.append(
+                f"median {before.mean():.4g} to {after.mean():.4g}, contrast x {slope:.2f}"
+            )
+        return "; ".join(parts)
 
-    def of(self, values: NDArray[Any]) -> Floats:
-        """(..., C) values, corrected."""
+    def of(self, values: NDArray[Any], frame: int = 0) -> Floats:
+        """(..., C) values of a frame, corrected."""
+        steady = values if self.drift is None else self.drift.of(values, frame)
+        return self._shared(steady) if self.gain else steady
+
+    def _shared(self, values: NDArray[Any]) -> Floats:
         if self.pedestal is None:
             return np.asarray(values * self.gain + self.shift)
         logs = np.log(np.maximum(values, 0) + self.pedestal)
         return np.asarray(np.exp(logs * self.gain + self.shift) - self.pedestal)
 
-    def applied(self, values: NDArray[Any], origin: tuple[int, int, int]) -> NDArray[Any]:
+    def applied(
+        self, values: NDArray[Any], origin: tuple[int, int, int], frame: int = 0
+    ) -> NDArray[Any]:
         """(Z, Y, X, C) pixels at ``origin``, corrected, in their own type."""
         if values.dtype.kind == "f":
             with np.errstate(all="ignore"):  # pixels that are left out may hold anything
-                return self.of(values).astype(values.dtype)
+                return self.of(values, frame).astype(values.dtype)
         most = np.iinfo(values.dtype).max
-        ends = self.of(np.arange(most + 2)[:, None] - 0.5)
+        ends = self.of(np.arange(most + 2)[:, None] - 0.5, frame)
         out = np.empty_like(values)
         _spread(values, np.ascontiguousarray(ends.T + 0.5, np.float32).clip(0, most), origin, out)
         return out

@@ -81,6 +81,16 @@ def draw_patches(
     return patches
 
 
+def frame_patches(source: Source, frame: int, budget: int, progress: Progress) -> list[Patch]:
+    """About ``budget`` analysed pixels of one frame, from the same places in every frame."""
+    source = source.with_hints(None)
+    if math.prod(source.shape) <= budget:
+        return _read(source, [(frame, whole(source.shape))], budget, progress)
+    grid = Cells(1, source.shape, _patch_shape(source, 1, budget))
+    cells = islice(grid.spread(np.arange(grid.n_cells), 0), _PROBES)
+    return _read(source, ((frame, grid.place(cell)[1]) for cell in cells), budget, progress)
+
+
 def painted_patches(source: Source, budget: int, progress: Progress = SILENT) -> list[Patch]:
     """Patches around the strokes of an image too large to be taken whole, with their hints.
 

@@ -190,7 +190,7 @@ class Source:
             valid = self.glass.tissue(values, valid, corner, progress.span(0.7, 1))[inner]
             values = np.ascontiguousarray(values[inner])
         if self.exposure is not None:
-            values = self.exposure.applied(values, origin)
+            values = self.exposure.applied(values, origin, frame)
         if inside is not None:
             valid = inside if valid is None else np.logical_and(inside, valid, out=inside)
         valid = None if valid is None or valid.all() else np.ascontiguousarray(valid)

@@ -17,7 +17,10 @@ from .._core.classify.classifier import Classifier, Learner
 from .._core.classify.forest import Forest
 from .._core.features import TOP, FeaturePyramid
 from .._core.fit import Fit
-from .._core.normalize import Reference
+from .._core.normalize import blocks
+from .._core.normalize.clumps import Clumps
+from .._core.normalize.colors import Correction
+from .._core.normalize.reference import KnownImage, Reference
 from .._core.options import MAX_SMOOTHNESS, METHODS
 from .._core.quantize.codebooks import N_TEXTURES
 from .._core.quantize.encoder import Encoder
@@ -28,6 +31,7 @@ from .._core.quantize.tree import Tree
 # Refitting on another processor changes a model's last digits, which must not bar a resume.
 _DIGEST_DIGITS = 7
 _LARGEST_WEIGHT = 1e12  # far above any real one, and low enough that no sum overflows
+_CLUMPS = ("means", "covariances", "shares", "ends")
 _FOREST = ("splits", "thresholds", "leaves")
 _SCALING = ("low", "step", "floor", "ceiling", "gain")
 
@@ -103,11 +107,14 @@ def read(entries: Any) -> Fit:
 
 
 def write_reference(reference: Reference) -> dict[str, Any]:
-    arrays = {
-        name: getattr(reference, name).tolist()
-        for name in ("means", "covariances", "shares", "ends")
-    }
-    return {"pedestal": reference.pedestal, **arrays}
+    clumps = reference.clumps
+    arrays = {name: getattr(clumps, name).tolist() for name in _CLUMPS}
+    images = [
+        {"gain": gain.tolist(), "shift": shift.tolist(), "blocks": described.tolist()}
+        for (gain, shift), described in reference.images
+    ]
+    # Left out if there are none, so that a model of release 0.2.0 keeps its checksum.
+    return {"pedestal": clumps.pedestal, **arrays, **({"images": images} if images else {})}
 
 
 def read_reference(entries: Any, n_channels: int) -> Reference:
@@ -115,13 +122,22 @@ def read_reference(entries: Any, n_channels: int) -> Reference:
     covariances = _numbers(entries, "covariances", (len(means), n_channels, n_channels))
     _require(bool((np.linalg.slogdet(covariances)[0] > 0).all()), "covariances")
     pedestal = _entry(entries, "pedestal") and float(_numbers(entries, "pedestal", (), 0))
-    return Reference(
+    clumps = Clumps(
         pedestal or None,
         means,
         covariances,
         _shares(entries, "shares", (len(means),)),
         _numbers(entries, "ends", (2, n_channels)),
     )
+    images = tuple(_known_image(each, n_channels) for each in entries.get("images", ()))
+    return Reference(clumps, images)
+
+
+def _known_image(entries: Any, n_channels: int) -> KnownImage:
+    described = _numbers(entries, "blocks", (None, 3, n_channels))
+    _require(len(described) >= blocks.FEWEST and described[:, 1:].min() >= 0, "blocks")
+    gain = _numbers(entries, "gain", (n_channels,), 1e-3, 1e3)
+    return KnownImage(Correction(gain, _numbers(entries, "shift", (n_channels,))), described)
 
 
 def _classifier_entries(classifier: Classifier, agreement: Any) -> dict[str, Any]:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._core.fit import Fit
-from .._core.normalize import Reference
+from .._core.normalize.reference import Reference
 from .._image.calibration import PIXELS, Spacing, conversion
 from .._image.patch import Patch
 from .._image.sampling import some_pixels

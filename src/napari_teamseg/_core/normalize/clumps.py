@@ -1,4 +1,4 @@
-"""Find the correction that makes an image's colours those of a model.
+"""Propose the correction that makes an image's pixels those of a model.
 
 The model's colours are a few clumps. An image is corrected until each of its pixels lies in one of
 them, in whatever shares. So a clump may be missing or fill the image, which matching percentiles or
@@ -7,22 +7,14 @@ histograms would take for another exposure.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import optimize, special
 
-from .._base import threads
-from .._base.progress import Progress
-from .._image.exposure import Exposure
-from . import team
-
-Floats = NDArray[np.float64]
-
-N_PIXELS = 3000
-"""Of an image, on which it is matched."""
+from .. import team
+from .colors import ENDS, FINEST, Correction, Floats
 
 N_CLUMPS = 4
 """With many, a shift from each clump to the next would pass for another make-up."""
@@ -53,17 +45,16 @@ MISFIT = 1.2
 """Times the root of the number of channels: if the best match is this much less likely than the
 image's own clumps, the image is of another kind, and is left as it is."""
 
+APART = 6.0
+"""Standard deviations of a clump. A colour this far from it is another material."""
+
 _RAREST = 0.01  # added to a clump's share, so that none is ruled out
 _PRICE_WHILE_SEEKING = 0.25  # the whole price chooses between matches, but would bias each one
-_PEDESTAL = 0.1  # of white, added before logarithms, or the darkest pixels' noise would rule
-_FINEST = 0.003  # of the spread: noise that is added, so that no clump is a point
-_FEWEST = 200  # pixels; fewer show no clumps
 _EM_STEPS = 25  # for the clumps, which have all but settled by then
-_ENDS = (0.02, 0.98)  # quantiles that stand for the darkest and the brightest material
 
 
 @dataclass(frozen=True, eq=False)
-class Reference:
+class Clumps:
     """The colours of the images that a model was fitted on."""
 
     pedestal: float | None
@@ -78,37 +69,7 @@ class Reference:
     """(2, C): the darkest and the brightest material."""
 
     @classmethod
-    def of(
-        cls, samples: Sequence[Floats], whole_numbers: bool, forced: bool, progress: Progress
-    ) -> Reference | None:
-        """From (N, C) pixels of each image. The most varied one is the standard for the others."""
-        samples = [sample for sample in samples if _can_be_matched(sample)]
-        if not samples:
-            return None
-        pedestal = _pedestal(samples)
-        points = [_working(sample, pedestal, whole_numbers) for sample in samples]
-        reference = cls.fitted(points[_standard(points)], pedestal)
-        if len(points) > 1:
-            matches = [_Match(reference, each, forced) for each in points]
-            found = threads.each(_Match.best, matches, progress)
-            pooled = [p * gain + shift for p, (gain, shift, _) in zip(points, found, strict=True)]
-            reference = cls.fitted(np.vstack(pooled)[:: -(-len(points) // 3)], pedestal)
-        return reference
-
-    def correction(self, pixels: Floats, whole_numbers: bool, forced: bool) -> Exposure | None:
-        """For an image with these (N, C) pixels; None unless it is ``forced`` or clearly helps."""
-        if not _can_be_matched(pixels):
-            return None
-        points = _working(pixels, self.pedestal, whole_numbers)
-        gain, shift, gained = _Match(self, points, forced).best()
-        if gained <= (0 if forced else EVIDENT):
-            return None
-        # Rounded, so that another processor corrects to the same pixels.
-        gains, shifts = (tuple(float(f"{v:.6g}") for v in each) for each in (gain, shift))
-        return Exposure(gains, shifts, self.pedestal, tuple(np.median(pixels, axis=0).tolist()))
-
-    @classmethod
-    def fitted(cls, points: Floats, pedestal: float | None) -> Reference:
+    def fitted(cls, points: Floats, pedestal: float | None) -> Clumps:
         """By expectation-maximisation, from slices of equal width along the widest direction."""
         spread = points.std(axis=0) + 1e-300
         scaled = (points - points.mean(axis=0)) / spread
@@ -118,8 +79,8 @@ class Reference:
         members = np.eye(N_CLUMPS)[:, np.digitize(along, edges)]
         pull = members = members[members.sum(axis=1) > 2]
         ends, floor = (
-            np.quantile(points, _ENDS, axis=0),
-            np.diag((_FINEST * spread) ** 2 / 4 + 1e-200),
+            np.quantile(points, ENDS, axis=0),
+            np.diag((FINEST * spread) ** 2 / 4 + 1e-200),
         )
         for _ in range(_EM_STEPS):
             means = pull @ points / pull.sum(axis=1, keepdims=True)
@@ -137,6 +98,17 @@ class Reference:
             pull = members * closeness
         return found
 
+    def moments(self) -> tuple[Floats, Floats]:
+        """The mean and the covariance of all the clumps together."""
+        mean = self.shares @ self.means
+        between = ((self.means - mean).T * self.shares) @ (self.means - mean)
+        return mean, between + np.tensordot(self.shares, self.covariances, 1)
+
+    def distances(self, points: Floats) -> Floats:
+        """(M, N): from each clump, in its standard deviations for each channel."""
+        away = points - self.means[:, None]
+        return np.sqrt((away @ np.linalg.inv(self.covariances) * away).mean(axis=2))
+
     def densities(self, points: Floats) -> tuple[Floats, Floats, Floats]:
         """Each clump's log-density at each point, (M, N); the way down its slope, (M, N, C); and
         the weight of each point in it, (M, N), which falls off in the tails."""
@@ -149,50 +121,88 @@ class Reference:
         return logs, outward, power / (TAILS + squares)
 
 
-class _Match:
-    """One image against a reference. A guess is a log stretch and a move for each channel."""
+class Search:
+    """One image's points against the clumps. A guess is a log stretch and a move for each channel."""
 
-    def __init__(self, reference: Reference, points: Floats, forced: bool) -> None:
+    def __init__(self, clumps: Clumps, points: Floats, forced: bool = False) -> None:
+        self.forced = forced
         self.bound = np.log(STRONGEST_FORCED if forced else STRONGEST)
-        self.reference, self.points, self.n = reference, points, points.shape[1]
+        self.clumps, self.points, self.n = clumps, points, points.shape[1]
         self.middle = np.median(points, axis=0)
-        widths = np.sqrt(reference.covariances.diagonal(0, 1, 2).max(axis=0))
-        span = np.maximum(np.ptp(reference.ends, axis=0), widths)
+        widths = np.sqrt(clumps.covariances.diagonal(0, 1, 2).max(axis=0))
+        span = np.maximum(np.ptp(clumps.ends, axis=0), widths)
         self.step = span / 4  # the unit of a move, in which the search is about round
         # A move by all of the light costs as much as a stretch by e.
-        light = np.maximum(span, np.abs(reference.ends).max(axis=0))
-        self.unit = self.step / (1 if reference.pedestal else light)
+        light = np.maximum(span, np.abs(clumps.ends).max(axis=0))
+        self.unit = self.step / (1 if clumps.pedestal else light)
 
-    def best(self) -> tuple[Floats, Floats, float]:
-        """The gains and shifts, and the log-likelihood that they gain for each pixel."""
-        own = Reference.fitted(self.points, self.reference.pedestal)
-        logs = own.densities(self.points)[0] + np.log(own.shares)[:, None]
-        ideal = -special.logsumexp(logs, axis=0).mean()
+    def surprise(self, correction: Correction) -> float:
+        """The negative log-likelihood of a corrected value, with the clumps in the best shares."""
+        return float(self._surprise(self._guess(correction))[0] / self.n)
+
+    def price(self, correction: Correction) -> float:
+        """How unlikely a correction is before any pixel is seen."""
+        return float(self._price(self._guess(correction))[0])
+
+    def allows(self, correction: Correction) -> bool:
+        """Not if it takes the strongest gain or another scale of values, or still fits badly."""
+        guess = self._guess(correction)
+        too_weak = np.abs(guess[: self.n]).max() >= 0.99 * self.bound
+        misfit = self._surprise(guess)[0] - self._ideal
+        return bool(self._in_scale(guess) and not too_weak and misfit <= MISFIT * self.n**0.5)
+
+    def changes_material(self, correction: Correction) -> bool:
+        """Whether most points lie in a clump as they are, and would be moved far out of it."""
+        before = self.clumps.distances(self.points)
+        after = self.clumps.distances(self.points * correction.gain + correction.shift)
+        own = before.argmin(axis=0), np.arange(len(self.points))
+        return bool(np.mean((before[own] < 2) & (after[own] > APART)) > 0.5)
+
+    def same_background(self) -> Correction:
+        """The shift that puts the brightest material on the model's; in the dark, the darkest."""
+        end = 1 if self.clumps.pedestal else 0
+        shift = self.clumps.ends[end] - np.quantile(self.points, ENDS[end], axis=0)
+        return Correction(np.ones(self.n), shift)
+
+    def proposal(self) -> Correction:
+        """The likeliest correction; none unless it is allowed, and is forced or clearly helps."""
         plain = np.linalg.slogdet(2 * np.pi * np.e * np.atleast_2d(np.cov(self.points.T)))[1] / 2
         # An image of one plain material has no make-up to go by, and takes the nearest clump.
-        make_up = MAKE_UP * np.clip((plain - ideal) / STRUCTURE, 0, 1)
+        make_up = MAKE_UP * np.clip((plain - self._ideal) / STRUCTURE, 0, 1)
 
         def total(guess: Floats) -> float:
             surprise, _, shares = self._surprise(guess)
-            unusual = -shares @ np.log(self.reference.shares + _RAREST)
+            unusual = -shares @ np.log(self.clumps.shares + _RAREST)
             return float(surprise + self._price(guess)[0] + make_up * unusual)
 
         none = np.zeros(2 * self.n)
         found = [self._sought(start) for start in self._starts()]
-        if self.reference.pedestal:  # beyond this it is another scale of values, not of light
-            farthest = self.n * np.log(STRONGEST_FORCED)
-            found = [guess for guess in found if abs(guess[self.n :] @ self.step) < farthest]
-        best = min([none, *found], key=total)
-        too_weak = np.abs(best[: self.n]).max() >= 0.99 * self.bound
-        if too_weak or self._surprise(best)[0] - ideal > MISFIT * self.n**0.5:
-            best = none
+        best = min([none, *filter(self._in_scale, found)], key=total)
         gain = np.exp(best[: self.n])
-        shift = self.middle + best[self.n :] * self.step - gain * self.middle
-        return gain, shift, self._surprise(none)[0] - self._surprise(best)[0]
+        correction = Correction(gain, self.middle + best[self.n :] * self.step - gain * self.middle)
+        gained = self._surprise(none)[0] - self._surprise(best)[0]
+        helps = gained > (0 if self.forced else EVIDENT) and self.allows(correction)
+        return correction.rounded() if helps else Correction.none(self.n)
+
+    @cached_property
+    def _ideal(self) -> float:
+        """A point's negative log-likelihood under clumps of the image's own."""
+        own = Clumps.fitted(self.points, self.clumps.pedestal)
+        logs = own.densities(self.points)[0] + np.log(own.shares)[:, None]
+        return float(-special.logsumexp(logs, axis=0).mean())
+
+    def _guess(self, correction: Correction) -> Floats:
+        move = correction.shift + (correction.gain - 1) * self.middle
+        return np.append(np.log(correction.gain), move / self.step)
+
+    def _in_scale(self, guess: Floats) -> bool:
+        """In bright field, a very large move is another scale of values, not of light."""
+        farthest = self.n * np.log(STRONGEST_FORCED)
+        return not self.clumps.pedestal or abs(guess[self.n :] @ self.step) < farthest
 
     def _starts(self) -> list[Floats]:
         """As it is; with its dark end on the model's, or its bright end; and with both."""
-        own, theirs = np.quantile(self.points, _ENDS, axis=0) - self.middle, self.reference.ends
+        own, theirs = np.quantile(self.points, ENDS, axis=0) - self.middle, self.clumps.ends
         both = 0.9 * np.log(np.ptp(theirs, axis=0) / np.ptp(own, axis=0)).clip(
             -self.bound, self.bound
         )
@@ -223,8 +233,8 @@ class _Match:
         """A pixel's negative log-likelihood under the best shares, its slope, and those shares."""
         stretched = (self.points - self.middle) * np.exp(guess[: self.n])
         moved = stretched + self.middle + guess[self.n :] * self.step
-        logs, outward, closeness = self.reference.densities(moved)
-        peak, shares = logs.max(axis=0), self.reference.shares
+        logs, outward, closeness = self.clumps.densities(moved)
+        peak, shares = logs.max(axis=0), self.clumps.shares
         densities = np.exp(logs - peak)
         shares = team.mixture(
             np.full(len(peak), 1 / len(peak)), densities, shares + _RAREST, _EM_STEPS
@@ -237,37 +247,3 @@ class _Match:
             np.append((slope * stretched).mean(axis=0) - 1, slope.mean(axis=0) * self.step),
             shares,
         )
-
-
-def _can_be_matched(pixels: Floats) -> bool:
-    """Not if they are few, blank, or so near the limits of floating point that squares fail."""
-    return len(pixels) >= _FEWEST and 1e-80 < np.ptp(pixels, axis=0).max() < 1e80
-
-
-def _pedestal(samples: Sequence[Floats]) -> float | None:
-    """Bright-field is RGB in which every channel's typical value is a fair part of white."""
-    pixels = np.vstack(samples)
-    white = np.quantile(pixels, _ENDS[1], axis=0)
-    absorbs = (
-        len(white) == 3
-        and pixels.min() >= 0
-        and (np.median(pixels, axis=0) > white.max() / 4).all()
-    )
-    return float(f"{_PEDESTAL * white.max():.3g}") if absorbs else None
-
-
-def _working(pixels: Floats, pedestal: float | None, whole_numbers: bool) -> Floats:
-    """The values that are matched."""
-    rng = np.random.default_rng(0)
-    noise = _FINEST * pixels.std(axis=0) + 1e-9 * (np.abs(pixels).max() + 1e-90)
-    points = (
-        pixels
-        + noise * rng.normal(size=pixels.shape)
-        + whole_numbers * (rng.random(pixels.shape) - 0.5)
-    )
-    return np.asarray(points if pedestal is None else np.log(np.maximum(points, 0) + pedestal))
-
-
-def _standard(points: Sequence[Floats]) -> int:
-    """The image with the widest spread of colours, which is likeliest to have every clump."""
-    return int(np.argmax([each.var(axis=0).sum() for each in points]))

@@ -1,0 +1,131 @@
+"""The sample of an image on which its exposure is judged, and a correction of it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._image.patch import Patch
+from ..._image.sampling import some_pixels
+from ..rescale import rescaled
+
+Floats = NDArray[np.float64]
+
+N_PIXELS = 3000
+N_BLOCKS = 512
+
+BLOCK_SIDE = 16
+"""Pixels: enough for a block to have a texture, and few enough that most show one material."""
+
+ENDS = (0.02, 0.98)
+"""Quantiles that stand for the darkest and the brightest material."""
+
+FINEST = 0.003
+"""Of the spread: noise that is added to pixels, so that no clump of them is a point."""
+
+_FEWEST_PIXELS = 200  # fewer show no clumps
+_PEDESTAL = 0.1  # of white, added before logarithms, or the darkest pixels' noise would rule
+
+
+class Correction(NamedTuple):
+    """``gain * value + shift`` for each channel, on the values that are matched."""
+
+    gain: Floats
+    shift: Floats
+
+    @classmethod
+    def none(cls, n_channels: int) -> Correction:
+        return cls(np.ones(n_channels), np.zeros(n_channels))
+
+    @property
+    def is_none(self) -> bool:
+        return bool((self.gain == 1).all() and not self.shift.any())
+
+    def rounded(self) -> Correction:
+        """To six digits, so that another processor corrects to the same pixels."""
+        return Correction(*(np.array([float(f"{v:.6g}") for v in each]) for each in self))
+
+
+@dataclass(frozen=True, eq=False)
+class ColorSample:
+    """Pixels and small square blocks of one image, under even light."""
+
+    pixels: Floats
+    """(N, C)."""
+    blocks: Floats
+    """(B, Y, X, C), in random order; NaN where a pixel is left out."""
+    whole_numbers: bool
+
+    @classmethod
+    def of(cls, patches: Sequence[Patch], whole_numbers: bool, zoom: float = 1) -> ColorSample:
+        """Blocks have the model's pixels, which are ``zoom`` times as wide as the image's."""
+        if not patches:
+            return cls(np.empty((0, 0)), np.empty((0, BLOCK_SIDE, BLOCK_SIDE, 0)), whole_numbers)
+        pixels = some_pixels(patches, N_PIXELS, even=True)
+        return cls(pixels, _blocks(patches, zoom), whole_numbers)
+
+    @property
+    def can_be_matched(self) -> bool:
+        """Not if pixels are few, blank, or so near the limits of floats that squares fail."""
+        return (
+            len(self.pixels) >= _FEWEST_PIXELS and 1e-80 < np.ptp(self.pixels, axis=0).max() < 1e80
+        )
+
+    def points(self, pedestal: float | None) -> Floats:
+        """(N, C): the pixels as they are matched."""
+        rng, pixels = np.random.default_rng(0), self.pixels
+        noise = FINEST * pixels.std(axis=0) + 1e-9 * (np.abs(pixels).max() + 1e-90)
+        points = (
+            pixels
+            + noise * rng.normal(size=pixels.shape)
+            + self.whole_numbers * (rng.random(pixels.shape) - 0.5)
+        )
+        return matched_values(points, pedestal)
+
+
+def matched_values(values: Floats, pedestal: float | None) -> Floats:
+    """Logarithms in bright field, where stains multiply; otherwise the values themselves."""
+    return values if pedestal is None else np.log(np.maximum(values, 0) + pedestal)
+
+
+def pedestal_of(samples: Sequence[ColorSample]) -> float | None:
+    """None unless they are bright field: RGB in which every channel is a fair part of white."""
+    pixels = np.vstack([sample.pixels for sample in samples])
+    white = np.quantile(pixels, ENDS[1], axis=0)
+    absorbs = (
+        len(white) == 3
+        and pixels.min() >= 0
+        and (np.median(pixels, axis=0) > white.max() / 4).all()
+    )
+    return float(f"{_PEDESTAL * white.max():.3g}") if absorbs else None
+
+
+def most_varied(points: Sequence[Floats]) -> int:
+    """The image with the widest spread of colours, which is likeliest to show every material."""
+    return int(np.argmax([each.var(axis=0).sum() for each in points]))
+
+
+def _blocks(patches: Sequence[Patch], zoom: float) -> Floats:
+    rng, side = np.random.default_rng(0), BLOCK_SIDE
+    total, found = sum(patch.n_valid for patch in patches), []
+    for original in patches:
+        patch = rescaled(original, zoom)
+        depth, height, width = patch.shape
+        rows, columns = height // side, width // side
+        usable = np.ones((depth, rows, columns), bool)
+        if patch.valid is not None:
+            inside = patch.valid[:, : rows * side, : columns * side]
+            usable = inside.reshape(depth, rows, side, columns, side).mean(axis=(2, 4)) > 0.75
+        count = -(-N_BLOCKS * original.n_valid // total)
+        z, y, x = rng.permutation(np.argwhere(usable))[:count].T
+        corners = (z * height + y * side) * width + x * side
+        places = corners[:, None, None] + np.arange(side)[:, None] * width + np.arange(side)
+        values = patch.at(places.ravel(), even=True).astype(np.float64)
+        if patch.valid is not None:
+            values[~patch.valid.ravel()[places.ravel()]] = np.nan
+        found.append(values.reshape(*places.shape, values.shape[1]))
+    return rng.permutation(np.concatenate(found))[:N_BLOCKS]

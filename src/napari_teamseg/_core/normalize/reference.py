@@ -1,0 +1,179 @@
+"""Choose an image's correction: that of a fitted image, none, or on clear evidence its own."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base.progress import Progress
+from . import blocks
+from .blocks import Metric
+from .clumps import STRONGEST, Clumps, Search
+from .colors import ColorSample, Correction, Floats, most_varied, pedestal_of
+
+EVIDENT = 0.2
+"""A correction of an image's own must lower its misfit by this much. It is fitted to the
+image, and so gains a little even where there is nothing to correct."""
+
+PRICE = 0.5
+"""It must also gain this much of its `Search.price`, or a region that the model has not seen would
+be stretched onto one that it has."""
+
+SLIGHT = 0.05
+"""A correction with a lower `Search.price` is a mere change of the light. It is made even if part
+of the image, such as a weak stain, stays unexplained."""
+
+POOLED = 0.1
+"""Added to the mismatch of an uncorrected image with the blocks of all the fitted images, which
+offer more near neighbours than those of a single one."""
+
+PIXEL_WEIGHT = 0.3
+"""Of `Search.surprise` beside the blocks' mismatch. A rare or thin material fills no block of its
+own, and is known by its pixels alone."""
+
+SHRINKING = 0.5
+"""Less contrast draws an image's blocks together, and so nearer to known ones. This much of the log
+of the gain makes up for that: colour is about half of a distance."""
+
+MOST_IMAGES, MOST_BLOCKS = 32, 4096
+"""Of the fitted images, and of their blocks together, that a model keeps."""
+
+
+class KnownImage(NamedTuple):
+    """A fitted image."""
+
+    correction: Correction
+    blocks: Floats
+    """As `blocks.describe` gives them, after the correction."""
+
+
+class Match(NamedTuple):
+    """The correction that was chosen for an image, and how clear the choice was."""
+
+    correction: Correction
+    rival: Correction | None = None
+    """What came second: a correction of its own if it got none, and otherwise the best known one."""
+    lead: float = np.inf
+    """By how much of the misfit."""
+    novelty: float = 0.0
+    """The log of how many times farther the corrected image lies from the fitted ones than their
+    blocks lie from each other; 0 if that is not known."""
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """The colours of the images that a model was fitted on."""
+
+    clumps: Clumps
+    images: tuple[KnownImage, ...] = ()
+    """There are none in a model of release 0.2.0, or of images too small for blocks."""
+
+    @classmethod
+    def of(
+        cls, samples: Sequence[ColorSample], forced: bool, progress: Progress
+    ) -> Reference | None:
+        """The most varied image is the standard. Each other is matched to all before it."""
+        samples = [sample for sample in samples if sample.can_be_matched]
+        if not samples:
+            return None
+        pedestal = pedestal_of(samples)
+        points = [sample.points(pedestal) for sample in samples]
+        first = most_varied(points)
+        reference, pooled = cls(Clumps.fitted(points[first], pedestal)), []
+        n_blocks = MOST_BLOCKS // min(len(samples), MOST_IMAGES)
+        for index in (first, *range(first), *range(first + 1, len(samples))):
+            sample, found = samples[index], Correction.none(points[index].shape[1])
+            if index != first:
+                found = reference.match(sample, forced).correction
+            pooled.append(points[index] * found.gain + found.shift)
+            if len(sample.blocks) >= blocks.FEWEST and len(reference.images) < MOST_IMAGES:
+                own = blocks.corrected(blocks.describe(sample, pedestal)[:n_blocks], found)
+                known = KnownImage(found, _shortened(own))
+                reference = cls(reference.clumps, (*reference.images, known))
+            progress(len(pooled) / len(samples))
+        if len(samples) == 1:
+            return reference
+        clumps = Clumps.fitted(np.vstack(pooled)[:: -(-len(points) // 3)], pedestal)
+        return cls(clumps, reference.images)
+
+    def match(self, sample: ColorSample, forced: bool = False) -> Match:
+        """If ``forced``, the image gets whatever correction its pixels ask for."""
+        none = Correction.none(self.clumps.means.shape[1])
+        if not sample.can_be_matched:
+            return Match(none)
+        search = Search(self.clumps, sample.points(self.clumps.pedestal), forced)
+        if not self.images or len(sample.blocks) < blocks.FEWEST:
+            proposed = search.proposal()
+            return Match(proposed if forced or not search.changes_material(proposed) else none)
+
+        own = blocks.describe(sample, self.clumps.pedestal)
+        if forced:
+            proposed = search.proposal()
+            return Match(proposed, novelty=self.novelty(own, proposed))
+        # Another field under the conditions of a fitted image shares that image's correction.
+        choices = [
+            (self._misfit(own, search, correction, theirs), correction)
+            for correction, theirs in self.images
+        ]
+        choices.append((self._misfit(own, search, none, self._blocks) + POOLED, none))
+        misfit, known = min(choices, key=lambda choice: choice[0])
+        novelty = self.novelty(own, known)
+        fitted = self.best_correction(own, search, known)
+        if fitted is None:
+            return Match(known, novelty=novelty)
+        gained = misfit - self._cost(own, search, fitted)
+        chosen, rival = (fitted, known) if gained > 0 else (known, fitted)
+        return Match(chosen, rival, abs(gained), self.novelty(own, chosen))
+
+    def best_correction(self, own: Floats, search: Search, start: Correction) -> Correction | None:
+        """For an image's described blocks, sought from ``start`` and from the clumps.
+
+        None if no correction is allowed, as for a negative control or another stain.
+        """
+        proposed = search.proposal()
+        starts = [start, search.same_background()] + ([] if proposed.is_none else [proposed])
+        refined = (self.metric.refined(own, self._blocks, each, STRONGEST) for each in starts)
+        found = [proposed, *(each.rounded() for each in refined)]
+        best = min(found, key=lambda each: self._cost(own, search, each))
+        allowed = search.allows(best) or search.price(best) < SLIGHT
+        return best if allowed and not (best.is_none or search.changes_material(best)) else None
+
+    def novelty(self, own: Floats, correction: Correction) -> float:
+        """`Match.novelty`, for described blocks."""
+        found = self.metric.mismatch(blocks.corrected(own, correction), self._blocks)
+        return found - self._own_mismatch
+
+    @cached_property
+    def metric(self) -> Metric:
+        return Metric.of(*self.clumps.moments())
+
+    @cached_property
+    def _blocks(self) -> Floats:
+        return np.concatenate([image.blocks for image in self.images])
+
+    @cached_property
+    def _own_mismatch(self) -> float:
+        return float(np.mean([self.metric.own_mismatch(image.blocks) for image in self.images]))
+
+    def _cost(self, own: Floats, search: Search, correction: Correction) -> float:
+        """The misfit under a correction of the image's own, and what that must gain."""
+        price = EVIDENT + PRICE * search.price(correction)
+        return self._misfit(own, search, correction, self._blocks) + price
+
+    def _misfit(self, own: Floats, search: Search, correction: Correction, known: Floats) -> float:
+        """How unlike the ``known`` blocks and the clumps an image is under a correction."""
+        mismatch = self.metric.mismatch(blocks.corrected(own, correction), known)
+        mismatch -= SHRINKING * np.log(correction.gain).mean()
+        return mismatch + PIXEL_WEIGHT * search.surprise(correction)
+
+
+def _shortened(values: Floats) -> Floats:
+    """To a thousandth of their range or so, which keeps the model's file small."""
+    span = np.maximum(np.ptp(values[:, 0], axis=0), values[:, 1].max(axis=0))
+    return np.round(
+        values, 3 - int(np.floor(np.log10(span[span > 0].min(initial=span.max() or 1))))
+    )

@@ -238,3 +238,13 @@ def test_confidence_is_low_where_labels_are_wrong():
     assert 0.005 < wrong.mean() < 0.1
     assert result.confidence[wrong].mean() < 0.75
     assert result.confidence[~wrong].mean() > 0.9
+
+
+def test_the_shadows_in_one_texture_do_not_go_to_a_darker_one():
+    rng, (y, x) = np.random.default_rng(0), np.indices((256, 256))
+    truth = np.where(x < 110, 1, np.where(y < 150, 0, 2))
+    grain = ndimage.gaussian_filter(rng.normal(size=truth.shape), 4)
+    light = (1 + grain / grain.std() * np.where(truth == 1, 0.3, 0.09)).clip(0.2, 1.05)
+    colors = np.array([(150, 100, 50), (205, 140, 115), (130, 175, 200)])
+    image = rng.normal(colors[truth] * light[..., None], 3).clip(0, 255).astype(np.uint8)
+    assert np.mean(teamseg.segment(image, 3).labels == 1 + truth) > 0.99

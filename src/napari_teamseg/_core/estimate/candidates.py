@@ -113,12 +113,12 @@ def ranked(sample: Sample, options: Options, progress: Progress) -> list[Candida
     jobs = [partial(_on_pixels, sample, options, judged, radius, find) for find in finders]
     jobs += [partial(_on_level, sample, options, judged, *each) for each in proposed]
     found = threads.each(lambda job: job(threads.stop_check()), jobs, progress.span(0.3, 1))
-    if by_color and (
-        _overlap(found[0].labels, found[1].labels) >= DIFFERENT
-        or colors.are_clumps(sample, len(found[1].regions.proportions))
-    ):
-        # The same regions. The first swells small ones; the second has borders at half height.
+    # If both find the same regions, the first swells small ones, and the second has borders at
+    # half height. Unless the colours are clean clumps, it must then win by its own persistence.
+    if by_color and colors.are_clumps(sample, len(found[1].regions.proportions)):
         found[:2] = [replace(found[1], persistence=max(each.persistence for each in found[:2]))]
+    elif by_color and _overlap(found[0].labels, found[1].labels) >= DIFFERENT:
+        del found[0]
     found = _best_first(found)
     if options.n_regions != "auto":  # a region is there if any level shows it
         support = np.max(

@@ -13,6 +13,7 @@ VIEWER_PACKAGES=(
     libxcb-render-util0 libxcb-xinerama0 libxcb-shape0
 )
 XVFB_PACKAGES=(xvfb xauth)
+CPU_TORCH="torch==2.13.0+cpu"
 
 say() { printf '%s\n' "$*" >&2; }
 
@@ -82,9 +83,18 @@ prepare_environment() {
     wanted="$ROOT $(cksum <"$ROOT/pyproject.toml")"
     if [ "$(cat "$stamp" 2>/dev/null)" != "$wanted" ]; then
         say "Installing napari-teamseg and what it needs. The first time, this takes a few minutes."
+        case $1 in test | dev) install_cpu_torch ;; esac
         pip_install python --editable "$ROOT${1:+[$1]}"
         echo "$wanted" >"$stamp"
     fi
+}
+
+# On Linux, the usual build of PyTorch brings several gigabytes for CUDA, which no test needs.
+# Take the CPU build from wherever pip is set to look, or else from PyTorch's own index.
+install_cpu_torch() {
+    on_linux && ! python -m pip show --quiet torch 2>/dev/null || return 0
+    pip_install python "$CPU_TORCH" 2>/dev/null ||
+        pip_install python "$CPU_TORCH" --index-url https://download.pytorch.org/whl/cpu
 }
 
 # Run pip install with the Python $1, printing errors only. Most modules are never imported, so

@@ -58,3 +58,14 @@ def test_an_unsupported_python_is_passed_over_or_refused(shell):
     refused = shell("PYTHON=python3 find_python", **pythons)
     assert refused.returncode == 1
     assert "not Python 3.11, 3.12 or 3.13" in refused.stderr
+
+
+@pytest.mark.parametrize(("refused", "installs"), [("nothing", 0), ("show", 1), ("show|cpu$", 2)])
+def test_torch_is_the_cpu_build_wherever_it_comes_from(shell, tmp_path, refused, installs):
+    """``refused`` are the calls of pip that fail."""
+    log = tmp_path / "pip.log"
+    python = f'echo "$*" >> "{log}"; ! echo "$*" | grep -v index-url | grep -Eq "{refused}"'
+    assert shell("install_cpu_torch", python=python, uname="echo Linux").returncode == 0
+    lines = log.read_text().splitlines()[1:]
+    assert len(lines) == installs
+    assert all("+cpu" in line for line in lines)

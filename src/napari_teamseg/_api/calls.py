@@ -36,6 +36,7 @@ def segment(
     exclude_glass: bool = False,
     even_illumination: bool = _DEFAULT.even_illumination,
     normalize: bool | Auto = _DEFAULT.normalize,
+    pretrained: bool | str = _DEFAULT.pretrained,
     spacing: Any = None,
     unit: str | None = None,
     out: str | os.PathLike[str] | None = None,
@@ -81,7 +82,13 @@ def segment(
         Shading correction: remove a smooth fall-off of the light, if the image clearly has one, so
         that it does not become a region. Turn it off when a gradient is part of the specimen.
     normalize : bool or "auto", default "auto"
-        Kept in the model, for other images: see `fit`. It changes nothing in this one.
+        Kept in the model, for other images: see `fit`. In this one it only makes up for a drift
+        between frames, such as bleaching.
+    pretrained : bool or str, default False
+        Also learn the strokes from the features of a pretrained network, which sees shape and
+        context. It needs ``hints`` and the extra ``pretrained``. True means DINOv2-small, which is
+        downloaded once (88 MB). Or give a DINOv2 network's name on the Hugging Face hub, or its
+        folder.
     spacing : float or sequence of float, optional
         The size of a pixel along each spatial axis, in the order of ``axes``, or one for all.
     unit : str, optional
@@ -125,7 +132,16 @@ def segment(
     [0.25, 0.75]
     """
     options = Options(
-        n_regions, method, radius, smoothness, texture, n_colors, seed, even_illumination, normalize
+        n_regions,
+        method,
+        radius,
+        smoothness,
+        texture,
+        n_colors,
+        seed,
+        even_illumination,
+        normalize,
+        pretrained,
     )
     source = open_image(
         image,
@@ -198,6 +214,7 @@ def fit(
     exclude_glass: bool = False,
     even_illumination: bool = _DEFAULT.even_illumination,
     normalize: bool | Auto = _DEFAULT.normalize,
+    pretrained: bool | str = _DEFAULT.pretrained,
     spacing: Any = None,
     unit: str | None = None,
     seed: int = _DEFAULT.seed,
@@ -217,13 +234,13 @@ def fit(
         an image that has none; a single mask serves them all.
     normalize : bool or "auto", default "auto"
         Make up for each image's exposure, lamp colour, stain strength and background level, in the
-        fit and whenever the model is applied. "auto" corrects an image if that clearly brings its
-        colours to the model's, and changes its contrast by less than 2.5 times. True corrects
-        every image, by up to 10 times, which can turn a negative control positive. Use False if
-        brightness is what you measure.
+        fit and whenever the model is applied. "auto" corrects an image only where other shares of
+        the regions cannot explain its colours, and changes its contrast by less than 2.5 times.
+        True corrects every image, by up to 10 times, which can turn a negative control positive.
+        Use False if brightness is what you measure.
     axes, method, radius, smoothness, texture, n_colors : optional
         As for `segment`.
-    exclude_glass, even_illumination, spacing, unit, seed, progress : optional
+    exclude_glass, even_illumination, pretrained, spacing, unit, seed, progress : optional
         As for `segment`.
 
     Returns
@@ -243,7 +260,16 @@ def fit(
     [0.5, 0.5]
     """
     options = Options(
-        n_regions, method, radius, smoothness, texture, n_colors, seed, even_illumination, normalize
+        n_regions,
+        method,
+        radius,
+        smoothness,
+        texture,
+        n_colors,
+        seed,
+        even_illumination,
+        normalize,
+        pretrained,
     )
     images, mask, hints = map(_listed, (images, mask, hints))
     if _is_list(images):

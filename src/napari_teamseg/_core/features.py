@@ -98,9 +98,13 @@ class FeaturePyramid:
         planes = 2 ** max(level - max(round(math.log2(steps[0])), 0), 0)
         return min(planes, _MOST_PLANES) if self.in_depth else 1, 2**level, 2**level
 
+    def grid(self, steps: Steps) -> Shape:
+        """The coarsest cell."""
+        return self.cell(self.top, steps)
+
     def reach(self, steps: Steps) -> Shape:
         """How far along each axis a pixel's features look."""
-        z, y, x = (5 * side for side in self.cell(self.top, steps))
+        z, y, x = (5 * side for side in self.grid(steps))
         return z * self.in_depth, y, x
 
     def bytes_per_pixel(self) -> float:

@@ -15,6 +15,7 @@ from .._image.patch import Patch
 from . import rescale, team
 from .classify import margins
 from .classify.classifier import Classifier
+from .pretrained.tokens import Tokens
 from .quantize import texture
 from .quantize.encoder import Encoder
 
@@ -70,6 +71,12 @@ class Fit:
     @property
     def texture(self) -> bool:
         return self.encoder.texture if self.classifier is None else self.classifier.texture
+
+    @property
+    def network(self) -> Tokens | None:
+        """The pretrained features that it needs, if any."""
+        learner = self.classifier and self.classifier.token_learner
+        return learner.source if learner else None
 
     def reach(self, steps: Steps) -> Shape:
         """How far away, along each axis of the image, a pixel can change a code."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 from dataclasses import dataclass
 from numbers import Real
 from typing import Literal
@@ -33,6 +34,8 @@ class Options:
     seed: int = 0
     even_illumination: bool = True
     normalize: bool | Auto = "auto"
+    pretrained: bool | str = False
+    """True for the default network, or one's name on the Hugging Face hub, or its folder."""
 
     @property
     def evens_illumination(self) -> bool:
@@ -46,6 +49,7 @@ class Options:
             "n_colors": whole_number("n_colors", self.n_colors, 2, MAX_COLORS),
             "seed": whole_number("seed", self.seed, 0),
             "even_illumination": yes_or_no("even_illumination", self.even_illumination),
+            "pretrained": _checked_network(self.pretrained),
         }
         if not _is_auto("n_regions", self.n_regions):
             checked["n_regions"] = whole_number("n_regions", self.n_regions, 1, MAX_REGIONS)
@@ -75,6 +79,17 @@ def checked_smoothness(value: object) -> float:
     if not (math.isfinite(number) and 0 <= number <= MAX_SMOOTHNESS):
         raise InputError(message)
     return number
+
+
+def _checked_network(value: object) -> bool | str:
+    message = f"pretrained must be True, False, a network's name or its folder, not {value!r}."
+    if type(value).__name__ == "bool":  # NumPy's too
+        return bool(value)
+    if not isinstance(value, str | os.PathLike):
+        raise InputTypeError(message)
+    if not os.fsdecode(value).strip():
+        raise InputError(message)
+    return os.fsdecode(value)
 
 
 def _is_auto(name: str, value: object) -> bool:

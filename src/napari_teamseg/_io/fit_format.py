@@ -7,13 +7,14 @@ from __future__ import annotations
 
 import hashlib
 import json
+import re
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._base.limits import MAX_CHANNELS, MAX_COLORS, MAX_REGIONS
-from .._core.classify.classifier import Classifier, Learner
+from .._core.classify.classifier import Classifier, Learner, TokenLearner
 from .._core.classify.forest import Forest
 from .._core.features import TOP, FeaturePyramid
 from .._core.fit import Fit
@@ -22,6 +23,7 @@ from .._core.normalize.clumps import Clumps
 from .._core.normalize.colors import Correction
 from .._core.normalize.reference import KnownImage, Reference
 from .._core.options import MAX_SMOOTHNESS, METHODS
+from .._core.pretrained.tokens import Tokens
 from .._core.quantize.codebooks import N_TEXTURES
 from .._core.quantize.encoder import Encoder
 from .._core.quantize.scaling import Scaling
@@ -157,7 +159,24 @@ def _classifier_entries(classifier: Classifier, agreement: Any) -> dict[str, Any
             "in_depth": pyramid.in_depth,
             "color_scores": classifier.by_color.tolist(),
             "learners": [learner(each) for each in classifier.learners],
+            **_token_entries(classifier.token_learner),
         },
+    }
+
+
+def _token_entries(learner: TokenLearner | None) -> dict[str, Any]:
+    if learner is None:
+        return {}
+    source = learner.source
+    return {
+        "pretrained": {
+            "network": source.network,
+            "sha256": source.sha256,
+            "blocks": list(source.blocks),
+            "to_rgb": source.to_rgb.tolist(),
+            "weight": learner.weight,
+            "regression": learner.rule.tolist(),
+        }
     }
 
 
@@ -174,7 +193,24 @@ def _classifier(entries: Any, encoder: Encoder, count: int) -> Classifier:
     learners = _entry(parts, "learners")
     _require(isinstance(learners, list) and count > 1, "learners")
     by_color = _singles(parts, "color_scores", (count, n_colors))
-    return Classifier(pyramid, tuple(_learner(each, pyramid, count) for each in learners), by_color)
+    return Classifier(
+        pyramid,
+        tuple(_learner(each, pyramid, count) for each in learners),
+        by_color,
+        _token_learner(parts["pretrained"], encoder, count) if "pretrained" in parts else None,
+    )
+
+
+def _token_learner(parts: Any, encoder: Encoder, count: int) -> TokenLearner:
+    network, sha256 = _entry(parts, "network"), _entry(parts, "sha256")
+    _require(isinstance(network, str) and bool(network), "network")
+    _require(isinstance(sha256, str) and bool(re.fullmatch("[0-9a-f]{64}", sha256)), "sha256")
+    depths = _whole(parts, "blocks", (None,), 1, 2**10)
+    _require(len(depths) > 0 and bool((np.diff(depths) > 0).all()), "blocks")
+    rule = _singles(parts, "regression", (count, None))
+    to_rgb = _singles(parts, "to_rgb", (3, encoder.n_channels + 1))
+    source = Tokens(network, sha256, tuple(depths.tolist()), rule.shape[1] - 1, to_rgb)
+    return TokenLearner(source, rule, float(_numbers(parts, "weight", (), 0, 1)))
 
 
 def _learner(parts: Any, pyramid: FeaturePyramid, count: int) -> Learner:

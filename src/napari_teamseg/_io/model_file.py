@@ -23,7 +23,8 @@ from . import fit_format
 
 FORMAT = "napari-teamseg model"
 # Raise this when a file could be misread by an earlier release, and keep reading every earlier one.
-VERSION = 2
+VERSION = 3
+_WITHOUT_NETWORK = 2  # the version of a model that needs nothing newer, so that 0.2.0 reads it
 
 _CHECKED = ("settings", "pixel_size", "image", "proportions", "palette", "histograms", "fit")
 _HEAD = 4096  # bytes looked at first, so that a slide chosen by mistake is not read whole
@@ -49,10 +50,12 @@ def checksum_of(model: ModelData) -> str:
 
 
 def _content(model: ModelData) -> dict[str, Any]:
-    fit, origin = model.fit, model.origin
+    fit, origin, requested = model.fit, model.origin, asdict(model.options)
+    if fit.network is None:
+        del requested["pretrained"]
     content: dict[str, Any] = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": _WITHOUT_NETWORK if fit.network is None else VERSION,
         "package_version": __version__,
         "names": model.names,
         "colors": model.colors.tolist(),
@@ -66,7 +69,7 @@ def _content(model: ModelData) -> dict[str, Any]:
             "texture": bool(fit.texture),
             "even_illumination": bool(fit.encoder.even_illumination),
             "exclude_glass": origin.exclude_glass,
-            "requested": asdict(model.options),
+            "requested": requested,
         },
         "pixel_size": {"spacing": origin.spacing, "unit": origin.unit},
         "image": {

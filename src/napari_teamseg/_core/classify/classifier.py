@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -14,8 +14,10 @@ from ..._base.boxes import Box, Shape, Steps, extent, grown, split, whole, withi
 from ..._base.progress import Progress
 from ..._image.patch import Patch
 from .. import filters
+from ..feature_source import FeatureSource
 from ..features import COLOR, UNIT, Description, FeaturePyramid, blocks
 from ..filters import Stack
+from ..pretrained.tokens import CELL, Tokens
 from ..quantize.encoder import Encoder
 from . import geodesic, margins
 from .forest import Forest
@@ -48,20 +50,49 @@ class Learner:
 
 
 @dataclass(frozen=True, eq=False)
+class TokenLearner:
+    """A logistic regression on a pretrained network's tokens."""
+
+    source: Tokens
+    rule: Stack
+    """(K, F + 1) weights, with the intercept last."""
+    weight: float
+
+    def logits(self, tokens: Stack) -> Stack:
+        """(K, Z, Y, X) for (Z, Y, X, F) tokens. Unlike BLAS, einsum sums alike in any box."""
+        sums = np.einsum("zyxf,kf->kzyx", tokens, self.rule[:, :-1])
+        return np.ascontiguousarray(sums + self.rule[:, -1, None, None, None])
+
+
+@dataclass(frozen=True, eq=False)
 class Classifier:
     pyramid: FeaturePyramid
     learners: tuple[Learner, ...]
     by_color: Stack
     """(K, L): the score that each colour code adds, with the region's prior."""
+    token_learner: TokenLearner | None = None
+
+    @property
+    def sources(self) -> list[FeatureSource]:
+        learner = self.token_learner
+        return [self.pyramid] if learner is None else [self.pyramid, learner.source]
 
     @property
     def texture(self) -> bool:
         used = (self.pyramid.features[number] for each in self.learners for number in each.features)
-        return any(feature.kind not in COLOR for feature in used)
+        return len(self.sources) > 1 or any(feature.kind not in COLOR for feature in used)
+
+    def without_network(self) -> Classifier:
+        """With the other learners alone, whose weights then add up to 1 again."""
+        if self.token_learner is None:
+            return self
+        total = sum(each.weight for each in self.learners) or 1
+        learners = tuple(replace(each, weight=each.weight / total) for each in self.learners)
+        return Classifier(self.pyramid, learners, self.by_color)
 
     def reach(self, steps: Steps) -> Shape:
         """How far away a pixel or a stroke can change a code."""
-        z, y, x = self.pyramid.reach(steps)
+        z, y, x = np.max([source.reach(steps) for source in self.sources], axis=0).tolist()
         return z, max(y, geodesic.REACH), max(x, geodesic.REACH)
 
     def bytes_needed(self, n_pixels: int) -> int:
@@ -70,7 +101,7 @@ class Classifier:
 
     @property
     def _bytes_per_pixel(self) -> float:
-        return self.pyramid.bytes_per_pixel() + 6 * len(self.by_color)
+        return sum(source.bytes_per_pixel() for source in self.sources) + 6 * len(self.by_color)
 
     def encode(
         self, encoder: Encoder, patch: Patch, members: NDArray[np.bool_], progress: Progress
@@ -80,16 +111,20 @@ class Classifier:
         pieces = list(
             split(whole(patch.shape), int(PIECE_BYTES / self._bytes_per_pixel), _PIECE_STEP)
         )
-        cell = self.pyramid.cell(self.pyramid.top, patch.steps)
+        cell = np.lcm.reduce([source.grid(patch.steps) for source in self.sources]).tolist()
         margin = [
             -(-n // side) * side for n, side in zip(self.reach(patch.steps), cell, strict=True)
         ]
         for index, box in enumerate(pieces):
             step, wider = progress.part(index, len(pieces)), grown(box, margin)
             piece = patch.part(wider)
+            tokens = None
+            if self.token_learner is not None:
+                tokens = self.token_learner.source.describe(encoder, piece, step.span(0, 0.9))
+                step = step.span(0.9, 1)
             colors = encoder.color_codes(piece, step.span(0, 0.1))
             described = self.pyramid.describe(encoder, piece, colors, step.span(0.1, 0.4))
-            codes = self.codes(described, colors, piece, members, step.span(0.4, 1))
+            codes = self.codes(described, colors, tokens, piece, members, step.span(0.4, 1))
             out[box] = codes[within(box, wider)]
         return out
 
@@ -97,14 +132,18 @@ class Classifier:
         self,
         described: Description,
         colors: NDArray[np.uint16],
+        tokens: Stack | None,
         patch: Patch,
         members: NDArray[np.bool_],
         progress: Progress,
     ) -> NDArray[np.uint16]:
-        """`encode`, for a patch whose features and colour codes are at hand."""
+        """`encode`, for a patch whose features, colour codes and any tokens are at hand."""
         scores = None
         for grid, span in ((2, (0, 0.1)), (1, (0.1, 0.35)), (0, (0.35, 0.85))):
             scores = self._scores(described, grid, scores, progress.span(*span))
+            if grid == 1 and self.token_learner is not None:
+                assert tokens is not None
+                _add_token_scores(self.token_learner, tokens, described.cells[1], scores)
         assert scores is not None
         pulls = _pulls(described, scores, patch, members, progress.span(0.85, 0.95))
         out = np.empty(patch.shape, np.uint16)
@@ -149,6 +188,19 @@ def softmax(scores: Stack) -> Stack:
 def _floored_log(chances: Stack) -> Stack:
     chances += FLOOR
     return np.asarray(np.log(chances, out=chances))
+
+
+def _add_token_scores(learner: TokenLearner, tokens: Stack, cell: Shape, scores: Stack) -> None:
+    """To the scores on a grid of such cells, which may pool planes."""
+    logits = learner.logits(tokens)
+    if cell[0] > 1:
+        starts = np.arange(0, logits.shape[1], cell[0])
+        counts = np.diff(starts, append=logits.shape[1]).astype(np.float32)
+        logits = np.asarray(np.add.reduceat(logits, starts, axis=1) / counts[:, None, None])
+    factors = 1, CELL[1] // cell[1], CELL[2] // cell[2]
+    for box in blocks(scores.shape[1:]):
+        chances = softmax(filters.enlarged(logits, factors, box))
+        scores[:, *box] += np.float32(learner.weight) * _floored_log(chances)
 
 
 def _scorer(learner: Learner, described: Description, grid: int) -> partial[Stack]:

@@ -105,6 +105,12 @@ def _check(sample: Sample, options: Options, painted: bool) -> None:
             f"The published method has no {'hints' if painted else 'texture'}.",
             Use("method", "refined"),
         )
+    if options.pretrained and not painted:
+        raise InputError(
+            "Pretrained features are learned from strokes, and there are none on what is analysed.",
+            "paint a few strokes on each region",
+            Use("pretrained", False),
+        )
     k = 1 if options.n_regions == "auto" or painted else options.n_regions
     if present < k and options.texture is not True:
         raise InputError(

@@ -17,6 +17,7 @@ from .. import moments
 from ..features import TOP, Description, FeaturePyramid
 from ..fit import Fit, Floats
 from ..options import Options
+from ..pretrained.tokens import Tokens
 from ..quantize.codebooks import choose_colors, choose_textures
 from ..quantize.encoder import Encoder
 from .clusters import closest, k_means
@@ -77,6 +78,12 @@ class Sample:
         self.n_pixels = sum(patch.n_valid for patch in patches)
         self.alpha = moments.frequencies(self.codes, self.valid, self.n_colors)
         self._cache: dict[object, Any] = {}
+        self.whole_tokens: dict[Tokens, NDArray[np.float32]] = {}
+        """Those of the only patch, if there is one."""
+
+    def index_of(self, patch: Patch) -> int | None:
+        """Which of the sample's patches this is, with or without hints."""
+        return next((i for i, own in enumerate(self.patches) if own.values is patch.values), None)
 
     def cached(self, key: object, make: Callable[[], Value]) -> Value:
         """``make()``, worked out once for each key. It must not depend on the hints."""
@@ -150,7 +157,7 @@ class Sample:
 
     def described(self, patch: Patch, progress: Progress) -> tuple[Description, NDArray[np.uint16]]:
         """A patch's features and colour codes. All those of a whole frame are worked out once."""
-        index = next((i for i, p in enumerate(self.patches) if p.values is patch.values), None)
+        index = self.index_of(patch)
         codes = (
             self.encoder.color_codes(patch, progress.span(0, 0))
             if index is None
@@ -164,16 +171,17 @@ class Sample:
 
     def fit_codes(self, fit: Fit, patch: Patch, progress: Progress) -> NDArray[np.uint16]:
         """``fit.encode(patch)``, from what is known of the patch if it is one of the sample's."""
-        own = [i for i, each in enumerate(self.patches) if each.values is patch.values]
-        if not own:
+        if (own := self.index_of(patch)) is None:
             return fit.encode(patch, progress)
-        if fit.classifier is not None:
-            return fit.classifier.codes(
-                *self.described(patch, SILENT), patch, fit.members, progress
-            )
+        if (classifier := fit.classifier) is not None:
+            learner, tokens = classifier.token_learner, None
+            if learner and (tokens := self.whole_tokens.get(learner.source)) is None:
+                return fit.encode(patch, progress)
+            described, colors = self.described(patch, SILENT)
+            return classifier.codes(described, colors, tokens, patch, fit.members, progress)
         if fit.encoder.texture:
-            return fit.encoder.paired(self.codes[own[0]], self.textured(SILENT)[1][own[0]])
-        return self.codes[own[0]]
+            return fit.encoder.paired(self.codes[own], self.textured(SILENT)[1][own])
+        return self.codes[own]
 
     def points(self, progress: Progress) -> SampledPixels:
         def draw() -> SampledPixels:

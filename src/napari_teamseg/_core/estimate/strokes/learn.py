@@ -10,13 +10,14 @@ from numpy.typing import NDArray
 
 from ...._base import threads
 from ...._base.progress import Progress
-from ...classify.classifier import SHARPNESS, Classifier, Learner, softmax
+from ...classify.classifier import SHARPNESS, Classifier, Learner, TokenLearner, softmax
 from ...classify.forest import Forest
 from ...features import COLOR, FeaturePyramid
 from ...filters import Stack
 from ...fit import Floats
 from ..sample import SampledPixels, normalised
 from .examples import N_FOLDS, Examples, Numbers, balanced
+from .token_sample import TokenSample
 
 _LOCAL = ("pixel", "color", "slope", "curve", "edges")
 _WIDE = (*_LOCAL, "mix", "alignment")
@@ -44,6 +45,9 @@ on more cells, and are smaller."""
 
 RIDGE = 0.011
 """Times the root of the number of features: how hard a regression's weights are drawn to 0."""
+
+TOKEN_SPREAD = 0.1
+"""The one unit of all the tokens' components, so that the ridge draws weak ones hardest to 0."""
 
 LEAST_ERROR = 0.02
 """A learner is weighed by its odds of being right on held-out strokes. A few strokes cannot show
@@ -82,8 +86,12 @@ def learn(
     texture: bool,
     seed: int,
     progress: Progress,
+    tokens: TokenSample | None = None,
 ) -> Learned:
-    """Use no level above ``top``. ``image`` is a sample of all pixels, painted or not."""
+    """Use no level above ``top``. ``image`` is a sample of all pixels, painted or not.
+
+    With ``tokens``, their features follow those of the pyramid in both.
+    """
     k, classes = len(examples.testable), examples.classes
     specs_and_features = [(spec, _features(pyramid, spec, top, texture)) for spec in LEARNERS]
     chosen = [(spec, np.array(features)) for spec, features in specs_and_features if features]
@@ -115,10 +123,23 @@ def learn(
     held = np.empty((len(chosen), k, len(classes)), np.float32)
     for fold in range(N_FOLDS):
         held[..., examples.folds == fold] = scores[(fold + 1) * len(chosen) :][: len(chosen)]
-    each = np.arange(len(classes))
-    merit = np.array([softmax(SHARPNESS * own)[classes, each] @ weights / k for own in held])
-    trust = normalised((merit + LEAST_ERROR) / (1 - merit + LEAST_ERROR)).astype(np.float32)
-    overall = np.tensordot(trust, scores[: len(chosen)], 1)
+    trust = normalised(np.array([_odds(own, classes, weights) for own in held])).astype(np.float32)
+    overall, held_out = np.tensordot(trust, scores[: len(chosen)], 1), np.tensordot(trust, held, 1)
+    scale = trust @ [pyramid.features[features[-1]].level for _, features in chosen]
+
+    token_learner = None
+    if tokens is not None:
+        own = np.arange(len(pyramid.features), len(examples.points))
+        rule, theirs, their_held_out = _on_tokens(examples, weights, image, own)
+        # It votes against all our learners together, which see much the same as each other.
+        our_odds, their_odds = (
+            _odds(each, classes, weights) for each in (held_out, their_held_out)
+        )
+        share = their_odds / (our_odds + their_odds)
+        token_learner = TokenLearner(tokens.source, tokens.on_tokens(rule), share)
+        trust = trust * np.float32(1 - share)
+        overall = (1 - share) * overall + share * theirs
+        held_out = (1 - share) * held_out + share * their_held_out
 
     # The histograms are those of the first labels, and count as far as they tell those apart.
     first = softmax(2 * SHARPNESS * (overall + _prior(overall)))
@@ -130,18 +151,39 @@ def learn(
     chances = softmax(SHARPNESS * (overall + prior))
     final = softmax(4 * SHARPNESS * (overall + prior))
 
-    guessed = np.tensordot(trust, held, 1).argmax(axis=0)
     kept = tuple(replace(each, weight=float(w)) for each, w in zip(learners, trust, strict=False))
-    scale = trust @ [pyramid.features[each.features[-1]].level for each in kept]
-    classifier = Classifier(pyramid, kept, (by_color + prior).astype(np.float32))
+    classifier = Classifier(pyramid, kept, (by_color + prior).astype(np.float32), token_learner)
     return Learned(
         classifier,
         _histograms(final, image),
         normalised(final.sum(axis=1)),
-        guessed,
+        held_out.argmax(axis=0),
         normalised(chances @ chances.T),
         2**scale,
     )
+
+
+def _odds(held_out: Stack, classes: Numbers, weights: Floats) -> float:
+    """Of being right, from the (K, N) scores that the examples got while they were held out."""
+    right = softmax(SHARPNESS * held_out)[classes, np.arange(len(classes))]
+    merit = right @ weights / len(held_out)
+    return float((merit + LEAST_ERROR) / (1 - merit + LEAST_ERROR))
+
+
+def _on_tokens(
+    examples: Examples, weights: Floats, image: SampledPixels, features: Numbers
+) -> tuple[Stack, Stack, Stack]:
+    """A regression on the tokens' components; its scores on the image, and on held-out examples."""
+    points, classes, k = examples.points[features], examples.classes, len(examples.testable)
+    mean, spread = image.mean[features], np.full(len(features), TOKEN_SPREAD, np.float32)
+    held_out = np.empty((k, len(classes)), np.float32)
+    for fold in range(N_FOLDS):
+        seen = examples.folds != fold
+        own = balanced(weights * seen, classes) if seen.any() else weights
+        learner = Learner(features, _regression(points, classes, own, k, mean, spread))
+        held_out[:, ~seen] = learner.scores(np.ascontiguousarray(points[:, ~seen]))
+    rule = _regression(points, classes, weights, k, mean, spread)
+    return rule, Learner(features, rule).scores(image.features[features]), held_out
 
 
 def _features(pyramid: FeaturePyramid, spec: LearnerSpec, top: int, texture: bool) -> list[int]:

@@ -2,6 +2,7 @@
 
     python benchmarks/labelled.py FOLDER
     python benchmarks/labelled.py FOLDER --peers --tracks strokes --sets colonies
+    python benchmarks/labelled.py FOLDER --pretrained --tracks strokes transfer view
 
 FOLDER, or each folder in it, is a set: NAME.png, its truth NAME_gt.png (classes 0..K-1, and 255
 where unlabelled) and strokes NAME_hints.png (0 unpainted, k + 1 for class k). docs/benchmarks.md
@@ -18,10 +19,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from painting import classes_of, with_brush, with_corrections
-from peers import Peers
+from peers import Peers, TokenPeer
 from scores import (
     UNLABELLED,
     as_classes,
+    auc,
     class_jac,
     class_share_error,
     jac,
@@ -35,6 +37,7 @@ ROUNDS = 4  # of corrections
 SETBACK = 0.03  # a round that loses more JAC than this made things worse
 SPARE = 4  # regions beyond the true number, for merging
 STEADY = 0.03  # the most that a share may move
+WRONG, RIGHT = 0.1, 0.05  # share errors above which a warning is due, and below which it is not
 COHORT = 6  # images
 CHECKS = 50  # of 100 points each, on one result
 
@@ -51,15 +54,29 @@ class Case(NamedTuple):
 
 
 class Ours:
+    def __init__(self, pretrained=False):
+        self.pretrained = pretrained
+        self.doubt, self.warned = np.nan, False  # of the latest image that a model labelled
+        self.judged = []  # for each unpainted image of `transfer`: its share error and its doubt
+
     def segment(self, image, k, hints=None, seed=0):
-        return teamseg.segment(image, k, hints=hints, seed=seed).labels
+        pretrained = self.pretrained and hints is not None
+        return teamseg.segment(image, k, hints=hints, seed=seed, pretrained=pretrained).labels
 
     def alternatives(self, image, k):
         return [result.labels for result in teamseg.alternatives(image, k)]
 
     def fit(self, images, k, hints=None):
-        model = teamseg.fit(images, k, hints=hints)
-        return lambda image: model.segment(image).labels
+        model = teamseg.fit(images, k, hints=hints, pretrained=self.pretrained and bool(hints))
+
+        def labels(image):
+            with warnings.catch_warnings(record=True, action="always") as said:
+                result = model.segment(image)
+            self.doubt = result._data.doubt.error if result._data.doubt else 0
+            self.warned = any(each.category is teamseg.TeamsegWarning for each in said)
+            return result.labels
+
+        return labels
 
 
 # Each track gives its scores, and the labels to show if it has any.
@@ -131,20 +148,46 @@ def cohort(tool, cases):
     return {"cohort": np.mean(list(map(class_jac, truths, found)))}
 
 
-def transfer(tool, cases):
+def taught_model(tool, cases):
+    """A model from the strokes on the first half of the images, and the other images."""
     taught, others = cases[: (len(cases) + 1) // 2], cases[(len(cases) + 1) // 2 :]
     model = tool.fit([case.image for case in taught], cases[0].k, [case.hints for case in taught])
-    pairs = [(case.truth, model(case.image)) for case in others]
-    return {
-        "transfer": np.mean([class_jac(*pair) for pair in pairs]),
-        "t-error": np.mean([class_share_error(*pair) for pair in pairs]),
-    }
+    return model, others
+
+
+def transfer(tool, cases):
+    model, others = taught_model(tool, cases)
+    rows = []
+    for case in others:
+        labels = model(case.image)
+        error = class_share_error(case.truth, labels)
+        rows.append({"transfer": class_jac(case.truth, labels), "t-error": error})
+        if isinstance(tool, Ours):
+            rows[-1]["silent"] = error > WRONG and not tool.warned
+            rows[-1]["needless"] = error < RIGHT and tool.warned
+            tool.judged.append((error, tool.doubt))
+    return pd.DataFrame(rows).astype(float).mean().to_dict()
+
+
+def view(tool, cases):
+    model, others = taught_model(tool, cases)
+
+    def largest_move(image):
+        whole, (height, width) = model(image), np.array(image.shape[:2]) // 2
+        quarters = [np.s_[y : y + height, x : x + width] for y in (0, height) for x in (0, width)]
+        moves = (shares(whole[box]) - shares(model(image[box])) for box in quarters)
+        return max(np.abs(move).max() for move in moves)
+
+    def shares(labels):
+        return np.bincount(labels.ravel(), minlength=cases[0].k + 1) / labels.size
+
+    return {"view": largest_move(cases[0].image), "u-view": largest_move(others[0].image)}
 
 
 EACH_IMAGE = {
     track.__name__: track for track in (auto, button, merge, steady, strokes, brush, check)
 }
-EACH_SET = {track.__name__: track for track in (cohort, transfer)}
+EACH_SET = {track.__name__: track for track in (cohort, transfer, view)}
 
 
 def cases_in(folder, count):
@@ -202,6 +245,7 @@ def main(arguments=None):
     add("--no-cohort", nargs="+", default=[], help="sets whose classes differ from image to image")
     add("--images", type=int, default=4, help="of each set (default: 4)")
     add("--peers", action="store_true", help="score k-means and a random forest instead")
+    add("--pretrained", action="store_true", help="with strokes; with --peers, its features alone")
     add("--out", type=Path, default=Path("build/labelled"))
     options = parser.parse_args(arguments)
 
@@ -210,13 +254,19 @@ def main(arguments=None):
     if not folders:
         parser.error(f"no NAME_gt.png was found for those sets under {options.folder}")
     options.out.mkdir(parents=True, exist_ok=True)
-    tool = Peers() if options.peers else Ours()
+    peer = TokenPeer if options.pretrained else Peers
+    tool = peer() if options.peers else Ours(options.pretrained)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", teamseg.TeamsegWarning)
         table = pd.DataFrame({f.name: score_set(tool, f, options) for f in folders}).T
     table.to_csv(options.out / "scores.csv", index_label="set")
     table.loc["mean of sets"] = table.mean()
     print(f"{markdown(table)}\n\nScores and contact sheets are in {options.out}")
+    if not options.peers and tool.judged:
+        judged = pd.DataFrame(tool.judged, columns=["error", "doubt"])
+        judged.to_csv(options.out / "doubts.csv", index=False)
+        found = auc(judged["doubt"], judged["error"] > WRONG)
+        print(f"AUC of the doubt for an error over {WRONG}, on {len(judged)} images: {found:.3f}")
 
 
 if __name__ == "__main__":

@@ -4,6 +4,16 @@ import numpy as np
 from skimage.feature import multiscale_basic_features
 from sklearn.cluster import KMeans
 from sklearn.ensemble import RandomForestClassifier
+from sklearn.linear_model import LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import napari_teamseg as teamseg
+from napari_teamseg._base.boxes import whole
+from napari_teamseg._base.progress import SILENT
+from napari_teamseg._core.filters import enlarged
+from napari_teamseg._core.pretrained.tokens import CELL, tokens_at
+from napari_teamseg._image.source import Source
 
 
 class Peers:
@@ -38,6 +48,36 @@ class Peers:
             )
             self._last = image, found
         return self._last[1]
+
+
+class TokenPeer(Peers):
+    """With strokes, a logistic regression on the pretrained network's tokens and nothing else."""
+
+    def fit(self, images, k, hints=None, seed=0):
+        if hints is None:
+            return super().fit(images, k, hints, seed)
+        plain = {"normalize": False, "even_illumination": False}
+        fit = teamseg.fit(images, k, hints=hints, pretrained=True, **plain)._data.fit
+
+        def tokens(image):
+            return fit.network.describe(fit.encoder, Source.open(image).read(0), SILENT)
+
+        rows = [
+            tokens_at(tokens(image), (1, *own.shape), np.flatnonzero(own))
+            for image, own in zip(images, hints, strict=True)
+        ]
+        regression = LogisticRegression(C=0.001, class_weight="balanced", max_iter=300)
+        learner = make_pipeline(StandardScaler(), regression)
+        learner.fit(np.vstack(rows), np.hstack([own[own > 0] for own in hints]))
+
+        def labels(image):
+            found = tokens(image)
+            logs = learner.predict_log_proba(found.reshape(-1, found.shape[-1])).clip(-80)
+            logs = np.ascontiguousarray(logs.T.reshape(-1, *found.shape[:3]), np.float32)
+            best = enlarged(logs, CELL, whole((1, *image.shape[:2])))[:, 0].argmax(axis=0)
+            return learner.classes_[best]
+
+        return labels
 
 
 def _values(image):

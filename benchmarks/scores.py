@@ -100,3 +100,10 @@ def _contingency(truth, labels):
 def _jaccard(table):
     union = table.sum(axis=1, keepdims=True) + table.sum(axis=0) - table
     return table / np.maximum(union, 1)
+
+
+def auc(values, positive):
+    """The chance that a positive case has a higher value than a negative one; a tie counts half."""
+    values, positive = np.asarray(values), np.asarray(positive, bool)
+    signs = np.sign(values[positive][:, None] - values[~positive])
+    return (signs.mean() + 1) / 2 if signs.size else np.nan

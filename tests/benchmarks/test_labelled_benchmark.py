@@ -5,6 +5,7 @@ import painting
 import pandas as pd
 import pytest
 import scores
+from sklearn.metrics import roc_auc_score
 
 
 def test_a_folder_is_scored_and_drawn(tmp_path, capsys):
@@ -37,3 +38,22 @@ def test_scores_of_named_classes_and_a_correction():
     hints = painting.with_corrections(truth, labels, np.zeros_like(truth), count=1)
     assert set(hints[truth == 1]) == {0, 2} and not hints[truth != 1].any()
     assert hints[:, 3].all()
+
+
+def test_the_auc_is_that_of_scikit_learn():
+    rng = np.random.default_rng(0)
+    positive = rng.random(50) < 0.4
+    values = rng.integers(0, 6, 50) + positive
+    assert scores.auc(values, positive) == pytest.approx(roc_auc_score(positive, values))
+
+
+def test_an_error_that_nothing_shows_counts_as_silent(tmp_path):
+    truth = (np.indices((64, 64))[1] >= 32).astype(np.uint8)
+    hints = (truth + 1) * (np.indices(truth.shape)[0] % 30 == 10).astype(np.uint8)
+    for seed, (name, known) in enumerate({"a": truth, "b": truth * 0}.items()):
+        image = np.random.default_rng(seed).normal(60 + 120 * truth, 5).astype(np.uint8)
+        for end, array in {"": image, "_gt": known, "_hints": hints}.items():
+            iio.imwrite(tmp_path / f"{name}{end}.png", array)
+    labelled.main([str(tmp_path), "--tracks", "transfer", "view", "--out", str(tmp_path / "out")])
+    row = pd.read_csv(tmp_path / "out" / "scores.csv").iloc[0]
+    assert row[["t-error", "silent", "needless", "view"]].tolist() == [0.5, 1, 0, 0]

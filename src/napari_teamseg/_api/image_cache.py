@@ -15,7 +15,7 @@ from .._core.fit import Fit
 from .._core.normalize.colors import ColorSample, Correction
 from .._core.normalize.drift import find_drift
 from .._core.normalize.reference import Match, Reference
-from .._image.exposure import Drift, Exposure
+from .._image.exposure import Exposure
 from .._image.patch import Patch
 from .._image.prepare import exposed, prepare
 from .._image.sampling import budgets, draw_patches, painted_patches, sample_key
@@ -40,7 +40,7 @@ class ImageCache:
     def _forget_colors(self) -> None:
         self.match: Match | None = None
         """How the correction of the exposure was chosen, if it has been."""
-        self._drift: tuple[Drift | None] | None = None
+        self._steady: tuple[Exposure | None] | None = None  # once any drift has been sought
         self._colors: dict[float, ColorSample] = {}
 
     def _forget(self) -> None:
@@ -75,10 +75,11 @@ class ImageCache:
 
     def remove_drift(self, progress: Progress) -> None:
         """Make the frames of a series alike, and correct nothing else."""
-        if self._drift is None:
-            self._drift = (find_drift(self.source, progress),)
+        if self._steady is None:
+            drift = find_drift(self.source, progress)
+            self._steady = (None if drift is None else Exposure(drift=drift),)
         self.match = None
-        self._expose(self._drift[0] and Exposure(drift=self._drift[0]), progress.span(1, 1))
+        self._expose(self._steady[0], progress.span(1, 1))
 
     def normalize(
         self, reference: Reference | None, forced: bool, progress: Progress, zoom: float = 1
@@ -96,11 +97,12 @@ class ImageCache:
         self, correction: Correction, reference: Reference, zoom: float
     ) -> Exposure | None:
         """A correction that was found for `colors`, as one that can be applied to the image."""
-        drift = self._drift[0] if self._drift else None
+        steady = self._steady[0] if self._steady else None
         if correction.is_none:
-            return drift and Exposure(drift=drift)
-        typical = np.median(self._colors[zoom].pixels, axis=0)
-        gain, shift, typical = (tuple(each.tolist()) for each in (*correction, typical))
+            return steady
+        median = np.median(self._colors[zoom].pixels, axis=0)
+        gain, shift, typical = (tuple(each.tolist()) for each in (*correction, median))
+        drift = None if steady is None else steady.drift
         return Exposure(gain, shift, reference.clumps.pedestal, typical, drift)
 
     def _expose(self, exposure: Exposure | None, progress: Progress) -> None:

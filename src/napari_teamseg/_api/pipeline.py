@@ -28,9 +28,10 @@ from .._image.sampling import draw_patches
 from .._image.source import Source
 from .._io import fit_format, model_file
 from .._measure.tally import count_labels, tally
-from .._model.compatibility import FittedImage, differences, resampling
+from .._model.compatibility import OTHER_COLORS, OTHER_RANGE, FittedImage, differences, resampling
 from .._model.data import ModelData
-from . import match_channels, memory, validation
+from .._model.doubt import FLAG, Doubt
+from . import doubting, match_channels, memory, validation
 from .fitting import fit
 from .image_cache import ImageCache
 
@@ -64,6 +65,8 @@ class ResultData:
     """In a few words each, why the model may not suit the image."""
     alternatives: tuple[ModelData, ...] = ()
     """If the model was fitted in this run: all that were found, best first."""
+    doubt: Doubt | None = None
+    """How far the shares may be off. None for one region, a preview and a reopened result."""
 
     def warning(self, *notes: str) -> ResultData:
         """With more warnings."""
@@ -105,11 +108,14 @@ def run(
     model = models[choice if choice < len(models) else 0]
     model = adapt(model, cache, progress.span(fitted_at, fitted_at)) if adapt else model
     cache.source = replace(cache.source, max_hint=model.n_regions)
-    unsuited = {} if own else _differences(model, cache.source, progress.span(fitted_at, fitted_at))
+    sample = draw_patches(cache.source, _COMPARED_PIXELS, 0, progress.span(fitted_at, fitted_at))
+    if not sample:
+        raise validation.nothing_to_analyse(cache.source)
+    unsuited = {} if own else differences(model.fit, model.origin, cache.source, sample)
     if out is None:
         if options.n_regions == "auto":
             memory.check_memory(cache.source, model.chosen_options)
-        result = _label_in_memory(cache, model, progress.span(fitted_at, 1))
+        result, codes = _label_in_memory(cache, model, sample, progress.span(fitted_at, 0.97))
     else:
         from .._tiled.stream import label_to_store
 
@@ -121,14 +127,22 @@ def run(
             names=model.names,
             colors=model.colors,
             definition=model_file.as_text(model),
-            progress=progress.span(fitted_at, 1),
+            progress=progress.span(fitted_at, 0.96),
             placement=placement,
         )
         result = ResultData(model, cache.source, stored.levels[0], stored.counts, (), stored.levels)
+        codes = doubting.sampled_codes(cache.source, model.fit, sample, progress.span(0.96, 0.97))
     notes = [*resampling(model.origin, cache.source), *unsuited.values()]
     result = replace(result, flags=tuple(unsuited), alternatives=tuple(models[:MOST_ALTERNATIVES]))
     if own:
         notes = [*model.warnings, *diagnose(model.fit, result.counts.sum(axis=0))]
+    coded, step = list(zip(sample, codes, strict=True)), progress.span(0.97, 1)
+    doubt = doubting.doubt_of(cache, model, result.labels, result.counts, coded, own, step)
+    result = replace(result, doubt=doubt)
+    if doubt is not None and doubt.is_high:
+        result = replace(result, flags=(*result.flags, FLAG))
+        if not unsuited.keys() & {OTHER_COLORS, OTHER_RANGE}:  # whose warnings name the cause
+            notes.append(doubt.warning)
     progress(1)
     return result.warning(*cache.source.notes, *_empty_frames(result.counts), *notes)
 
@@ -267,25 +281,22 @@ def _ready(
     return models
 
 
-def _differences(model: ModelData, source: Source, progress: Progress) -> dict[str, str]:
-    patches = draw_patches(source, _COMPARED_PIXELS, progress=progress)
-    if not patches:
-        raise validation.nothing_to_analyse(source)
-    return differences(model.fit, model.origin, source, patches)
-
-
-def _label_in_memory(cache: ImageCache, model: ModelData, progress: Progress) -> ResultData:
+def _label_in_memory(
+    cache: ImageCache, model: ModelData, sample: list[Patch], progress: Progress
+) -> tuple[ResultData, list[NDArray[np.uint16]]]:
+    """Also gives the codes of the ``sample``, whose patches are in the order of their frames."""
     source, fit = cache.source, model.fit
-    coded_at = 0.25 if fit.classifier is None else 0.7
+    coded_at, sampled = 0.25 if fit.classifier is None else 0.7, []
     labels = np.zeros((source.n_frames, *source.shape), np.uint8)
     counts = np.zeros((source.n_frames, fit.n_regions), np.int64)
     for frame in range(source.n_frames):
         step = progress.part(frame, source.n_frames)
         patch, codes = cache.encoded(fit, frame, step.span(0, coded_at))
+        sampled += [codes[each.box].copy() for each in sample if each.frame == frame]
         if patch.n_valid:
             labels[frame] = label.label(fit, codes, patch, step.span(coded_at, 0.98))
             counts[frame] = count_labels(labels[frame], fit.n_regions)
-    return ResultData(model, source, source.arrange(labels), counts, ())
+    return ResultData(model, source, source.arrange(labels), counts, ()), sampled
 
 
 def _empty_frames(counts: NDArray[np.int64]) -> list[str]:

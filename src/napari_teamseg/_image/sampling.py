@@ -33,7 +33,6 @@ _MOST_BUDGETS = 2  # patches that are partly left out may bring the sample to th
 _PROBES = 1024  # patches tried one by one, before searching a nearly empty image in bulk
 _SCAN = 2**24  # values read at once in such a search
 _PAINTED_PATCHES = 64  # read for strokes, of an image with few channels
-# Pixels around a stroke that its features depend on, all but a trace.
 _SURROUNDINGS, _VOLUME_SURROUNDINGS = (0, 96, 96), (8, 32, 32)
 
 
@@ -118,9 +117,21 @@ def painted_patches(source: Source, budget: int, progress: Progress = SILENT) ->
     return [patches[cell] for cell in sorted(patches) if patches[cell].hints is not None]
 
 
+def has_strokes(source: Source, progress: Progress) -> bool:
+    """Whether any pixel is painted. It reads the hints only as far as the first stroke."""
+    if source.hints is None:
+        return False
+    return any(True for _ in _scan(_grid(source, BUDGET, 1), source.read_hints, _SCAN, progress))
+
+
+def with_surroundings(source: Source, box: Box) -> Box:
+    """A box with the pixels around it that its features depend on, all but a trace."""
+    return grown(box, _SURROUNDINGS if source.shape[0] == 1 else _VOLUME_SURROUNDINGS, ALIGN)
+
+
 def _around(source: Source, frame: int, box: Box) -> Patch:
     """A box with its surroundings, but only its own hints."""
-    wider = grown(box, _SURROUNDINGS if source.shape[0] == 1 else _VOLUME_SURROUNDINGS, ALIGN)
+    wider = with_surroundings(source, box)
     patch = source.read(frame, wider)
     hints = np.zeros(patch.shape, np.uint8)
     if patch.hints is not None:

@@ -16,6 +16,9 @@ from .._image.patch import Patch
 from .._image.sampling import some_pixels
 from .._image.source import Source
 
+OTHER_RANGE, OTHER_COLORS = "other value range", "unfamiliar colours"
+"""The flags which say that the labels are guesses."""
+
 _OTHER_SIZE = 1.1  # scanners at one magnification differ by less, the next objective by 25 %
 # Beyond these, the detail that a model knows is not in the image, or the units are mistaken.
 _LEAST_ZOOM, _MOST_ZOOM = 1 / 8, 64
@@ -113,19 +116,24 @@ def differences(
         )
     found = value_range(patches)
     if ranges_differ(fit.encoder.value_range, found, retyped=image.dtype != origin.dtype):
-        notes["other value range"] = (
+        notes[OTHER_RANGE] = (
             f"The image's value range ({_span(found, image)}) is not the model's "
             f"({_span(fit.encoder.value_range, origin)}). Bring the values to the model's scale, "
             "or fit a new model."
         )
-    sizes = [patch.n_valid for patch in patches]
-    share = np.average([fit.encoder.unfamiliar(patch) for patch in patches], weights=sizes)
-    if share > _UNFAMILIAR:
-        notes["unfamiliar colours"] = (
+    if share := unfamiliar_share(fit, patches):
+        notes[OTHER_COLORS] = (
             f"{share:.0%} of the image has colours that the model has hardly seen, as with another "
             "stain or exposure, and their labels are guesses. Fit on images like this one."
         )
     return notes
+
+
+def unfamiliar_share(fit: Fit, patches: Sequence[Patch]) -> float:
+    """Of the pixels, those whose colours the model has hardly seen; 0 if they are a few specks."""
+    sizes = [patch.n_valid for patch in patches]
+    share = np.average([fit.encoder.unfamiliar(patch) for patch in patches], weights=sizes)
+    return float(share) if share > _UNFAMILIAR else 0.0
 
 
 def resampling(origin: FittedImage, source: Source) -> list[str]:

@@ -17,7 +17,7 @@ FEWEST = 9
 """Blocks. Fewer are no evidence."""
 
 TEXTURE_WEIGHT = 0.5
-"""A contrast that is e times another is as far from it as this many standard deviations of colour."""
+"""A contrast that is e times another counts as this many standard deviations of colour away."""
 
 FAINT = 0.2
 """Of a standard deviation of colour. Contrast below this is mostly noise, which does not grow in
@@ -72,6 +72,11 @@ class Metric:
         """That of blocks from each other, which is what another field like theirs would have."""
         points = self._points(known)
         return float(np.log(_nearest(points, points, others_only=True)[0]).mean())
+
+    def between(self, blocks: Floats, first: Correction, second: Correction) -> float:
+        """The mean distance between a block under one correction and under another."""
+        here, there = (self._points(corrected(blocks, each)) for each in (first, second))
+        return float(np.linalg.norm(here - there, axis=1).mean())
 
     def refined(self, blocks: Floats, known: Floats, start: Correction, most: float) -> Correction:
         """The best correction near ``start`` with gains up to ``most``, by iterated closest points.

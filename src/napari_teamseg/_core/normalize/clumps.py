@@ -107,7 +107,8 @@ class Clumps:
     def distances(self, points: Floats) -> Floats:
         """(M, N): from each clump, in its standard deviations for each channel."""
         away = points - self.means[:, None]
-        return np.sqrt((away @ np.linalg.inv(self.covariances) * away).mean(axis=2))
+        squares = (away @ np.linalg.inv(self.covariances) * away).mean(axis=2)
+        return np.asarray(np.sqrt(squares))
 
     def densities(self, points: Floats) -> tuple[Floats, Floats, Floats]:
         """Each clump's log-density at each point, (M, N); the way down its slope, (M, N, C); and
@@ -122,7 +123,7 @@ class Clumps:
 
 
 class Search:
-    """One image's points against the clumps. A guess is a log stretch and a move for each channel."""
+    """An image's points against the clumps. A guess is each channel's log stretch and move."""
 
     def __init__(self, clumps: Clumps, points: Floats, forced: bool = False) -> None:
         self.forced = forced
@@ -158,11 +159,10 @@ class Search:
         own = before.argmin(axis=0), np.arange(len(self.points))
         return bool(np.mean((before[own] < 2) & (after[own] > APART)) > 0.5)
 
-    def same_background(self) -> Correction:
-        """The shift that puts the brightest material on the model's; in the dark, the darkest."""
-        end = 1 if self.clumps.pedestal else 0
-        shift = self.clumps.ends[end] - np.quantile(self.points, ENDS[end], axis=0)
-        return Correction(np.ones(self.n), shift)
+    def ends_matched(self) -> list[Correction]:
+        """The shifts that put the darkest material on the model's, and the brightest."""
+        shifts = self.clumps.ends - np.quantile(self.points, ENDS, axis=0)
+        return [Correction(np.ones(self.n), shift) for shift in shifts]
 
     def proposal(self) -> Correction:
         """The likeliest correction; none unless it is allowed, and is forced or clearly helps."""

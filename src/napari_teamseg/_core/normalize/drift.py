@@ -56,9 +56,9 @@ def find_drift(source: Source, progress: Progress) -> Drift | None:
         own, before = described[index], found[index - 1 if index > first else index + 1]
         found[index] = before  # unless this frame shows otherwise
         if standard.novelty(own, before) > 0:
-            best = standard.best_correction(own, Search(standard.clumps, points[index]), before)
-            if best is not None and (left := standard.novelty(own, best)) < ALIKE:
-                found[index] = best
+            ranked = standard.own_corrections(own, Search(standard.clumps, points[index]), before)
+            if ranked and (left := standard.novelty(own, ranked[0][1])) < ALIKE:
+                found[index] = ranked[0][1]
                 evident |= standard.novelty(own, none) - left > EVIDENT
             else:
                 unlike += standard.novelty(own, before) >= ALIKE

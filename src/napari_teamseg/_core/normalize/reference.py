@@ -27,6 +27,9 @@ SLIGHT = 0.05
 """A correction with a lower `Search.price` is a mere change of the light. It is made even if part
 of the image, such as a weak stain, stays unexplained."""
 
+DISTINCT = 0.05
+"""Standard deviations of colour. Corrections that differ by less are the same."""
+
 POOLED = 0.1
 """Added to the mismatch of an uncorrected image with the blocks of all the fitted images, which
 offer more near neighbours than those of a single one."""
@@ -56,7 +59,7 @@ class Match(NamedTuple):
 
     correction: Correction
     rival: Correction | None = None
-    """What came second: a correction of its own if it got none, and otherwise the best known one."""
+    """The one that came second."""
     lead: float = np.inf
     """By how much of the misfit."""
     novelty: float = 0.0
@@ -108,7 +111,12 @@ class Reference:
         search = Search(self.clumps, sample.points(self.clumps.pedestal), forced)
         if not self.images or len(sample.blocks) < blocks.FEWEST:
             proposed = search.proposal()
-            return Match(proposed if forced or not search.changes_material(proposed) else none)
+            if forced or proposed.is_none:
+                return Match(proposed)
+            if search.changes_material(proposed):
+                return Match(none)
+            gained = search.surprise(none) - search.surprise(proposed)
+            return Match(proposed, none, PIXEL_WEIGHT * gained)
 
         own = blocks.describe(sample, self.clumps.pedestal)
         if forced:
@@ -120,27 +128,32 @@ class Reference:
             for correction, theirs in self.images
         ]
         choices.append((self._misfit(own, search, none, self._blocks) + POOLED, none))
-        misfit, known = min(choices, key=lambda choice: choice[0])
-        novelty = self.novelty(own, known)
-        fitted = self.best_correction(own, search, known)
-        if fitted is None:
-            return Match(known, novelty=novelty)
-        gained = misfit - self._cost(own, search, fitted)
-        chosen, rival = (fitted, known) if gained > 0 else (known, fitted)
-        return Match(chosen, rival, abs(gained), self.novelty(own, chosen))
+        known = min(choices, key=lambda choice: choice[0])
+        ranked = sorted([known, *self.own_corrections(own, search, known[1])], key=lambda c: c[0])
+        (cost, chosen), novelty = ranked[0], self.novelty(own, ranked[0][1])
+        for other_cost, other in ranked[1:]:
+            if self.metric.between(own, chosen, other) > DISTINCT:
+                return Match(chosen, other, other_cost - cost, novelty)
+        return Match(chosen, novelty=novelty)
 
-    def best_correction(self, own: Floats, search: Search, start: Correction) -> Correction | None:
-        """For an image's described blocks, sought from ``start`` and from the clumps.
+    def own_corrections(
+        self, own: Floats, search: Search, start: Correction
+    ) -> list[tuple[float, Correction]]:
+        """Those that an image's described blocks suggest, with their costs, best first.
 
-        None if no correction is allowed, as for a negative control or another stain.
+        There are none if the best is not allowed, as for a negative control or another stain.
         """
-        proposed = search.proposal()
-        starts = [start, search.same_background()] + ([] if proposed.is_none else [proposed])
-        refined = (self.metric.refined(own, self._blocks, each, STRONGEST) for each in starts)
-        found = [proposed, *(each.rounded() for each in refined)]
-        best = min(found, key=lambda each: self._cost(own, search, each))
-        allowed = search.allows(best) or search.price(best) < SLIGHT
-        return best if allowed and not (best.is_none or search.changes_material(best)) else None
+
+        def allowed(each: Correction) -> bool:
+            plausible = search.allows(each) or search.price(each) < SLIGHT
+            return plausible and not (each.is_none or search.changes_material(each))
+
+        proposed = [each for each in [search.proposal()] if not each.is_none]
+        starts = [start, *search.ends_matched(), *proposed]
+        refined = [self.metric.refined(own, self._blocks, s, STRONGEST).rounded() for s in starts]
+        found = [(self._cost(own, search, each), each) for each in (*proposed, *refined)]
+        found.sort(key=lambda pair: pair[0])
+        return [pair for pair in found if allowed(pair[1])] if allowed(found[0][1]) else []
 
     def novelty(self, own: Floats, correction: Correction) -> float:
         """`Match.novelty`, for described blocks."""
@@ -167,7 +180,7 @@ class Reference:
     def _misfit(self, own: Floats, search: Search, correction: Correction, known: Floats) -> float:
         """How unlike the ``known`` blocks and the clumps an image is under a correction."""
         mismatch = self.metric.mismatch(blocks.corrected(own, correction), known)
-        mismatch -= SHRINKING * np.log(correction.gain).mean()
+        mismatch -= SHRINKING * float(np.log(correction.gain).mean())
         return mismatch + PIXEL_WEIGHT * search.surprise(correction)
 
 

@@ -49,9 +49,14 @@ def doubt_of(
     counts: NDArray[np.int64],
     sample: Sequence[tuple[Patch, Codes]],
     own: bool,
+    unfamiliar: bool,
     progress: Progress,
 ) -> doubt.Doubt | None:
-    """None unless two regions count. ``own`` says that the model was fitted on this image."""
+    """None unless two regions count.
+
+    ``own`` says that the model was fitted on this image, and ``unfamiliar`` that it has the flag
+    for colours that the model has hardly seen.
+    """
     source, fit = cache.source, model.fit
     counted = ~np.isin(np.arange(1, fit.n_regions + 1), model.ignored)
     frames = counts[:, counted][counts[:, counted].any(axis=1)]
@@ -79,7 +84,7 @@ def doubt_of(
     swing, lead = _swing(cache, model, patches, counted, progress.span(0.3, 1))
     signs = doubt.Signs(
         unsure=unsure / max(n_pixels, 1),
-        unfamiliar=0.0 if own else unfamiliar_share(fit, patches),
+        unfamiliar=unfamiliar_share(fit, patches) if unfamiliar else 0.0,
         departure=float(departures.max()),
         swing=swing,
         lead=lead,

@@ -15,7 +15,6 @@ from .._core import team
 from .._core.diagnostics import coinciding
 from .._core.estimate import estimate
 from .._core.fit import Fit
-from .._core.normalize.reference import Reference
 from .._core.options import Options
 from .._core.rescale import rescaled
 from .._image.patch import Patch
@@ -88,7 +87,9 @@ def _made_alike(caches: Sequence[ImageCache], options: Options, progress: Progre
         colors = list(map(ImageCache.colors, caches, steps, budgets(sources), zooms))
         # A model keeps only so many images, and the painted ones matter most.
         order = sorted(range(count), key=lambda index: sources[index].hints is None)
-        reference = Reference.of([colors[i] for i in order], forced, progress.span(0.7, 0.85))
+        reference = caches[0].reference(
+            [colors[i] for i in order], forced, progress.span(0.7, 0.85)
+        )
     for index, (cache, zoom) in enumerate(zip(caches, zooms, strict=True)):
         step = progress.span(0.85, 1).part(index, count)
         if count == 1 and reference is not None:

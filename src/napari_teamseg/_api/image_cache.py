@@ -42,6 +42,8 @@ class ImageCache:
         """How the correction of the exposure was chosen, if it has been."""
         self._steady: tuple[Exposure | None] | None = None  # once any drift has been sought
         self._colors: dict[float, ColorSample] = {}
+        self._matched: tuple[object, Match] | None = None
+        self._reference: tuple[object, Reference | None] | None = None
 
     def _forget(self) -> None:
         self.whole: Patch | None = None
@@ -73,6 +75,14 @@ class ImageCache:
             self._colors[zoom] = ColorSample.of(patches, self.source.dtype.kind != "f", zoom)
         return self._colors[zoom]
 
+    def reference(
+        self, cohort: list[ColorSample], forced: bool, progress: Progress
+    ) -> Reference | None:
+        """That of a cohort which this image is part of. Another stroke leaves it as it is."""
+        if self._reference is None or self._reference[0] != (cohort, forced):
+            self._reference = (cohort, forced), Reference.of(cohort, forced, progress)
+        return self._reference[1]
+
     def remove_drift(self, progress: Progress) -> None:
         """Make the frames of a series alike, and correct nothing else."""
         if self._steady is None:
@@ -87,8 +97,10 @@ class ImageCache:
         """Bring the image to a model's colours, or with no ``reference`` back to its own."""
         match, exposure = None, None
         if reference is not None:
-            colors = self.colors(progress, zoom=zoom)
-            match = reference.match(colors, forced)
+            key = reference, forced, zoom
+            if self._matched is None or self._matched[0] != key:
+                self._matched = key, reference.match(self.colors(progress, zoom=zoom), forced)
+            match = self._matched[1]
             exposure = self.exposure(match.correction, reference, zoom)
         self._expose(exposure, progress.span(1, 1))
         self.match = match

@@ -137,7 +137,9 @@ def run(
     if own:
         notes = [*model.warnings, *diagnose(model.fit, result.counts.sum(axis=0))]
     coded, step = list(zip(sample, codes, strict=True)), progress.span(0.97, 1)
-    doubt = doubting.doubt_of(cache, model, result.labels, result.counts, coded, own, step)
+    doubt = doubting.doubt_of(
+        cache, model, result.labels, result.counts, coded, own, OTHER_COLORS in unsuited, step
+    )
     result = replace(result, doubt=doubt)
     if doubt is not None and doubt.is_high:
         result = replace(result, flags=(*result.flags, FLAG))

@@ -48,6 +48,7 @@ def rescaled(patch: Patch, zoom: float) -> Patch:
         steps=(patch.steps[0] / zoom, *patch.steps[1:]) if patch.shape[0] > 1 else patch.steps,
         origin=(patch.origin[0], top, left),
         shading=None,
+        core=None,
     )
     if patch.hints is None:
         return small

@@ -45,6 +45,9 @@ class Patch:
     image: int = 0
     """Which of a cohort's images it is from."""
 
+    core: Box | None = None
+    """For a tile: the box of the frame whose labels are wanted. The rest is only its overlap."""
+
     @property
     def shape(self) -> tuple[int, int, int]:
         depth, height, width, _ = self.values.shape

@@ -121,7 +121,7 @@ def differences(
             f"({_span(fit.encoder.value_range, origin)}). Bring the values to the model's scale, "
             "or fit a new model."
         )
-    if share := unfamiliar_share(fit, patches):
+    if (share := unfamiliar_share(fit, patches)) > _UNFAMILIAR:
         notes[OTHER_COLORS] = (
             f"{share:.0%} of the image has colours that the model has hardly seen, as with another "
             "stain or exposure, and their labels are guesses. Fit on images like this one."
@@ -130,10 +130,9 @@ def differences(
 
 
 def unfamiliar_share(fit: Fit, patches: Sequence[Patch]) -> float:
-    """Of the pixels, those whose colours the model has hardly seen; 0 if they are a few specks."""
+    """Of the pixels, those whose colours the model has hardly seen."""
     sizes = [patch.n_valid for patch in patches]
-    share = np.average([fit.encoder.unfamiliar(patch) for patch in patches], weights=sizes)
-    return float(share) if share > _UNFAMILIAR else 0.0
+    return float(np.average([fit.encoder.unfamiliar(patch) for patch in patches], weights=sizes))
 
 
 def resampling(origin: FittedImage, source: Source) -> list[str]:

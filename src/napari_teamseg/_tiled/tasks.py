@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -66,7 +66,7 @@ def label_tile(
     outer = tile.grown(halo, source.shape, ALIGN)
     watch = Progress(lease.check)
     with threads.single():
-        patch = source.read(outer.frame, outer.box, watch)
+        patch = replace(source.read(outer.frame, outer.box, watch), core=tile.box)
         found = label.label(fit, fit.encode(patch, watch), patch, watch)
     labels = np.ascontiguousarray(found[tile.within(outer)])
     tally = TileSummary.of(labels, fit.n_regions)

@@ -45,6 +45,7 @@ class Tokens:
     """(3, C + 1): scaled colours and a 1 give the red, green and blue that the network sees."""
 
     def grid(self, steps: Steps) -> Shape:
+        """A token."""
         return CELL
 
     def reach(self, steps: Steps) -> Shape:
@@ -62,10 +63,7 @@ class Tokens:
         depth, rows, columns = (-(-n // side) for n, side in zip(patch.shape, CELL, strict=True))
         sums = np.zeros((depth, rows, columns, self.width), np.float32)
         total = np.full((depth, rows, columns, 1), 1e-9, np.float32)
-        along_y, along_x = (
-            _windows(start // TOKEN, count)
-            for start, count in zip(patch.origin[1:], (rows, columns), strict=True)
-        )
+        along_y, along_x = _windows(patch, 1), _windows(patch, 2)
         places = list(product(range(depth), along_y, along_x))
         for index, (z, y, x) in enumerate(places):
             progress(index / len(places))
@@ -103,10 +101,19 @@ def tokens_at(tokens: Stack, shape: Shape, places: NDArray[np.intp]) -> Stack:
     return np.asarray(above * (1 - down[:, None]) + below * down[:, None])
 
 
-def _windows(first: int, count: int) -> list[slice]:
-    """Along an axis of a patch that starts at token ``first``: the frame's, and one at each end."""
-    last = max(count - WINDOW, 0)
-    starts = sorted({0, *range(-first % STRIDE, last, STRIDE), last})
+def _windows(patch: Patch, axis: int) -> list[slice]:
+    """In the patch's tokens: the frame's windows that fit into it, and one at each end.
+
+    One at an end is left out if it covers only a tile's overlap.
+    """
+    origin, count = patch.origin[axis], -(-patch.shape[axis] // TOKEN)
+    core, last = (patch.core or patch.box)[axis], max(count - WINDOW, 0)
+    first_wanted, last_wanted = (
+        (core.start - origin) // TOKEN - 1,
+        (core.stop - origin) // TOKEN + 1,
+    )
+    ends = [end for end in (0, last) if first_wanted < end + WINDOW and end <= last_wanted]
+    starts = sorted({*ends, *range(-(origin // TOKEN) % STRIDE, last + 1, STRIDE)})
     return [slice(start, min(start + WINDOW, count)) for start in starts]
 
 

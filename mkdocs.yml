@@ -13,6 +13,7 @@ nav:
   - Using it:
       - widget.md
       - settings.md
+      - pretrained.md
       - studies.md
       - measuring.md
       - batches.md

@@ -85,7 +85,7 @@ def test_resume_after_a_cancel(job, out, expected, cuts, monkeypatch):
 KILLED_IN_A_WRITE = """
 import pickle, sys, dask, psutil
 from napari_teamseg._tiled.store import Store
-from napari_teamseg._api.fit_format import digest
+from napari_teamseg._io.fit_format import digest
 from napari_teamseg._tiled import stream
 
 write, written = Store.write, []

@@ -78,18 +78,19 @@ def doubt_of(
             z, y, x = np.add(np.unravel_index(around.argmax(), around.shape), patch.origin).tolist()
             most, place = float(around.max()), (patch.frame, z, y, x)
 
-    # The frames of an image that was fitted alone are meant to differ from their mean.
-    departures = np.abs(_shares(frames) - _shares(fit.proportions[counted])).max(axis=0) * (not own)
+    taught = fit.classifier is not None
+    painted = taught and (own or has_strokes(source, progress.span(0.3, 0.3)))
+    departures = np.abs(_shares(frames) - _shares(fit.proportions[counted])).max(axis=0)
     patches = [patch for patch, _ in sample]
     swing, lead = _swing(cache, model, patches, counted, progress.span(0.3, 1))
     signs = doubt.Signs(
         unsure=unsure / max(n_pixels, 1),
         unfamiliar=unfamiliar_share(fit, patches) if unfamiliar else 0.0,
-        departure=float(departures.max()),
+        departure=float(departures.max()) if taught and not painted else None,
         swing=swing,
         lead=lead,
         region=model.names[np.flatnonzero(counted)[departures.argmax()]],
-        painted=fit.classifier is not None and (own or has_strokes(source, progress.span(1, 1))),
+        painted=painted,
     )
     return doubt.estimate(signs, place)
 

@@ -21,6 +21,7 @@ from .._image.prepare import exposed, prepare
 from .._image.sampling import budgets, draw_patches, painted_patches, sample_key
 from .._image.source import Source
 
+JUDGED_PIXELS = 2**18  # 16 small patches
 _LEAST_PART = 8  # the exposure is judged on at least this part of a sample: 32 small patches
 
 
@@ -50,6 +51,7 @@ class ImageCache:
         """The image, if it is one frame and has been read whole."""
         self.estimates: dict[Any, Any] = {}
         """The estimator's cache."""
+        self._judged: list[Patch] | None = None
         self._sample: tuple[object, list[Patch]] | None = None
         self._codes: tuple[object, dict[int, tuple[object, NDArray[np.uint16]]]] = None, {}
 
@@ -132,6 +134,15 @@ class ImageCache:
         if patches and source.n_frames == 1 and patches[0].box == whole(source.shape):
             self.whole = patches[0]
         return patches
+
+    def judged(self, progress: Progress) -> list[Patch]:
+        """The patches on which the image is compared with a model, and its labels are judged."""
+        if self._judged is None:
+            if self.whole is not None and self.whole.n_pixels <= JUDGED_PIXELS:
+                self._judged = [self.whole] if self.whole.n_valid else []
+            else:
+                self._judged = draw_patches(self.source, JUDGED_PIXELS, progress=progress)
+        return self._judged
 
     def painted(self, budget: int, progress: Progress) -> list[Patch]:
         """The patches with strokes, once the sample is drawn."""

@@ -33,12 +33,11 @@ from .._model.data import ModelData
 from .._model.doubt import FLAG, Doubt
 from . import doubting, match_channels, memory, validation
 from .fitting import fit
-from .image_cache import ImageCache
+from .image_cache import JUDGED_PIXELS, ImageCache
 
 if TYPE_CHECKING:
     from .._tiled.layout import Placement
 
-_COMPARED_PIXELS = 2**18  # on which a new image is compared with the model: 16 small patches
 MOST_ALTERNATIVES = 4  # more would be slow to make, and to look through
 _LISTED_FRAMES = 8  # more would make a warning hard to read
 
@@ -108,7 +107,7 @@ def run(
     model = models[choice if choice < len(models) else 0]
     model = adapt(model, cache, progress.span(fitted_at, fitted_at)) if adapt else model
     cache.source = replace(cache.source, max_hint=model.n_regions)
-    sample = draw_patches(cache.source, _COMPARED_PIXELS, 0, progress.span(fitted_at, fitted_at))
+    sample = cache.judged(progress.span(fitted_at, fitted_at))
     if not sample:
         raise validation.nothing_to_analyse(cache.source)
     unsuited = {} if own else differences(model.fit, model.origin, cache.source, sample)
@@ -229,7 +228,7 @@ def sampled_labels(
 def unsure_share(result: ResultData, progress: Progress) -> float:
     """The share of a sample's pixels whose confidence is below a half."""
     source, fit, sure = result.source, result.model.fit, []
-    for patch in draw_patches(source, _COMPARED_PIXELS, progress=progress):
+    for patch in draw_patches(source, JUDGED_PIXELS, progress=progress):
         own = read_box(result.labels, source.label_axes, patch.frame, patch.box)[..., 0]
         own = np.ascontiguousarray(own * (own <= fit.n_regions))
         sure.append(label.confidence(fit, fit.encode(patch, progress), own, patch)[own > 0])

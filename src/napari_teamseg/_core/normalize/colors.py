@@ -113,7 +113,7 @@ def _blocks(patches: Sequence[Patch], zoom: float) -> Floats:
     rng, side = np.random.default_rng(0), BLOCK_SIDE
     total, found = sum(patch.n_valid for patch in patches), []
     for original in patches:
-        patch = rescaled(original, zoom)
+        patch = rescaled(original if zoom >= 1 else _middle(original, zoom), zoom)
         depth, height, width = patch.shape
         rows, columns = height // side, width // side
         usable = np.ones((depth, rows, columns), bool)
@@ -129,3 +129,12 @@ def _blocks(patches: Sequence[Patch], zoom: float) -> Floats:
             values[~patch.valid.ravel()[places.ravel()]] = np.nan
         found.append(values.reshape(*places.shape, values.shape[1]))
     return rng.permutation(np.concatenate(found))[:N_BLOCKS]
+
+
+def _middle(patch: Patch, share: float) -> Patch:
+    """This share of each side, so that the patch is no larger on finer pixels than it was."""
+    rows, columns = (
+        slice(int(size * (1 - share) / 2), int(size * (1 + share) / 2) + 1)
+        for size in patch.shape[1:]
+    )
+    return patch.part((slice(0, patch.shape[0]), rows, columns))

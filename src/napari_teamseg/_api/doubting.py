@@ -86,7 +86,7 @@ def doubt_of(
     signs = doubt.Signs(
         unsure=unsure / max(n_pixels, 1),
         unfamiliar=unfamiliar_share(fit, patches) if unfamiliar else 0.0,
-        departure=float(departures.max()) if taught and not painted else None,
+        departure=float(departures.max()) if taught and not painted else 0.0,
         swing=swing,
         lead=lead,
         region=model.names[np.flatnonzero(counted)[departures.argmax()]],

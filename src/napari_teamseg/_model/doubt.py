@@ -15,9 +15,9 @@ FLAG = "uncertain shares"
 THRESHOLD = 0.1
 """From this `Doubt.error` on, a result gets the flag and a warning."""
 
-UNSURE, UNSURE_ALONE = 0.22, 0.7
-"""The error for each share of unsure pixels: beside a departure from the fitted shares, and where
-that says nothing of the error."""
+UNSURE, UNSURE_IF_PAINTED = 0.22, 0.7
+"""The error for each share of unsure pixels. On an unpainted image, most of the error shows in its
+shares' departure from the model's instead."""
 
 HALF_BELIEVED = 0.08
 """With this share of unsure pixels, half of that departure counts as error. With none it is all
@@ -55,9 +55,9 @@ class Signs:
     """The mean of one less the confidence."""
     unfamiliar: float
     """Pixels with colours that the model has hardly seen."""
-    departure: float | None
-    """The largest difference between a region's share here and in the fitted images. It is a
-    sign only where strokes on other images are all that define the regions, and otherwise None."""
+    departure: float
+    """The largest difference between a region's share here and in the painted images; 0 for a
+    painted image, and for a model without strokes, where it says nothing of the error."""
     swing: float
     """How far a share moves under the correction of the exposure that came second."""
     lead: float
@@ -70,9 +70,8 @@ class Signs:
 
 def estimate(signs: Signs, place: Place | None) -> Doubt:
     unsure = signs.unsure + (1 - signs.unsure) * signs.unfamiliar / 2
-    departure = signs.departure or 0.0
-    by_unsure = (UNSURE_ALONE if signs.departure is None else UNSURE) * unsure
-    by_departure = departure * unsure / (unsure + HALF_BELIEVED)
+    by_unsure = (UNSURE_IF_PAINTED if signs.painted else UNSURE) * unsure
+    by_departure = signs.departure * unsure / (unsure + HALF_BELIEVED)
     by_exposure = signs.swing * math.exp(-signs.lead / CLOSE_CALL)
     error = min(max(by_unsure + by_departure, by_exposure), 1.0)
 
@@ -92,7 +91,7 @@ def estimate(signs: Signs, place: Place | None) -> Doubt:
         )
     elif by_departure > by_unsure:
         cause = (
-            f"The share of {signs.region} is {_points(departure)} from that in the fitted "
+            f"The share of {signs.region} is {_points(signs.departure)} from that in the fitted "
             "images, and the labels are too unsure to tell whether that is real."
         )
     else:

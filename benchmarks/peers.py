@@ -9,6 +9,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import napari_teamseg as teamseg
+from napari_teamseg._api.image_cache import ImageCache
 from napari_teamseg._base.boxes import whole
 from napari_teamseg._base.progress import SILENT
 from napari_teamseg._core.filters import enlarged
@@ -56,11 +57,14 @@ class TokenPeer(Peers):
     def fit(self, images, k, hints=None, seed=0):
         if hints is None:
             return super().fit(images, k, hints, seed)
-        plain = {"normalize": False, "even_illumination": False}
-        fit = teamseg.fit(images, k, hints=hints, pretrained=True, **plain)._data.fit
+        model = teamseg.fit(images, k, hints=hints, pretrained=True)._data
 
         def tokens(image):
-            return fit.network.describe(fit.encoder, Source.open(image).read(0), SILENT)
+            """Of the image as the product would prepare it, so that only the learners differ."""
+            cache = ImageCache(Source.open(image))
+            cache.prepare(True, model.origin.offset, SILENT)
+            cache.normalize(model.origin.reference, False, SILENT)
+            return model.fit.network.describe(model.fit.encoder, cache.source.read(0), SILENT)
 
         rows = [
             tokens_at(tokens(image), (1, *own.shape), np.flatnonzero(own))

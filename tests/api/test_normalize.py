@@ -85,6 +85,14 @@ def test_a_bleaching_series_keeps_its_shares(n_frames, last, moving, tmp_path):
     np.testing.assert_array_equal(tiled.labels, result.labels)
 
 
+def test_frames_that_have_faded_too_far_are_named():
+    movie = np.array([cells(0.3, left) for left in np.geomspace(1, 0.1, 12)])
+    with pytest.warns(teamseg.TeamsegWarning, match=r"could not be made up for around frame .*11"):
+        teamseg.segment(movie, 2, axes="TYX")
+    result = teamseg.segment(movie[:5], 2, axes="TYX")
+    np.testing.assert_allclose(share(result, 2), 0.3, atol=0.01)
+
+
 def test_fields_of_one_slide_share_their_exposure():
     slide = data.immunohistochemistry()
     fields = np.array(

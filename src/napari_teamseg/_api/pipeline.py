@@ -135,6 +135,7 @@ def run(
     result = replace(result, flags=tuple(unsuited), alternatives=tuple(models[:MOST_ALTERNATIVES]))
     if own:
         notes = [*model.warnings, *diagnose(model.fit, result.counts.sum(axis=0))]
+    notes += _unmatched_frames(cache.source)
     coded, step = list(zip(sample, codes, strict=True)), progress.span(0.97, 1)
     doubt = doubting.doubt_of(
         cache, model, result.labels, result.counts, coded, own, OTHER_COLORS in unsuited, step
@@ -298,6 +299,17 @@ def _label_in_memory(
             labels[frame] = label.label(fit, codes, patch, step.span(coded_at, 0.98))
             counts[frame] = count_labels(labels[frame], fit.n_regions)
     return ResultData(model, source, source.arrange(labels), counts, ()), sampled
+
+
+def _unmatched_frames(source: Source) -> list[str]:
+    drift = None if source.exposure is None else source.exposure.drift
+    if drift is None or not drift.unmatched:
+        return []
+    return [
+        "The brightness drifts over the series, and could not be made up for around frame "
+        f"{some(drift.unmatched, _LISTED_FRAMES)}. Look at the labels. If those frames have "
+        "faded too far, leave them out."
+    ]
 
 
 def _empty_frames(counts: NDArray[np.int64]) -> list[str]:

@@ -21,6 +21,8 @@ class Drift:
     """Those on which it was measured, rising. For the others it is interpolated."""
     gains: tuple[tuple[float, ...], ...]
     shifts: tuple[tuple[float, ...], ...]
+    unmatched: tuple[int, ...] = ()
+    """Those of the frames that could not be made like the others, and have a neighbour's values."""
 
     def __str__(self) -> str:
         gains = np.mean(self.gains, axis=1)

@@ -1,7 +1,7 @@
 """Find how the exposure drifts over the frames of a series, as it does when a dye bleaches.
 
 Frames may as well be other fields of one slide, which differ in make-up and share their exposure.
-So there is a drift only if a correction makes most frames just like the standard one.
+So there is a drift only if a correction makes frames just like the standard one.
 """
 
 from __future__ import annotations
@@ -26,7 +26,10 @@ EVIDENT = 0.4
 """A correction must lower some frame's `Metric.mismatch` by this much."""
 
 ALIKE = 0.1
-"""A corrected frame is just like the standard if its `Match.novelty` is below this."""
+"""A corrected frame is just like the standard if its `Reference.novelty` is below this."""
+
+SEVERAL = 3
+"""So many such frames show a drift even if most others have faded too far to be matched."""
 
 _FRAME_PIXELS = 2**17  # enough for `colors.N_BLOCKS`
 
@@ -51,7 +54,7 @@ def find_drift(source: Source, progress: Progress) -> Drift | None:
 
     first, none = most_varied(points), Correction.none(source.n_channels)
     standard = Reference(Clumps.fitted(points[first], None), (KnownImage(none, described[first]),))
-    found, evident, unlike = {first: none}, False, 0
+    found, n_evident, unlike = {first: none}, 0, []
     for index in (*range(first + 1, len(frames)), *range(first - 1, -1, -1)):
         own, before = described[index], found[index - 1 if index > first else index + 1]
         found[index] = before  # unless this frame shows otherwise
@@ -59,13 +62,13 @@ def find_drift(source: Source, progress: Progress) -> Drift | None:
             ranked = standard.own_corrections(own, Search(standard.clumps, points[index]), before)
             if ranked and (left := standard.novelty(own, ranked[0][1])) < ALIKE:
                 found[index] = ranked[0][1]
-                evident |= standard.novelty(own, none) - left > EVIDENT
-            else:
-                unlike += standard.novelty(own, before) >= ALIKE
+                n_evident += standard.novelty(own, none) - left > EVIDENT
+            elif standard.novelty(own, before) >= ALIKE:
+                unlike.append(frames[index])
         progress(0.5 + 0.5 * len(found) / len(frames))
-    if not evident or 2 * unlike >= len(frames):
+    if n_evident < (1 if 2 * len(unlike) < len(frames) else SEVERAL):
         return None
     gains, shifts = (
         tuple(tuple(found[index][part].tolist()) for index in range(len(frames))) for part in (0, 1)
     )
-    return Drift(tuple(frames), gains, shifts)
+    return Drift(tuple(frames), gains, shifts, tuple(sorted(unlike)))

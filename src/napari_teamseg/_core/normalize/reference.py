@@ -62,9 +62,6 @@ class Match(NamedTuple):
     """The one that came second."""
     lead: float = np.inf
     """By how much of the misfit."""
-    novelty: float = 0.0
-    """The log of how many times farther the corrected image lies from the fitted ones than their
-    blocks lie from each other; 0 if that is not known."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +106,7 @@ class Reference:
         if not sample.can_be_matched:
             return Match(none)
         search = Search(self.clumps, sample.points(self.clumps.pedestal), forced)
-        if not self.images or len(sample.blocks) < blocks.FEWEST:
+        if forced or not self.images or len(sample.blocks) < blocks.FEWEST:
             proposed = search.proposal()
             if forced or proposed.is_none:
                 return Match(proposed)
@@ -119,9 +116,6 @@ class Reference:
             return Match(proposed, none, PIXEL_WEIGHT * gained)
 
         own = blocks.describe(sample, self.clumps.pedestal)
-        if forced:
-            proposed = search.proposal()
-            return Match(proposed, novelty=self.novelty(own, proposed))
         # Another field under the conditions of a fitted image shares that image's correction.
         choices = [
             (self._misfit(own, search, correction, theirs), correction)
@@ -130,11 +124,11 @@ class Reference:
         choices.append((self._misfit(own, search, none, self._blocks) + POOLED, none))
         known = min(choices, key=lambda choice: choice[0])
         ranked = sorted([known, *self.own_corrections(own, search, known[1])], key=lambda c: c[0])
-        (cost, chosen), novelty = ranked[0], self.novelty(own, ranked[0][1])
+        cost, chosen = ranked[0]
         for other_cost, other in ranked[1:]:
             if self.metric.between(own, chosen, other) > DISTINCT:
-                return Match(chosen, other, other_cost - cost, novelty)
-        return Match(chosen, novelty=novelty)
+                return Match(chosen, other, other_cost - cost)
+        return Match(chosen)
 
     def own_corrections(
         self, own: Floats, search: Search, start: Correction
@@ -156,7 +150,7 @@ class Reference:
         return [pair for pair in found if allowed(pair[1])] if allowed(found[0][1]) else []
 
     def novelty(self, own: Floats, correction: Correction) -> float:
-        """`Match.novelty`, for described blocks."""
+        """The log of how much farther described blocks lie from ours than ours from each other."""
         found = self.metric.mismatch(blocks.corrected(own, correction), self._blocks)
         return found - self._own_mismatch
 

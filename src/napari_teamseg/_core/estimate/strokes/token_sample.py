@@ -15,7 +15,8 @@ from ..sample import Sample
 from .examples import Numbers
 
 DEPTHS = (0.5, 0.75)
-"""How far through the network tokens are taken. The last blocks cost time and add nothing."""
+"""How far through the network tokens are taken. The last ones mix in the whole window, so
+that a pixel's label would depend on what else is in view."""
 
 N_COMPONENTS = 96
 """Principal components of the tokens that are kept. A ridge would draw the rest to 0 anyway."""

@@ -86,3 +86,30 @@ def test_groups_can_be_typed_in_or_loaded(opened, press, finish, tmp_path, monke
     opened.turn_to("Compare")
     assert "lean: 20.8 %" in opened.text("comparison")
     assert "-29.2 points" in opened.text("comparison")
+
+
+def test_one_button_opens_the_most_doubtful_image_and_rings_the_place(
+    opened, press, finish, tmp_path, picture
+):
+    image = picture(np.tile(np.repeat(np.uint8([1, 2, 3]), 32), (64, 1)))
+    image[40:60, 70:90] = np.random.default_rng(0).permuted(image[:20, 54:74], axis=1)
+    tifffile.imwrite(tmp_path / "in" / "drug" / "c.tif", image)
+    press(opened, "Measure all")
+    worst = teamseg.Study(tmp_path / "study").review().sort_values("expected_error").iloc[-1]
+    assert worst["image"] == "c.tif"
+    press(opened, "Show where to paint")
+    assert opened.image.value.name.startswith("c")
+    ((y, x),) = opened.viewer.layers["paint here"].data
+    assert abs(y - 50) < 20 and abs(x - 80) < 20
+    opened.pick("a.tif")
+    finish(opened)
+    assert "paint here" not in opened.viewer.layers
+
+
+def test_pretrained_features_say_what_they_need(viewer, dock, finish, picture, truth):
+    viewer.add_image(picture(truth))
+    dock.field("Pretrained features (88 MB download)").value = True
+    dock.run()
+    finish(dock)
+    assert "strokes" in dock.notice
+    assert len(viewer.layers) == 1

@@ -12,12 +12,16 @@ from .._base.boxes import whole
 from .._base.progress import Progress
 from .._core.estimate import known_codes
 from .._core.fit import Fit
-from .._core.normalize import N_PIXELS, Reference
+from .._core.normalize.colors import ColorSample, Correction
+from .._core.normalize.drift import find_drift
+from .._core.normalize.reference import Match, Reference
+from .._image.exposure import Exposure
 from .._image.patch import Patch
 from .._image.prepare import exposed, prepare
-from .._image.sampling import budgets, draw_patches, painted_patches, sample_key, some_pixels
+from .._image.sampling import budgets, draw_patches, painted_patches, sample_key
 from .._image.source import Source
 
+JUDGED_PIXELS = 2**18  # 16 small patches
 _LEAST_PART = 8  # the exposure is judged on at least this part of a sample: 32 small patches
 
 
@@ -31,14 +35,23 @@ class ImageCache:
     def __init__(self, source: Source, *, reused: bool = False) -> None:
         self.source, self.reused = source, reused
         self._prepared_for: object = None
-        self._pixels: NDArray[np.float64] | None = None
+        self._forget_colors()
         self._forget()
+
+    def _forget_colors(self) -> None:
+        self.match: Match | None = None
+        """How the correction of the exposure was chosen, if it has been."""
+        self._steady: tuple[Exposure | None] | None = None  # once any drift has been sought
+        self._colors: dict[float, ColorSample] = {}
+        self._matched: tuple[object, Match] | None = None
+        self._reference: tuple[object, Reference | None] | None = None
 
     def _forget(self) -> None:
         self.whole: Patch | None = None
         """The image, if it is one frame and has been read whole."""
         self.estimates: dict[Any, Any] = {}
         """The estimator's cache."""
+        self._judged: list[Patch] | None = None
         self._sample: tuple[object, list[Patch]] | None = None
         self._codes: tuple[object, dict[int, tuple[object, NDArray[np.uint16]]]] = None, {}
 
@@ -48,28 +61,65 @@ class ImageCache:
         if self._prepared_for != (even, offset):
             self.source = prepare(replace(self.source, offset=offset), even, progress)
             self._prepared_for = even, self.source.offset
-            self._pixels = None
+            self._forget_colors()
             self._forget()
 
-    def pixels(self, progress: Progress, share: int | None = None) -> NDArray[np.float64]:
-        """(N, C): some pixels under even light, before any correction of the exposure.
+    def colors(self, progress: Progress, share: int | None = None, zoom: float = 1) -> ColorSample:
+        """The sample on which the exposure is judged: with no correction of it but the drift's.
 
-        They come from the image's ``share`` of a cohort's sample, unless that is too small.
+        It comes from the image's ``share`` of a cohort's sample, unless that is too small.
         """
-        if self._pixels is None:
+        if zoom not in self._colors:
+            self.remove_drift(progress.span(0, 0.5))
             (budget,) = budgets([self.source])
-            patches = self.sample(max(share or budget, budget // _LEAST_PART), 0, 1, progress)
-            self._pixels = (
-                some_pixels(patches, N_PIXELS, even=True) if patches else np.empty((0, 0))
-            )
-        return self._pixels
+            budget = max(share or budget, budget // _LEAST_PART)
+            patches = self.sample(budget, 0, 1, progress.span(0.5, 1))
+            self._colors[zoom] = ColorSample.of(patches, self.source.dtype.kind != "f", zoom)
+        return self._colors[zoom]
 
-    def normalize(self, reference: Reference | None, forced: bool, progress: Progress) -> None:
+    def reference(
+        self, cohort: list[ColorSample], forced: bool, progress: Progress
+    ) -> Reference | None:
+        """That of a cohort which this image is part of. Another stroke leaves it as it is."""
+        if self._reference is None or self._reference[0] != (cohort, forced):
+            self._reference = (cohort, forced), Reference.of(cohort, forced, progress)
+        return self._reference[1]
+
+    def remove_drift(self, progress: Progress) -> None:
+        """Make the frames of a series alike, and correct nothing else."""
+        if self._steady is None:
+            drift = find_drift(self.source, progress)
+            self._steady = (None if drift is None else Exposure(drift=drift),)
+        self.match = None
+        self._expose(self._steady[0], progress.span(1, 1))
+
+    def normalize(
+        self, reference: Reference | None, forced: bool, progress: Progress, zoom: float = 1
+    ) -> None:
         """Bring the image to a model's colours, or with no ``reference`` back to its own."""
-        whole_numbers = self.source.dtype.kind != "f"
-        exposure = None
+        match, exposure = None, None
         if reference is not None:
-            exposure = reference.correction(self.pixels(progress), whole_numbers, forced)
+            key = reference, forced, zoom
+            if self._matched is None or self._matched[0] != key:
+                self._matched = key, reference.match(self.colors(progress, zoom=zoom), forced)
+            match = self._matched[1]
+            exposure = self.exposure(match.correction, reference, zoom)
+        self._expose(exposure, progress.span(1, 1))
+        self.match = match
+
+    def exposure(
+        self, correction: Correction, reference: Reference, zoom: float
+    ) -> Exposure | None:
+        """A correction that was found for `colors`, as one that can be applied to the image."""
+        steady = self._steady[0] if self._steady else None
+        if correction.is_none:
+            return steady
+        median = np.median(self._colors[zoom].pixels, axis=0)
+        gain, shift, typical = (tuple(each.tolist()) for each in (*correction, median))
+        drift = None if steady is None else steady.drift
+        return Exposure(gain, shift, reference.clumps.pedestal, typical, drift)
+
+    def _expose(self, exposure: Exposure | None, progress: Progress) -> None:
         if exposure != self.source.exposure:
             self.source = exposed(self.source, exposure, progress)
             self._forget()
@@ -84,6 +134,15 @@ class ImageCache:
         if patches and source.n_frames == 1 and patches[0].box == whole(source.shape):
             self.whole = patches[0]
         return patches
+
+    def judged(self, progress: Progress) -> list[Patch]:
+        """The patches on which the image is compared with a model, and its labels are judged."""
+        if self._judged is None:
+            if self.whole is not None and self.whole.n_pixels <= JUDGED_PIXELS:
+                self._judged = [self.whole] if self.whole.n_valid else []
+            else:
+                self._judged = draw_patches(self.source, JUDGED_PIXELS, progress=progress)
+        return self._judged
 
     def painted(self, budget: int, progress: Progress) -> list[Patch]:
         """The patches with strokes, once the sample is drawn."""

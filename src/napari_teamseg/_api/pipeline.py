@@ -21,23 +21,21 @@ from .._base.words import some
 from .._core import label
 from .._core.diagnostics import diagnose
 from .._core.options import Options
-from .._image.arrays import read_box
 from .._image.axes import reorder
 from .._image.patch import Patch
-from .._image.sampling import draw_patches
 from .._image.source import Source
 from .._io import fit_format, model_file
 from .._measure.tally import count_labels
-from .._model.compatibility import FittedImage, differences, resampling
+from .._model.compatibility import OTHER_COLORS, OTHER_RANGE, FittedImage, differences, resampling
 from .._model.data import ModelData
-from . import match_channels, memory, validation
+from .._model.doubt import FLAG, Doubt
+from . import doubting, match_channels, memory, validation
 from .fitting import fit
 from .image_cache import ImageCache
 
 if TYPE_CHECKING:
     from .._tiled.layout import Placement
 
-_COMPARED_PIXELS = 2**18  # on which a new image is compared with the model: 16 small patches
 MOST_ALTERNATIVES = 4  # more would be slow to make, and to look through
 _LISTED_FRAMES = 8  # more would make a warning hard to read
 
@@ -64,6 +62,8 @@ class ResultData:
     """In a few words each, why the model may not suit the image."""
     alternatives: tuple[ModelData, ...] = ()
     """If the model was fitted in this run: all that were found, best first."""
+    doubt: Doubt | None = None
+    """How far the shares may be off. None for one region, a preview and a reopened result."""
 
     def warning(self, *notes: str) -> ResultData:
         """With more warnings."""
@@ -105,11 +105,14 @@ def run(
     model = models[choice if choice < len(models) else 0]
     model = adapt(model, cache, progress.span(fitted_at, fitted_at)) if adapt else model
     cache.source = replace(cache.source, max_hint=model.n_regions)
-    unsuited = {} if own else _differences(model, cache.source, progress.span(fitted_at, fitted_at))
+    sample = cache.judged(progress.span(fitted_at, fitted_at))
+    if not sample:
+        raise validation.nothing_to_analyse(cache.source)
+    unsuited = {} if own else differences(model.fit, model.origin, cache.source, sample)
     if out is None:
         if options.n_regions == "auto":
             memory.check_memory(cache.source, model.chosen_options)
-        result = _label_in_memory(cache, model, progress.span(fitted_at, 1))
+        result, codes = _label_in_memory(cache, model, sample, progress.span(fitted_at, 0.97))
     else:
         from .._tiled.stream import label_to_store
 
@@ -121,14 +124,25 @@ def run(
             names=model.names,
             colors=model.colors,
             definition=model_file.as_text(model),
-            progress=progress.span(fitted_at, 1),
+            progress=progress.span(fitted_at, 0.96),
             placement=placement,
         )
         result = ResultData(model, cache.source, stored.levels[0], stored.counts, (), stored.levels)
+        codes = doubting.sampled_codes(cache.source, model.fit, sample, progress.span(0.96, 0.97))
     notes = [*resampling(model.origin, cache.source), *unsuited.values()]
     result = replace(result, flags=tuple(unsuited), alternatives=tuple(models[:MOST_ALTERNATIVES]))
     if own:
         notes = [*model.warnings, *diagnose(model.fit, result.counts.sum(axis=0))]
+    notes += _unmatched_frames(cache.source)
+    coded, step = list(zip(sample, codes, strict=True)), progress.span(0.97, 1)
+    doubt = doubting.doubt_of(
+        cache, model, result.labels, result.counts, coded, own, OTHER_COLORS in unsuited, step
+    )
+    result = replace(result, doubt=doubt)
+    if doubt is not None and doubt.is_high:
+        result = replace(result, flags=(*result.flags, FLAG))
+        if not unsuited.keys() & {OTHER_COLORS, OTHER_RANGE}:  # whose warnings name the cause
+            notes.append(doubt.warning)
     progress(1)
     return result.warning(*cache.source.notes, *_empty_frames(result.counts), *notes)
 
@@ -200,16 +214,6 @@ def sampled_labels(
     return np.concatenate(found)
 
 
-def unsure_share(result: ResultData, progress: Progress) -> float:
-    """The share of a sample's pixels whose confidence is below a half."""
-    source, fit, sure = result.source, result.model.fit, []
-    for patch in draw_patches(source, _COMPARED_PIXELS, progress=progress):
-        own = read_box(result.labels, source.label_axes, patch.frame, patch.box)[..., 0]
-        own = np.ascontiguousarray(own * (own <= fit.n_regions))
-        sure.append(label.confidence(fit, fit.encode(patch, progress), own, patch)[own > 0])
-    return float(np.mean(np.concatenate(sure) < 0.5)) if any(map(len, sure)) else 0.0
-
-
 def with_confidence(result: ResultData, progress: Progress = SILENT) -> ResultData:
     """With the confidence of its labels as they are now; lazy if they are."""
     source, fit = result.source, result.model.fit
@@ -248,34 +252,42 @@ def _ready(
     else:
         origin = model.origin
         cache.prepare(model.fit.encoder.even_illumination, origin.offset, progress.span(0, 0.5))
+        zoom, step = origin.zoom(FittedImage.of(cache.source)), progress.span(0.5, 1)
         if not own:
-            cache.normalize(
-                origin.reference, model.options.normalize is True, progress.span(0.5, 1)
-            )
-        zoom = origin.zoom(FittedImage.of(cache.source))
+            cache.normalize(origin.reference, model.options.normalize is True, step, zoom)
+        elif origin.reference is not None and cache.match is None:
+            cache.remove_drift(step)
         models = [replace(model, fit=replace(model.fit, zoom=zoom))]
     return models
 
 
-def _differences(model: ModelData, source: Source, progress: Progress) -> dict[str, str]:
-    patches = draw_patches(source, _COMPARED_PIXELS, progress=progress)
-    if not patches:
-        raise validation.nothing_to_analyse(source)
-    return differences(model.fit, model.origin, source, patches)
-
-
-def _label_in_memory(cache: ImageCache, model: ModelData, progress: Progress) -> ResultData:
+def _label_in_memory(
+    cache: ImageCache, model: ModelData, sample: list[Patch], progress: Progress
+) -> tuple[ResultData, list[NDArray[np.uint16]]]:
+    """Also gives the codes of the ``sample``, whose patches are in the order of their frames."""
     source, fit = cache.source, model.fit
-    coded_at = 0.25 if fit.classifier is None else 0.7
+    coded_at, sampled = 0.25 if fit.classifier is None else 0.7, []
     labels = np.zeros((source.n_frames, *source.shape), np.uint8)
     counts = np.zeros((source.n_frames, fit.n_regions), np.int64)
     for frame in range(source.n_frames):
         step = progress.part(frame, source.n_frames)
         patch, codes = cache.encoded(fit, frame, step.span(0, coded_at))
+        sampled += [codes[each.box].copy() for each in sample if each.frame == frame]
         if patch.n_valid:
             labels[frame] = label.label(fit, codes, patch, step.span(coded_at, 0.98))
             counts[frame] = count_labels(labels[frame], fit.n_regions)
-    return ResultData(model, source, source.arrange(labels), counts, ())
+    return ResultData(model, source, source.arrange(labels), counts, ()), sampled
+
+
+def _unmatched_frames(source: Source) -> list[str]:
+    drift = None if source.exposure is None else source.exposure.drift
+    if drift is None or not drift.unmatched:
+        return []
+    return [
+        "The brightness drifts over the series, and could not be made up for around frame "
+        f"{some(drift.unmatched, _LISTED_FRAMES)}. Look at the labels. If those frames have "
+        "faded too far, leave them out."
+    ]
 
 
 def _empty_frames(counts: NDArray[np.int64]) -> list[str]:

@@ -139,6 +139,13 @@ def _add_model_flags(parser: argparse.ArgumentParser) -> None:
         metavar="{auto,on,off}",
         help="make up for each image's exposure and stain strength; off if brightness is measured",
     )
+    add(
+        "--pretrained",
+        nargs="?",
+        const=True,
+        metavar="NETWORK",
+        help="also learn --hints from a network's features; default: DINOv2-small (88 MB)",
+    )
     add("--method", choices=("refined", "paper"), help="paper: the published algorithm alone")
     add("--n-colors", type=int, metavar="N", help="colours that the images are reduced to")
     add("--seed", type=int, metavar="N", help="chooses the sample that the model is fitted on")

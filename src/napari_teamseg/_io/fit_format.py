@@ -7,18 +7,23 @@ from __future__ import annotations
 
 import hashlib
 import json
+import re
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._base.limits import MAX_CHANNELS, MAX_COLORS, MAX_REGIONS
-from .._core.classify.classifier import Classifier, Learner
+from .._core.classify.classifier import Classifier, Learner, TokenLearner
 from .._core.classify.forest import Forest
 from .._core.features import TOP, FeaturePyramid
 from .._core.fit import Fit
-from .._core.normalize import Reference
+from .._core.normalize import blocks
+from .._core.normalize.clumps import Clumps
+from .._core.normalize.colors import Correction
+from .._core.normalize.reference import KnownImage, Reference
 from .._core.options import MAX_SMOOTHNESS, METHODS
+from .._core.pretrained.tokens import Tokens
 from .._core.quantize.codebooks import N_TEXTURES
 from .._core.quantize.encoder import Encoder
 from .._core.quantize.scaling import Scaling
@@ -28,6 +33,7 @@ from .._core.quantize.tree import Tree
 # Refitting on another processor changes a model's last digits, which must not bar a resume.
 _DIGEST_DIGITS = 7
 _LARGEST_WEIGHT = 1e12  # far above any real one, and low enough that no sum overflows
+_CLUMPS = ("means", "covariances", "shares", "ends")
 _FOREST = ("splits", "thresholds", "leaves")
 _SCALING = ("low", "step", "floor", "ceiling", "gain")
 
@@ -103,11 +109,14 @@ def read(entries: Any) -> Fit:
 
 
 def write_reference(reference: Reference) -> dict[str, Any]:
-    arrays = {
-        name: getattr(reference, name).tolist()
-        for name in ("means", "covariances", "shares", "ends")
-    }
-    return {"pedestal": reference.pedestal, **arrays}
+    clumps = reference.clumps
+    arrays = {name: getattr(clumps, name).tolist() for name in _CLUMPS}
+    images = [
+        {"gain": gain.tolist(), "shift": shift.tolist(), "blocks": described.tolist()}
+        for (gain, shift), described in reference.images
+    ]
+    # Left out if there are none, so that a model of release 0.2.0 keeps its checksum.
+    return {"pedestal": clumps.pedestal, **arrays, **({"images": images} if images else {})}
 
 
 def read_reference(entries: Any, n_channels: int) -> Reference:
@@ -115,13 +124,22 @@ def read_reference(entries: Any, n_channels: int) -> Reference:
     covariances = _numbers(entries, "covariances", (len(means), n_channels, n_channels))
     _require(bool((np.linalg.slogdet(covariances)[0] > 0).all()), "covariances")
     pedestal = _entry(entries, "pedestal") and float(_numbers(entries, "pedestal", (), 0))
-    return Reference(
+    clumps = Clumps(
         pedestal or None,
         means,
         covariances,
         _shares(entries, "shares", (len(means),)),
         _numbers(entries, "ends", (2, n_channels)),
     )
+    images = tuple(_known_image(each, n_channels) for each in entries.get("images", ()))
+    return Reference(clumps, images)
+
+
+def _known_image(entries: Any, n_channels: int) -> KnownImage:
+    described = _numbers(entries, "blocks", (None, 3, n_channels))
+    _require(len(described) >= blocks.FEWEST and described[:, 1:].min() >= 0, "blocks")
+    gain = _numbers(entries, "gain", (n_channels,), 1e-3, 1e3)
+    return KnownImage(Correction(gain, _numbers(entries, "shift", (n_channels,))), described)
 
 
 def _classifier_entries(classifier: Classifier, agreement: Any) -> dict[str, Any]:
@@ -141,7 +159,24 @@ def _classifier_entries(classifier: Classifier, agreement: Any) -> dict[str, Any
             "in_depth": pyramid.in_depth,
             "color_scores": classifier.by_color.tolist(),
             "learners": [learner(each) for each in classifier.learners],
+            **_token_entries(classifier.token_learner),
         },
+    }
+
+
+def _token_entries(learner: TokenLearner | None) -> dict[str, Any]:
+    if learner is None:
+        return {}
+    source = learner.source
+    return {
+        "pretrained": {
+            "network": source.network,
+            "sha256": source.sha256,
+            "blocks": list(source.blocks),
+            "to_rgb": source.to_rgb.tolist(),
+            "weight": learner.weight,
+            "regression": learner.rule.tolist(),
+        }
     }
 
 
@@ -158,7 +193,24 @@ def _classifier(entries: Any, encoder: Encoder, count: int) -> Classifier:
     learners = _entry(parts, "learners")
     _require(isinstance(learners, list) and count > 1, "learners")
     by_color = _singles(parts, "color_scores", (count, n_colors))
-    return Classifier(pyramid, tuple(_learner(each, pyramid, count) for each in learners), by_color)
+    return Classifier(
+        pyramid,
+        tuple(_learner(each, pyramid, count) for each in learners),
+        by_color,
+        _token_learner(parts["pretrained"], encoder, count) if "pretrained" in parts else None,
+    )
+
+
+def _token_learner(parts: Any, encoder: Encoder, count: int) -> TokenLearner:
+    network, sha256 = _entry(parts, "network"), _entry(parts, "sha256")
+    _require(isinstance(network, str) and bool(network), "network")
+    _require(isinstance(sha256, str) and bool(re.fullmatch("[0-9a-f]{64}", sha256)), "sha256")
+    depths = _whole(parts, "blocks", (None,), 1, 2**10)
+    _require(len(depths) > 0 and bool((np.diff(depths) > 0).all()), "blocks")
+    rule = _singles(parts, "regression", (count, None))
+    to_rgb = _singles(parts, "to_rgb", (3, encoder.n_channels + 1))
+    source = Tokens(network, sha256, tuple(depths.tolist()), rule.shape[1] - 1, to_rgb)
+    return TokenLearner(source, rule, float(_numbers(parts, "weight", (), 0, 1)))
 
 
 def _learner(parts: Any, pyramid: FeaturePyramid, count: int) -> Learner:

@@ -10,6 +10,7 @@ from magicgui.widgets import Container, PushButton, Widget
 from qtpy.QtWidgets import QWidget
 
 from .._base.errors import prefixed
+from .._core.pretrained.weights import download_note
 from .._study.batch import Batch
 from .._study.data import StudyData
 from .frame import Frame
@@ -239,7 +240,8 @@ class ApplyModel(Container[Widget]):
                     if not frame.workspace.study.is_temporary:
                         frame.workspace.switch(None)
                     self._inputs.glass.value = model.origin.exclude_glass
-                    frame.status.say(f"This model finds: {', '.join(model.names)}.")
+                    note = download_note(tokens.network) if (tokens := model.fit.network) else ""
+                    frame.status.say(f"This model finds: {', '.join(model.names)}. {note}".strip())
 
     def _show_fields(self) -> None:
         assert self._frame is not None

@@ -21,6 +21,7 @@ from .._base.errors import InputError, prefixed
 from .._base.progress import Progress
 from .._base.words import plural
 from .._core.options import Options
+from .._core.pretrained.weights import download_note
 from .._image.axes import reorder
 from .._model import legend
 from .._model.data import ModelData
@@ -207,6 +208,8 @@ class Segmenter:
                 return pipeline.with_confidence(result, step) if with_confidence else result
 
             self.start(work, partial(self._land, request), request.selection)
+            if note := download_note(self.options().pretrained):
+                self.said.emit(note, [])
 
     def run_afresh(self) -> None:
         """From the pixels, which a script can change in place with no event."""

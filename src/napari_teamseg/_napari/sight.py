@@ -8,6 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from napari.layers import Layer
 
+from .._model.doubt import Place
+from .._study.records import Shape4
+from .export_info import ExportInfo
 from .file_layers import MOST_SHOWN
 from .geometry import unit_ratio
 from .open_image import OpenImage, is_image
@@ -15,11 +18,16 @@ from .open_image import OpenImage, is_image
 if TYPE_CHECKING:
     from napari.viewer import ViewerModel
 
+RING = "paint here"
+_RING_PIXELS, _SEEN_PIXELS = 128, 1024
+
 _HIDDEN: weakref.WeakSet[Layer] = weakref.WeakSet()
 
 
 def bring_forward(image: OpenImage, others: list[OpenImage], viewer: ViewerModel) -> None:
     """Show an image with its own layers, and hide what covers it or belongs to others there."""
+    if RING in viewer.layers:
+        viewer.layers.remove(RING)
     own = [image.image, *image.channels]
     hidden = [*_covering(image, viewer)]
     for other in others:
@@ -47,6 +55,25 @@ def fill_view(image: OpenImage, viewer: ViewerModel) -> None:
         low, high = layer.extent.world[:, -2:] * ratios
         camera.center = tuple((low + high) / 2)
         camera.zoom = 0.95 * np.min(np.divide(viewer.canvas.size, np.maximum(high - low, 1e-12)))
+
+
+def point_at(image: OpenImage, place: Place, shape: Shape4, viewer: ViewerModel) -> None:
+    """Go to a place in labels of this shape, and ring it."""
+    selection = image.selection(tiled=True).whole()
+    selection = selection.at_level(selection.level_of(shape))
+    at, grid = dict(zip("TZYX", place, strict=True)), selection.label_geometry()[0]
+    point = [at.get(axis, 0) for axis in ExportInfo.of(selection).axes]
+    style = {"face_color": "transparent", "border_color": "yellow", "border_width": 0.03}
+    active, size = viewer.layers.selection.active, min(_RING_PIXELS, min(shape[2:]) // 3)
+    ring = viewer.add_points([point], name=RING, size=size, **style, **grid.placement())
+    ring.editable, ring.selected_data, viewer.layers.selection.active = False, set(), active
+    units = (viewer.layers.units or ring.units)[-ring.ndim :]
+    ratios = [unit_ratio(*pair) for pair in zip(ring.units, units, strict=True)]
+    world = np.multiply(ring.data_to_world(point), ratios)
+    viewer.dims.set_point(range(viewer.dims.ndim - ring.ndim, viewer.dims.ndim), world.tolist())
+    if max(shape[2:]) > _SEEN_PIXELS:
+        viewer.scene.camera.center = tuple(world[-2:])
+        viewer.scene.camera.zoom *= max(shape[2:]) / _SEEN_PIXELS
 
 
 def follow(layer: Layer, image: Layer) -> None:

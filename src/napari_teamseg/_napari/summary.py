@@ -38,6 +38,7 @@ def describe(model: ModelData, n_merged: int = 0) -> str:
         (f"smoothness {model.fit.smoothness:.3g}", asked.smoothness),
         ("with texture" if model.fit.texture else "colour only", asked.texture),
     ]
+    parts += [("pretrained features", True)] if model.fit.network else []
     given = ", ".join(text for text, setting in parts if setting != "auto")
     chosen = ", ".join(text for text, setting in parts if setting == "auto")
     sentences = [given[:1].upper() + given[1:], chosen and f"Chosen automatically: {chosen}"]

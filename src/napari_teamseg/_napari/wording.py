@@ -16,6 +16,7 @@ _PHRASES = {
     "method": 'choose the Method "{}"',
     "n_colors": "set Colours to {}",
     "out": "preview the area in view or segment the whole image to a folder",
+    "pretrained": "untick Pretrained features",
     "spacing": "type {} under Pixel size",
     "stains": "fill in Stains",
     "white": "fill in White",

@@ -16,6 +16,7 @@ from .._base.files import check_can_create, check_not_held
 from .._base.progress import SILENT, Progress
 from .._base.words import plural, some
 from .._core.options import Options
+from .._core.pretrained.weights import download_note
 from .._io import fit_format, model_file
 from .._io.companions import checked_pixels
 from .._io.contents import UnreadableError
@@ -251,6 +252,9 @@ class Batch:
             raise _NothingReadable
 
     def _get_model(self, study: StudyData, progress: Progress) -> None:
+        tokens = self.model and self.model.fit.network
+        if note := download_note(tokens.network if tokens else self.options.pretrained):
+            self.say(note)
         if self.model is not None:
             take_model(study, self.model)
         elif self.settings.separately:

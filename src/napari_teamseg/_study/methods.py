@@ -65,7 +65,7 @@ def _model(contents: Contents, model: ModelData) -> list[str]:
         f"One model of {plural(model.n_regions, 'region')} ({some(model.names, 32)}) served all "
         f"images. It {source} ({', '.join(settings)})."
     ]
-    if network := getattr(model.options, "pretrained", None):
+    if network := fit.network and fit.network.network:
         cited = " (Oquab et al., 2024)" if "dinov2" in network.lower() else ""
         found.append(f"It also used the features of the pretrained network {network}{cited}.")
     if fit.encoder.even_illumination:

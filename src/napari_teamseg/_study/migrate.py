@@ -187,7 +187,7 @@ def _add_results(study: StudyData, folder: Path, run: Mapping[str, Any]) -> None
         found = _from_rows(pd.DataFrame(done["table"]), raw, is_own)
         current = not is_linked or model.same_fit(study.contents.model)
         where = store if is_linked and store.exists() else path
-        result = ImageResult("", found, _notes(done["warnings"]), error=done.get("unsure", 0.0))
+        result = ImageResult("", found, _notes(done["warnings"]))
         _add_result(study, name, replace(result, labels_path=where.as_posix()), raw, current)
         if store.exists() and not is_linked:
             study.set_image(name, store_key=study.contents.labels_key(study.image(name)))

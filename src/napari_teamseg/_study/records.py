@@ -19,6 +19,7 @@ from .._measure.stains import Staining
 from .._measure.table import Measurement
 from .._model import legend
 from .._model.data import ModelData
+from .._model.doubt import Doubt
 from .._model.legend import Legend
 
 Shape4 = tuple[int, int, int, int]
@@ -149,8 +150,8 @@ class ImageResult:
     row_warnings: tuple[Note, ...] = ()
     files_key: str = ""
 
-    error: float = 0.0
-    """How far its shares may be off."""
+    doubt: Doubt | None = None
+    """How far its shares may be off. Version 0.2 did not estimate it."""
 
     in_rois: tuple[int, ...] | None = None
     """The pixels of each label from 1 that lie in any ROI."""

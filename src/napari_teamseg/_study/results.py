@@ -64,8 +64,7 @@ def keep(study: StudyData, name: str, key: str, raw: ResultData, progress: Progr
             return
         model = ModelInfo.of(raw.model, is_own=contents.is_own(image) or contents.model is None)
         found = replace(Measurement.of_counts(raw.counts, raw.source, model), flags=raw.flags)
-        error = pipeline.unsure_share(raw, progress.span(0, 0))
-        result = ImageResult(key, found, tuple(map(Note.of, raw.warnings)), error=error)
+        result = ImageResult(key, found, tuple(map(Note.of, raw.warnings)), doubt=raw.doubt)
         _finish(study, image, opened, raw, result, progress)
 
 

@@ -12,6 +12,7 @@ from .._base.errors import Message, prefixed
 from .._base.progress import SILENT, Progress
 from .._measure.table import OUT_OF_DATE
 from .._measure.tally import shares
+from .._model.doubt import Doubt, Place
 from . import answers, table
 from .data import StudyData
 from .records import Contents, StudyImage
@@ -37,6 +38,9 @@ class Entry:
     n_checked: int = 0
     n_edited: int = 0
     is_painted: bool = False
+
+    place: Place | None = None
+    """Where strokes would help most."""
 
 
 def entries(study: StudyData, progress: Progress = SILENT) -> list[Entry]:
@@ -74,7 +78,8 @@ def entry(contents: Contents, image: StudyImage) -> Entry:
         return Entry(image.name, (why,), (3, 0), flags=("not measured",), is_painted=painted)
     found, notes = table.measurement(contents, image), table.warnings_of(contents, image)
     regions, rank = found.model.regions, 1 if found.flags else 0
-    reasons = notes or ["Nothing speaks against it."]
+    doubt = result.doubt or Doubt(np.nan, "Its error has not been estimated. Check it.", None)
+    reasons = notes if notes and (doubt.is_high or not result.doubt) else [*notes, doubt.reason]
     if OUT_OF_DATE in found.flags:
         rank, reasons = 2, [Message("Its result is out of date.", RUN), *notes]
     own = shares(np.pad(found.whole.total, (0, len(regions))), found.model.ignored)[: len(regions)]
@@ -82,12 +87,13 @@ def entry(contents: Contents, image: StudyImage) -> Entry:
     return Entry(
         image.name,
         tuple(reasons),
-        (rank, result.error),
+        (rank, float(np.nan_to_num(doubt.error))),
         own if contents.model is None or regions == contents.model.legend else None,
         found.flags,
         bool(notes),
-        result.error,
+        doubt.error,
         sum(int(np.sum(labels > 0)) for labels in said),
         found.edited,
         painted,
+        None if OUT_OF_DATE in found.flags else doubt.place,
     )

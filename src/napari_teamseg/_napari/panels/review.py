@@ -14,9 +14,10 @@ from ..._model.legend import Legend
 from ..._study import images, review, run
 from ..._study.data import StudyData
 from ..._study.review import Entry
+from .. import sight
 from ..frame import Frame
 from ..jobs import Runner
-from ..widgets.layout import delayed, fill
+from ..widgets.layout import button, delayed, fill
 from ..widgets.status import banner, show_text
 from ..widgets.table import NO_NUMBER, swatch
 from ..wording import in_dock
@@ -98,7 +99,9 @@ class ReviewPanel(QWidget):
         self.view.clicked.connect(self._on_click)
         self.view.activated.connect(self._on_click)
         self.view.customContextMenuRequested.connect(self._on_menu)
-        fill(self, self.view, self._banner)
+        tip = "Open the image whose shares are likely to be furthest off, at its least sure place."
+        self._where = button("Show where to paint", tip, self.show_where_to_paint)
+        fill(self, self.view, self._where, self._banner)
         self.hide()
         self._timer = delayed(self, SETTLE_MS, self._list)
         frame.refreshed.connect(self._refresh)
@@ -113,6 +116,18 @@ class ReviewPanel(QWidget):
         with self._frame.segmenter.reported():
             self._frame.workspace.save_layers()
             self._frame.workspace.open(name)
+
+    def show_where_to_paint(self) -> None:
+        workspace = self._frame.workspace
+        entry = max((one for one in self.entries if one.place), key=lambda one: one.error)
+        with self._frame.segmenter.reported():
+            workspace.save_layers()
+            image, result = workspace.open(entry.name), workspace.study.image(entry.name).result
+            assert entry.place is not None and result is not None
+            with workspace.arranging():
+                sight.point_at(image, entry.place, result.measurement.image.shape, workspace.viewer)
+            advice = "Click a region in the table, and paint what is in the yellow ring."
+            self._frame.segmenter.say_when_done(advice, list(entry.reasons))
 
     def _refresh(self) -> None:
         frame = self._frame
@@ -152,6 +167,7 @@ class ReviewPanel(QWidget):
         scrolled = bar.value()
         self._rows.show(entries, model.legend if model else ())
         self.setVisible(bool(entries))
+        self._where.setVisible(self._frame.fits and any(entry.place for entry in entries))
         columns = cast(QHeaderView, self.view.header())
         columns.setResizeContentsPrecision(50)
         columns.resizeSections(QHeaderView.ResizeMode.ResizeToContents)

@@ -9,6 +9,7 @@ from psygnal import Signal
 
 from ..._base.limits import MAX_COLORS, MAX_REGIONS
 from ..._core.options import Options
+from ..._core.pretrained.weights import DEFAULT, DEFAULT_BYTES
 from ..._model.data import ModelData
 from ..widgets.fields import CountOrAuto, StopsOrAuto, narrow
 
@@ -83,8 +84,16 @@ class SettingsPanel:
             tooltip="When the model is applied to other images, make up for their exposure\n"
             "and stain strength. Choose never if brightness is what you measure.",
         )
+        self.pretrained = CheckBox(
+            text=f"Pretrained features ({DEFAULT_BYTES / 1e6:.0f} MB download)",
+            tooltip="Also learn the strokes from a network that sees shape and context. It is\n"
+            f"slower. {DEFAULT} is downloaded once from the Hugging Face hub.",
+        )
+        self._network: bool | str = True
+        """A study from a script may name another."""
+
         self.tuning: Container[Any] = Container(
-            widgets=[self.detail, self.smoothness, narrow(self.texture)]
+            widgets=[self.detail, self.smoothness, narrow(self.texture), self.pretrained]
         )
         self.advanced: Container[Any] = Container(
             widgets=[narrow(self.method), self.n_colors, self.seed, narrow(self.normalize)]
@@ -93,17 +102,22 @@ class SettingsPanel:
         named = ("n_regions", "method", "smoothness", "texture", "n_colors", "seed", "normalize")
         self._fields = {name: getattr(self, name) for name in (*named, "even_illumination")}
         self._fields["radius"] = self.detail
-        for field in self._fields.values():
+        for field in (*self._fields.values(), self.pretrained):
             field.changed.connect(self._on_change)
 
     def options(self) -> Options:
-        return Options(**{name: field.value for name, field in self._fields.items()})
+        values = {name: field.value for name, field in self._fields.items()}
+        return Options(**values, pretrained=self.pretrained.value and self._network)
 
     def show(self, options: Options) -> None:
         """Without announcing a change."""
         with self.changed.blocked():
             for name, field in self._fields.items():
                 field.value = getattr(options, name)
+            self._network, self.pretrained.value = (
+                options.pretrained or True,
+                bool(options.pretrained),
+            )
 
     def show_choices(self, model: ModelData) -> None:
         self.detail.show_choice(model.fit.radius)

@@ -15,6 +15,7 @@ nav:
       - settings.md
       - pretrained.md
       - studies.md
+      - groups.md
       - measuring.md
       - batches.md
       - slides.md
@@ -24,6 +25,7 @@ nav:
       - formats.md
       - images.md
       - exports.md
+      - study-format.md
       - model-format.md
       - upgrading.md
   - How it works:

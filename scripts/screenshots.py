@@ -2,8 +2,8 @@
 
     xvfb-run -a -s "-screen 0 1600x1000x24" python scripts/screenshots.py [FOLDER]
 
-They show scikit-image's stained section only, which may be redistributed. The strokes are those of
-the tutorial's script. The check is answered from the labels, so its numbers mean nothing.
+They show only sample images that may be redistributed. The strokes are those of the tutorial's
+script, and the check is answered from the true labels.
 """
 
 import os
@@ -13,9 +13,11 @@ import tempfile
 from pathlib import Path
 
 import napari
+import numpy as np
 from PIL import Image
 from qtpy.QtCore import QPoint, QTimer
 from qtpy.QtTest import QTest
+from qtpy.QtWidgets import QFileDialog
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 WINDOW = (1280, 720)  # a laptop's screen
@@ -24,12 +26,12 @@ N_COLORS = 256  # a palette makes each file a quarter of the size
 
 
 class Tutorial:
-    def __init__(self, folder):
+    def __init__(self, folder, sample):
         self.folder = folder
         self.viewer = napari.Viewer()
         self.viewer.theme = "dark"
         self.viewer.window.resize(*WINDOW)
-        self.viewer.open_sample("napari-teamseg", "small_study")
+        self.viewer.open_sample("napari-teamseg", sample)
         _, self.dock = self.viewer.window.add_plugin_dock_widget(
             "napari-teamseg", "Segment regions"
         )
@@ -56,40 +58,63 @@ class Tutorial:
         picture.quantize(N_COLORS, Image.Quantize.FASTOCTREE).save(
             self.folder / name, optimize=True
         )
-        print(name, self.dock._status.summary.text(), self.dock._status.notice.text())
+        print(name, self.dock._frame.status.summary.text(), self.dock._frame.status.notice.text())
+
+    def go_on(self, chosen=""):
+        """Press Next, and give this path to any dialog."""
+        QFileDialog.getExistingDirectory = lambda *_: str(chosen)
+        QFileDialog.getOpenFileName = lambda *_: (str(chosen), "")
+        self.dock._steps.next_button.click()
+        self.wait()
+
+    def paint(self, names, hints):
+        table = self.dock._regions.table
+        self.dock.run()
+        self.wait()
+        self.dock.n_regions.value = len(names)
+        for label, name in enumerate(names, start=1):
+            table.renamed.emit(label, name)
+        table.picked.emit(1)
+        self.viewer.layers.selection.active.data = hints
+        table.ticked.emit(3, True)
 
 
 def main(folder):
     script = {}
     exec(re.search("```python(.*?)```", (DOCS / "tutorial.md").read_text("utf-8"), re.S)[1], script)
-    tutorial = Tutorial(folder)
-    dock, results = tutorial.dock, tutorial.dock._results
-
-    dock.run()
+    tutorial = Tutorial(folder, "small_study")
+    tutorial.dock.run()
     tutorial.shoot("tutorial-run.png")
-
-    dock.n_regions.value = script["model"].n_regions
-    for label, name in enumerate(script["model"].names, start=1):
-        results.table.renamed.emit(label, name)
-    results.table.picked.emit(1)
-    tutorial.viewer.layers.selection.active.data = script["hints"]
-    results.table.ticked.emit(3, True)
+    tutorial.paint(script["model"].names, script["hints"])
     tutorial.shoot("tutorial-strokes.png")
-    tutorial.shoot("screenshot.png", whole=True)
 
-    dock._out.line_edit.value = "results"
-    dock._apply()
-    tutorial.wait()
-    dock._images.tree.setCurrentItem(second := dock._images.tree.topLevelItem(1))
-    dock._images.tree.itemClicked.emit(second, 0)
+    tutorial.go_on(script["folder"])
+    tutorial.go_on(Path("results").absolute())
+    tutorial.dock._review.show_where_to_paint()
     tutorial.shoot("tutorial-review.png")
 
-    results.checking.start(regions := results.regions)
-    tutorial.wait()
-    for place in regions.check.places[:40]:
-        results.checking.answer(int(regions.layer.data[tuple(place)]))
+    for _ in range(3):  # to the samples, load them, and start the check
+        tutorial.go_on(script["folder"] / "samples.csv")
     tutorial.shoot("tutorial-check.png", fit=False)
+    check = tutorial.dock._check
+    for point in list(check._points):
+        while not check._is_shown:
+            QTest.qWait(5)
+        check.answer(int(script["truth"][point.image][point.place[2:]]))
+    tutorial.wait()
+    tutorial.go_on()
+    tutorial.dock._groups.plots.tabs.setCurrentIndex(1)
+    tutorial.shoot("tutorial-compare.png")
     tutorial.viewer.close()
+
+    hints = np.zeros((512, 512), np.uint8)
+    hints[296:366, 84:87] = hints[406:486, 94:97] = hints[40:43, 60:160] = 1
+    hints[296:299, 170:230] = hints[386:476, 199:202] = 2
+    hints[306:351, 10:13] = hints[368:396, 26:29] = 3
+    section = Tutorial(folder, "stained_tissue")
+    section.paint(["epithelium", "stroma", "glass"], hints)
+    section.shoot("screenshot.png", whole=True)
+    section.viewer.close()
 
 
 if __name__ == "__main__":
@@ -97,4 +122,5 @@ if __name__ == "__main__":
     pictures.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
+        os.environ["XDG_DATA_HOME"] = scratch  # so that no earlier work is offered
         main(pictures)

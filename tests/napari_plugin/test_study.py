@@ -306,7 +306,7 @@ def test_the_tutorial_and_its_script_give_one_table(
         viewer.layers.selection.active.data_setitem(np.nonzero(script["hints"] == label), label)
         finish(dock)
     dock.ignore(3)
-    for folder in (tmp_path / "fields", tmp_path / "results"):
+    for folder in (tmp_path / "fibrosis", tmp_path / "results"):
         choose(folder)
         dock.next.click()
         finish(dock)

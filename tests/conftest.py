@@ -25,6 +25,7 @@ def user_data(monkeypatch, tmp_path_factory) -> Path:
     """Where studies without a folder are kept, in place of the user's own data directory."""
     folder = tmp_path_factory.getbasetemp() / f"user-{uuid.uuid4().hex}"
     monkeypatch.setattr("platformdirs.user_data_path", lambda *_, **__: folder)
+    monkeypatch.setattr("platformdirs.user_cache_path", lambda *_, **__: folder / "cache")
     return folder
 
 

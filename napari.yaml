@@ -59,7 +59,7 @@ contributions:
       display_name: Stained tissue
     - command: napari-teamseg.small_study
       key: small_study
-      display_name: Small study (first of four fields)
+      display_name: Small study (two groups of mice)
     - command: napari-teamseg.mosaic
       key: mosaic
       display_name: Mosaic of four regions

@@ -9,7 +9,7 @@ import pytest
 from napari_teamseg import InputError
 from napari_teamseg._image.metadata import Metadata
 from napari_teamseg._image.source import Source
-from napari_teamseg._measure import tally
+from napari_teamseg._measure import table as tables
 from napari_teamseg._measure.stains import (
     Staining,
     parse_stains,
@@ -17,6 +17,7 @@ from napari_teamseg._measure.stains import (
     stains_text,
     white_text,
 )
+from napari_teamseg._model.legend import default_legend
 
 # As Ruifrok and Johnston measured them, but for eosin, which is QuPath's.
 BLUE, PINK, BROWN = (0.650, 0.704, 0.286), (0.216, 0.801, 0.558), (0.268, 0.570, 0.776)
@@ -38,8 +39,9 @@ def section(stain=BROWN, density=0.6, glass=32, stained=32, lamp=240, dtype=np.u
 def measure(image, labels, staining=True, **how):
     """The table by label, and the warnings as one text."""
     source = Source.open(image, **how)
-    found = tally.tally(labels, source, None, staining)
-    return tally.table(found, None, "abc", (), source).set_index("label"), " ".join(found.notes)
+    model = tables.ModelInfo(default_legend(3, ""))
+    found, notes = tables.measure(labels, source, model, None, staining)
+    return tables.table(found, saved=False).set_index("label"), " ".join(notes)
 
 
 @pytest.mark.parametrize(

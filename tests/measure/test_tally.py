@@ -1,21 +1,20 @@
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 
 from napari_teamseg._base.limits import MAX_REGIONS
 from napari_teamseg._image.source import Source
+from napari_teamseg._measure import table as tables
 from napari_teamseg._measure import tally
 from napari_teamseg._model.colors import display_colors, distinct_colors
+from napari_teamseg._model.legend import default_legend
 
 
 def fitted(*proportions):
-    return SimpleNamespace(n_regions=len(proportions), proportions=proportions, agreement=None)
+    return tables.ModelInfo(default_legend(len(proportions), ""), proportions)
 
 
 def table_of(counts, fit, source):
-    found = tally.Tally.of_frames(np.array(counts), source)
-    return tally.table(found, fit, ["a", "b"], (), source)
+    return tables.table(tables.Measurement.of_counts(np.array(counts), source, fit), saved=False)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,6 @@ from qtpy.QtWidgets import QTableView
 
 from napari_teamseg._napari.panels.regions import RegionsPanel
 from napari_teamseg._napari.point_view import MARKER
-from napari_teamseg._napari.widgets.plots import Plots
 
 
 def rows(dock):
@@ -69,7 +68,7 @@ def test_many_channels_get_a_heat_map(viewer, dock, finish, truth):
     viewer.add_image(data, channel_axis=0, name=["DAPI", "CD3", "CK", "EpCAM"])
     dock.run()
     finish(dock)
-    plots = dock.find(Plots)
+    plots = dock.find(RegionsPanel).plots
     plots.tabs.setCurrentIndex([plots.tabs.tabText(i) for i in range(4)].index("Channels"))
     plots.draw()
     (axes,), labels = plots.figure.axes, viewer.layers[-1].data

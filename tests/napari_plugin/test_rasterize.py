@@ -5,10 +5,10 @@ import pickle
 import numpy as np
 import pytest
 from napari.layers import Image, Labels, Points, Shapes
-from napari_teamseg._napari.crop import Crop
 from shapely import Polygon, contains_xy
 
 import napari_teamseg as teamseg
+from napari_teamseg._image.crop import Crop
 from napari_teamseg._napari import rasterize
 from napari_teamseg._napari.selection import Selection
 

@@ -10,12 +10,11 @@ from qtpy.QtWidgets import QApplication, QFileDialog
 import napari_teamseg as teamseg
 from napari_teamseg._napari.panels.regions import RegionsPanel
 from napari_teamseg._napari.result_layer import ResultLayer
-from napari_teamseg._napari.widgets.plots import Plots
 from napari_teamseg._napari.widgets.table import NO_NUMBER, readable
 
 
 def drawn(dock, title):
-    plots = dock.find(Plots)
+    plots = dock.find(RegionsPanel).plots
     plots.tabs.setCurrentIndex(
         [plots.tabs.tabText(i) for i in range(plots.tabs.count())].index(title)
     )
@@ -118,7 +117,7 @@ def test_an_automatic_number_comes_with_its_evidence(segmented, dock, finish):
     dock.n_regions.value = "auto"
     dock.run()
     finish(dock)
-    tabs, model = dock.find(Plots).tabs, ResultLayer.of(segmented).model
+    tabs, model = dock.find(RegionsPanel).plots.tabs, ResultLayer.of(segmented).model
     assert tabs.tabText(tabs.currentIndex()) == "How many?"
     assert f"automatically: {model.n_regions} regions" in dock.summary
     passed = [bar.get_height() > 1 for bar in drawn(dock, "How many?").patches]

@@ -144,8 +144,8 @@ def test_interruptions_in_mid_run_are_harmless(viewer, dock, gate, qtbot, pictur
     assert dock.threads_end(300)
     gate.opened.set()
     qtbot.wait(300)
+    qtbot.waitUntil(lambda: event.startswith("close") or not dock.busy, timeout=300_000)
     assert not any(isinstance(layer, Labels) for layer in viewer.layers)
-    assert event.startswith("close") or not dock.busy
     if event == "close dock":
         viewer.layers.clear()
 

@@ -13,7 +13,7 @@ import tifffile
 
 import napari_teamseg as teamseg
 from napari_teamseg import _cli
-from napari_teamseg._napari.widgets.plots import Plots
+from napari_teamseg._napari.panels.regions import RegionsPanel
 from napari_teamseg._napari.workspace import Workspace
 from napari_teamseg._study import opening
 
@@ -89,7 +89,7 @@ def test_a_study_is_measured_corrected_and_measured_again(viewer, dock, out, vis
     labels = visit(dock, B)
     assert (dock.column(0), dock.outdated) == (["nuclei", "stroma", "glass"], "")
     assert "Learned from 3 strokes" in dock.summary
-    plots = dock.find(Plots)
+    plots = dock.find(RegionsPanel).plots
     plots.draw()
     assert [bar.get_width() for bar in plots.figure.axes[0].patches] == [0, 0.5, 0.5]
 

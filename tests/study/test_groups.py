@@ -208,10 +208,10 @@ def test_a_browser_shows_the_report_whole_and_names_as_text(study, mice, tmp_pat
     assert not re.search(r'(src|href)="(?!data:)', page.read_text("utf-8"))
     (tmp_path / "probe.html").write_text(
         f'<iframe src="{page.as_uri()}" width=1200 height=9000></iframe><script>'
-        "onload = async () => { const page = frames[0].document;"
-        "await Promise.all([...page.images].map(image => image.decode()));"
-        "document.body.textContent = [page.images.length, page.scripts.length,"
-        "page.querySelector('#comparison td').textContent].join('|') }</script>"
+        "onload = () => setInterval(() => { const page = frames[0].document;"
+        "const shown = [...page.images].filter(i => (i.loading = 'eager') && i.naturalWidth);"
+        "document.title = [shown.length, page.scripts.length,"
+        "page.querySelector('#comparison td').textContent].join('|') }, 100)</script>"
     )
     flags = [
         *("--headless", "--disable-gpu", "--disable-background-networking", "--no-first-run"),

@@ -126,8 +126,8 @@ def _read_results(study: StudyData, run: Mapping[str, Any]) -> None:
     for place in (folder, folder.parent, *beside[:_MOST_SEARCHED]):
         with suppress(OSError, InputError):  # these versions did not note where the images are
             images.relink(study, find_images([place], recursive=False)[0])
-    found = study.contents.images.values()  # a run noted an image's name only once it was done
-    listed = [i if i.given or not i.file else replace(i, name=i.path.name) for i in found]
+    found = study.contents.images.values()  # an unfinished run may have noted only their stems
+    listed = [_named(i, i.path.name) if i.file and i.name == i.stem else i for i in found]
     if len({image.name for image in listed}) == len(listed):
         study.set(images={image.name: image for image in listed})
     fit = replace(study.contents.fit, flags=tuple(run.get("flags", ())))
@@ -136,6 +136,13 @@ def _read_results(study: StudyData, run: Mapping[str, Any]) -> None:
         own_key = study.contents.pixels_key(study.image(fitted_on[0]))
         fit = replace(fit, options=options, fitted_on=fitted_on, own_key=own_key, warnings=notes)
     study.set(fit=fit)
+
+
+def _named(image: StudyImage, name: str) -> StudyImage:
+    if result := image.result:
+        found = result.measurement
+        result = replace(result, measurement=replace(found, image=replace(found.image, name=name)))
+    return replace(image, name=name, result=result)
 
 
 def _add_results(study: StudyData, folder: Path, run: Mapping[str, Any]) -> None:

@@ -91,7 +91,7 @@ def main(arguments=None):
     parser.add_argument("folder", type=Path)
     parser.add_argument("--sets", nargs="+", help="names of the sets to score (default: all)")
     parser.add_argument("--no-cohort", nargs="+", default=[], help="sets whose classes differ")
-    parser.add_argument("--trials", type=int, default=200)
+    parser.add_argument("--trials", type=int, default=400)
     options, found = parser.parse_args(arguments), {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", teamseg.TeamsegWarning)

@@ -17,7 +17,7 @@ import numpy as np
 from PIL import Image
 from qtpy.QtCore import QPoint, QTimer
 from qtpy.QtTest import QTest
-from qtpy.QtWidgets import QFileDialog
+from qtpy.QtWidgets import QFileDialog, QLabel
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 WINDOW = (1280, 720)  # a laptop's screen
@@ -47,6 +47,9 @@ class Tutorial:
         if fit:
             self.viewer.reset_view()
         self.wait()
+        for label in self.dock.native.findChildren(QLabel):
+            label.setText(label.text().replace(str(Path.cwd()), "~"))
+        QTest.qWait(100)
         picture = Image.fromarray(self.viewer.window.screenshot(flash=False)).convert("RGB")
         if not whole:
             window = self.dock.native.window()

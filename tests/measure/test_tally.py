@@ -39,7 +39,7 @@ def test_the_size_of_a_hundred_pixels(shape, spacing, unit, column, size, expect
     table = table_of([[100, 300]], fitted(0.3, 0.7), source)
     assert table.to_dict("list") == {
         "label": [1, 2],
-        "name": ["a", "b"],
+        "name": ["Region 1", "Region 2"],
         "estimated_proportion": [0.3, 0.7],
         "measured_proportion": [0.25, 0.75],
         "pixels": [100, 300],

@@ -126,7 +126,7 @@ class ReviewPanel(QWidget):
             assert entry.place is not None and result is not None
             with workspace.arranging():
                 sight.point_at(image, entry.place, result.measurement.image.shape, workspace.viewer)
-            advice = "Click a region in the table, and paint what is in the yellow ring."
+            advice = "Click a region in the table, and paint what is in the ring."
             self._frame.segmenter.say_when_done(advice, list(entry.reasons))
 
     def _refresh(self) -> None:

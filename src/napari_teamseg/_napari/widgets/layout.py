@@ -84,14 +84,14 @@ def line_up(form: QWidget, captions: Collection[str]) -> None:
 
 
 class Scroll(QScrollArea):
-    """As high as its parts if there is room, and never too narrow for them."""
+    """It takes the height that is left, and is never too narrow for its parts."""
 
     def __init__(self) -> None:
         super().__init__()
         self.setWidgetResizable(True)
         self.setFrameShape(QFrame.Shape.NoFrame)
         self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
-        self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Maximum)
+        self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
         content = QWidget()
         self._column = QVBoxLayout(content)
         self._column.setContentsMargins(0, 0, 0, 0)
@@ -108,11 +108,8 @@ class Scroll(QScrollArea):
         return QSize(max(WIDTH, needed), LEAST_HEIGHT)
 
     def sizeHint(self) -> QSize:
-        width = self.minimumSizeHint().width()
-        height = max(
-            self._column.heightForWidth(max(width, self.width())), self._column.sizeHint().height()
-        )
-        return QSize(width, max(height + 4 * SPACING, LEAST_HEIGHT))
+        height = screen.availableSize().height() if (screen := self.screen()) else LEAST_HEIGHT
+        return QSize(self.minimumSizeHint().width(), height * 3 // 4)
 
     def event(self, event: QEvent | None) -> bool:
         if event and event.type() == QEvent.Type.LayoutRequest:

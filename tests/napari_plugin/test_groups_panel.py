@@ -106,10 +106,18 @@ def test_one_button_opens_the_most_doubtful_image_and_rings_the_place(
     assert "paint here" not in opened.viewer.layers
 
 
-def test_pretrained_features_say_what_they_need(viewer, dock, finish, picture, truth):
+def test_pretrained_features_need_strokes_and_then_join_the_model(
+    viewer, dock, finish, picture, truth
+):
     viewer.add_image(picture(truth))
     dock.field("Pretrained features (88 MB download)").value = True
     dock.run()
     finish(dock)
     assert "strokes" in dock.notice
     assert len(viewer.layers) == 1
+    for label, column in enumerate((8, 32, 72), 1):
+        dock.stroke(label, column)
+    dock.run()
+    finish(dock)
+    assert "pretrained features" in dock.summary
+    assert np.mean(viewer.layers["Image regions"].data == truth) > 0.98

@@ -261,3 +261,15 @@ def test_a_study_among_its_images_does_not_take_its_own_files(tmp_path, truths, 
     study.fit(3, **plain)
     study.run()
     assert teamseg.Study(tmp_path / "images", tmp_path / "images").images == list(truths)
+
+
+def test_the_command_learns_from_pretrained_features_and_its_study_keeps_them(
+    tmp_path, truths, hints, reopen
+):
+    (tmp_path / "side").mkdir()
+    tifffile.imwrite(tmp_path / "side" / "a_hints.tif", hints)
+    words = f"segment {tmp_path}/images -o {tmp_path}/out -k 3 -q --hints {tmp_path}/side"
+    assert main([*words.split(), "--pretrained"]) == 0
+    study = reopen(tmp_path / "out")
+    assert np.mean(study.result("c.tif").labels == truths["c.tif"]) > 0.95
+    assert "facebook/dinov2-small" in study.report().read_text("utf-8")

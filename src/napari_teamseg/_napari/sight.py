@@ -18,16 +18,16 @@ from .open_image import OpenImage, is_image
 if TYPE_CHECKING:
     from napari.viewer import ViewerModel
 
-RING = "paint here"
 _RING_PIXELS, _SEEN_PIXELS = 128, 1024
 
 _HIDDEN: weakref.WeakSet[Layer] = weakref.WeakSet()
+_RINGS: weakref.WeakSet[Layer] = weakref.WeakSet()
 
 
 def bring_forward(image: OpenImage, others: list[OpenImage], viewer: ViewerModel) -> None:
     """Show an image with its own layers, and hide what covers it or belongs to others there."""
-    if RING in viewer.layers:
-        viewer.layers.remove(RING)
+    for ring in [layer for layer in viewer.layers if layer in _RINGS]:
+        viewer.layers.remove(ring)
     own = [image.image, *image.channels]
     hidden = [*_covering(image, viewer)]
     for other in others:
@@ -65,7 +65,8 @@ def point_at(image: OpenImage, place: Place, shape: Shape4, viewer: ViewerModel)
     point = [at.get(axis, 0) for axis in ExportInfo.of(selection).axes]
     style = {"face_color": "transparent", "border_color": "yellow", "border_width": 0.03}
     active, size = viewer.layers.selection.active, min(_RING_PIXELS, min(shape[2:]) // 3)
-    ring = viewer.add_points([point], name=RING, size=size, **style, **grid.placement())
+    ring = viewer.add_points([point], name="paint here", size=size, **style, **grid.placement())
+    _RINGS.add(ring)
     ring.editable, ring.selected_data, viewer.layers.selection.active = False, set(), active
     units = (viewer.layers.units or ring.units)[-ring.ndim :]
     ratios = [unit_ratio(*pair) for pair in zip(ring.units, units, strict=True)]

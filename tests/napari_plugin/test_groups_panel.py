@@ -99,6 +99,8 @@ def test_one_button_opens_the_most_doubtful_image_and_rings_the_place(
     assert worst["image"] == "c.tif"
     press(opened, "Show where to paint")
     assert opened.image.value.name.startswith("c")
+    warnings = opened.notice.split("\n\n")
+    assert len(warnings) == len(set(warnings))
     ((y, x),) = opened.viewer.layers["paint here"].data
     assert abs(y - 50) < 20 and abs(x - 80) < 20
     opened.pick("a.tif")

@@ -69,10 +69,6 @@ class Painting:
         runs = np.array([np.diff(self.starts, prepend=0), self.values], "<i8")
         return json.dumps(self.shape).encode() + b"\n" + zlib.compress(runs.tobytes(), 1)
 
-    @property
-    def is_blank(self) -> bool:
-        return not self.values.any()
-
     def with_values(self, values: NDArray[Any]) -> Painting:
         """With another value for each run."""
         first = np.append(True, values[1:] != values[:-1])

@@ -66,10 +66,9 @@ def drawn(study: StudyData, n_points: int, seed: int, progress: Progress = SILEN
     before = np.array([sum(_n_points(contents, image) for image in own) for own in members])
     quotas = _quotas(before, max(n_points - len(listed(contents)), 0), rng)
     counts: dict[str, tuple[int, float]] = {}
+    usual = int(np.median(before[before > 0])) if before.any() else 0
     for own, quota in zip(members, quotas.tolist(), strict=True):
-        counts |= _among_images(
-            contents, own, quota, int(np.median(before[before > 0])) if before.any() else 0, rng
-        )
+        counts |= _among_images(contents, own, quota, usual, rng)
     order = iter((first + rng.permutation(sum(count for count, _ in counts.values()))).tolist())
     wanted = {
         name: Wanted(count, tuple(next(order) for _ in range(count)), expected)
@@ -118,11 +117,7 @@ def answer(study: StudyData, given: Any) -> None:
 
 
 def _sets(contents: Contents, image: StudyImage) -> list[PointSet]:
-    return (
-        [own for own in answers.in_force(contents, image) if own.order is not None]
-        if image.checks
-        else []
-    )
+    return [own for own in answers.in_force(contents, image) if own.order is not None]
 
 
 def _n_points(contents: Contents, image: StudyImage) -> int:

@@ -88,7 +88,7 @@ class Status(QWidget):
             runner.failed.connect(self.fail)
 
     def say(self, summary: str, warnings: Sequence[str] = ()) -> None:
-        self._show(summary, "\n\n".join(map(in_dock, warnings)), _WARNING)
+        self._show(summary, "\n\n".join(dict.fromkeys(map(in_dock, warnings))), _WARNING)
 
     def say_many(self, summary: str, warnings: Sequence[str]) -> None:
         """With the first few warnings, and all of them in a tooltip."""

@@ -7,6 +7,7 @@ histograms would take for another exposure.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -166,7 +167,8 @@ class Search:
 
     def proposal(self) -> Correction:
         """The likeliest correction; none unless it is allowed, and is forced or clearly helps."""
-        plain = np.linalg.slogdet(2 * np.pi * np.e * np.atleast_2d(np.cov(self.points.T)))[1] / 2
+        spread = np.atleast_2d(np.cov(self.points.T))
+        plain = np.linalg.slogdet(math.tau * math.e * spread)[1] / 2
         # An image of one plain material has no make-up to go by, and takes the nearest clump.
         make_up = MAKE_UP * np.clip((plain - self._ideal) / STRUCTURE, 0, 1)
 

@@ -13,7 +13,7 @@ from napari_teamseg._base import threads
 from napari_teamseg._base.boxes import ALIGN
 from napari_teamseg._base.progress import SILENT, Progress
 from napari_teamseg._core import cut
-from napari_teamseg._core.cut import fast, plain, polish, pyramid, windows
+from napari_teamseg._core.cut import fast, flow, plain, polish, pyramid, windows
 
 
 def energy_of(codes, costs, weights, labels, diagonal=False):
@@ -167,6 +167,31 @@ def test_polishing_never_raises_the_energy(seed, batch, monkeypatch):
         energies.append(plain.energy(rows, level.table, neighbours, labels))
     assert (np.diff(energies) <= 0).all()
     assert energies[-1] < 0.7 * energies[0]
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_max_flow_finds_the_smallest_of_the_cheapest_sets(seed):
+    rng = np.random.default_rng(seed)
+    nodes = np.pad(np.arange(1, 13, dtype=np.int32).reshape(3, 4), 1)
+    beside = nodes[1:-1, 2:], nodes[1:-1, :-2], nodes[2:, 1:-1], nodes[:-2, 1:-1]
+    heads = np.pad(np.stack(beside, axis=2).reshape(12, 4), [(1, 0), (0, 0)])
+    room = rng.integers(0, 4, heads.shape, dtype=np.int32) * (heads > 0)
+    excess = np.append(0, rng.integers(-5, 6, 12)).astype(np.int32)
+    sets = (2 * np.arange(2**12)[:, None] >> np.arange(13) & 1).astype(bool)
+    prices = sets @ excess + (room * (~sets[:, :, None] & sets[:, heads])).sum(axis=(1, 2))
+    smallest = sets[prices == prices.min()].all(axis=0)
+    np.testing.assert_array_equal(flow.sink_side(excess, heads, room)[1:], smallest[1:])
+
+
+@pytest.mark.parametrize("shape", [(1, 700, 900), (12, 150, 300)])
+def test_passing_over_absent_pixels_changes_no_label(shape, monkeypatch):
+    codes, costs = scene(shape, 3, 10)
+    field = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=shape[1:]), 30)
+    valid = np.broadcast_to(field > np.quantile(field, 0.8), shape).copy()
+    found = cut.minimise(codes, costs, (3, 3, 3), valid=valid, diagonal=True)
+    monkeypatch.setattr(pyramid.Area, "cropped", lambda _, box, cell=1: box)
+    everywhere = cut.minimise(codes, costs, (3, 3, 3), valid=valid, diagonal=True)
+    np.testing.assert_array_equal(found, everywhere)
 
 
 def test_polishing_two_labels_everywhere_is_the_exact_cut():
@@ -398,9 +423,9 @@ def test_memory_stays_within_its_estimate(shape, k):
 def test_graphs_stay_small_however_much_is_in_doubt(monkeypatch):
     sizes = []
 
-    def spy(extra, n_edges, edges):
-        sizes.append(len(extra))
-        return plain.sink_side(extra, n_edges, edges)
+    def spy(excess, heads, room):
+        sizes.append(len(excess) - 1)
+        return flow.sink_side(excess, heads, room)
 
     monkeypatch.setattr(polish, "sink_side", spy)
     monkeypatch.setattr(fast, "DOUBT", 2.0)

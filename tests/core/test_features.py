@@ -59,7 +59,13 @@ def test_features_depend_neither_on_blocks_nor_on_pixels_left_out(shape, monkeyp
     _, second = described(replace(patch, values=holes), sample)
     places = np.flatnonzero(valid)
     np.testing.assert_array_equal(first.at(places), second.at(places))
-    boxed = first.within(np.arange(len(sample.pyramid.features)), 0, whole(shape[:3]))
+    levels = [first.within(n, whole(own.shape[1:])) for n, own in enumerate(first.levels)]
+    boxed = np.concatenate(
+        [
+            filters.enlarged(own, first.factors(n, 0), whole(shape[:3]))
+            for n, own in enumerate(levels)
+        ]
+    )
     np.testing.assert_allclose(boxed[:, valid], first.at(places), atol=0.01)
 
 

@@ -32,7 +32,7 @@ class Job:
         """The same model on other pixels."""
         return replace(self, source=prepare(Source.open(image, **reading)))
 
-    def run(self, out, tile=None, **options):
+    def run(self, out, tile=None, sample=None, **options):
         k = self.fit.n_regions
         defaults = {
             "names": [f"region {i + 1}" for i in range(k)],
@@ -41,7 +41,13 @@ class Job:
         }
         size = tile or self.tile
         with mock.patch.object(stream, "choose_tile", (lambda *_: size) if size else choose_tile):
-            return label_to_store(self.source, self.fit, out, **defaults | options)
+            return label_to_store(
+                self.source,
+                self.fit,
+                sample or draw_patches(self.source, 2**18),
+                out,
+                **defaults | options,
+            )
 
     def untiled(self):
         patches = [self.source.read(frame) for frame in range(self.source.n_frames)]
@@ -98,9 +104,10 @@ def cuts(monkeypatch):
     original = tasks.label_tile
 
     def recording(*arguments):
-        tally = original(*arguments)
-        names.append(arguments[-2].name)
-        return tally
+        receipt = original(*arguments)
+        if receipt.pixels != tasks.EMPTY:
+            names.append(arguments[-2].name)
+        return receipt
 
     monkeypatch.setattr(tasks, "label_tile", recording)
     return names

@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 import zarr
 
+import napari_teamseg as teamseg
 from napari_teamseg._core import label
 from napari_teamseg._tiled.confidence import lazy_confidence
 from napari_teamseg._tiled.store import status
@@ -184,9 +185,10 @@ def test_one_mask_serves_every_frame(job, image, tmp_path):
         ({"hints": np.full((300, 370), 4)}, "value 4"),
     ],
 )
-def test_unusable_input_is_refused_and_leaves_no_store(job, image, tmp_path, reading, message):
+def test_unusable_input_is_refused_and_leaves_no_store(image, tmp_path, reading, message):
+    model = teamseg.fit(image, 3)
     with pytest.raises(ValueError, match=message):
-        job.on(image, **reading).run(tmp_path / "out.zarr")
+        model.segment(image, **reading, out=tmp_path / "out.zarr")
     assert status(tmp_path / "out.zarr") == "absent"
 
 

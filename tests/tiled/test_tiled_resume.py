@@ -103,7 +103,8 @@ source, fit, tile = pickle.load(sys.stdin.buffer)
 with dask.config.set(num_workers=1):
     stream.choose_tile = lambda *_: tile
     looks = {"names": "abc", "colors": [[0, 0, 0]] * 3}
-    stream.label_to_store(source, fit, sys.argv[1], model_digest=digest(fit), **looks)
+    sample = [source.read(0)]
+    stream.label_to_store(source, fit, sample, sys.argv[1], model_digest=digest(fit), **looks)
 """
 
 

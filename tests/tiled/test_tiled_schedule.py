@@ -14,6 +14,7 @@ import pytest
 import zarr
 from dask.local import get_sync
 
+from napari_teamseg._base.boxes import ALIGN, whole
 from napari_teamseg._base.progress import Progress
 from napari_teamseg._core import label
 from napari_teamseg._tiled.portable import MappedFile, is_recipe, portable
@@ -87,7 +88,7 @@ def test_a_viewers_cache_is_kept_out_of_the_run(job, tmp_path):
     with Cache(1e9) as cache, Profiler() as profiler:
         job.run(tmp_path / "out.zarr")
     assert not cache.cache.data
-    assert len(profiler.results) >= 18  # nine tiles surveyed and labelled
+    assert len(profiler.results) >= 9  # one for each tile
 
 
 def first_graph(job, out):
@@ -98,8 +99,9 @@ def first_graph(job, out):
         graphs.append(graph)
         raise CancelError
 
+    sample = [job.source.read(0, whole((1, 64, 64)))]
     with pytest.raises(CancelError), dask.config.set(scheduler=remote, num_workers=2):
-        job.run(out)
+        job.run(out, sample=sample)
     return graphs[0]
 
 
@@ -126,7 +128,8 @@ def test_a_task_carries_no_more_than_its_own_pixels(job, tmp_path, kind):
         "dask of a memmap": da.from_array(mapped, chunks=(500, 500, 3)),
     }[kind]
     graph = first_graph(replace(job, source=replace(job.source, image=array)), tmp_path / "out")
-    own = 0 if kind == "memmap" else 128 * 128 * 3
+    side = 128 + 2 * label.halo(job.fit, (1, 1, 1))[2] + ALIGN[2]
+    own = len(cloudpickle.dumps(job.fit)) + (0 if kind == "memmap" else side**2 * 3)
     assert max(len(cloudpickle.dumps(task)) for task in graph.values()) < own + 10_000
 
 

@@ -10,7 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from .._base.boxes import within
+from .._base import threads
+from .._base.area import Area
+from .._base.boxes import Box, whole, within
 from .._base.progress import Progress
 from .._core import label
 from .._core.fit import Fit
@@ -34,12 +36,21 @@ def sampled_codes(
     source: Source, fit: Fit, patches: Sequence[Patch], progress: Progress
 ) -> list[Codes]:
     """The codes of these patches, for an image whose codes were not kept."""
-    found = []
-    for index, patch in enumerate(patches):
+
+    def read(patch: Patch) -> tuple[Patch, Box]:
         wider = with_surroundings(source, patch.box) if any(fit.reach(patch.steps)) else patch.box
-        codes = fit.encode(source.read(patch.frame, wider), progress.part(index, len(patches)))
-        found.append(codes[within(patch.box, wider)])
-    return found
+        around, inner = (
+            source.read(patch.frame, wider, progress.span(0, 0)),
+            within(patch.box, wider),
+        )
+        return replace(
+            around, wanted=Area.around(inner, around.shape).mask(whole(around.shape))
+        ), inner
+
+    # Only the coding uses all cores, since an image may not bear reads from several threads.
+    return threads.each(
+        lambda job: fit.encode(job[0], threads.stop_check())[job[1]], map(read, patches), progress
+    )
 
 
 def doubt_of(

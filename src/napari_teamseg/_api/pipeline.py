@@ -119,6 +119,7 @@ def run(
         stored = label_to_store(
             cache.source,
             model.fit,
+            sample,
             out,
             model_digest=fit_format.digest(model.fit),
             names=model.names,
@@ -210,7 +211,7 @@ def sampled_labels(
     _match(cache, model)
     fit = _ready(cache, model, False, progress)[0].fit
     patches = (cache.source.read(patch.frame, patch.box) for patch in like)
-    found = [label.label(fit, fit.encode(p, progress), p, progress).ravel() for p in patches]
+    found = [label.labels_of(fit, p, progress).ravel() for p in patches]
     return np.concatenate(found)
 
 

@@ -1,5 +1,11 @@
-"""Compile loops with numba: without the GIL, and cached wherever a cache can be written."""
+"""Compile loops with numba: without the GIL, and cached wherever a cache can be written.
 
+Every newcomer waits for these loops to compile, so they keep to what numba compiles quickly. They
+make no arrays, and are handed their working space. They use `lesser` and `greater`, since numba
+compiles ``min`` and ``max`` anew for each type. And each is called with one set of types.
+"""
+
+# mypy: allow-untyped-calls
 from __future__ import annotations
 
 import contextlib
@@ -7,6 +13,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -38,7 +45,9 @@ def kernel(function: Function) -> Function:
 
     The cache lies beside the source or, in a read-only install, in the user's cache folder.
     """
-    compiled: Any = numba.njit(nogil=True, error_model="numpy")(function)
+    # Without reference counts (`_nrt`) and a wrapper for C, there is less code to compile.
+    lean: Any = {"_nrt": False, "no_cfunc_wrapper": True}
+    compiled: Any = numba.njit(nogil=True, error_model="numpy", **lean)(function)
     with contextlib.suppress(RuntimeError):  # neither place is writable
         compiled.enable_caching()
     # numba has no public hook for this. Should its private one change, its own cache still works.
@@ -46,3 +55,24 @@ def kernel(function: Function) -> Function:
     if all(hasattr(cache, name) for name in ("load_overload", "save_overload", "flush")):
         compiled._cache = _ForgivingCache(cache)
     return cast(Function, compiled)
+
+
+def _pick(comparison: str) -> Any:
+    def pick(context: Any, first: Any, second: Any) -> Any:
+        kind = context.unify_types(first, second)
+
+        def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
+            if isinstance(kind, numba.types.Float):
+                compare = builder.fcmp_ordered
+            else:
+                compare = builder.icmp_signed if kind.signed else builder.icmp_unsigned
+            return builder.select(compare(comparison, *values), *values)
+
+        return kind(kind, kind), emit
+
+    return intrinsic(pick)
+
+
+lesser = _pick("<")
+"""``a if a < b else b``, only inside a `kernel`."""
+greater = _pick(">")

@@ -10,7 +10,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base.jit import kernel
+from .._base.jit import greater, kernel
 
 # Turns below this, in radians, move a histogram by far less than its sampling noise.
 _SMALLEST_TURN = 1e-9
@@ -50,7 +50,7 @@ def _sweep(stack: NDArray[np.float64], rotation: NDArray[np.float64]) -> float:
                 along += gap * gap - off * off
                 across += 2 * gap * off
             angle = math.atan2(across, along) / 4
-            largest = max(largest, abs(angle))
+            largest = greater(largest, abs(angle))
             cos, sin = math.cos(angle), math.sin(angle)
             for i in range(k):
                 for m in range(n):

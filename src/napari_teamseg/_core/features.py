@@ -11,12 +11,13 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._base import threads
+from .._base.area import Area
 from .._base.boxes import Box, Shape, Steps, extent, grown, split, whole, within
 from .._base.jit import kernel
 from .._base.progress import Progress
@@ -44,6 +45,7 @@ _VOLUME_BLOCK = (16, 64, 128)
 _TEXTURED = 4  # levels whose edges and ridges are pooled; wider ones are shapes, not texture
 _MOST_PLANES = 8  # in a cell, since tiles start at multiples of 8 planes
 _FLAT = np.float32(0.005)  # of a standard deviation: a slope below this is rounding noise
+_LARGEST = np.float32(32767)
 _HALO = 2  # cells that a level's filters look sideways
 
 
@@ -108,8 +110,9 @@ class FeaturePyramid:
         return z * self.in_depth, y, x
 
     def bytes_per_pixel(self) -> float:
-        """Of the features, and of the largest stack that they are made from."""
-        return sum(2 / 4**f.level for f in self.features) + len(self.projection) + 7
+        """Of the features that are kept, and of the largest stack that they are made from."""
+        n_sums = len(self.projection) + 13 + self.n_groups
+        return sum(2 / 4**f.level for f in self.features if f.level) + 4 * n_sums / 4**2
 
     def describe(
         self,
@@ -117,35 +120,57 @@ class FeaturePyramid:
         patch: Patch,
         codes: NDArray[np.uint16],
         progress: Progress,
+        area: Area | None = None,
     ) -> Description:
-        """The features of a patch, given its colour codes."""
-        valid, steps = patch.valid, patch.steps
+        """The features of a patch, given its colour codes. Only ``area`` is looked at."""
+        valid, steps, weighted = patch.valid, patch.steps, patch.valid is not None
         cells = [self.cell(level, steps) for level in range(self.top + 2)]
         shapes = [[-(-n // side) for n, side in zip(codes.shape, c, strict=True)] for c in cells]
 
+        def level(number: int, read: Callable[[Box], tuple[Stack, Stack | None]]) -> _Level:
+            deep = self.in_depth and cells[number][0] * steps[0] < 1.5 * 2**number
+            return _Level(
+                self, number, deep, (cells[number + 1][0] // cells[number][0], 2, 2), read
+            )
+
         def pixels(box: Box) -> tuple[Stack, Stack | None]:
             colors = filters.weighed(encoder.scaled(patch, box), self.projection)
-            weight = None if valid is None else valid[box][None].astype(np.float32)
-            return colors if weight is None else colors * weight, weight
+            if valid is None or valid[box].all():
+                return colors, None
+            weight = valid[box][None].astype(np.float32)
+            return colors * weight, weight
 
-        read: Callable[[Box], tuple[Stack, Stack | None]] = pixels
-        levels = []
-        for level in range(self.top + 1):
-            count = self.starts[level + 1] - self.starts[level]
-            out = np.empty((count, *shapes[level]), np.int16)
-            n_pooled = len(self.projection) + min(level + 1, _TEXTURED) * (5 + self.in_depth)
-            n_mixed = self.n_groups * (level + 1 >= MIXED_FROM)
-            above = np.zeros((n_pooled + n_mixed + (valid is not None), *shapes[level + 1]), "f4")
-            deep = self.in_depth and cells[level][0] * steps[0] < 1.5 * 2**level
-            filler = _Level(self, level, deep, cells[level + 1][0] > cells[level][0], out, above)
-            step = progress.span(1 - 0.4**level, 1 - 0.4 ** (level + 1))
-            threads.each(partial(filler.fill, read), blocks(shapes[level]), step)
-            if level + 1 == MIXED_FROM:
-                known = np.empty((0, 0, 0), bool) if valid is None else valid
-                count_groups(codes, known, self.groups, cells[level + 1], above[n_pooled:])
-            levels.append(out)
-            read = partial(_part, above, valid is not None)
-        return Description(self, levels, cells[:-1])
+        def pooled_pixels(box: Box) -> tuple[Stack, Stack | None]:
+            parts = finest.pooled(*finest.surroundings(_finer(box, finest.halves)), weighted)
+            return _sums_and_weight(np.concatenate(parts), weighted)
+
+        def fill(level: _Level, out: NDArray[np.int16], above: Stack, box: Box) -> None:
+            surroundings, target = level.surroundings(box), _coarser(box, level.halves)
+            out[:, *box] = level.features(*surroundings)
+            pooled = level.pooled(*surroundings, weighted)
+            if level.number + 1 == MIXED_FROM:
+                own = _finer(box, cells[level.number])
+                mix = np.zeros((self.n_groups, *extent(target)), np.float32)
+                known = np.empty((0, 0, 0), bool) if valid is None else valid[own].copy()
+                count_groups(codes[own].copy(), known, self.groups, cells[MIXED_FROM], mix)
+                pooled.insert(len(pooled) - weighted, mix)
+            np.concatenate(pooled, out=above[:, *target])
+
+        # What the pixels themselves give would be most of the memory, so it is made where needed.
+        finest, stacks = level(0, pixels), [np.empty((0, *shapes[0]), np.int16)]
+        read: Callable[[Box], tuple[Stack, Stack | None]] = pooled_pixels
+        for number in range(1, self.top + 1):
+            stacks.append(np.zeros((np.diff(self.starts)[number], *shapes[number]), np.int16))
+            n_pooled = len(self.projection) + min(number + 1, _TEXTURED) * (5 + self.in_depth)
+            above = np.zeros((n_pooled + self.n_groups + weighted, *shapes[number + 1]), np.float32)
+            boxes = list(blocks(shapes[number]))
+            if area is not None:  # beyond a few cells from any pixel, all sums are 0
+                near = area if valid is None else area & Area.of(valid).grown(4 * 2**number)
+                boxes = near.among(boxes, 2**number)
+            step = progress.span(1 - 0.3 ** (number - 1), 1 - 0.3**number)
+            threads.each(partial(fill, level(number, read), stacks[-1], above), boxes, step)
+            read = partial(_part, above, weighted)
+        return Description(self, finest, stacks, cells[:-1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,8 +178,9 @@ class Description:
     """The features of one patch, in `UNIT`s."""
 
     pyramid: FeaturePyramid
+    finest: _Level
     levels: list[NDArray[np.int16]]
-    """(F, Z, Y, X) for each level."""
+    """(F, Z, Y, X) for each level. The finest has no rows here, and is made box by box."""
     cells: list[Shape]
 
     def factors(self, level: int, finer: int) -> Shape:
@@ -167,23 +193,28 @@ class Description:
         parts = np.split(features, np.searchsorted(features, starts[1:-1]))
         return [(level, part - starts[level]) for level, part in enumerate(parts) if len(part)]
 
-    def within(self, features: NDArray[np.intp], grid: int, box: Box) -> Stack:
-        """(F, Z, Y, X) in a box of the cells of level ``grid``; none of them may be finer."""
-        out, first = np.empty((len(features), *extent(box)), np.float32), 0
-        for level, rows in self.by_level(features):
-            filters.enlarged(
-                self.levels[level], self.factors(level, grid), box, rows, out[first:][: len(rows)]
-            )
-            first += len(rows)
-        return out
+    def within(self, level: int, box: Box) -> Stack:
+        """(F, Z, Y, X): a level's own features, in a box of its cells."""
+        if level:
+            return self.levels[level][:, *box].astype(np.float32)
+        return self.finest.features(*self.finest.surroundings(box))
 
     def at(self, places: NDArray[np.intp]) -> NDArray[np.float32]:
         """(F, N): all features at flat positions of the patch."""
-        where = np.unravel_index(places, self.levels[0].shape[1:])
+        shape, starts = self.levels[0].shape[1:], self.pyramid.starts
+        where = np.array(np.unravel_index(places, shape))
         out = np.zeros((len(self.pyramid.features), len(places)), np.float32)
-        for stack, cell, start in zip(self.levels, self.cells, self.pyramid.starts, strict=False):
+
+        def add_finest(box: Box) -> None:
+            start, stop = np.array([(side.start, side.stop) for side in box]).T[..., None]
+            if len(inside := np.flatnonzero(((start <= where) & (where < stop)).all(axis=0))):
+                out[: starts[1], inside] = self.within(0, box)[:, *(where[:, inside] - start)]
+
+        threads.each(add_finest, blocks(shape))
+        for stack, cell, first in zip(self.levels[1:], self.cells[1:], starts[1:], strict=False):
             z, y, x = map(filters.between, where, cell, stack.shape[1:])
-            _interpolate(stack, z, y, x, out[start:])
+            ends, shares = np.array([*z[:2], *y[:2], *x[:2]]), np.array([z[2], y[2], x[2]])
+            _interpolate(stack, ends, shares, out[first:])
         return out
 
 
@@ -195,57 +226,72 @@ class _Level:
     """
 
     pyramid: FeaturePyramid
-    level: int
+    number: int
     blurs_depth: bool
-    halves_depth: bool
-    out: NDArray[np.int16]
-    above: Stack
+    halves: Shape
+    read: Callable[[Box], tuple[Stack, Stack | None]]
 
-    def fill(self, read: Callable[[Box], tuple[Stack, Stack | None]], box: Box) -> None:
-        in_depth, n_colors = self.pyramid.in_depth, len(self.pyramid.projection)
-        wider = grown(box, (_HALO * in_depth, _HALO, _HALO))
-        sums, weight = read(wider)
-        colors, known = _means(sums[:n_colors], weight)
-        mixed = n_colors + min(self.level, _TEXTURED) * (5 + in_depth)
-        corner = tuple(side.start for side in within(box, wider))
-        for feature, out in zip(self._features(sums, weight, colors, mixed), self.out, strict=True):
-            _store(feature, corner, out, tuple((side.start, side.stop) for side in box))
+    def surroundings(self, box: Box) -> tuple[Stack, Stack | None, Box]:
+        """The sums and weights that a box depends on, and where it lies in them."""
+        wider = grown(box, (_HALO * self.pyramid.in_depth, _HALO, _HALO))
+        return *self.read(wider), within(box, wider)
 
+    def pooled(self, sums: Stack, weight: Stack | None, inner: Box, weighted: bool) -> list[Stack]:
+        in_depth, mixed = self.pyramid.in_depth, self._first_mix
         parts = [sums[:mixed]]
-        if self.level < _TEXTURED:
-            texture = filters.derivatives(colors[0], known)
+        if self.number < _TEXTURED:
+            (brightness,), known = _means(sums[:1], weight)
+            texture = filters.derivatives(brightness, known)
             texture[4] *= -1
             np.maximum(texture[3:], 0, out=texture[3:])
             if in_depth:
-                before, after = _steps_in_depth(colors[0], known)
+                before, after = _steps_in_depth(brightness, known)
                 texture = np.concatenate([texture, (abs(before) + abs(after))[None] / 2])
             parts.append(texture if weight is None else texture * weight)
-        halves = (2 if self.halves_depth else 1, 2, 2)
-        target, source = _coarser(box, halves), _coarser(within(box, wider), halves)
-        first = 0
-        for part in (*parts, sums[mixed:]):
-            rows = slice(first, first := first + len(part))
-            if len(part):
-                self.above[rows][:, *target] = filters.halved(part, self.halves_depth)[:, *source]
-        if weight is not None:
-            self.above[-1, *target] = filters.halved(weight, self.halves_depth)[0][source]
+        parts.append(sums[mixed:])
+        if weighted:
+            parts.append(np.ones_like(sums[:1]) if weight is None else weight)
+        own, deep = _coarser(inner, self.halves), self.halves[0] > 1
+        return [filters.halved(part, deep)[:, *own] for part in parts if len(part)]
 
-    def _features(self, sums: Stack, weight: Stack | None, colors: Stack, mixed: int) -> list[Any]:
-        in_depth, n_colors = self.pyramid.in_depth, len(colors)
+    def features(self, sums: Stack, weight: Stack | None, inner: Box) -> Stack:
+        """Rounded to whole `UNIT`s."""
+        in_depth, n_colors = self.pyramid.in_depth, len(self.pyramid.projection)
         cover = None if weight is None else filters.blurred(weight, self.blurs_depth)
         smooth, near = _means(filters.blurred(sums, self.blurs_depth), cover)
 
-        slope, _, _, *curves = filters.derivatives(smooth[0], near)
-        found = [*(colors if self.level == 0 else ()), *smooth[:n_colors], np.log(slope + _FLAT)]
-        found += curves + ([sum(_steps_in_depth(smooth[0], near))] if in_depth else [])
-        n_sums = 5 + in_depth
-        for first in range(n_colors, mixed, n_sums):
-            edges, straight, diagonal, *ridges = smooth[first : first + n_sums]
-            straight, diagonal = straight / (edges + _FLAT), diagonal / (edges + _FLAT)
-            found += [np.log(edges + _FLAT), straight, diagonal, np.sqrt(straight**2 + diagonal**2)]
-            found += [np.log(each + _FLAT) for each in ridges]
-        found += list(np.sqrt(smooth[mixed:] / (smooth[mixed:].sum(axis=0) + np.float32(1e-30))))
-        return found
+        shape = filters.derivatives(smooth[0], near)
+        found = [] if self.number else [_means(sums, weight)[0]]
+        found += [smooth[:n_colors], np.log(shape[:1] + _FLAT), shape[3:]]
+        if in_depth:
+            found.append(np.add(*_steps_in_depth(smooth[0], near))[None])
+        if self.number:
+            found.append(_textures(smooth[n_colors : self._first_mix], 5 + in_depth))
+        if len(mix := smooth[self._first_mix :]):
+            found.append(np.sqrt(mix / (mix.sum(axis=0) + np.float32(1e-30))))
+        out = np.concatenate([part[:, *inner] for part in found])
+        out *= UNIT
+        return np.asarray(np.rint(out.clip(-_LARGEST, _LARGEST, out=out), out=out))
+
+    @property
+    def _first_mix(self) -> int:
+        n_textures = min(self.number, _TEXTURED) * (5 + self.pyramid.in_depth)
+        return len(self.pyramid.projection) + n_textures
+
+
+def _textures(means: Stack, n_sums: int) -> Stack:
+    """For each finer level, from its ``n_sums`` means: edges, direction, alignment and ridges."""
+    means = means.reshape(-1, n_sums, *means.shape[1:])
+    edges = means[:, :1] + _FLAT
+    direction = means[:, 1:3] / edges
+    alignment = np.sqrt(direction[:, :1] ** 2 + direction[:, 1:] ** 2)
+    parts = np.log(edges), direction, alignment, np.log(means[:, 3:] + _FLAT)
+    return np.concatenate(parts, axis=1).reshape(-1, *means.shape[2:])
+
+
+def _finer(box: Box, factors: Shape) -> Box:
+    z, y, x = (slice(s.start * f, s.stop * f) for s, f in zip(box, factors, strict=True))
+    return z, y, x
 
 
 def _coarser(box: Box, factors: Shape) -> Box:
@@ -254,13 +300,18 @@ def _coarser(box: Box, factors: Shape) -> Box:
 
 
 def _part(stack: Stack, weighted: bool, box: Box) -> tuple[Stack, Stack | None]:
-    part = np.ascontiguousarray(stack[:, *box])
-    return (part[:-1], part[-1:]) if weighted else (part, None)
+    return _sums_and_weight(np.ascontiguousarray(stack[:, *box]), weighted)
+
+
+def _sums_and_weight(stack: Stack, weighted: bool) -> tuple[Stack, Stack | None]:
+    if not weighted:
+        return stack, None
+    return stack[:-1], None if stack[-1].min() == 1 else stack[-1:]
 
 
 def _means(sums: Stack, weight: Stack | None) -> tuple[Stack, NDArray[np.bool_] | None]:
     """Also gives the cells that have any."""
-    if weight is None or weight.min() == 1:
+    if weight is None:
         return sums, None
     return np.asarray(sums / np.maximum(weight, 1e-12), np.float32), weight[0] > 0
 
@@ -277,17 +328,6 @@ def _steps_in_depth(image: Stack, known: NDArray[np.bool_] | None) -> tuple[Stac
 
 
 @kernel
-def _store(feature: Stack, corner: Shape, out: NDArray[np.int16], box: Any) -> None:
-    unit, most = np.float32(UNIT), np.float32(32767)
-    for z in range(box[0][1] - box[0][0]):
-        for y in range(box[1][1] - box[1][0]):
-            row = feature[corner[0] + z, corner[1] + y, corner[2] :]
-            target = out[box[0][0] + z, box[1][0] + y, box[2][0] : box[2][1]]
-            for x in range(len(target)):
-                target[x] = np.int32(np.rint(max(min(row[x] * unit, most), -most)))
-
-
-@kernel
 def count_groups(
     codes: NDArray[np.uint16],
     valid: NDArray[np.bool_],
@@ -295,24 +335,30 @@ def count_groups(
     cell: Shape,
     out: Stack,
 ) -> None:
-    """Count the pixels of each group in each cell."""
+    """Count the pixels of each group in each cell, whose width must be a power of two."""
     depth, height, width = codes.shape
+    shift = np.uint8(np.log2(cell[2]) + 0.5)
     for z in range(depth):
         for y in range(height):
-            for column in range(out.shape[3]):
-                for x in range(column * cell[2], min((column + 1) * cell[2], width)):
-                    if valid.size == 0 or valid[z, y, x]:
-                        out[groups[codes[z, y, x]], z // cell[0], y // cell[1], column] += 1
+            plane, row = np.uint64(z // cell[0]), np.uint64(y // cell[1])
+            for x in range(width):
+                count = np.float32(valid.size == 0 or valid[z, y, x])
+                out[np.uint64(groups[codes[z, y, x]]), plane, row, np.uint64(x >> shift)] += count
 
 
 @kernel
-def _interpolate(stack: NDArray[np.int16], z: Any, y: Any, x: Any, out: Stack) -> None:
+def _interpolate(
+    stack: NDArray[np.int16], ends: NDArray[np.intp], shares: Stack, out: Stack
+) -> None:
+    """``ends`` has the two cells around each point along Z, Y and X; ``shares`` the second's."""
     for f in range(len(stack)):
         for n in range(out.shape[1]):
-            for side in range(1 + (z[2][n] > 0)):
-                plane = stack[f, z[0][n] + side]
-                a, b = plane[y[0][n], x[0][n]], plane[y[0][n], x[1][n]]
-                c, d = plane[y[1][n], x[0][n]], plane[y[1][n], x[1][n]]
-                above, below = a + (b - a) * x[2][n], c + (d - c) * x[2][n]
-                share = z[2][n] if side else 1 - z[2][n]
-                out[f, n] += (above + (below - above) * y[2][n]) * share
+            top, bottom = np.uint64(ends[2, n]), np.uint64(ends[3, n])
+            left, right = np.uint64(ends[4, n]), np.uint64(ends[5, n])
+            for side in range(1 + (shares[0, n] > 0)):
+                plane = stack[f, np.uint64(ends[side, n])]
+                a, b = plane[top, left], plane[top, right]
+                c, d = plane[bottom, left], plane[bottom, right]
+                above, below = a + (b - a) * shares[2, n], c + (d - c) * shares[2, n]
+                share = shares[0, n] if side else 1 - shares[0, n]
+                out[f, n] += (above + (below - above) * shares[1, n]) * share

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base.boxes import Box, Shape, extent
-from .._base.jit import kernel
+from .._base.boxes import Box, Shape, extent, within
+from .._base.jit import greater, kernel, lesser
 
 Stack = NDArray[np.float32]
 
@@ -19,6 +19,7 @@ _RUN = 2048  # values summed at a time, which stay in the fastest cache
 _ONE = np.float32(1)
 _HALF = np.float32(0.5)
 _QUARTER = np.float32(0.25)
+_THREE_QUARTERS = np.float32(0.75)
 _EIGHTH = np.float32(0.125)
 
 
@@ -28,7 +29,7 @@ def blurred(stack: Stack, in_depth: bool = False) -> Stack:
         padded = np.concatenate([stack[:, :1], stack, stack[:, -1:]], axis=1)
         stack = (padded[:, :-2] + padded[:, 2:]) * _QUARTER + stack * _HALF
     out = np.empty(stack.shape, np.float32)
-    _blur(_planes(stack), _planes(out))
+    _blur(_planes(stack), np.empty(stack.shape[3] + 2, np.float32), _planes(out))
     return out
 
 
@@ -40,7 +41,7 @@ def halved(stack: Stack, in_depth: bool = False) -> Stack:
         stack = ((a + d) + 3 * (b + c)) * _EIGHTH
     count, depth, height, width = stack.shape
     out = np.empty((count, depth, (height + 1) // 2, (width + 1) // 2), np.float32)
-    _halve(_planes(stack), _planes(out))
+    _halve(_planes(stack), np.empty(width + 3, np.float32), _planes(out))
     return out
 
 
@@ -48,9 +49,8 @@ def derivatives(image: Stack, known: NDArray[np.bool_] | None) -> Stack:
     """(5, Z, Y, X) for (Z, Y, X) planes: the slope's length, its excess along the axes and along
     the diagonals, and the larger and the smaller curvature. Unknown neighbours count as level."""
     out = np.empty((5, *image.shape), np.float32)
-    rim = [(0, 0), (1, 1), (1, 1)]
-    weight = np.empty((0, 0, 0), np.float32) if known is None else np.pad(known, rim, "edge")
-    _differentiate(np.pad(image, rim, "edge"), weight.astype(np.float32, copy=False), out)
+    weight = np.empty((0, 0, 0), np.float32) if known is None else _with_rim(known)
+    _differentiate(_with_rim(image), weight, np.empty((9, image.shape[2]), np.float32), out)
     return out
 
 
@@ -62,33 +62,39 @@ def weighed(stack: NDArray[Any], weights: Stack) -> Stack:
     out = np.empty((len(weights), *stack.shape[1:]), np.float32)
     count = out[0].size
     _weigh(
-        np.ascontiguousarray(stack).reshape(len(stack), count),
-        weights,
+        np.ascontiguousarray(stack, np.float32).reshape(len(stack), count),
+        np.ascontiguousarray(weights),
         out.reshape(len(out), count),
     )
     return out
 
 
-def enlarged(
-    stack: NDArray[Any],
-    factors: Shape,
-    box: Box,
-    rows: NDArray[np.intp] | None = None,
-    out: Stack | None = None,
-) -> Stack:
-    """A stack, or some of its rows, in a box of a grid ``factors`` times as fine."""
-    rows = np.arange(len(stack)) if rows is None else rows
-    out = np.empty((len(rows), *extent(box)), np.float32) if out is None else out
-    if factors == (1, 1, 1):
-        for row, target in zip(rows, out, strict=True):
-            target[...] = stack[row][box]
-        return out
-    z, y, x = (
-        between(np.arange(side.start, side.stop), factor, size)
-        for side, factor, size in zip(box, factors, stack.shape[1:], strict=True)
-    )
-    _enlarge(stack, rows, z, y, x, out)
+def enlarged(stack: NDArray[Any], factors: Shape, box: Box) -> Stack:
+    """A stack in a box of a grid ``factors`` times as fine, which must be powers of two."""
+    out = np.zeros((len(stack), *extent(box)), np.float32)
+    coarse, fine = behind(box, factors)
+    add_enlarged(stack[:, *coarse], factors, fine, out)
     return out
+
+
+def behind(box: Box, factors: Shape) -> tuple[Box, Box]:
+    """The coarse cells that a box is interpolated from, and where it lies in those, enlarged."""
+    z, y, x = (
+        slice(max(side.start // f - (f > 1), 0), -(-side.stop // f) + (f > 1))
+        for side, f in zip(box, factors, strict=True)
+    )
+    start = (slice(side.start * f, None) for side, f in zip((z, y, x), factors, strict=True))
+    return (z, y, x), within(box, tuple(start))  # type: ignore[arg-type]
+
+
+def add_enlarged(stack: NDArray[Any], factors: Shape, box: Box, out: Stack) -> None:
+    """Add `enlarged` to ``out``, for a stack that is no larger than `behind` asks for."""
+    if factors == (1, 1, 1):
+        out += stack[:, *box]
+        return
+    wide = np.empty((2, stack.shape[2], stack.shape[3] * factors[2]), np.float32)
+    corner = box[0].start, box[1].start, box[2].start
+    _enlarge(np.ascontiguousarray(stack, np.float32), factors, corner, wide, out)
 
 
 def between(
@@ -100,34 +106,45 @@ def between(
     return first, np.minimum(first + 1, size - 1), (exact - first).astype(np.float32)
 
 
+def _with_rim(planes: NDArray[Any]) -> Stack:
+    """Each plane with its edges repeated once. ``np.pad`` takes several times as long."""
+    depth, height, width = planes.shape
+    out = np.empty((depth, height + 2, width + 2), np.float32)
+    out[:, 1:-1, 1:-1] = planes
+    out[:, 0], out[:, -1] = out[:, 1], out[:, -2]
+    out[..., 0], out[..., -1] = out[..., 1], out[..., -2]
+    return out
+
+
 def _planes(stack: Stack) -> Stack:
     return np.ascontiguousarray(stack).reshape(-1, *stack.shape[2:])
 
 
 @kernel
-def _weigh(rows: NDArray[Any], weights: Stack, out: Stack) -> None:
+def _weigh(rows: Stack, weights: Stack, out: Stack) -> None:
     for first in range(0, rows.shape[1], _RUN):
         for k in range(len(out)):
             target = out[k, first : first + _RUN]
-            target[:] = weights[k, -1]
+            constant = weights[k, -1]
+            for i in range(len(target)):
+                target[i] = constant
             for f in range(len(rows)):
                 weight, row = weights[k, f], rows[f, first:]
                 if weight != 0:
                     for i in range(len(target)):
-                        target[i] += weight * np.float32(row[i])
+                        target[i] += weight * row[i]
 
 
 @kernel
-def _blur(planes: Stack, out: Stack) -> None:
+def _blur(planes: Stack, line: Stack, out: Stack) -> None:
     count, height, width = planes.shape
-    line = np.empty(width + 2, np.float32)
     middle, right = line[1:], line[2:]
     for p in range(count):
         for y in range(height):
             up, here, down = (
-                planes[p, max(y - 1, 0)],
+                planes[p, greater(y - 1, 0)],
                 planes[p, y],
-                planes[p, min(y + 1, height - 1)],
+                planes[p, lesser(y + 1, height - 1)],
             )
             for x in range(width):
                 middle[x] = (up[x] + down[x]) * _QUARTER + here[x] * _HALF
@@ -138,14 +155,16 @@ def _blur(planes: Stack, out: Stack) -> None:
 
 
 @kernel
-def _halve(planes: Stack, out: Stack) -> None:
+def _halve(planes: Stack, line: Stack, out: Stack) -> None:
     count, height, width = planes.shape
-    line = np.empty(width + 3, np.float32)
     middle, three = line[1:], np.float32(3)
     for p in range(count):
         for y in range(out.shape[1]):
-            a, b = planes[p, max(2 * y - 1, 0)], planes[p, 2 * y]
-            c, d = planes[p, min(2 * y + 1, height - 1)], planes[p, min(2 * y + 2, height - 1)]
+            a, b = planes[p, greater(2 * y - 1, 0)], planes[p, 2 * y]
+            c, d = (
+                planes[p, lesser(2 * y + 1, height - 1)],
+                planes[p, lesser(2 * y + 2, height - 1)],
+            )
             for x in range(width):
                 middle[x] = ((a[x] + d[x]) + three * (b[x] + c[x])) * _EIGHTH
             line[0], line[width + 1], line[width + 2] = line[1], line[width], line[width]
@@ -156,9 +175,9 @@ def _halve(planes: Stack, out: Stack) -> None:
 
 
 @kernel
-def _differentiate(padded: Stack, known: Stack, out: Stack) -> None:
+def _differentiate(padded: Stack, known: Stack, around: Stack, out: Stack) -> None:
+    """``around`` is for each neighbour less the pixel itself."""
     _, depth, height, width = out.shape
-    around = np.empty((9, width), np.float32)  # each neighbour less the pixel itself
     for z in range(depth):
         for y in range(height):
             centre = padded[z, y + 1, 1:]
@@ -188,26 +207,38 @@ def _differentiate(padded: Stack, known: Stack, out: Stack) -> None:
 
 
 @kernel
-def _enlarge(
-    stack: NDArray[Any], rows: NDArray[np.intp], z: Any, y: Any, x: Any, out: Stack
-) -> None:
-    _, depth, height, width = out.shape
-    top, left, right = y[0][0], x[0].astype(np.uint32), x[1].astype(np.uint32)
-    wide = np.empty((y[1][-1] + 1 - top, width), np.float32)
-    for f, row in enumerate(rows):
-        for plane in range(depth):
-            for line in range(len(wide)):
-                near, target = stack[row, z[0][plane], top + line], wide[line]
-                for i in range(width):
-                    a, b = np.float32(near[left[i]]), np.float32(near[right[i]])
-                    target[i] = a + (b - a) * x[2][i]
-                if z[2][plane] > 0:
-                    far = stack[row, z[1][plane], top + line]
-                    for i in range(width):
-                        a, b = np.float32(far[left[i]]), np.float32(far[right[i]])
-                        target[i] += (a + (b - a) * x[2][i] - target[i]) * z[2][plane]
-            for line in range(height):
-                above, below = wide[y[0][line] - top], wide[y[1][line] - top]
-                target, share = out[f, plane, line], y[2][line]
-                for i in range(width):
-                    target[i] = above[i] + (below[i] - above[i]) * share
+def _enlarge(stack: Stack, factors: Shape, corner: Shape, wide: Stack, out: Stack) -> None:
+    """Along each row first, into ``wide``, and then between the planes and between the rows."""
+    count, depth, height, width = stack.shape
+    factor, half = factors[2], factors[2] // 2
+    for f in range(count):
+        for plane in range(out.shape[1]):
+            exact = lesser(greater((corner[0] + plane + 0.5) / factors[0] - 0.5, 0), depth - 1)
+            near = np.int64(exact)
+            deep = np.float32(exact - near)
+            for side in range(1 + (deep > 0)):
+                for y in range(height):
+                    row, line = stack[f, near + side, y], wide[side, y]
+                    following, inner = row[1:], line[half:]
+                    if factor == 2:  # the usual case, in a form that vectorises
+                        for x in range(width - 1):
+                            step = following[x] - row[x]
+                            inner[2 * x] = row[x] + step * _QUARTER
+                            inner[2 * x + 1] = row[x] + step * _THREE_QUARTERS
+                        line[0], line[-1] = row[0], row[-1]
+                    else:
+                        for phase in range(factor):
+                            share = np.float32((phase + 0.5) / factor)
+                            for x in range(width - 1):
+                                place = np.uint64(x * factor + phase)
+                                inner[place] = row[x] + (following[x] - row[x]) * share
+                            line[phase - factor * (phase >= half)] = row[-np.int64(phase >= half)]
+                    for x in range(len(line) * side):
+                        wide[0, y, x] += (line[x] - wide[0, y, x]) * deep
+            for y in range(out.shape[2]):
+                exact = lesser(greater((corner[1] + y + 0.5) / factors[1] - 0.5, 0), height - 1)
+                top = np.int64(exact)
+                above, below = wide[0, top, corner[2] :], wide[0, top + (exact > top), corner[2] :]
+                target, share = out[f, plane, y], np.float32(exact - top)
+                for x in range(len(target)):
+                    target[x] += above[x] + (below[x] - above[x]) * share

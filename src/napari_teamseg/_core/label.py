@@ -25,12 +25,17 @@ _PIECE = (32, 512, 512)  # the confidence is worked out in boxes of this size
 
 def halo(fit: Fit, steps: Steps) -> Shape:
     """The overlap that a tile needs to get the labels and the confidence of the whole image."""
-    cutting = np.maximum(cut.reach(_weights(fit, steps)), _window(fit, steps))
+    cutting = np.maximum(cut_halo(fit, steps), _window(fit, steps))
     coding = np.array(fit.reach(steps))
     # A classifier's features fade long before their reach, so the cut's overlap adds only a little.
     both = np.maximum(cutting, coding + cutting // 4) if fit.classifier else cutting + coding
     z, y, x = both.tolist()
     return z, y, x
+
+
+def cut_halo(fit: Fit, steps: Steps) -> Shape:
+    """The part of that overlap which needs codes, and takes part in the cut."""
+    return cut.reach(_weights(fit, steps))
 
 
 def label(
@@ -47,13 +52,13 @@ def label(
         rows[painted] = patch.hints[painted].astype(np.int32) + (len(costs) - 1)
         costs = np.vstack([costs, pinned]).astype(np.float32)
     if fit.method == "paper":
-        found = cut.whole_graph(rows, costs, weights, valid=patch.valid, progress=progress)
+        found = cut.whole_graph(rows, costs, weights, valid=patch.needed, progress=progress)
     else:
         found = cut.minimise(
             rows,
             costs,
             weights,
-            valid=patch.valid,
+            valid=patch.needed,
             diagonal=True,
             origin=patch.origin,
             progress=progress,
@@ -63,6 +68,11 @@ def label(
         for box in split(whole(patch.shape), 2**20):
             found[box] = merged[found[box]]
     return found
+
+
+def labels_of(fit: Fit, patch: Patch, progress: Progress = SILENT) -> NDArray[np.uint8]:
+    """`label`, for a patch whose codes are not needed otherwise."""
+    return label(fit, fit.encode(patch, progress), patch, progress)
 
 
 def confidence(

@@ -13,9 +13,9 @@ from itertools import combinations
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base.boxes import Steps
+from .._base.boxes import Steps, split, whole
 from .._base.errors import InputError
-from .._base.jit import kernel
+from .._base.jit import greater, kernel
 
 Codes = Sequence[NDArray[np.uint16]]
 Masks = Sequence[NDArray[np.bool_] | None]
@@ -24,13 +24,16 @@ Extent = tuple[int, ...]
 # About 64 pairs for each distinct entry of a 256 x 256 beta. The paper's 300 x 300 images, at
 # r = 1, stay well under it and are counted in full.
 LIMIT = 2**21
+_PIECE = 2**18  # pixels counted at once: bincount holds the GIL, and widens them to 8 bytes
 
 
 def frequencies(codes: Codes, valid: Masks, n_colors: int) -> NDArray[np.float64]:
     """The share of each colour among the valid pixels (alpha); shape (L,)."""
     counts = np.zeros(n_colors)
     for patch, mask in zip(codes, valid, strict=True):
-        _count_colors(np.ravel(patch), _flat_mask(mask), counts)
+        for box in split(whole(patch.shape), _PIECE):
+            own = patch[box].ravel() if mask is None else patch[box][mask[box]]
+            counts += np.bincount(own, minlength=n_colors)
     if not counts.any():
         raise InputError("No pixel is left to analyse. Check the mask.")
     return counts / float(counts.sum())
@@ -53,8 +56,8 @@ def pairs(
     its Table 1 use the ring. With more than ``limit`` pairs, about that many are sampled.
     """
     found = _collect(codes, valid, _ring, radius, steps, limit, seed)
-    counts = np.zeros((n_colors, n_colors))
-    _count_pairs(found, counts)
+    entries = found[:, 0].astype(np.intp) * n_colors + found[:, 1]
+    counts = np.bincount(entries, minlength=n_colors**2).reshape(n_colors, n_colors)
     return (counts + counts.T) / (2 * len(found))
 
 
@@ -213,7 +216,7 @@ def _walk(
                 while target < first + n_offsets:
                     if target >= 0:
                         out[filled, 0] = codes[row + x]
-                        whole = True
+                        complete = True
                         for partner in range(n_partners):
                             pz = z + offsets[target - first, partner, 0]
                             py = y + offsets[target - first, partner, 1]
@@ -221,32 +224,17 @@ def _walk(
                             at = (pz * height + py) * width + px
                             inside = 0 <= pz < depth and 0 <= py < height and 0 <= px < width
                             if not inside or (masked and not valid[at]):
-                                whole = False
+                                complete = False
                                 break
                             out[filled, partner + 1] = codes[at]
-                        filled += whole
+                        filled += complete
                     # Knuth's 64-bit linear congruential generator; its top bits are the good ones
                     state = state * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
                     chance = np.int64(state >> np.uint64(40)) / 2.0**24
-                    target = max(int((drawn + chance) * gap), target + 1)
+                    target = greater(np.int64((drawn + chance) * gap), target + 1)
                     drawn += 1
                 first += n_offsets
     return filled
-
-
-@kernel
-def _count_colors(
-    codes: NDArray[np.uint16], valid: NDArray[np.bool_], counts: NDArray[np.float64]
-) -> None:
-    for i in range(codes.size):
-        if valid.size == 0 or valid[i]:
-            counts[codes[i]] += 1
-
-
-@kernel
-def _count_pairs(found: NDArray[np.uint16], counts: NDArray[np.float64]) -> None:
-    for i in range(len(found)):
-        counts[found[i, 0], found[i, 1]] += 1
 
 
 @kernel

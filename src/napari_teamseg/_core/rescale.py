@@ -49,6 +49,7 @@ def rescaled(patch: Patch, zoom: float) -> Patch:
         origin=(patch.origin[0], top, left),
         shading=None,
         core=None,
+        wanted=None,
     )
     if patch.hints is None:
         return small
@@ -69,9 +70,9 @@ def encoded(
 
     ``reach`` is how far a code looks, in the patch's own pixels.
     """
-    out = np.empty(patch.shape, np.uint16)
+    out = np.zeros(patch.shape, np.uint16)
     side = max(math.ceil(_SIDE * min(zoom, 1)), 2 * reach[2])
-    pieces = list(split(whole(patch.shape), 1, (4 * ALIGN[0], side, side)))
+    pieces = patch.area.among(split(whole(patch.shape), 1, (4 * ALIGN[0], side, side)))
     for index, box in enumerate(pieces):
         wider = grown(box, reach, (ALIGN[0], 1, 1))
         piece = patch.part(wider)

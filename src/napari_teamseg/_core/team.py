@@ -17,7 +17,6 @@ from numpy.typing import NDArray
 
 from .._base.boxes import Steps
 from .._base.errors import InputError
-from .._base.jit import kernel
 from .._base.progress import SILENT, Progress
 from .._base.words import plural
 from . import moments
@@ -133,7 +132,7 @@ def polish(
         proportions
     )
     for step in range(n_steps):
-        _em_step(beta, histograms, proportions)
+        histograms, proportions = _em_step(beta, histograms, proportions)
         progress((step + 1) / n_steps)
     return histograms, proportions
 
@@ -163,29 +162,7 @@ def _normalised(weights: Floats) -> Floats:
     return np.ascontiguousarray(weights / weights.sum(axis=-1, keepdims=True))
 
 
-@kernel
-def _em_step(beta: Floats, histograms: Floats, proportions: Floats) -> None:
-    """One step, in place. Every inner loop runs along a row without a sum, so it vectorises."""
-    n_regions, n_colors = histograms.shape
-    gain = np.zeros((n_regions, n_colors))
-    ratio = np.empty(n_colors)
-    for i in range(n_colors):
-        ratio[:] = _TINY
-        for k in range(n_regions):
-            weight = proportions[k] * histograms[k, i]
-            for j in range(n_colors):
-                ratio[j] += weight * histograms[k, j]
-        for j in range(n_colors):
-            ratio[j] = beta[i, j] / ratio[j]
-        for k in range(n_regions):
-            weight = proportions[k] * histograms[k, i]
-            for j in range(n_colors):
-                gain[k, j] += weight * ratio[j]
-    for k in range(n_regions):
-        total = 0.0
-        for j in range(n_colors):
-            histograms[k, j] = max(histograms[k, j] * gain[k, j], _TINY)
-            total += histograms[k, j]
-        for j in range(n_colors):
-            histograms[k, j] /= total
-        proportions[k] = total
+def _em_step(beta: Floats, histograms: Floats, proportions: Floats) -> tuple[Floats, Floats]:
+    weights = histograms * proportions[:, None]
+    counts = np.maximum(histograms * (weights @ (beta / (weights.T @ histograms + _TINY))), _TINY)
+    return _normalised(counts), counts.sum(axis=1)

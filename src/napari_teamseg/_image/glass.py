@@ -14,13 +14,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base.boxes import Shape
+from .._base.jit import greater, kernel, lesser
 from .._base.progress import SILENT, Progress
 
 _REACH = 6  # gaps narrower than 2 * 6 + 1 pixels, as between fibres, belong to the tissue
 _LEAST_CLEAR = 150  # of the 169 pixels around; the rest may be dust or noise
 _SPREAD = 8  # steps, which take it to the corners of that square
 _RIM_SPREAD = 42  # the edge of an eyepiece's field is out of focus over up to this many pixels
-HALO = _REACH + _RIM_SPREAD
 _UNSTAINED = 0.06  # where the field fades, all channels keep the same share of the light to this
 _FADED = 0.8  # of the light: pale stroma is brighter than this
 _BAND = 2**19  # pixels judged in one go
@@ -43,23 +43,30 @@ class Plateau:
     pale: Floats
     """(C,): how far short of it a pixel must fall to be specimen."""
 
-    def level(self, channel: int, y: Floats, x: Floats) -> Any:
-        """At places given as shares of the frame's size, which broadcast against each other."""
-        one, by_y, by_x, by_yy, by_xx, by_yx = self.surface[:, channel]
-        if not self.surface[1:].any():
-            return one
-        level = (one + y * (by_y + y * by_yy)) + x * (by_x + x * by_xx + y * by_yx)
-        return np.clip(level, *self.bounds[:, channel])
-
     def judge(self, plane: NDArray[Any], y: Floats, x: Floats) -> tuple[Flags, Flags]:
-        """Which pixels are clear, and which are pale."""
-        clear, pale = np.ones((2, *plane.shape[:2]), bool)
-        beyond = np.greater_equal if self.side > 0 else np.less_equal
-        for channel in range(plane.shape[2]):
-            level = self.level(channel, y, x)
-            clear &= beyond(plane[..., channel], level - self.side * self.clear[channel])
-            pale &= beyond(plane[..., channel], level - self.side * self.pale[channel])
-        return clear, pale
+        """Which pixels are clear, and which are pale, in the rows ``y`` and the columns ``x``."""
+        flags = np.ones((2, *plane.shape[:2]), bool)
+        level_bounds = self.bounds if self.surface[1:].any() else self.surface[[0, 0]]
+        rules = np.vstack([self.surface, level_bounds, self.clear, self.pale])
+        planar = np.array(np.moveaxis(plane, 2, 0), order="C")
+        _judge(planar, np.ravel(y), np.ravel(x), rules, float(self.side), flags)
+        return flags[0], flags[1]
+
+
+@kernel
+def _judge(
+    planes: NDArray[Any], y: Floats, x: Floats, rules: Floats, side: float, flags: Flags
+) -> None:
+    """``rules`` has a column for each channel: a plateau's surface, bounds, clear and pale."""
+    for c in range(len(planes)):
+        one, by_y, by_x, by_yy, by_xx, by_yx, least, most, short, shorter = rules[:, c]
+        for row in range(len(y)):
+            values, clear, pale = planes[c, row], flags[0, row], flags[1, row]
+            along, tilt = one + y[row] * (by_y + y[row] * by_yy), y[row] * by_yx
+            for i in range(len(x)):
+                level = lesser(greater(along + x[i] * (by_x + x[i] * by_xx + tilt), least), most)
+                clear[i] &= side * values[i] >= side * level - short
+                pale[i] &= side * values[i] >= side * level - shorter
 
 
 def terms(y: Floats, x: Floats) -> Floats:
@@ -75,6 +82,11 @@ class Glass:
     surround: Plateau | None = None
     """The black around a bright field: an eyepiece's rim, or a scanner's padding."""
 
+    @property
+    def halo(self) -> int:
+        """How far away a pixel can change what another is taken for."""
+        return _REACH + (_SPREAD if self.surround is None else _RIM_SPREAD)
+
     def tissue(
         self,
         values: NDArray[Any],
@@ -84,16 +96,16 @@ class Glass:
     ) -> Flags:
         """The valid pixels that are not glass, in a box whose first row and column are ``corner``.
 
-        The answer is final at least ``HALO`` from where the box cuts through the frame.
+        The answer is final at least `halo` from where the box cuts through the frame.
         """
         depth, height, width, _ = values.shape
         tissue = np.empty((depth, height, width), bool)
-        rows = max(_BAND // width, 8 * HALO)
+        rows = max(_BAND // width, 8 * self.halo)
         x = (corner[1] + np.arange(width)) / self.frame[2]
         for z in range(depth):
             for top in range(0, height, rows):
-                first = max(top - HALO, 0)
-                band = (z, slice(first, top + rows + HALO))
+                first = max(top - self.halo, 0)
+                band = (z, slice(first, top + rows + self.halo))
                 y = (corner[0] + first + np.arange(len(values[band])))[:, None] / self.frame[1]
                 absent = np.zeros((len(y), width), bool) if valid is None else ~valid[band]
                 empty = self._empty(values[band], absent, y, x)
@@ -121,26 +133,32 @@ class Glass:
 
 def _count_around(flags: Flags) -> NDArray[np.uint8]:
     """How many are set in the square around each pixel; in integers, so the same in any tile."""
-    height, width = flags.shape
-    padded = np.pad(flags.view(np.uint8), _REACH, mode="symmetric")
-    rows = padded[:height].copy()
-    for shift in range(1, 2 * _REACH + 1):
-        rows += padded[shift : shift + height]
-    total = rows[:, :width].copy()
-    for shift in range(1, 2 * _REACH + 1):
-        total += rows[:, shift : shift + width]
+    total = np.pad(flags.view(np.uint8), _REACH, mode="symmetric")
+    for _ in range(2):  # 13 = 8 + 4 + 1, down the columns and then along the rows
+        twos = total[:-1] + total[1:]
+        fours = twos[:-2] + twos[2:]
+        total = (fours[:-9] + fours[4:-5] + fours[8:-1] + total[12:]).T
     return total
 
 
 def _spread(start: Flags, over: Flags, steps: int) -> Flags:
     """Grow by steps that are a cross and a square in turn, which keeps the front round."""
-    over = over | start
-    for step in range(steps if start.any() and not start.all() else 0):
-        wider = start.copy()
-        wider[1:] |= start[:-1]
-        wider[:-1] |= start[1:]
-        start = wider.copy() if step % 2 else start
-        wider[:, 1:] |= start[:, :-1]
-        wider[:, :-1] |= start[:, 1:]
-        start = np.logical_and(wider, over, out=wider)
-    return start
+    if start.all() or not start.any():
+        return start
+    # As bits, 64 pixels of a row are handled at once.
+    width = start.shape[1]
+    rim = [(0, 0), (0, -width % 64 // 8)]
+    bits, allowed = (
+        np.pad(np.packbits(flags, axis=1, bitorder="little"), rim).view("<u8")
+        for flags in (start, over | start)
+    )
+    for step in range(steps):
+        wider = bits.copy()
+        wider[1:] |= bits[:-1]
+        wider[:-1] |= bits[1:]
+        bits = wider.copy() if step % 2 else bits
+        wider |= bits << 1 | bits >> 1
+        wider[:, 1:] |= bits[:, :-1] >> 63
+        wider[:, :-1] |= bits[:, 1:] << 63
+        bits = wider & allowed
+    return np.unpackbits(bits.view(np.uint8), axis=1, count=width, bitorder="little").view(bool)

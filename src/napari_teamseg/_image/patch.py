@@ -5,11 +5,13 @@ from __future__ import annotations
 import hashlib
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._base.area import Area
 from .._base.boxes import Box, bounds
 from .illumination import Shading
 
@@ -48,6 +50,9 @@ class Patch:
     core: Box | None = None
     """For a tile: the box of the frame whose labels are wanted. The rest is only its overlap."""
 
+    wanted: NDArray[np.bool_] | None = None
+    """(1, Y, X); False where no code or label is needed, though the pixels inform those near."""
+
     @property
     def shape(self) -> tuple[int, int, int]:
         depth, height, width, _ = self.values.shape
@@ -58,6 +63,22 @@ class Patch:
         """Where the patch lies in its frame."""
         z, y, x = (slice(o, o + n) for o, n in zip(self.origin, self.shape, strict=True))
         return z, y, x
+
+    @cached_property
+    def needed(self) -> NDArray[np.bool_] | None:
+        """(Z, Y, X): the pixels that are both valid and wanted. None: all are."""
+        if self.wanted is None:
+            return self.valid
+        return (
+            np.broadcast_to(self.wanted, self.shape)
+            if self.valid is None
+            else self.valid & self.wanted
+        )
+
+    @cached_property
+    def area(self) -> Area:
+        """Holds all pixels that are needed."""
+        return Area.whole(self.shape) if self.needed is None else Area.of(self.needed)
 
     @property
     def n_pixels(self) -> int:
@@ -84,7 +105,10 @@ class Patch:
         assert values is not None
         z, y, x = (first + side.start for first, side in zip(self.origin, box, strict=True))
         hints = hints if hints is not None and hints.any() else None
-        return replace(self, values=values, valid=valid, hints=hints, origin=(z, y, x))
+        wanted = None if self.wanted is None else self.wanted[:, *box[1:]]
+        return replace(
+            self, values=values, valid=valid, hints=hints, origin=(z, y, x), wanted=wanted
+        )
 
     def cropped(self) -> Patch:
         """Without any margin that is left out, so that padding changes nothing."""

@@ -18,7 +18,7 @@ from .arrays import PIECE, as_array, read_box, storage_chunks
 from .axes import letters_of, reorder, resolve_axes
 from .calibration import PIXELS, Spacing, checked_spacing, checked_unit
 from .exposure import Exposure
-from .glass import HALO, Glass
+from .glass import Glass
 from .illumination import Shading
 from .metadata import Metadata
 from .patch import Patch
@@ -158,6 +158,12 @@ class Source:
         return z if self.shape[0] > 1 else 1.0, y, x
 
     @property
+    def halo(self) -> Shape:
+        """What is read around a box, to tell its glass."""
+        side = 0 if self.glass is None else self.glass.halo
+        return 0, side, side
+
+    @property
     def is_viewed(self) -> bool:
         """Whether a whole frame can be handed on as it lies in memory, with no copy."""
         converted = self.alpha or self.picks or self.dtype != self.patch_dtype
@@ -177,7 +183,7 @@ class Source:
         if not 0 <= frame < self.n_frames:
             raise IndexError(f"There is no frame {frame} among {self.n_frames}.")
         box = self._clipped(box)
-        wider = box if self.glass is None else self._clipped(grown(box, (0, HALO, HALO)))
+        wider = self._clipped(grown(box, self.halo))
         origin = (box[0].start, box[1].start, box[2].start)
         inside = None if self.mask is None else self.read_mask(frame, box, progress.span(0, 0.1))
         if inside is not None and not inside.any():

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from .._base.limits import MAX_CHANNELS, MAX_COLORS, MAX_REGIONS
 from .._core.classify.classifier import Classifier, Learner, TokenLearner
-from .._core.classify.forest import Forest
+from .._core.classify.forest import MOST_TREES, Forest
 from .._core.features import TOP, FeaturePyramid
 from .._core.fit import Fit
 from .._core.normalize import blocks
@@ -223,6 +223,7 @@ def _learner(parts: Any, pyramid: FeaturePyramid, count: int) -> Learner:
     splits = _whole(parts, "splits", (None, None), 0, len(features) - 1)
     n_trees, n_nodes = splits.shape
     _require(0 < n_nodes < 2**12 and n_nodes & (n_nodes + 1) == 0, "splits")  # complete trees
+    _require(0 < n_trees <= MOST_TREES, "splits")
     leaves = _whole(parts, "leaves", (n_trees, n_nodes + 1, count), 0, 255)
     thresholds = _whole(parts, "thresholds", splits.shape, -(2**15), 2**15).astype(np.float32)
     return Learner(

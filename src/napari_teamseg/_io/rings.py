@@ -46,9 +46,9 @@ def trace(labels: NDArray[Any]) -> Rings:
     pieces = connected_pieces(labels, connectivity=1)  # type: ignore[no-untyped-call]
     pieces = np.pad(pieces.astype(np.int32, copy=False), 1)
     nothing = np.empty((0, 2), np.int32), np.empty(0, np.int64)
-    n_corners, n_rings = _walk(pieces, *nothing)
+    n_corners, n_rings = _walk(pieces, np.zeros(pieces.shape, bool), *nothing)
     corners, starts = np.empty((n_corners, 2), np.int32), np.empty(n_rings, np.int64)
-    _walk(pieces, corners, starts)
+    _walk(pieces, np.zeros(pieces.shape, bool), corners, starts)
     stops = np.append(starts, n_corners)[1:]
 
     y, x = corners[starts].T  # a ring starts at the top left of one of its own pixels
@@ -60,11 +60,16 @@ def trace(labels: NDArray[Any]) -> Rings:
 
 @kernel
 def _walk(
-    pieces: NDArray[np.int32], corners: NDArray[np.int32], starts: NDArray[np.int64]
+    pieces: NDArray[np.int32],
+    walked: NDArray[np.bool_],
+    corners: NDArray[np.int32],
+    starts: NDArray[np.int64],
 ) -> tuple[int, int]:
-    """Follow every ring with its piece on the right. With empty outputs, only count."""
+    """Follow every ring with its piece on the right. With empty outputs, only count.
+
+    ``walked`` is for the top edge of each pixel.
+    """
     store = len(starts) > 0
-    walked = np.zeros(pieces.shape, np.bool_)  # the top edge of each pixel
     n_corners = n_rings = 0
     for top in range(1, pieces.shape[0] - 1):
         for left in range(1, pieces.shape[1] - 1):

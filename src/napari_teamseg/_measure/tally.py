@@ -29,7 +29,8 @@ def count_labels(labels: Any, n_regions: int, progress: Progress = SILENT) -> ND
     counts = np.zeros(n_regions, np.int64)
     for piece in split(whole(labels.shape), _PIECE):
         progress(0)
-        counts += np.bincount(np.ravel(labels[piece]), minlength=n_regions + 1)[1 : n_regions + 1]
+        own = np.asarray(labels[piece])
+        counts += [np.count_nonzero(own == label) for label in range(1, n_regions + 1)]
     return counts
 
 

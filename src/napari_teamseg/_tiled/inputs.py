@@ -21,7 +21,6 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import List, Task, TaskRef
 
 from .._base.boxes import ALIGN, Shape
-from .._image import glass
 from .._image.arrays import box_key
 from .._image.source import Source
 from .portable import is_recipe, portable
@@ -119,8 +118,7 @@ class Pixels:
         source = self._source
         if self._halo is not None:
             tile = tile.grown(self._halo, source.shape, ALIGN)
-        if source.glass is not None:
-            tile = tile.grown((0, glass.HALO, glass.HALO), source.shape)
+        tile = tile.grown(source.halo, source.shape)
         channels = slice(0, self._n_channels(role))
         return box_key(getattr(source, ROLES[role]), tile.frame, tile.box, channels)
 

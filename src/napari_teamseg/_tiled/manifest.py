@@ -29,7 +29,7 @@ class Manifest:
     """A digest of the model."""
 
     image: str | None = None
-    """A digest of the analysed pixels and hints. No tile is written before it is known."""
+    """A digest of the analysed pixels and hints; until the store is finished, of a sample."""
 
     labels: str | None = None
     """A digest of the labels, once they are finished."""

@@ -105,22 +105,15 @@ class Store:
         return zarr.Array.from_dict(place, self.layout.array_metadata(level))
 
     def receipt(self, tile: Tile) -> Path:
-        """The file that holds the digest of a tile's labels once they are all written."""
+        """The file that holds the digests of a tile's pixels and labels, once those are written."""
         return self.path / WORK_FOLDER / tile.name
 
-    def receipts(self) -> dict[str, str]:
-        """The digests in all receipts, by the names of their tiles."""
-        files = (self.path / WORK_FOLDER).glob("[0-9]*")
-        return {file.name: file.read_text("ascii", errors="replace") for file in files}
+    def receipts(self) -> set[str]:
+        """The names of the tiles that have one."""
+        return {file.name for file in (self.path / WORK_FOLDER).glob("[0-9]*")}
 
     def ome(self) -> Any:
         return attributes(self.path).get("ome")
-
-    def discard_if_unused(self) -> None:
-        """Remove a store that has only its manifest, so that a corrected run can use the name."""
-        if [file.name for file in self.path.iterdir()] == [ROOT_FILE]:
-            (self.path / ROOT_FILE).unlink()
-            self.path.rmdir()
 
     def finish(self, manifest: Manifest, ome: dict[str, Any]) -> None:
         """Make the store readable. Writing its root is the one step that makes it finished."""

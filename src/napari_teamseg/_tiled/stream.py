@@ -1,11 +1,10 @@
-"""Label an image into a store: digest the pixels, label the missing tiles, build the pyramid."""
+"""Label an image into a store: check any tiles it has, label the others, build the pyramid."""
 
 from __future__ import annotations
 
 import errno
-import hashlib
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -19,8 +18,10 @@ from .._base.progress import SILENT, Progress
 from .._base.version import __version__
 from .._core import label
 from .._core.fit import Fit
+from .._image.patch import Patch
 from .._image.source import Source
 from . import tasks
+from .blank import Blank, find_blank
 from .budget import choose_tile
 from .inputs import Pixels
 from .layout import Layout, Placement, ome_metadata
@@ -28,13 +29,12 @@ from .lease import Lease
 from .manifest import Manifest
 from .schedule import Scheduler
 from .store import Store, Stored, check_target, open_store, status
-from .tasks import EMPTY, TileSummary
+from .tasks import EMPTY, Receipt, joined
 from .tiles import Tile, tiles
 
-# Where the digests, the check of earlier tiles and the labelling end on the progress bar: roughly
-# their shares of the time on an RGB slide. The pyramid takes the rest.
-DIGESTED, CHECKED, LABELLED = 0.06, 0.07, 0.97
-MASK_SHARE = 0.25  # of the digests: one byte for each pixel beside three
+# Where the search for tiles to label, and the labelling, end on the progress bar. The pyramid takes
+# the rest.
+CHECKED, LABELLED = 0.05, 0.97
 STEP_DIGITS = 7  # a pixel size that was converted between units differs beyond these
 
 CHOOSE_ANOTHER = "Choose another folder, or delete this one to start again."
@@ -43,6 +43,7 @@ CHOOSE_ANOTHER = "Choose another folder, or delete this one to start again."
 def label_to_store(
     source: Source,
     fit: Fit,
+    sample: Sequence[Patch],
     out: str | os.PathLike[str],
     *,
     model_digest: str,
@@ -52,7 +53,10 @@ def label_to_store(
     progress: Progress = SILENT,
     placement: Placement | None = None,
 ) -> Stored:
-    """Label a prepared ``source`` tile by tile into the OME-Zarr ``out``, or resume."""
+    """Label a prepared ``source`` tile by tile into the OME-Zarr ``out``, or resume.
+
+    ``sample`` shows its glass, and is what it is known by until all of it has been read.
+    """
     path = check_target(out)
     source = replace(source, max_hint=fit.n_regions)
     ome_of = partial(
@@ -65,8 +69,9 @@ def label_to_store(
         colors=colors,
     )
     with _explaining_a_full_disk(path):
+        sampled = _image_digest([tasks.digest_of(source.hinted(each)) for each in sample], source)
         if status(path) == "absent":
-            manifest = _begin(path, source, fit, model_digest)
+            manifest = _begin(path, source, fit, model_digest, sampled)
         else:
             manifest = Manifest.read(path)
             _check_same_job(path, manifest, source, model_digest)
@@ -77,7 +82,10 @@ def label_to_store(
                 replace(manifest, definition=definition).write(path, ome_of(store.layout))
             store.tidy()
         else:
-            _complete(store, manifest, source, fit, ome_of(store.layout), definition, progress)
+            _check_same_image(path, manifest.image == sampled)
+            manifest = replace(manifest, definition=definition)
+            blank = find_blank(fit, sample, progress.span(0, 0))
+            _complete(store, manifest, source, fit, blank, ome_of(store.layout), progress)
     return open_store(path)
 
 
@@ -95,10 +103,10 @@ def _explaining_a_full_disk(path: Path) -> Iterator[None]:
         ) from error
 
 
-def _begin(path: Path, source: Source, fit: Fit, model_digest: str) -> Manifest:
+def _begin(path: Path, source: Source, fit: Fit, model_digest: str, sampled: str) -> Manifest:
     size = choose_tile(source, fit)
     layout = Layout.plan(source.label_axes, source.n_frames, source.shape, size, source.steps)
-    manifest = Manifest(__version__, layout, model_digest)
+    manifest = Manifest(__version__, layout, model_digest, sampled)
     path.mkdir(parents=True, exist_ok=True)
     manifest.write(path)
     return manifest
@@ -130,18 +138,22 @@ def _check_finished(
     """Make sure that a finished store is what this run would have written."""
     scheduler = Scheduler.active()
     grid = tiles(source.n_frames, source.shape, store.layout.tile)
-    digests = _digests(scheduler, grid, source, progress.span(0, 0.8))
-    _check_same_image(store.path, manifest, _image_digest(digests, source))
+    inside = _inside_mask(scheduler, grid, source, progress.span(0, 0.1))
+    pixels = Pixels(source, store.layout.tile, shared_memory=scheduler.shares_memory)
+    read = scheduler.map(tasks.digest, inside, progress.span(0.1, 0.8), pixels)
+    digests = {tile.name: digest for tile, digest in zip(inside, read, strict=True)}
+    image = _image_digest([digests.get(tile.name, EMPTY) for tile in grid], source)
+    _check_same_image(store.path, manifest.image == image)
     found = scheduler.map(partial(tasks.audit, store, fit.n_regions), grid, progress.span(0.8, 1))
-    if _joined(tally.digest if tally else "damaged" for tally in found) != manifest.labels:
+    if joined(tally.digest if tally else "damaged" for tally in found) != manifest.labels:
         raise InputError(
             f"The labels in {store.path} were edited or damaged after they were finished, so they "
             f"are left untouched. {CHOOSE_ANOTHER}"
         )
 
 
-def _check_same_image(path: Path, manifest: Manifest, digest: str) -> None:
-    if manifest.image not in (None, digest):
+def _check_same_image(path: Path, same: bool) -> None:
+    if not same:
         raise InputError(
             f"{path} holds the labels of another image: its pixels, its mask, its hints or the "
             f"proportions of its pixels differ. {CHOOSE_ANOTHER}"
@@ -153,89 +165,59 @@ def _complete(
     manifest: Manifest,
     source: Source,
     fit: Fit,
+    blank: Blank | None,
     ome: dict[str, Any],
-    definition: str | None,
     progress: Progress,
 ) -> None:
     scheduler = Scheduler.active()
     grid = tiles(source.n_frames, source.shape, store.layout.tile)
-    try:
-        digests = _digests(scheduler, grid, source, progress.span(0, DIGESTED))
-    except InputError:
-        store.discard_if_unused()
-        raise
-    image = _image_digest(digests, source)
-    # Read again: the digests take long, and another run may have used the store meanwhile.
-    model_digest, manifest = manifest.model, Manifest.read(store.path)
-    _check_same_job(store.path, manifest, source, model_digest)
-    _check_same_image(store.path, manifest, image)
-    if manifest.finished:
+    halo = label.halo(fit, source.steps)
+    pixels = Pixels(source, store.layout.tile, halo, shared_memory=scheduler.shares_memory)
+    inside = _inside_mask(scheduler, grid, source, progress.span(0, CHECKED / 2))
+
+    # An earlier run's tiles count if they were made from these very pixels, and are still whole.
+    receipts = store.receipts()
+    claimed = [tile for tile in grid if tile.name in receipts]
+    check = partial(tasks.check_tile, store, fit.n_regions, halo)
+    checked = scheduler.map(check, claimed, progress.span(CHECKED / 2, CHECKED), pixels)
+    _check_same_image(store.path, "another image" not in checked)
+    done = {t.name: r for t, r in zip(claimed, checked, strict=True) if isinstance(r, Receipt)}
+    if status(store.path) == "finished":  # by another run, meanwhile
+        _check_finished(store, Manifest.read(store.path), source, fit, progress.span(CHECKED, 1))
         return
 
     lease = Lease.take(store.path)
     scheduler = replace(scheduler, on_stop=lease.release)
     try:
-        manifest = replace(manifest, image=image)
-        manifest.write(store.path)
-        wanted = [tile for tile, digest in zip(grid, digests, strict=True) if digest != EMPTY]
-        done = _finished_tiles(scheduler, store, wanted, fit, progress.span(DIGESTED, CHECKED))
-
-        todo = [tile for tile in wanted if tile.name not in done]
-        halo = label.halo(fit, source.steps)
-        tallies = scheduler.map(
-            partial(tasks.label_tile, store, lease, fit, halo),
-            todo,
-            progress.span(CHECKED, LABELLED),
-            Pixels(source, store.layout.tile, halo, shared_memory=scheduler.shares_memory),
-        )
-        done |= {tile.name: tally for tile, tally in zip(todo, tallies, strict=True)}
-        _build_pyramid(scheduler, store, lease, wanted, progress.span(LABELLED, 1))
+        begun = receipts | {tile.name for tile in inside}
+        todo = [tile for tile in grid if tile.name in begun and tile.name not in done]
+        work = partial(tasks.label_tile, store, lease, fit, blank, halo)
+        made = scheduler.map(work, todo, progress.span(CHECKED, LABELLED), pixels)
+        done |= {tile.name: receipt for tile, receipt in zip(todo, made, strict=True)}
+        filled = [tile for tile in grid if tile.name in done and done[tile.name].pixels != EMPTY]
+        _build_pyramid(scheduler, store, lease, filled, progress.span(LABELLED, 1))
 
         counts = np.zeros((source.n_frames, fit.n_regions), np.int64)
-        for tile in wanted:
-            counts[tile.frame] += done[tile.name].counts
-        labels = _joined(done[t.name].digest if t.name in done else EMPTY for t in grid)
+        for tile in filled:
+            counts[tile.frame] += done[tile.name].labels.counts
+        every = [done.get(tile.name) for tile in grid]
+        image = _image_digest([each.pixels if each else EMPTY for each in every], source)
+        labels = joined(each.labels.digest if each else EMPTY for each in every)
         lease.check()
-        manifest = replace(manifest, labels=labels, counts=counts.tolist(), definition=definition)
-        store.finish(manifest, ome)
+        store.finish(replace(manifest, image=image, labels=labels, counts=counts.tolist()), ome)
     finally:
         lease.release()
 
 
-def _digests(
+def _inside_mask(
     scheduler: Scheduler, grid: list[Tile], source: Source, progress: Progress
-) -> list[str]:
-    """Read the image once, to know it again later and to learn which tiles need no cut."""
-    pixels = partial(Pixels, source, grid[0].shape, shared_memory=scheduler.shares_memory)
-    inside = grid
-    if source.mask is not None:
-        # A small region of interest on a large slide should not cost a read of the slide.
-        mask = pixels(roles=["mask"])
-        covered = scheduler.map(tasks.mask_covers, grid, progress.span(0, MASK_SHARE), mask)
-        inside = [tile for tile, keep in zip(grid, covered, strict=True) if keep]
-        progress = progress.span(MASK_SHARE, 1)
-    found = scheduler.map(tasks.digest, inside, progress, pixels())
-    if all(digest == EMPTY for digest in found):
-        raise InputError(
-            "Nothing is left to analyse: every pixel is masked, transparent, glass or not a "
-            "number. Check the mask and the image."
-        )
-    by_name = {tile.name: digest for tile, digest in zip(inside, found, strict=True)}
-    return [by_name.get(tile.name, EMPTY) for tile in grid]
-
-
-def _finished_tiles(
-    scheduler: Scheduler, store: Store, wanted: list[Tile], fit: Fit, progress: Progress
-) -> dict[str, TileSummary]:
-    """The tiles of earlier runs whose labels on disk are those that their receipts promise."""
-    receipts = store.receipts()
-    claimed = [tile for tile in wanted if tile.name in receipts]
-    found = scheduler.map(partial(tasks.audit, store, fit.n_regions), claimed, progress)
-    return {
-        tile.name: tally
-        for tile, tally in zip(claimed, found, strict=True)
-        if tally and tally.digest != EMPTY and tally.digest == receipts[tile.name]
-    }
+) -> list[Tile]:
+    """A small region of interest on a large slide should not cost a read of the slide."""
+    if source.mask is None:
+        return grid
+    mask = Pixels(source, grid[0].shape, shared_memory=scheduler.shares_memory, roles=["mask"])
+    covered = scheduler.map(tasks.mask_covers, grid, progress, mask)
+    return [tile for tile, keep in zip(grid, covered, strict=True) if keep]
 
 
 def _build_pyramid(
@@ -250,11 +232,7 @@ def _build_pyramid(
         done += len(boxes)
 
 
-def _joined(digests: Iterable[str]) -> str:
-    return hashlib.sha256(",".join(digests).encode()).hexdigest()
-
-
 def _image_digest(digests: list[str], source: Source) -> str:
     # The steps weigh the borders, so the same pixels with other steps get other labels.
     steps = [f"{step:.{STEP_DIGITS}g}" for step in source.steps]
-    return _joined([*steps, *digests])
+    return joined([*steps, *digests])

@@ -3,26 +3,30 @@
 from __future__ import annotations
 
 import hashlib
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._base import threads
-from .._base.boxes import ALIGN, Shape
-from .._base.progress import Progress
-from .._core import label
+from .._base.boxes import ALIGN, Box, Shape, whole, within
+from .._base.progress import SILENT, Progress
 from .._core.fit import Fit
+from .._image.patch import Patch
 from .._image.source import Source
 from .._measure.tally import count_labels
+from .blank import Blank
+from .islands import label_islands
 from .lease import Lease
 from .store import Store
 from .tiles import Tile
 
 # The digest of a tile with nothing in it, whether pixels or labels.
 EMPTY = ""
+_RECEIPT = re.compile(r"(\w{64}|),(\w{64}),(\w{64}|)")
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,15 @@ class TileSummary:
     @classmethod
     def of(cls, labels: NDArray[np.uint8], n_regions: int) -> TileSummary:
         return cls(_digest([labels]) if labels.any() else EMPTY, count_labels(labels, n_regions))
+
+
+@dataclass(frozen=True)
+class Receipt:
+    """A finished tile: the digests of its pixels and of those in its overlap, and its labels."""
+
+    pixels: str
+    overlap: str
+    labels: TileSummary
 
 
 def _digest(arrays: Iterable[NDArray[Any]]) -> str:
@@ -51,29 +64,75 @@ def mask_covers(tile: Tile, source: Source) -> bool:
 def digest(tile: Tile, source: Source) -> str:
     """A digest of all that a tile of the image contributes to the labels."""
     with threads.single():
-        patch = source.read(tile.frame, tile.box)
-    if patch.valid is not None and not patch.valid.any():
+        return digest_of(source.read(tile.frame, tile.box))
+
+
+def digest_of(patch: Patch) -> str:
+    if not (n_valid := patch.n_valid):
         return EMPTY
-    valid = None if patch.valid is None else np.packbits(patch.valid)
+    valid = None if patch.valid is None or n_valid == patch.n_pixels else np.packbits(patch.valid)
     return _digest(part for part in (patch.values, valid, patch.hints) if part is not None)
 
 
 def label_tile(
-    store: Store, lease: Lease, fit: Fit, halo: Shape, tile: Tile, source: Source
-) -> TileSummary:
+    store: Store,
+    lease: Lease,
+    fit: Fit,
+    blank: Blank | None,
+    halo: Shape,
+    tile: Tile,
+    source: Source,
+) -> Receipt:
     """Label a tile with its overlap, write the tile alone, and then its receipt."""
     lease.check()
-    outer = tile.grown(halo, source.shape, ALIGN)
     watch = Progress(lease.check)
     with threads.single():
-        patch = replace(source.read(outer.frame, outer.box, watch), core=tile.box)
-        found = label.label(fit, fit.encode(patch, watch), patch, watch)
-    labels = np.ascontiguousarray(found[tile.within(outer)])
-    tally = TileSummary.of(labels, fit.n_regions)
+        patch = _with_overlap(halo, tile, source, watch)
+        inner = within(tile.box, patch.box)
+        pixels, overlap = _digests(patch, inner)
+        labels = np.zeros(tile.shape, np.uint8)
+        if pixels != EMPTY:
+            labels = label_islands(fit, blank, replace(patch, core=tile.box), inner, watch)
+    receipt = Receipt(pixels, overlap, TileSummary.of(labels, fit.n_regions))
     lease.check()
     store.write(tile, labels)
-    store.receipt(tile).write_text(tally.digest, encoding="ascii")
-    return tally
+    store.receipt(tile).write_text(f"{pixels},{overlap},{receipt.labels.digest}", encoding="ascii")
+    return receipt
+
+
+def check_tile(
+    store: Store, n_regions: int, halo: Shape, tile: Tile, source: Source
+) -> Receipt | Literal["damaged", "another image"]:
+    """The receipt of a tile from an earlier run, if the image and the labels still match it."""
+    text = store.receipt(tile).read_text("ascii", errors="replace")
+    if not (written := _RECEIPT.fullmatch(text)):
+        return "damaged"
+    with threads.single():
+        patch = _with_overlap(halo, tile, source, SILENT)
+    pixels, overlap = _digests(patch, within(tile.box, patch.box))
+    if (pixels, overlap) != written.group(1, 2):
+        return "another image"
+    labels = audit(store, n_regions, tile)
+    return Receipt(pixels, overlap, labels) if labels and labels.digest == written[3] else "damaged"
+
+
+def _with_overlap(halo: Shape, tile: Tile, source: Source, progress: Progress) -> Patch:
+    return source.read(tile.frame, tile.grown(halo, source.shape, ALIGN).box, progress)
+
+
+def _digests(patch: Patch, inner: Box) -> tuple[str, str]:
+    """Of a box of a patch, and of all the rest."""
+    rest, box = [], list(whole(patch.shape))
+    for axis, side in enumerate(inner):
+        for beside in (slice(0, side.start), slice(side.stop, patch.shape[axis])):
+            box[axis] = beside
+            rest.append(digest_of(patch.part((box[0], box[1], box[2]))))
+        box[axis] = side
+    return digest_of(patch.part(inner)), joined(rest)
+
+
+def joined(digests: Iterable[str]) -> str:
+    return hashlib.sha256(",".join(digests).encode()).hexdigest()
 
 
 def audit(store: Store, n_regions: int, tile: Tile) -> TileSummary | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._base import threads
+from ..._base.area import Area
 from ..._base.boxes import Box, Shape, Steps, extent, grown, split, whole, within
 from ..._base.progress import Progress
 from ..._image.patch import Patch
@@ -107,7 +109,7 @@ class Classifier:
         self, encoder: Encoder, patch: Patch, members: NDArray[np.bool_], progress: Progress
     ) -> NDArray[np.uint16]:
         """Each pixel's scores as a code. ``members`` gives the classes of each stroke value."""
-        out = np.empty(patch.shape, np.uint16)
+        out = np.zeros(patch.shape, np.uint16)
         pieces = list(
             split(whole(patch.shape), int(PIECE_BYTES / self._bytes_per_pixel), _PIECE_STEP)
         )
@@ -122,9 +124,14 @@ class Classifier:
             if self.token_learner is not None:
                 tokens = self.token_learner.source.describe(encoder, piece, step.span(0, 0.9))
                 step = step.span(0.9, 1)
-            colors = encoder.color_codes(piece, step.span(0, 0.1))
-            described = self.pyramid.describe(encoder, piece, colors, step.span(0.1, 0.4))
-            codes = self.codes(described, colors, tokens, piece, members, step.span(0.4, 1))
+            seen = _scored(piece).grown(self.pyramid.reach(patch.steps)[2])
+            colors = encoder.color_codes(piece, step.span(0, 0.05), seen)
+            described = self.pyramid.describe(
+                encoder, piece, colors, step.span(0.05, 0.3), seen if piece.hints is None else None
+            )
+            codes = self.codes(described, colors, tokens, piece, members, step.span(0.3, 1))
+            if len(pieces) == 1:
+                return codes
             out[box] = codes[within(box, wider)]
         return out
 
@@ -138,51 +145,78 @@ class Classifier:
         progress: Progress,
     ) -> NDArray[np.uint16]:
         """`encode`, for a patch whose features, colour codes and any tokens are at hand."""
-        scores = None
-        for grid, span in ((2, (0, 0.1)), (1, (0.1, 0.35)), (0, (0.35, 0.85))):
-            scores = self._scores(described, grid, scores, progress.span(*span))
-            if grid == 1 and self.token_learner is not None:
-                assert tokens is not None
-                _add_token_scores(self.token_learner, tokens, described.cells[1], scores)
-        assert scores is not None
-        pulls = _pulls(described, scores, patch, members, progress.span(0.85, 0.95))
-        out = np.empty(patch.shape, np.uint16)
+
+        def on_grid(grid: int, coarser: Stack | None, progress: Progress) -> Stack:
+            shape, score = described.levels[grid].shape[1:], self._scorer(described, grid, coarser)
+            scores = np.zeros((len(self.by_color), *shape), np.float32)
+
+            def fill(box: Box) -> None:
+                scores[:, *box] = score(box)
+
+            # A finer grid's scores are interpolated from these, so they reach a little further.
+            threads.each(fill, _scored(patch).grown(8).among(blocks(shape), 2**grid), progress)
+            return scores
+
+        coarse = on_grid(1, on_grid(2, None, progress.span(0, 0.1)), progress.span(0.1, 0.35))
+        if self.token_learner is not None:
+            assert tokens is not None
+            _add_token_scores(self.token_learner, tokens, described.cells[1], coarse)
+        if patch.hints is None:
+            score, pulls, step = self._scorer(described, 0, coarse), None, progress.span(0.35, 1)
+        else:  # a pull depends on the scores all along its way, so they are needed at once
+            scores = on_grid(0, coarse, progress.span(0.35, 0.85))
+            pulls = _pulls(described, scores, patch, members, progress.span(0.85, 0.95))
+            score, step = lambda box: scores[:, *box], progress.span(0.95, 1)
+        out = np.zeros(patch.shape, np.uint16)
 
         def pack(box: Box) -> None:
-            total = scores[:, *box] + self.by_color.take(colors[box], axis=1)
+            total = self.by_color.take(colors[box], axis=1)
+            total += score(box)
             if pulls is not None:
-                total += filters.enlarged(pulls, described.factors(1, 0), box)
+                _add_from(pulls, described.factors(1, 0), box, total)
             out[box] = margins.codes(total)
 
-        threads.each(pack, blocks(patch.shape), progress.span(0.95, 1))
+        threads.each(pack, patch.area.among(blocks(patch.shape)), step)
         return out
 
-    def _scores(
-        self, described: Description, grid: int, coarser: Stack | None, progress: Progress
-    ) -> Stack:
-        """On the cells of one level: the scores from above, and those of its own learners."""
-        shape = described.levels[grid].shape[1:]
-        out = np.zeros((len(self.by_color), *shape), np.float32)
+    def _scorer(
+        self, described: Description, grid: int, coarser: Stack | None
+    ) -> Callable[[Box], Stack]:
+        """For a box of one level's cells: the scores from above, and those of its own learners."""
         own = [
-            each for each in self.learners if self.pyramid.features[each.features[0]].level == grid
+            (np.float32(each.weight), _learner_scorer(each, described, grid))
+            for each in self.learners
+            if self.pyramid.features[each.features[0]].level == grid
         ]
-        scorers = [(each.weight, _scorer(each, described, grid)) for each in own]
 
-        def fill(box: Box) -> None:
-            total = out[:, *box]
+        def score(box: Box) -> Stack:
+            total = np.zeros((len(self.by_color), *extent(box)), np.float32)
             if coarser is not None:
-                total += filters.enlarged(coarser, described.factors(grid + 1, grid), box)
-            for weight, scorer in scorers:
-                total += np.float32(weight) * scorer(box)
+                _add_from(coarser, described.factors(grid + 1, grid), box, total)
+            features = described.within(grid, box) if own else total
+            for weight, scorer in own:
+                scores = scorer(features, box)
+                total += np.multiply(scores, weight, out=scores)
+            return total
 
-        threads.each(fill, blocks(shape), progress)
-        return out
+        return score
 
 
 def softmax(scores: Stack) -> Stack:
     """Chances from (K, ...) scores."""
-    chances = np.exp(scores - scores.max(axis=0))
-    return np.asarray(chances / chances.sum(axis=0))
+    chances = scores - scores.max(axis=0)
+    np.exp(chances, out=chances)
+    return np.asarray(np.divide(chances, chances.sum(axis=0), out=chances))
+
+
+def _scored(patch: Patch) -> Area:
+    """Where scores are needed. A stroke's pull may pass anywhere."""
+    return patch.area if patch.hints is None else Area.whole(patch.shape)
+
+
+def _add_from(coarser: Stack, factors: Shape, box: Box, total: Stack) -> None:
+    behind, inner = filters.behind(box, factors)
+    filters.add_enlarged(coarser[:, *behind], factors, inner, total)
 
 
 def _floored_log(chances: Stack) -> Stack:
@@ -203,36 +237,51 @@ def _add_token_scores(learner: TokenLearner, tokens: Stack, cell: Shape, scores:
         scores[:, *box] += np.float32(learner.weight) * _floored_log(chances)
 
 
-def _scorer(learner: Learner, described: Description, grid: int) -> partial[Stack]:
-    """What gives a learner's scores in a box of cells."""
+def _learner_scorer(learner: Learner, described: Description, grid: int) -> partial[Stack]:
+    """What gives a learner's scores, from the features of level ``grid`` in a box of its cells."""
+    by_level = described.by_level(learner.features)
     if isinstance(learner.rule, Forest):
-        return partial(_forest_scores, learner, described, grid)
+        return partial(_forest_scores, learner, by_level, described)
     # A sum of features is the sum of each level's, so coarse levels are weighed on their own cells.
-    weights = np.zeros((len(learner.rule), len(described.pyramid.features)), np.float32)
-    weights[:, learner.features] = learner.rule[:, :-1]
-    rules = [
-        np.pad(part, [(0, 0), (0, 1)])
-        for part in np.hsplit(weights, described.pyramid.starts[1:-1])
-    ]
-    rules[grid][:, -1] = learner.rule[:, -1]
-    coarse = {
-        level: filters.weighed(described.levels[level], rules[level])
-        for level, _ in described.by_level(learner.features)[1:]
-    }
-    return partial(_linear_scores, rules[grid], coarse, described, grid)
+    rules, first = [], 0
+    for level, rows in by_level:
+        count = np.diff(described.pyramid.starts)[level]
+        rule = np.zeros((len(learner.rule), count + 1), np.float32)
+        rule[:, rows] = learner.rule[:, first : (first := first + len(rows))]
+        rule[:, -1] = learner.rule[:, -1] * (level == grid)
+        rules.append((level, rule))
+    return partial(_linear_scores, rules, described)
 
 
-def _forest_scores(learner: Learner, described: Description, grid: int, box: Box) -> Stack:
-    points = described.within(learner.features, grid, box)
+def _forest_scores(
+    learner: Learner,
+    by_level: list[tuple[int, NDArray[np.intp]]],
+    described: Description,
+    features: Stack,
+    box: Box,
+) -> Stack:
+    (grid, own), *coarser = by_level
+    points, first = np.empty((len(learner.features), *extent(box)), np.float32), len(own)
+    features.take(own, axis=0, out=points[:first], mode="clip")
+    points[first:] = 0
+    for level, rows in coarser:
+        factors = described.factors(level, grid)
+        behind, inner = filters.behind(box, factors)
+        target = points[first : (first := first + len(rows))]
+        filters.add_enlarged(described.levels[level][rows, *behind], factors, inner, target)
     return learner.scores(points.reshape(len(points), -1)).reshape(-1, *extent(box))
 
 
 def _linear_scores(
-    rule: Stack, coarse: dict[int, Stack], described: Description, grid: int, box: Box
+    rules: list[tuple[int, Stack]], described: Description, features: Stack, box: Box
 ) -> Stack:
-    sums = filters.weighed(described.levels[grid][:, *box], rule)
-    for level, part in coarse.items():
-        sums += filters.enlarged(part, described.factors(level, grid), box)
+    (grid, own), *coarser = rules
+    sums = filters.weighed(features, own)
+    for level, rule in coarser:
+        factors = described.factors(level, grid)
+        behind, inner = filters.behind(box, factors)
+        part = filters.weighed(described.levels[level][:, *behind], rule)
+        filters.add_enlarged(part, factors, inner, sums)
     return _floored_log(softmax(sums))
 
 
@@ -242,10 +291,9 @@ def _pulls(
     patch: Patch,
     members: NDArray[np.bool_],
     progress: Progress,
-) -> Stack | None:
+) -> Stack:
     """On the cells of level 1: what the strokes add to the scores around them."""
-    if patch.hints is None:
-        return None
+    assert patch.hints is not None
     cell, n_colors = described.cells[1], len(described.pyramid.projection)
     chances = softmax(SHARPNESS * filters.halved(scores, cell[0] > 1))
     colors = described.levels[1][:n_colors] * np.float32(geodesic.COLOR_STEP / UNIT / n_colors**0.5)

@@ -11,12 +11,18 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._base.jit import kernel
+from ..._base.jit import greater, kernel, lesser
+from ..._base.lanes import LANES, if_equal, if_less, load, repeat, store
 
 LEAF_EXAMPLES = 3
 """The fewest in a leaf. Neighbouring pixels are so alike that one alone means nothing."""
 
-_RUN = 512  # points that go through a tree together, within the fastest cache
+MOST_TREES = 257
+"""Their votes, of up to 255 each, are added up in 16 bits."""
+
+_VECTORS = tuple(range(0, 8 * LANES, LANES))  # as many as the processor's registers hold
+_RUN = len(_VECTORS) * LANES  # points that go through a tree together
+_STARTS = (0,) * len(_VECTORS)
 _NO_SPLIT = 2**15  # a threshold above every feature
 
 
@@ -55,21 +61,40 @@ class Forest:
             # the one marker among dozens. So the trees take turns.
             tries = len(points) if tree % 2 else max(round(len(points) ** 0.5), 2 * n_channels)
             draws = np.random.default_rng([seed, tree]).random((n_nodes, tries, 2))
-            nodes = forest.splits[tree], forest.thresholds[tree], forest.leaves[tree]
-            _grow(points, classes, weights, draws, *nodes)
+            nodes = forest.splits[tree], forest.thresholds[tree]
+            ends = np.zeros(2 * n_nodes + 1, np.intp), np.zeros(2 * n_nodes + 1, np.intp)
+            shares = np.zeros((2 * n_nodes + 2, n_classes))
+            _grow(points, classes, weights, draws, np.flatnonzero(weights), *ends, shares, *nodes)
+            totals = shares[n_nodes:-1]
+            forest.leaves[tree] = 255 * totals / totals.cumsum(axis=1)[:, -1:] + 0.5
         return forest
 
     def chances(self, points: NDArray[np.float32]) -> NDArray[np.float32]:
         """(K, N): the trees' mean vote for (F, N) points."""
-        out = np.zeros((self.leaves.shape[2], points.shape[1]), np.float32)
-        _vote(points, self.splits, self.thresholds, self._votes, out)
-        return out
+        tests, ends, votes = self._walk
+        n_trees, _, k = self.leaves.shape
+        sums = np.zeros((votes.shape[1], points.shape[1]), np.uint64)
+        _vote(points, tests, ends, votes, np.zeros((len(points) + 1) * _RUN, np.int16), sums)
+        counts = sums.view(np.uint16).reshape(*sums.shape, 4).swapaxes(1, 2)
+        chances = np.multiply(counts, np.float32(1 / (255 * n_trees)), order="C")
+        return np.asarray(chances.reshape(4 * len(sums), -1)[:k])
 
     @cached_property
-    def _votes(self) -> NDArray[np.float32]:
-        return np.ascontiguousarray(
-            self.leaves.transpose(0, 2, 1) / np.float32(255 * len(self.leaves))
-        )
+    def _walk(self) -> tuple[NDArray[np.int64], NDArray[np.int64], NDArray[np.uint64]]:
+        """For `_vote`: the splits; where each tree's end; and the leaves, four classes to a word.
+
+        A split is its feature, its threshold, and the first leaf under each of its children.
+        """
+        n_trees, n_leaves, k = self.leaves.shape
+        trees, nodes = np.nonzero(self.thresholds < _NO_SPLIT)
+        across = 2 ** (np.frexp(nodes + 1)[1].astype(np.int64) - 1)  # nodes at the same depth
+        first = (nodes + 1 - across) * n_leaves // across
+        columns = self.splits[trees, nodes], self.thresholds[trees, nodes]
+        tests = np.column_stack([*columns, first, first + n_leaves // across // 2])
+        leaves = np.zeros((n_trees, n_leaves, -(-k // 4) * 4), np.uint16)
+        leaves[..., :k] = self.leaves
+        votes = np.ascontiguousarray(leaves.view(np.uint64).swapaxes(1, 2))
+        return tests.astype(np.int64, order="C"), np.searchsorted(trees, range(n_trees + 1)), votes
 
 
 @kernel
@@ -78,55 +103,60 @@ def _grow(
     classes: NDArray[np.intp],
     weights: NDArray[np.float64],
     draws: NDArray[np.float64],
+    order: NDArray[np.intp],
+    start: NDArray[np.intp],
+    stop: NDArray[np.intp],
+    shares: NDArray[np.float64],
     splits: NDArray[np.uint32],
     thresholds: NDArray[np.float32],
-    leaves: NDArray[np.uint8],
 ) -> None:
-    """At each node, keep the random split that leaves the least Gini impurity."""
-    n_nodes, k = len(splits), leaves.shape[1]
-    order = np.nonzero(weights)[0]
-    start, stop = np.zeros(2 * n_nodes + 1, np.intp), np.zeros(2 * n_nodes + 1, np.intp)
-    shares, upper = np.zeros((2 * n_nodes + 1, k)), np.zeros(k)
+    """At each node, keep the random split that leaves the least Gini impurity.
+
+    A node owns a run of the points in ``order``. ``shares`` gets the weight of each class in each
+    node, and has a row to spare.
+    """
+    n_nodes, k, upper = len(splits), shares.shape[1], shares[-1]
     stop[0] = len(order)
     for node in range(2 * n_nodes + 1):
         members, total = order[start[node] : stop[node]], shares[node]
-        for i in members:
-            total[classes[i]] += weights[i]
-        if node and not len(members):  # below a node that did not split, both sides say the same
-            total[:] = shares[(node - 1) // 2]
+        count = len(members)
+        for j in range(count):
+            i = np.uint64(members[j])
+            total[np.uint64(classes[i])] += weights[i]
+        most = together = best = 0.0
+        for c in range(k):
+            if node and not count:  # below a node that did not split, both sides say the same
+                total[c] = shares[(node - 1) // 2, c]
+            most, together = greater(most, total[c]), together + total[c]
         if node >= n_nodes:
-            for c in range(k):
-                leaves[node - n_nodes, c] = 255 * total[c] / total.sum() + 0.5
             continue
-        best = 0.0
-        mixed = len(members) >= 2 * LEAF_EXAMPLES and total.max() < total.sum()
-        for draw in draws[node, : draws.shape[1] * mixed]:
-            feature = int(draw[0] * len(points))
+        for draw in range(draws.shape[1] * (count >= 2 * LEAF_EXAMPLES and most < together)):
+            feature = np.uint64(draws[node, draw, 0] * len(points))
             values, low, high = points[feature], np.float32(np.inf), np.float32(-np.inf)
-            for i in members:
-                low, high = min(low, values[i]), max(high, values[i])
-            threshold, count = np.float32(np.floor(low + draw[1] * (high - low))), 0
-            upper[:] = 0
-            for i in members:
-                above = values[i] > threshold
-                upper[classes[i]] += weights[i] * above
-                count += above
-            if LEAF_EXAMPLES <= count <= len(members) - LEAF_EXAMPLES:
-                above_all = below_all = above_squares = below_squares = 0.0
-                for c in range(k):
-                    above_all, below_all = above_all + upper[c], below_all + total[c] - upper[c]
-                    above_squares += upper[c] ** 2
-                    below_squares += (total[c] - upper[c]) ** 2
-                purity = above_squares / above_all + below_squares / below_all
-                if purity > best:
-                    best, splits[node], thresholds[node] = purity, feature, threshold
+            for j in range(count):
+                value = values[np.uint64(members[j])]
+                low, high = lesser(value, low), greater(value, high)
+            threshold, n_above = np.float32(np.floor(low + draws[node, draw, 1] * (high - low))), 0
+            for j in range(count):
+                i = np.uint64(members[j])
+                upper[np.uint64(classes[i])] += weights[i] * (values[i] > threshold)
+                n_above += values[i] > threshold
+            above_all = below_all = above_squares = below_squares = 0.0
+            for c in range(k):
+                above, upper[c] = upper[c], 0
+                above_all, below_all = above_all + above, below_all + total[c] - above
+                above_squares += above * above
+                below_squares += (total[c] - above) * (total[c] - above)
+            purity = above_squares / above_all + below_squares / below_all
+            if LEAF_EXAMPLES <= n_above <= count - LEAF_EXAMPLES and purity > best:
+                best, splits[node], thresholds[node] = purity, feature, threshold
         below = 0
-        for j in range(len(members) if best else 0):
-            if points[splits[node], members[j]] <= thresholds[node]:
+        for j in range(count if best else 0):
+            if points[splits[node], np.uint64(members[j])] <= thresholds[node]:
                 members[j], members[below] = members[below], members[j]
                 below += 1
         if not best:
-            below, thresholds[node] = len(members), _NO_SPLIT
+            below, thresholds[node] = count, _NO_SPLIT
         start[2 * node + 1], stop[2 * node + 2] = start[node], stop[node]
         stop[2 * node + 1] = start[2 * node + 2] = start[node] + below
 
@@ -134,37 +164,32 @@ def _grow(
 @kernel
 def _vote(
     points: NDArray[np.float32],
-    splits: NDArray[np.uint32],
-    thresholds: NDArray[np.float32],
-    votes: NDArray[np.float32],
-    out: NDArray[np.float32],
+    tests: NDArray[np.int64],
+    ends: NDArray[np.int64],
+    votes: NDArray[np.uint64],
+    run: NDArray[np.int16],
+    out: NDArray[np.uint64],
 ) -> None:
-    """Every split looks at a whole run of points, which vectors make quicker than descending."""
-    n_trees, n_nodes = splits.shape
-    # Where a point that reaches each node next meets a split or a leaf.
-    onward = np.empty((n_trees, 2 * n_nodes + 1), np.int16)
-    for tree in range(n_trees):
-        for n in range(2 * n_nodes, -1, -1):
-            idle = n < n_nodes and thresholds[tree, n] >= _NO_SPLIT
-            onward[tree, n] = onward[tree, 2 * n + 1] if idle else n
-    node, run = np.empty(_RUN, np.int16), np.empty((len(points), _RUN), np.int16)
+    """Every split looks at a whole run of points, which vectors make quicker than descending.
+
+    Each point is held at the first leaf that it can still reach.
+    """
+    found = run[len(points) * _RUN :]
     for first in range(0, points.shape[1], _RUN):
-        count = min(_RUN, points.shape[1] - first)
+        count = lesser(_RUN, points.shape[1] - first)
         for f in range(len(points)):
-            source, values = points[f, first:], run[f]
+            source, values = points[f, first:], run[f * _RUN :]
             for j in range(count):
                 values[j] = np.int32(np.ceil(source[j]))  # thresholds are whole numbers
-        for tree in range(n_trees):
-            node[:] = onward[tree, 0]
-            for n in range(n_nodes):
-                if thresholds[tree, n] < _NO_SPLIT:
-                    here, limit, f = np.int16(n), np.int16(thresholds[tree, n]), splits[tree, n]
-                    left, right = onward[tree, 2 * n + 1], onward[tree, 2 * n + 2]
-                    for j in range(_RUN):
-                        child = right if run[f, j] > limit else left
-                        at = node[j]
-                        node[j] = child if at == here else at
-            for c in range(len(out)):
-                vote, target = votes[tree, c], out[c, first:]
+        for tree in range(len(votes)):
+            leaves = repeat(_STARTS)
+            for index in range(ends[tree], ends[tree + 1]):
+                test = tests[np.uint64(index)]
+                here = load(run, test[0] * _RUN, _VECTORS)
+                onward = if_less(repeat(test[1]), here, repeat(test[3]), leaves)
+                leaves = if_equal(leaves, repeat(test[2]), onward, leaves)
+            store(found, 0, _VECTORS, leaves)
+            for word in range(len(out)):
+                vote, target = votes[tree, word], out[word, first:]
                 for j in range(count):
-                    target[j] += vote[np.uint16(node[j] - n_nodes)]
+                    target[j] += vote[np.uint16(found[j])]

@@ -10,7 +10,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._base.jit import kernel
+from ..._base import threads
+from ..._base.jit import greater, kernel, lesser
 from ..filters import Stack
 
 REACH = 140
@@ -31,8 +32,18 @@ _SWEEPS = 4  # down and up twice, which follows a path round one bend
 
 def step_lengths(guide: Stack, sides: tuple[float, float, float]) -> Stack:
     """(5, Z, Y, X): the way from each cell to those before it, as a share of the reach."""
-    lengths = np.empty((5, *guide.shape[1:]), np.float32)
-    _measure(guide, np.array(sides, np.float32) ** 2, lengths)
+    lengths = np.ones((5, *guide.shape[1:]), np.float32)
+    ends = {0: slice(None), 1: slice(None, -1), -1: slice(1, None)}
+
+    def measure(link: int) -> None:
+        here, there = (tuple(ends[way * step] for step in _BEFORE[link]) for way in (1, -1))
+        total = lengths[link][here]
+        total[...] = np.square(sides, dtype=np.float32) @ np.square(_BEFORE[link])
+        for plane in guide:
+            total += np.square(plane[here] - plane[there])
+        np.sqrt(total, out=total)
+
+    threads.each(measure, range(len(_BEFORE)))
     return lengths
 
 
@@ -60,40 +71,24 @@ _BEFORE = ((0, 0, -1), (0, -1, -1), (0, -1, 0), (0, -1, 1), (-1, 0, 0))
 
 
 @kernel
-def _measure(guide: Stack, squares: Stack, out: Stack) -> None:
-    _, depth, height, width = guide.shape
-    out[:] = 1
-    for link, (dz, dy, dx) in enumerate(_BEFORE):
-        start, count = max(-dx, 0), width - abs(dx)
-        for z in range(-dz, depth):
-            for y in range(-dy, height):
-                total = out[link, z, y, start : start + count]
-                total[:] = squares[0] * dz * dz + squares[1] * dy * dy + squares[2] * dx * dx
-                for f in range(len(guide)):
-                    here, there = guide[f, z, y, start:], guide[f, z + dz, y + dy, start + dx :]
-                    for x in range(count):
-                        total[x] += (here[x] - there[x]) * (here[x] - there[x])
-                for x in range(count):
-                    total[x] = np.sqrt(total[x])
-
-
-@kernel
 def _sweep(distance: Stack, lengths: Stack, way: int) -> None:
     depth, height, width = distance.shape
-    for z in range(0, depth, 1) if way > 0 else range(depth - 1, -1, -1):
-        for y in range(0, height, 1) if way > 0 else range(height - 1, -1, -1):
-            row = distance[z, y]
-            for link in range(1, 5):
-                dz, dy, dx = _BEFORE[link][0] * way, _BEFORE[link][1] * way, _BEFORE[link][2] * way
-                if 0 <= z + dz < depth and 0 <= y + dy < height:
-                    start = max(-dx, 0)
-                    here, there = row[start:], distance[z + dz, y + dy, start + dx :]
-                    step = lengths[link, z, y, start:]
-                    if way < 0:  # the length is kept with the later cell of the two
-                        step = lengths[link, z + dz, y + dy, start + dx :]
-                    for x in range(width - abs(dx)):
-                        here[x] = min(here[x], there[x] + step[x])
-            step = lengths[0, z, y]
-            for i in range(1, width):
-                x = i if way > 0 else width - 1 - i
-                row[x] = min(row[x], row[x - way] + step[max(x, x - way)])
+    for index in range(depth * height):
+        line = index if way > 0 else depth * height - 1 - index
+        z, y = line // height, line % height
+        row = distance[z, y]
+        for link in range(1, 5):
+            dz, dy, dx = _BEFORE[link]
+            other_z, other_y, start = z + dz * way, y + dy * way, greater(-dx * way, 0)
+            if 0 <= other_z < depth and 0 <= other_y < height:
+                here, there = row[start:], distance[other_z, other_y, start + dx * way :]
+                # The length is kept with the later cell of the two.
+                step = lengths[link, greater(z, other_z), greater(y, other_y), greater(-dx, 0) :]
+                for x in range(width - dx * dx):
+                    here[x] = lesser(there[x] + step[x], here[x])
+        step, x = lengths[0, z, y], 0 if way > 0 else width - 1
+        nearest = row[x]
+        for _ in range(1, width):
+            x += way
+            nearest = lesser(nearest + step[np.uint64(x + (way < 0))], row[np.uint64(x)])
+            row[np.uint64(x)] = nearest

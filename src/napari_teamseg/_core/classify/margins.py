@@ -11,11 +11,12 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._base.jit import kernel
+from ..._base.jit import greater, kernel, lesser
 
 WIDEST = 8.0
 """No margin counts for more: a pixel then outweighs all its neighbours at the usual smoothness."""
 
+_RUN = 1024  # pixels at a time, which stay in the fastest cache
 _MOST_STEPS = 32  # finer steps change no label worth the larger table
 _MOST_CODES = 2**16 - 64  # which leaves room for the codes of painted pixels
 
@@ -36,7 +37,8 @@ def costs(k: int) -> NDArray[np.float32]:
 def codes(scores: NDArray[np.float32]) -> NDArray[np.uint16]:
     """The code of each pixel of (K, ...) scores, where higher is likelier."""
     out = np.empty(scores.shape[1:], np.uint16)
-    _pack(scores.reshape(len(scores), -1), _n_steps(len(scores)), out.reshape(-1))
+    work = np.empty(5 * _RUN, np.float32)
+    _pack(scores.reshape(len(scores), -1), _n_steps(len(scores)), work, out.reshape(-1))
     return out
 
 
@@ -45,22 +47,33 @@ def _n_steps(k: int) -> int:
 
 
 @kernel
-def _pack(scores: NDArray[np.float32], n_steps: int, out: NDArray[np.uint16]) -> None:
-    k, count = scores.shape
-    first, second, third = np.full((3, count), -np.inf, np.float32)
-    best, runner_up = np.zeros((2, count), np.int32)
-    for region in range(k):
-        row, number = scores[region], np.int32(region)
+def _pack(
+    scores: NDArray[np.float32], n_steps: int, work: NDArray[np.float32], out: NDArray[np.uint16]
+) -> None:
+    """Within one array at fixed places, the compiler sees that the five rows do not overlap."""
+    first, second, third, best, runner_up = 0, _RUN, 2 * _RUN, 3 * _RUN, 4 * _RUN
+    k, steps = np.float32(len(scores)), np.float32(n_steps)
+    scale, last = np.float32(n_steps * n_steps / WIDEST), np.float32(n_steps - 1)
+    for start in range(0, len(out), _RUN):
+        target = out[start : start + _RUN]
+        count = lesser(len(target), _RUN)
+        for i in range(len(work)):
+            work[i] = -np.inf if i < best else 0
+        for region in range(len(scores)):
+            row, number = scores[region, start:], np.float32(region)
+            for i in range(count):
+                score, high, low = row[i], work[first + i], work[second + i]
+                leader, follower = work[best + i], work[runner_up + i]
+                work[third + i] = greater(work[third + i], lesser(low, score))
+                follower = number if score > low else follower
+                work[runner_up + i] = leader if score > high else follower
+                work[best + i] = number if score > high else leader
+                work[second + i], work[first + i] = (
+                    greater(low, lesser(high, score)),
+                    greater(high, score),
+                )
         for i in range(count):
-            score = row[i]
-            third[i] = max(third[i], min(second[i], score))
-            runner_up[i] = number if score > second[i] else runner_up[i]
-            runner_up[i] = best[i] if score > first[i] else runner_up[i]
-            second[i] = max(second[i], min(first[i], score))
-            best[i] = number if score > first[i] else best[i]
-            first[i] = max(first[i], score)
-    scale, last = np.float32(n_steps**2 / WIDEST), np.float32(n_steps - 1)
-    for i in range(count):
-        near = np.int32(min(np.sqrt((first[i] - second[i]) * scale), last))
-        far = np.int32(min(np.sqrt((first[i] - third[i]) * scale), last))
-        out[i] = ((best[i] * k + runner_up[i]) * n_steps + near) * n_steps + far
+            near = np.floor(lesser(np.sqrt((work[first + i] - work[second + i]) * scale), last))
+            far = np.floor(lesser(np.sqrt((work[first + i] - work[third + i]) * scale), last))
+            pair = work[best + i] * k + work[runner_up + i]
+            target[i] = np.int32((pair * steps + near) * steps + far)

@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 
 from ..._base import memory, threads
 from ..._base.errors import TooLargeError
+from ..._base.lanes import LANES
 from ..._base.progress import SILENT, Progress
 from . import child, fast, plain, windows
-from .lanes import LANES
 from .passing import bytes_per_pixel
 from .plain import Labels, Weights
 

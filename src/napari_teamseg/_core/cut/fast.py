@@ -60,15 +60,13 @@ def solve(
     guide = None
     while True:
         level = levels.pop()
-        labels = np.empty(level.shape, np.uint8)
-        windows = divide(
-            level.shape, level.origin, bytes_per_pixel(k, n_links), flat=codes.shape[0] == 1
-        )
+        labels = np.zeros(level.shape, np.uint8)
+        windows = divide(level, bytes_per_pixel(k, n_links), flat=codes.shape[0] == 1)
         step = progress.span(done / work, (done + labels.size) / work)
         if not levels:
             threads.each(functools.partial(_label, level, guide, max_flow, labels), windows, step)
             return labels
-        found = _Guide(np.empty((*level.shape, k * n_links), np.uint8), labels, level.planes)
+        found = _Guide(np.zeros((*level.shape, k * n_links), np.uint8), labels, level.planes)
         threads.each(functools.partial(_prepare, level, guide, found), windows, step)
         guide, done = found, done + labels.size
 

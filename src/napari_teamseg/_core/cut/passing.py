@@ -21,8 +21,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._base.jit import kernel
-from .lanes import (
+from ..._base.jit import greater, kernel, lesser
+from ..._base.lanes import (
     LANES,
     add,
     if_equal,
@@ -78,7 +78,7 @@ class Field:
         # Twice each link's weight, since a whole share is a half; then room for one more factor.
         self._factors = _aligned_zeros(2 * n_links * LANES)
         self._factors[: n_links * LANES] = np.repeat(2 * level.weights, LANES)
-        _fill(self._blocks, rows.reshape(-1, width), level.table)
+        _fill(self._blocks, rows.reshape(-1, width), level.table, np.empty(LANES, np.uint32))
 
     def import_messages(self, messages: Bytes, lines: Longs, columns: Longs) -> None:
         """Start pixel (row, x) from a coarser level's ``messages[lines[row], columns[x // 2]]``."""
@@ -168,10 +168,11 @@ def _sides(
 
 
 @kernel
-def _fill(blocks: Shorts, rows: NDArray[np.int32], table: Shorts) -> None:
+def _fill(
+    blocks: Shorts, rows: NDArray[np.int32], table: Shorts, chosen: NDArray[np.uint32]
+) -> None:
     run, k = blocks.shape[1], table.shape[1] - 1
     pitch = (blocks.shape[2] - HEADER) // k
-    chosen = np.zeros(LANES, np.uint32)
     for line in range(len(rows) + LANES - 1):
         for step in range(run):
             for lane in range(LANES):
@@ -232,7 +233,7 @@ def _export_messages(
     run = blocks.shape[1]
     for line in range(len(lines) + LANES - 1):
         for step in range(run):
-            for lane in range(max(0, line - len(lines) + 1), min(line + 1, LANES)):
+            for lane in range(greater(0, line - len(lines) + 1), lesser(line + 1, LANES)):
                 x, target = lane * run + step, lines[line - lane]
                 if target >= 0 and start <= x < stop:
                     for slot in range(len(slots)):
@@ -321,7 +322,7 @@ def _decide(
             rival = if_less(subtract(second, least), repeat(close), rival, zero)
             store(state, at, HEADER, if_less(zero, share, rival, zero))  # no longer needed there
             row = line - PAD
-            for lane in range(max(0, row - found.shape[1] + 1), min(row + 1, LANES)):
+            for lane in range(greater(0, row - found.shape[1] + 1), lesser(row + 1, LANES)):
                 y, x = np.uint64(row - lane), np.uint64(lane * run + step)
                 found[0, y, x] = state[np.uint64(at + LABEL + lane)]
                 found[1, y, x] = state[np.uint64(at + HEADER + lane)]

@@ -10,15 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._base.jit import kernel
-from .plain import Labels, sink_side
+from .flow import Ints, sink_side
+from .plain import Labels
 from .pyramid import Level
 
-# The most nodes in one graph. PyMaxflow holds the GIL, for a few milliseconds at this size.
+# The most nodes in one graph, which then stays in the processor's cache.
 BATCH = 8192
 
-Ints = NDArray[np.int32]
 Longs = NDArray[np.int64]
-Doubles = NDArray[np.float64]
 
 
 def polish(level: Level, rows: Ints, labels: Labels, rivals: Labels) -> None:
@@ -27,52 +26,44 @@ def polish(level: Level, rows: Ints, labels: Labels, rivals: Labels) -> None:
     All three arrays are one window, whose outermost pixels are absent.
     """
     _, height, width = rows.shape
-    steps = np.array([(dz * height + dy) * width + dx for dz, dy, dx in level.offsets], np.int64)
-    steps, weights = np.concatenate((steps, -steps)), np.tile(level.weights, 2)
+    onward = np.array([(dz * height + dy) * width + dx for dz, dy, dx in level.offsets], np.int64)
+    steps = np.concatenate((onward, -onward))
+    arcs, weights = steps.reshape(2, -1).T.ravel(), np.repeat(level.weights, 2)
     rows, labels, rivals = rows.reshape(-1), labels.reshape(-1), rivals.reshape(-1)
-    node = np.zeros(rows.size, np.int32)
-    pixels = np.empty(BATCH, np.int64)
-    extra = np.empty(BATCH)
-    ends = np.empty((2, BATCH * len(level.offsets)), np.int32)
-    capacities = np.empty(ends.shape[1])
-    cursor = 0
-    while True:
-        n, cursor = _collect(rivals, steps, cursor, node, pixels)
-        if n == 0:
-            return
-        batch = pixels[:n]
-        m = _connect(
-            batch, node, rows, level.table, labels, rivals, steps, weights, extra, ends, capacities
-        )
-        higher = sink_side(extra[:n], m, [(ends[0, :m], ends[1, :m], capacities[:m])])
+    doubtful = np.flatnonzero(rivals > 0)
+    node, pixels = np.zeros(rows.size, np.int32), np.empty(BATCH, np.int64)
+    while n := _collect(doubtful, rivals, steps, node, pixels):
+        batch, excess = pixels[:n], np.zeros(n + 1, np.int32)
+        heads, room = np.zeros((2, n + 1, len(arcs)), np.int32)
+        _connect(batch, node, rows, level.table, labels, rivals, arcs, weights, excess, heads, room)
+        higher = sink_side(excess, heads, room)[1:]
         own, rival = labels[batch], rivals[batch]
         labels[batch] = np.where(higher == (rival > own), rival, own)
         rivals[batch] = node[batch] = 0
 
 
 @kernel
-def _collect(
-    rivals: Labels, steps: Longs, cursor: int, node: Ints, pixels: Longs
-) -> tuple[int, int]:
+def _collect(doubtful: Longs, rivals: Labels, steps: Longs, node: Ints, pixels: Longs) -> int:
     """Number the next doubtful pixels from 1, keeping connected groups whole if they fit."""
     n = 0
-    while cursor < len(rivals) and n < len(pixels) // 2:
-        if rivals[cursor] == 0 or node[cursor] != 0:
-            cursor += 1
+    for index in range(len(doubtful)):
+        start = np.uint64(doubtful[index])
+        if n >= len(pixels) // 2:
+            break
+        if rivals[start] == 0 or node[start] != 0:
             continue
-        done = n
-        pixels[n] = cursor
+        done, pixels[n], node[start] = n, start, n + 1
         n += 1
-        node[cursor] = n
         while done < n:
             for side in range(len(steps)):
-                there = pixels[done] + steps[side]
-                if rivals[there] != 0 and node[there] == 0 and n < len(pixels):
+                there = np.uint64(pixels[done] + steps[side])
+                if n < len(pixels):  # written in any case, since a branch would be unpredictable
+                    new = (rivals[there] != 0) & (node[there] == 0)
                     pixels[n] = there
-                    n += 1
-                    node[there] = n
+                    n += new
+                    node[there] += n * new
             done += 1
-    return n, cursor
+    return n
 
 
 @kernel
@@ -83,42 +74,35 @@ def _connect(
     table: NDArray[np.int16],
     labels: Labels,
     rivals: Labels,
-    steps: Longs,
+    arcs: Longs,
     weights: Longs,
-    extra: Doubles,
-    ends: Ints,
-    capacities: Doubles,
-) -> int:
-    """Write what the higher of its two labels costs each pixel, and the edges; return how many."""
-    m = 0
+    excess: Ints,
+    heads: Ints,
+    room: Ints,
+) -> None:
+    """Write what the higher of its two labels costs each pixel, and its arcs, all doubled."""
     for index in range(len(pixels)):
-        here = pixels[index]
-        low, high = min(labels[here], rivals[here]), max(labels[here], rivals[here])
-        cost = np.float64(table[rows[here], high - 1] - table[rows[here], low - 1])
-        for side in range(len(steps)):
-            there = here + steps[side]
-            if labels[there] == 0:
-                continue
-            other_low = other_high = labels[there]
-            if node[there] != 0:
-                other_low = min(labels[there], rivals[there])
-                other_high = max(labels[there], rivals[there])
-            # The border between the two, for the choices low-low, low-high, high-low, high-high.
-            a, b = np.int64(low != other_low), np.int64(low != other_high)
-            c, d = np.int64(high != other_low), np.int64(high != other_high)
-            if a + d > b + c:
-                # No cut can express this pair. Overcharging one mixed choice mends it, and is
-                # safe as long as that is not the present one.
-                if labels[here] == low and labels[there] == other_high:
-                    c += 1
-                elif labels[here] == high and labels[there] == other_low:
-                    b += 1
+        here = np.uint64(pixels[index])
+        own, rival, row = labels[here], rivals[here], np.uint32(rows[here])
+        turn = 1 if rival > own else -1
+        # What changing to the rival costs, were no neighbour to change.
+        cost = 2 * (table[row, rival - 1] - table[row, own - 1])
+        for arc in range(len(arcs)):
+            there = np.uint64(pixels[index] + arcs[arc])
+            theirs, other = labels[there], node[there]
+            their_rival = rivals[there] if other else theirs
+            # The border between the two, as neither, the other, this one or both change.
+            a, b = np.int64(own != theirs), np.int64(own != their_rival)
+            c, d = np.int64(rival != theirs), np.int64(rival != their_rival)
+            # A cut can express only pairs that are drawn to the same end, higher or lower.
+            alike = turn if their_rival > theirs else -turn
+            bond = (b + c - a - d) * alike
+            if bond < 0:  # overcharging a choice that is not the present one mends it safely
+                if alike < 0:
+                    d += 1
                 else:
                     b = c = np.int64(1)
-            cost += weights[side] * (c + d - a - b) / 2
-            if b + c > a + d and side < len(steps) // 2:
-                ends[0, m], ends[1, m] = index, node[there] - 1
-                capacities[m] = weights[side] * (b + c - a - d) / 2
-                m += 1
-        extra[index] = cost
-    return m
+                bond = (b + c - a - d) * alike
+            cost += weights[arc] * (c + d - a - b)
+            heads[index + 1, arc], room[index + 1, arc] = other, weights[arc] * bond
+        excess[index + 1] = cost * turn

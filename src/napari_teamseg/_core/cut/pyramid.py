@@ -13,8 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._base import threads
+from ..._base.area import Area
 from ..._base.boxes import Shape
-from ..._base.jit import kernel
+from ..._base.jit import kernel, lesser
 from ..._base.progress import Progress
 from .plain import Box, Offset, Weights, links
 
@@ -50,11 +51,15 @@ class Level:
     offsets: tuple[Offset, ...]
     weights: NDArray[np.int64]
     """One for each offset; they add up to half of UNITS."""
+    area: Area
+    """Holds all pixels that are present."""
     codes: NDArray[Any] | None = None
     """None where each cell has its own row."""
     valid: NDArray[np.bool_] | None = None
     planes: int = 1
     """How many planes of the next finer level make one plane of this."""
+    cell: int = 1
+    """The side of a cell, in pixels."""
 
     def rows(self, box: Box, shape: Shape, corner: Shape = (0, 0, 0)) -> NDArray[np.int32]:
         """An array of absent pixels, in which those of ``box`` are placed at ``corner``."""
@@ -90,8 +95,13 @@ def build(
     floats = np.zeros((len(costs) + 1, costs.shape[1] + 1), np.float32)
     floats[1:, :-1], floats[1:, -1] = costs, WHOLE
     table = _blank_table(floats)
-    _rescale(floats, 1 / unit, table)
-    levels = [Level(shape, origin, table, offsets, whole, codes, valid)]
+    bounded = np.minimum(
+        (floats - floats[:, :-1].min(axis=1)[:, None]) * np.float64(1 / unit), CEILING
+    )
+    floats[:, :-1], table[: len(floats)] = bounded[:, :-1], bounded + 0.5
+    table[: len(floats), -1] = floats[:, -1]
+    area = Area.whole(shape) if valid is None else Area.of(valid)
+    levels = [Level(shape, origin, table, offsets, whole, area, codes, valid)]
 
     cell, largest_cell = 1, max(USUAL_CELL, CELL_PER_WEIGHT * max(weights))
     while cell < largest_cell and max(shape) > SMALLEST_SIDE:
@@ -106,8 +116,8 @@ def build(
             break
         step = progress.span(1 - 1 / cell**2, 1 - 1 / (2 * cell) ** 2)
         floats, table = _coarsen(levels[-1], floats, shape, planes, finer_unit / unit, step)
-        levels.append(Level(shape, origin, table, offsets, whole, planes=planes))
         cell *= 2
+        levels.append(Level(shape, origin, table, offsets, whole, area, planes=planes, cell=cell))
     return levels
 
 
@@ -139,52 +149,56 @@ def _coarsen(
     lines = max(1, SLAB // (4 * planes * width))
     thickness = max(1, lines // height)
 
-    def add_up(corner: tuple[int, int]) -> None:
-        z, y = corner
-        nz, ny = min(thickness, depth - z), min(lines, height - y)
-        box = (
-            slice(planes * z, min(planes * (z + nz), finer.shape[0])),
-            slice(2 * y, min(2 * (y + ny), finer.shape[1])),
-            slice(0, finer.shape[2]),
-        )
-        first = 1 + (z * height + y) * width
-        cells = slice(first, first + nz * ny * width)
-        _sum_cells(finer.rows(box, (planes * nz, 2 * ny, 2 * width)), fine, planes, floats[cells])
-        _rescale(floats[cells], scale, table[cells])
+    sums, rounded = floats[1:].reshape(*shape, -1), table[1 : len(floats)].reshape(*shape, -1)
 
-    corners = [(z, y) for z in range(0, depth, thickness) for y in range(0, height, lines)]
-    threads.each(add_up, corners, progress)
+    def add_up(box: Box) -> None:
+        sides = zip(box, (planes, 2, 2), finer.shape, strict=True)
+        below = tuple(slice(f * s.start, min(f * s.stop, n)) for s, f, n in sides)
+        nz, ny, nx = (side.stop - side.start for side in box)
+        rows = finer.rows(below, (planes * nz, 2 * ny, 2 * nx))
+        _sum_cells(rows, fine, planes, scale, tuple(side.start for side in box), sums, rounded)
+
+    slabs = (
+        (slice(z, min(z + thickness, depth)), slice(y, min(y + lines, height)), slice(0, width))
+        for z in range(0, depth, thickness)
+        for y in range(0, height, lines)
+    )
+    threads.each(add_up, finer.area.among(slabs, 2 * finer.cell), progress)
     return floats, table
 
 
 @kernel
-def _sum_cells(rows: NDArray[np.int32], fine: Floats, planes: int, sums: Floats) -> None:
-    """Add up costs. A cell's share is that of its emptiest side, so that gaps stay gaps."""
-    height, width, k = rows.shape[1] // 2, rows.shape[2] // 2, fine.shape[1] - 1
-    for z in range(rows.shape[0]):
-        for y in range(height):
-            for x in range(width):
-                cell = np.uint64((z // planes * height + y) * width + x)
-                a, b = np.uint32(rows[z, 2 * y, 2 * x]), np.uint32(rows[z, 2 * y, 2 * x + 1])
-                c = np.uint32(rows[z, 2 * y + 1, 2 * x])
-                d = np.uint32(rows[z, 2 * y + 1, 2 * x + 1])
+def _sum_cells(
+    rows: NDArray[np.int32],
+    fine: Floats,
+    planes: int,
+    scale: float,
+    corner: tuple[int, ...],
+    sums: Floats,
+    rounded: NDArray[np.int16],
+) -> None:
+    """Add up costs, and count them from each cell's cheapest, in the level's units.
+
+    A cell's share is that of its emptiest side, so that gaps stay gaps.
+    """
+    k = np.uint8(fine.shape[1] - 1)
+    for z in range(len(rows)):
+        for y in range(rows.shape[1] // 2):
+            upper, lower = rows[z, 2 * y], rows[z, 2 * y + 1]
+            place = corner[0] + z // planes, corner[1] + y
+            line, whole = sums[place][corner[2] :], rounded[place][corner[2] :]
+            for x in range(rows.shape[2] // 2):
+                a, b = np.uint32(upper[2 * x]), np.uint32(upper[2 * x + 1])
+                c, d = np.uint32(lower[2 * x]), np.uint32(lower[2 * x + 1])
+                least = np.float32(np.inf)
                 for i in range(k):
-                    sums[cell, i] += (fine[a, i] + fine[b, i]) + (fine[c, i] + fine[d, i])
+                    line[x, i] += (fine[a, i] + fine[b, i]) + (fine[c, i] + fine[d, i])
+                    least = lesser(line[x, i], least)
                 # Each side has one end on either diagonal.
-                side = min(fine[a, k], fine[d, k]) + min(fine[b, k], fine[c, k])
-                sums[cell, k] += side / (2 * planes)
-
-
-@kernel
-def _rescale(floats: Floats, scale: float, table: NDArray[np.int16]) -> None:
-    """Count costs from each row's cheapest, in the level's units; ``table`` gets them rounded."""
-    k = floats.shape[1] - 1
-    for row in range(len(floats)):
-        least = floats[row, 0]
-        for label in range(k):
-            least = min(least, floats[row, label])
-        for label in range(k):
-            cost = min((floats[row, label] - least) * scale, CEILING)
-            floats[row, label] = cost
-            table[row, label] = cost + 0.5
-        table[row, k] = floats[row, k]
+                side = lesser(fine[a, k], fine[d, k]) + lesser(fine[b, k], fine[c, k])
+                line[x, k] += side / (2 * planes)
+                if z % planes == planes - 1:
+                    for i in range(k):
+                        cost = lesser((line[x, i] - least) * scale, CEILING)
+                        line[x, i], whole[x, i] = cost, cost + 0.5
+                    whole[x, k] = line[x, k]

@@ -6,9 +6,9 @@ import itertools
 import math
 from dataclasses import dataclass
 
-from ..._base.boxes import Shape
-from .lanes import LANES
-from .plain import Box
+from ..._base.boxes import Box, Shape, extent
+from ..._base.lanes import LANES
+from .pyramid import Level
 
 # Sweeps are three times slower from main memory than from cache. A volume's window is larger,
 # because otherwise most of it would be overlap.
@@ -45,7 +45,7 @@ class Window:
         return tuple(s.start - c for s, c in zip(self.box, self.corner, strict=True))
 
     @property
-    def inner(self) -> Box:
+    def inner(self) -> tuple[slice, ...]:
         """The core's place in the frame."""
         pairs = zip(self.core, self.origin, strict=True)
         return tuple(slice(s.start - o, s.stop - o) for s, o in pairs)
@@ -60,26 +60,28 @@ def largest(bytes_per_pixel: int, flat: bool) -> Shape:
     return side, side, VOLUME_WIDTH - 2 * LEFT
 
 
-def divide(shape: Shape, origin: Shape, bytes_per_pixel: int, flat: bool) -> list[Window]:
-    """Windows whose cores cover the grid once.
+def divide(level: Level, bytes_per_pixel: int, flat: bool) -> list[Window]:
+    """Windows whose cores cover what is present of a grid once.
 
-    They lie on a lattice fixed to the whole image, in which this grid begins at ``origin``, so a
-    tile breaks near-ties as the whole image does. The number of threads plays no part.
+    They lie on a lattice fixed to the whole image, so a tile breaks near-ties as the whole image
+    does. The number of threads plays no part.
     """
     overlap = FLAT_OVERLAP if flat else VOLUME_OVERLAP
-    axes = zip(shape, origin, largest(bytes_per_pixel, flat), strict=True)
+    axes = zip(level.shape, level.origin, largest(bytes_per_pixel, flat), strict=True)
     planes, lines, columns = (_split(*axis, overlap) for axis in axes)
     corner = (0 if flat else 1, 1, LEFT)
     windows = []
     for spans in itertools.product(planes, lines, columns):
-        core, box = zip(*spans, strict=True)
-        nz, ny, nx = (s.stop - s.start for s in box)
+        core, box = (level.area.cropped(each, level.cell) for each in zip(*spans, strict=True))
+        if core is None or box is None:
+            continue
+        nz, ny, nx = extent(box)
         wide = -(-(nx + LEFT + 1) // (2 * LANES)) * 2 * LANES
         rim = tuple(
-            (axis, corner[axis] + place)
-            for axis, s in enumerate(box)
-            for place, inside in ((0, s.start > 0), (s.stop - s.start - 1, s.stop < shape[axis]))
-            if inside
+            (axis, corner[axis] + place - side.start)
+            for axis, (side, (_, uncropped)) in enumerate(zip(box, spans, strict=True))
+            for place in (uncropped.start, uncropped.stop - 1)
+            if side.start <= place < side.stop and 0 < place < level.shape[axis] - 1
         )
         windows.append(Window(core, box, (nz + 2 * corner[0], ny + 2, wide), corner, rim))
     return windows

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._base.boxes import Shape, Steps
-from ..._base.jit import kernel
+from ..._base.jit import kernel, lesser
 from ..._base.progress import SILENT, Progress
 from ..._image.patch import Patch
 from .. import cut, filters
@@ -189,7 +189,7 @@ def _pool(
                 (z // cell[0] * rows + y // cell[1]) * columns,
             )
             for column in range(columns):
-                for x in range(column * cell[2], min((column + 1) * cell[2], width)):
+                for x in range(column * cell[2], lesser((column + 1) * cell[2], width)):
                     if valid[z, y, x]:
                         line[column], code = True, codes[z, y, x]
                         for k in range(table.shape[1]):
@@ -211,6 +211,6 @@ def _tally(
             line, weight = labels[z // cell[0], y // cell[1]], weights[z // cell[0], y // cell[1]]
             for column in range(len(line)):
                 counts = out[line[column]]
-                for x in range(column * cell[2], min((column + 1) * cell[2], width)):
+                for x in range(column * cell[2], lesser((column + 1) * cell[2], width)):
                     if valid[z, y, x]:
                         counts[codes[z, y, x]] += weight[column]

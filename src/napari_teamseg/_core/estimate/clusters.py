@@ -34,7 +34,8 @@ def k_means(
         centres[:, index] = points[drawn]
         squares = np.maximum(norms + norms[drawn, None] - 2 * points[drawn] @ points.T, 0)
         nearest = np.minimum(nearest, squares) if index else squares
-    left = np.array([_lloyd(points, weights, run) for run in centres])
+    sums = np.zeros((k, points.shape[1] + 1))
+    left = np.array([_lloyd(points, weights, sums, run) for run in centres])
     best = int(left.argmin())
     return centres[best] + mean, float(left[best] / max(weights @ norms, 1e-300))
 
@@ -59,28 +60,33 @@ def cheapest_pair(costs: Floats) -> tuple[int, int]:
 
 
 @kernel
-def _lloyd(points: Floats, weights: Floats, centres: Floats) -> float:
-    """Move the centres until they settle, and return the weighted squared error."""
+def _lloyd(points: Floats, weights: Floats, sums: Floats, centres: Floats) -> float:
+    """Move the centres until they settle, and return the weighted squared error.
+
+    ``sums`` are zeros, for each centre's weighted points and at last their weight.
+    """
     k, width = centres.shape
     error = np.inf
     for _ in range(MOST_STEPS):
-        sums, mass = np.zeros((k, width)), np.zeros(k)
         before, error = error, 0.0
         for i in range(len(points)):
             best, least = 0, np.inf
             for j in range(k):
                 square = 0.0
                 for f in range(width):
-                    square += (points[i, f] - centres[j, f]) ** 2
+                    gap = points[i, f] - centres[j, f]
+                    square += gap * gap
                 if square < least:
                     best, least = j, square
             error += weights[i] * least
-            mass[best] += weights[i]
+            sums[best, width] += weights[i]
             for f in range(width):
                 sums[best, f] += weights[i] * points[i, f]
         for j in range(k):
-            for f in range(width if mass[j] > 0 else 0):
-                centres[j, f] = sums[j, f] / mass[j]
+            for f in range(width + 1):
+                if f < width and sums[j, width] > 0:
+                    centres[j, f] = sums[j, f] / sums[j, width]
+                sums[j, f] = 0
         if error >= (1 - SETTLED) * before:
             break
     return error

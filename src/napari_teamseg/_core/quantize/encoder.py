@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..._base import threads
+from ..._base.area import Area
 from ..._base.boxes import Box, extent, grown, split, whole
 from ..._base.progress import SILENT, Progress
 from ..._image.patch import Patch
@@ -22,6 +25,8 @@ PIECE = 2**17
 UNFAMILIAR_SPREADS = 3.0
 """A colour is unfamiliar this many times farther from its code's colour than the model's were."""
 
+_PIECE_STEP = (1, 16, 512)  # pieces are narrow enough to leave out most of what is not needed
+_WORTH_REMEMBERING = 2**16  # pixels, below which a table of all colours costs more than it saves
 _TEXTURE_SIDE = 320  # wide enough that the halos of such boxes cost little
 _BRIGHTNESS_LIMITS = (
     -0.25,
@@ -72,7 +77,7 @@ class Encoder:
             found = upsampled(textures.codes(self.texture_features(patch, box)), box)
             codes[box] = self.paired(codes[box], found)
 
-        threads.each(work, texture_boxes(patch), progress.span(0.4, 1))
+        threads.each(work, patch.area.among(texture_boxes(patch)), progress.span(0.4, 1))
         return codes
 
     def paired(
@@ -81,15 +86,37 @@ class Encoder:
         """One code for a colour code and a texture code."""
         return colors * np.uint16(self.n_textures) + textures
 
-    def color_codes(self, patch: Patch, progress: Progress = SILENT) -> NDArray[np.uint16]:
-        codes = np.empty(patch.shape, np.uint16)
+    def color_codes(
+        self, patch: Patch, progress: Progress = SILENT, area: Area | None = None
+    ) -> NDArray[np.uint16]:
+        """They may be 0 outside an area, which by default is the patch's own."""
+        codes = np.zeros(patch.shape, np.uint16)
+        known = self._known_codes(patch)
 
         def work(box: Box) -> None:
-            codes[box] = self.colors.codes(self.scaled(patch, box))
+            if known is None:
+                codes[box] = self.colors.codes(self.scaled(patch, box))
+                return
+            pixels = patch.values[box].reshape(-1, self.n_channels)
+            keys = _as_numbers(pixels)
+            found = known.take(keys)
+            if len(new := np.flatnonzero(found == 0)):
+                points = self.scaling.apply(pixels.take(new, axis=0))
+                found[new] = known[keys[new]] = self.colors.codes(points) + 1
+            codes[box] = found.reshape(extent(box)) - 1
 
-        pixels = 3 * PIECE // max(self.n_channels, 3)
-        threads.each(work, split(whole(patch.shape), pixels), progress)
+        pieces = split(whole(patch.shape), 3 * PIECE // max(self.n_channels, 3), _PIECE_STEP)
+        threads.each(work, (patch.area if area is None else area).among(pieces), progress)
         return codes
+
+    def _known_codes(self, patch: Patch) -> NDArray[np.uint16] | None:
+        """An image has far fewer colours than pixels, so each need go down the tree only once."""
+        n_bytes = patch.values.itemsize * self.n_channels
+        by_place = patch.shading is not None and self.even_illumination
+        if by_place or n_bytes > 3 or patch.n_pixels < _WORTH_REMEMBERING:
+            return None
+        rules = *astuple(self.scaling), self.colors.planes, self.colors.children
+        return _table(256**n_bytes, patch.values.dtype.str, *(each.tobytes() for each in rules))
 
     def texture_features(self, patch: Patch, box: Box) -> NDArray[np.float32]:
         """The texture of each 2 x 2 pixels of a box that starts at even positions."""
@@ -109,13 +136,31 @@ class Encoder:
         if not len(places):
             return 0.0
         points = self.scaling.apply(patch.at(places, self.even_illumination))
-        known = self.colors.centres[self.seen]
+        known, limit = self.colors.centres[self.seen], (UNFAMILIAR_SPREADS * self.spread) ** 2
+        # Nearly all are close to their own code's colour, and need no search among the others.
+        own = self.colors.codes(points)
+        close = self.seen[own] & (((points - self.colors.centres[own].T) ** 2).sum(axis=0) <= limit)
+        points = points[:, ~close]
         squares = (known**2).sum(axis=1) - 2 * points.T @ known.T
         nearest = squares.min(axis=1) + (points**2).sum(axis=0)
-        return float(np.mean(nearest > (UNFAMILIAR_SPREADS * self.spread) ** 2))
+        return np.count_nonzero(nearest > limit) / len(places)
 
     def scaled(self, patch: Patch, box: Box) -> NDArray[np.float32]:
         return self.scaling.apply(patch.within(box, self.even_illumination))
+
+
+@lru_cache(maxsize=1)
+def _table(size: int, *coding: object) -> NDArray[np.uint16]:
+    """For each colour, 1 more than its code, or 0 until it is met. It serves tile after tile."""
+    return np.zeros(size, np.uint16)
+
+
+def _as_numbers(pixels: NDArray[Any]) -> NDArray[np.intp]:
+    """One number for each of (N, C) pixels of up to four bytes."""
+    n_bytes = pixels.itemsize * pixels.shape[1]
+    padded = np.concatenate([pixels.reshape(-1).view(np.uint8), np.zeros(4, np.uint8)])
+    words = np.ndarray(len(pixels), "<u4", padded, strides=n_bytes)
+    return np.asarray(np.bitwise_and(words, 256**n_bytes - 1, dtype=np.intp))
 
 
 def texture_boxes(patch: Patch) -> Iterator[Box]:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._base.errors import InputError
-from ..._base.jit import kernel
+from ..._base.jit import greater, kernel, lesser
 
 TAIL = 0.001
 """Share of the pixels at each end that sets no range: hot and dead pixels are rarer."""
@@ -60,10 +60,10 @@ class Scaling:
 
     def apply(self, values: NDArray[Any]) -> NDArray[np.float32]:
         """Scale (..., C) values; the result has the channels first. NaN becomes the floor."""
-        flat = np.ascontiguousarray(values).reshape(-1, values.shape[-1]).view()
-        flat.flags.writeable = False  # one compiled form serves writable and read-only input
-        scaled = np.empty(flat.shape[::-1], np.float32)
-        _scale(flat, self.low, self.step, self.floor, self.ceiling, self.gain, scaled)
+        flat = np.array(np.moveaxis(values, -1, 0), order="C").reshape(values.shape[-1], -1)
+        scaled = np.empty(flat.shape, np.float32)
+        rules = np.array([self.low, 1 / self.step, self.floor, self.ceiling, self.gain])
+        _scale(flat, rules, scaled)
         return scaled.reshape(values.shape[-1], *values.shape[:-1])
 
     def undo(self, scaled: NDArray[np.floating[Any]]) -> NDArray[np.float64]:
@@ -99,18 +99,10 @@ def _steps(channel: NDArray[Any]) -> tuple[float, float, float]:
 
 
 @kernel
-def _scale(
-    values: NDArray[Any],
-    low: NDArray[np.float64],
-    step: NDArray[np.float64],
-    floor: NDArray[np.float64],
-    ceiling: NDArray[np.float64],
-    gain: NDArray[np.float64],
-    out: NDArray[np.float32],
-) -> None:
-    for c in range(values.shape[1]):
-        start, per_step, least, most, factor = low[c], 1 / step[c], floor[c], ceiling[c], gain[c]
-        for i in range(values.shape[0]):
-            steps = np.rint((values[i, c] - start) * per_step)
-            steps = steps if steps > least else least
-            out[c, i] = (steps if steps < most else most) * factor
+def _scale(values: NDArray[Any], rules: NDArray[np.float64], out: NDArray[np.float32]) -> None:
+    for c in range(len(values)):
+        start, per_step, least, most = rules[0, c], rules[1, c], rules[2, c], rules[3, c]
+        factor = rules[4, c]
+        for i in range(values.shape[1]):
+            steps = np.rint((values[c, i] - start) * per_step)
+            out[c, i] = lesser(greater(steps, least), most) * factor

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._base.jit import kernel
+from ..._base.jit import kernel, lesser
 
 LLOYD_STEPS = 4
 """2-means steps for each split; started on the widest direction, more change little."""
@@ -55,7 +55,8 @@ class Tree:
         flat = np.ascontiguousarray(points).reshape(len(points), -1)
         codes = np.zeros(flat.shape[1], np.uint16)
         if len(self.planes):
-            _descend(flat, self.planes, self.children, codes)
+            node, waiting = np.empty((2, RUN), np.int64)
+            _descend(flat, self.planes, self.children, node, waiting, codes)
         return codes.reshape(points.shape[1:])
 
 
@@ -64,19 +65,19 @@ def _descend(
     points: NDArray[np.float32],
     planes: NDArray[np.float32],
     children: NDArray[np.int32],
+    node: NDArray[np.int64],
+    waiting: NDArray[np.int64],
     out: NDArray[np.uint16],
 ) -> None:
     n_features, n_points = points.shape
-    node = np.empty(RUN, np.int32)
-    waiting = np.empty(RUN, np.uint64)
     for start in range(0, n_points, RUN):
-        left = min(RUN, n_points - start)
+        left = lesser(RUN, n_points - start)
         for j in range(left):
             node[j], waiting[j] = 0, start + j
         while left:
             kept = 0
             for j in range(left):
-                i, at = waiting[j], np.uint64(node[j])
+                i, at = np.uint64(waiting[j]), np.uint64(node[j])
                 height = np.float32(0)
                 for f in range(n_features):
                     height += planes[at, f] * points[f, i]
@@ -87,7 +88,6 @@ def _descend(
             left = kept
 
 
-@kernel
 def _grow(
     points: NDArray[np.float32], n_cells: int
 ) -> tuple[NDArray[np.float32], NDArray[np.int32], NDArray[np.float32]]:
@@ -103,14 +103,12 @@ def _grow(
     error[0] = _centre(points, centres[0])
     made = 1
     while made < n_cells:
-        cell = 0
-        for other in range(made):
-            if error[other] > error[cell]:
-                cell = other
+        cell = int(error.argmax())
         if error[cell] == 0:
             break
         node = made - 1
-        middle = start[cell] + _split(points[start[cell] : stop[cell]], centres[cell], planes[node])
+        own, (normal, pulled) = points[start[cell] : stop[cell]], np.zeros((2, n_features))
+        middle = start[cell] + _split(own, centres[cell], normal, pulled, planes[node])
         if middle == start[cell] or middle == stop[cell]:
             error[cell] = 0
             continue
@@ -137,21 +135,23 @@ def _centre(points: NDArray[np.float32], centre: NDArray[np.float32]) -> float:
             square += offset * offset
         centre[f] = points[0, f] + total / len(points)
         error += square - total * total / len(points)
-    return max(error, 0.0)
+    return error if error > 0 else 0.0
 
 
 @kernel
 def _split(
-    points: NDArray[np.float32], centre: NDArray[np.float32], plane: NDArray[np.float32]
+    points: NDArray[np.float32],
+    centre: NDArray[np.float32],
+    normal: NDArray[np.float64],
+    pulled: NDArray[np.float64],
+    plane: NDArray[np.float32],
 ) -> int:
     """Write the 2-means plane, move the points below it to the front, and count them."""
-    n_points, n_features = points.shape
-    normal, pulled = np.zeros(n_features), np.zeros(n_features)
+    n_points, n_features = len(points), np.uint8(points.shape[1])
     for f in range(n_features):
         normal[f] = 1 + f / 7  # any direction that no symmetry of the data is orthogonal to
     offset = 0.0  # of the plane, from the centre
     for step in range(POWER_STEPS + LLOYD_STEPS):
-        pulled[:] = 0
         above = 0
         for i in range(n_points):
             height = 0.0
@@ -163,12 +163,12 @@ def _split(
                 pulled[f] += pull * (points[i, f] - centre[f])
         length = 0.0
         for f in range(n_features):
-            length += pulled[f] ** 2
-        length **= 0.5
+            length += pulled[f] * pulled[f]
+        length = np.sqrt(length)
         if length == 0 or above == 0 or above == n_points:
             break
         for f in range(n_features):
-            normal[f] = pulled[f] / length
+            normal[f], pulled[f] = pulled[f] / length, 0
         if step >= POWER_STEPS:  # halfway between the two means
             offset = length * (1 / above - 1 / (n_points - above)) / 2
     for f in range(n_features):

@@ -40,6 +40,7 @@ from .tiff_colors import with_colours
 from .tiff_dialects import described
 from .tiff_gaps import with_gaps
 from .tiff_images import check_is_tiff, doubts, specimens
+from .tiff_tiles import is_one_tiled_page, tile_reader
 
 # Up to this size, decoding a whole level once is quicker than fetching its tiles one by one.
 LARGEST_WHOLE_BYTES = 2**26
@@ -206,6 +207,8 @@ def _reader(image: Any, level: int) -> Reader:
             np.memmap(path, stored, "r", series.dataoffset, series.shape)[box]
         )
 
+    if is_one_tiled_page(series):
+        return tile_reader(series)
     # With more than one worker, tifffile decodes outside the single thread that Zarr runs on.
     array = zarr.open_array(image.aszarr(level=level, maxworkers=2), mode="r")
     return lambda box: np.asarray(array[box])

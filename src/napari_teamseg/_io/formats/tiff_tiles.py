@@ -1,0 +1,53 @@
+"""Read a box of one tiled TIFF page. Through Zarr, fetching a tile costs more than decoding it."""
+
+from __future__ import annotations
+
+from itertools import product
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._base import threads
+from ..contents import Box, Reader
+
+
+def is_one_tiled_page(series: Any) -> bool:
+    """As the levels of a slide are."""
+    page = series.keyframe
+    plain = series.axes in ("YX", "YXS") and series.shape == page.shape and series.transform is None
+    return bool(plain and len(series) == 1 and page.is_tiled and page.tiledepth == 1)
+
+
+def tile_reader(series: Any) -> Reader:
+    page, layout = series[0], series.keyframe
+    file, height, width = page.parent.filehandle, layout.tilelength, layout.tilewidth
+    file.set_lock(True)
+    across = -(-layout.imagewidth // width)
+    tables = {"jpegtables": page.jpegtables, "jpegheader": layout.jpegheader}
+
+    def read(box: Box) -> NDArray[Any]:
+        (top, bottom, _), (left, right, _) = map(slice.indices, box[:2], series.shape)
+        out = np.empty((bottom - top, right - left, layout.samplesperpixel), series.dtype)
+        rows, columns = (
+            range(top // height, -(-bottom // height)),
+            range(left // width, -(-right // width)),
+        )
+        numbers = [row * across + column for row, column in product(rows, columns)]
+        offsets, sizes = (
+            [each[n] for n in numbers] for each in (page.dataoffsets, page.databytecounts)
+        )
+
+        def place(segment: tuple[bytes | None, int]) -> None:
+            tile, (*_, y, x, _), _ = layout.decode(*segment, **tables)
+            target = out[max(y - top, 0) : y + height - top, max(x - left, 0) : x + width - left]
+            if tile is None:
+                target[...] = layout.nodata
+            else:
+                inside = tile[0, max(top - y, 0) :, max(left - x, 0) :]
+                target[...] = inside[: target.shape[0], : target.shape[1]]
+
+        threads.each(place, file.read_segments(offsets, sizes, numbers))
+        return out[..., box[2] if len(box) > 2 else 0]
+
+    return read

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from itertools import starmap
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,6 +31,15 @@ Codes = NDArray[np.uint16]
 
 _STROKE = 41  # pixels: the side of the square whose doubt a stroke in its middle would settle
 _CLEAR_LEAD = 3 * doubt.CLOSE_CALL  # beyond it, no other correction is worth trying
+
+
+class _Unsureness(NamedTuple):
+    """Of one patch's counted pixels: in all, and at the place where a stroke would help most."""
+
+    total: float
+    n_pixels: int
+    most: float
+    place: tuple[int, int, int, int]
 
 
 def sampled_codes(
@@ -74,20 +84,16 @@ def doubt_of(
     if counted.sum() < 2 or not len(frames):
         return None
 
-    unsure, n_pixels, most, place = 0.0, 0, 0.0, None
-    for index, (plain, codes) in enumerate(sample):
-        patch = source.hinted(plain)
-        known = np.ascontiguousarray(
-            read_box(labels, source.label_axes, patch.frame, patch.box)[..., 0]
-        )
-        step = progress.span(0, 0.3).part(index, len(sample))
-        inside = np.append(False, counted)[known]
-        lack = (1 - label.confidence(fit, codes, known, patch, step)) * inside
-        unsure, n_pixels = unsure + float(lack.sum()), n_pixels + int(inside.sum())
-        around = ndimage.uniform_filter(lack, (1, _STROKE, _STROKE), mode="constant") * (lack > 0)
-        if around.max() > most:
-            z, y, x = np.add(np.unravel_index(around.argmax(), around.shape), patch.origin).tolist()
-            most, place = float(around.max()), (patch.frame, z, y, x)
+    def read(patch: Patch, codes: Codes) -> tuple[Patch, Codes, NDArray[np.uint8]]:
+        known = read_box(labels, source.label_axes, patch.frame, patch.box)[..., 0]
+        return source.hinted(patch), codes, np.ascontiguousarray(known)
+
+    judged = threads.each(
+        lambda job: _unsureness(fit, counted, *job), starmap(read, sample), progress.span(0, 0.3)
+    )
+    unsure, n_pixels = sum(each.total for each in judged), sum(each.n_pixels for each in judged)
+    worst = max(judged, key=lambda each: each.most)
+    place = worst.place if worst.most > 0 else None
 
     taught = fit.classifier is not None
     painted = taught and (own or has_strokes(source, progress.span(0.3, 0.3)))
@@ -104,6 +110,18 @@ def doubt_of(
         painted=painted,
     )
     return doubt.estimate(signs, place)
+
+
+def _unsureness(
+    fit: Fit, counted: NDArray[np.bool_], patch: Patch, codes: Codes, known: NDArray[np.uint8]
+) -> _Unsureness:
+    inside = np.append(False, counted)[known]
+    lack = (1 - label.confidence(fit, codes, known, patch, threads.stop_check())) * inside
+    around = ndimage.uniform_filter(lack, (1, _STROKE, _STROKE), mode="constant") * (lack > 0)
+    z, y, x = np.add(np.unravel_index(around.argmax(), around.shape), patch.origin).tolist()
+    return _Unsureness(
+        float(lack.sum()), int(inside.sum()), float(around.max()), (patch.frame, z, y, x)
+    )
 
 
 def _swing(

@@ -70,7 +70,7 @@ def weighed(stack: NDArray[Any], weights: Stack) -> Stack:
 
 
 def enlarged(stack: NDArray[Any], factors: Shape, box: Box) -> Stack:
-    """A stack in a box of a grid ``factors`` times as fine, which must be powers of two."""
+    """A stack in a box of a grid ``factors`` times as fine, a power of two; Y and X alike."""
     out = np.zeros((len(stack), *extent(box)), np.float32)
     coarse, fine = behind(box, factors)
     add_enlarged(stack[:, *coarse], factors, fine, out)
@@ -92,9 +92,23 @@ def add_enlarged(stack: NDArray[Any], factors: Shape, box: Box, out: Stack) -> N
     if factors == (1, 1, 1):
         out += stack[:, *box]
         return
-    wide = np.empty((2, stack.shape[2], stack.shape[3] * factors[2]), np.float32)
-    corner = box[0].start, box[1].start, box[2].start
-    _enlarge(np.ascontiguousarray(stack, np.float32), factors, corner, wide, out)
+    planes = np.ascontiguousarray(stack, np.float32)
+    if factors[0] == 1:
+        planes = np.ascontiguousarray(planes[:, box[0]])
+    else:
+        near, far, share = between(np.arange(box[0].start, box[0].stop), factors[0], len(stack[0]))
+        planes = planes.take(near, axis=1)
+        planes += (stack.take(far, axis=1) - planes) * share[:, None, None]
+    assert out.flags.c_contiguous  # or its planes would be a copy
+    wide = np.empty((stack.shape[2], stack.shape[3] * factors[2]), np.float32)
+    _enlarge(
+        _planes(planes),
+        factors[2],
+        box[1].start,
+        box[2].start,
+        wide,
+        out.reshape(-1, *out.shape[2:]),
+    )
 
 
 def between(
@@ -207,38 +221,28 @@ def _differentiate(padded: Stack, known: Stack, around: Stack, out: Stack) -> No
 
 
 @kernel
-def _enlarge(stack: Stack, factors: Shape, corner: Shape, wide: Stack, out: Stack) -> None:
-    """Along each row first, into ``wide``, and then between the planes and between the rows."""
-    count, depth, height, width = stack.shape
-    factor, half = factors[2], factors[2] // 2
-    for f in range(count):
-        for plane in range(out.shape[1]):
-            exact = lesser(greater((corner[0] + plane + 0.5) / factors[0] - 0.5, 0), depth - 1)
-            near = np.int64(exact)
-            deep = np.float32(exact - near)
-            for side in range(1 + (deep > 0)):
-                for y in range(height):
-                    row, line = stack[f, near + side, y], wide[side, y]
-                    following, inner = row[1:], line[half:]
-                    if factor == 2:  # the usual case, in a form that vectorises
-                        for x in range(width - 1):
-                            step = following[x] - row[x]
-                            inner[2 * x] = row[x] + step * _QUARTER
-                            inner[2 * x + 1] = row[x] + step * _THREE_QUARTERS
-                        line[0], line[-1] = row[0], row[-1]
-                    else:
-                        for phase in range(factor):
-                            share = np.float32((phase + 0.5) / factor)
-                            for x in range(width - 1):
-                                place = np.uint64(x * factor + phase)
-                                inner[place] = row[x] + (following[x] - row[x]) * share
-                            line[phase - factor * (phase >= half)] = row[-np.int64(phase >= half)]
-                    for x in range(len(line) * side):
-                        wide[0, y, x] += (line[x] - wide[0, y, x]) * deep
-            for y in range(out.shape[2]):
-                exact = lesser(greater((corner[1] + y + 0.5) / factors[1] - 0.5, 0), height - 1)
-                top = np.int64(exact)
-                above, below = wide[0, top, corner[2] :], wide[0, top + (exact > top), corner[2] :]
-                target, share = out[f, plane, y], np.float32(exact - top)
-                for x in range(len(target)):
-                    target[x] += above[x] + (below[x] - above[x]) * share
+def _enlarge(planes: Stack, factor: int, top: int, left: int, wide: Stack, out: Stack) -> None:
+    """Along each row first, into ``wide``, and then between the rows."""
+    count, height, width = planes.shape
+    half = factor >> 1
+    for p in range(count):
+        for y in range(height):
+            row, line = planes[p, y], wide[y]
+            following, inner = row[1:], line[half:]
+            if factor == 2:  # the usual case, in a form that vectorises
+                for x in range(width - 1):
+                    step = following[x] - row[x]
+                    inner[2 * x] = row[x] + step * _QUARTER
+                    inner[2 * x + 1] = row[x] + step * _THREE_QUARTERS
+            for phase in range(factor):
+                share = np.float32((phase + 0.5) / factor)
+                for x in range((width - 1) * (factor > 2)):
+                    inner[np.uint64(x * factor + phase)] = row[x] + (following[x] - row[x]) * share
+                line[phase - half * 2 * (phase >= half)] = row[-np.int64(phase >= half)]
+        for y in range(out.shape[1]):
+            exact = lesser(greater((top + y + 0.5) / factor - 0.5, 0), height - 1)
+            first = np.int64(exact)
+            above, below = wide[first, left:], wide[first + (exact > first), left:]
+            target, share = out[p, y], np.float32(exact - first)
+            for x in range(len(target)):
+                target[x] += above[x] + (below[x] - above[x]) * share

@@ -125,7 +125,7 @@ class Patch:
 
     def at(self, places: NDArray[np.intp], even: bool) -> NDArray[Any]:
         """The (N, C) values at flat positions; with ``even``, as under even light."""
-        values = self.values.reshape(-1, self.values.shape[-1])[places]
+        values = self.values.reshape(-1, self.values.shape[-1]).take(places, axis=0)
         if self.shading is None or not even:
             return values
         _, rows, columns = np.unravel_index(places, self.shape)

@@ -92,14 +92,14 @@ def build(
     shape: Shape = codes.shape
     flat = shape[0] == 1
     offsets, whole, unit = _integer_links(weights, shape, diagonal, flat)
-    floats = np.zeros((len(costs) + 1, costs.shape[1] + 1), np.float32)
-    floats[1:, :-1], floats[1:, -1] = costs, WHOLE
+    columns = np.array(costs.T, np.float32, order="C")  # NumPy is slow along a short axis
+    columns -= columns.min(axis=0)
+    floats = np.zeros((len(costs) + 1, len(columns) + 1), np.float32)
     table = _blank_table(floats)
-    bounded = np.minimum(
-        (floats - floats[:, :-1].min(axis=1)[:, None]) * np.float64(1 / unit), CEILING
-    )
-    floats[:, :-1], table[: len(floats)] = bounded[:, :-1], bounded + 0.5
-    table[: len(floats), -1] = floats[:, -1]
+    floats[1:, -1] = table[1 : len(floats), -1] = WHOLE
+    for label, column in enumerate(columns):
+        bounded = np.minimum(column * np.float64(1 / unit), CEILING)
+        floats[1:, label], table[1 : len(floats), label] = bounded, bounded + 0.5
     area = Area.whole(shape) if valid is None else Area.of(valid)
     levels = [Level(shape, origin, table, offsets, whole, area, codes, valid)]
 

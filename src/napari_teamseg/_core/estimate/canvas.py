@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._base.boxes import Shape, Steps
-from ..._base.jit import kernel, lesser
+from ..._base.jit import kernel
 from ..._base.progress import SILENT, Progress
 from ..._image.patch import Patch
 from .. import cut, filters
@@ -139,9 +139,10 @@ class Canvas:
         if cell == (1, 1, 1):
             return self.codes, table, self.valid
         present = np.zeros(self._grid(cell), bool)
-        costs = np.zeros((present.size, table.shape[1]), np.float32)
+        costs = np.zeros((*present.shape, table.shape[1]), np.float32)
         _pool(self.codes, self.valid, table, cell, costs, present)
-        return np.arange(len(costs), dtype=np.int32).reshape(present.shape), costs, present
+        rows = np.arange(present.size, dtype=np.int32).reshape(present.shape)
+        return rows, costs.reshape(present.size, -1), present
 
 
 def pasted(arrays: list[NDArray[Any]], tops: list[int]) -> NDArray[Any]:
@@ -181,19 +182,16 @@ def _pool(
     present: NDArray[np.bool_],
 ) -> None:
     depth, height, width = codes.shape
-    _, rows, columns = present.shape
+    shift, n_regions = np.uint8(np.log2(cell[2]) + 0.5), np.uint8(table.shape[1])
     for z in range(depth):
         for y in range(height):
-            line, first = (
-                present[z // cell[0], y // cell[1]],
-                (z // cell[0] * rows + y // cell[1]) * columns,
-            )
-            for column in range(columns):
-                for x in range(column * cell[2], lesser((column + 1) * cell[2], width)):
-                    if valid[z, y, x]:
-                        line[column], code = True, codes[z, y, x]
-                        for k in range(table.shape[1]):
-                            out[first + column, k] += table[code, k]
+            line, sums = present[z // cell[0], y // cell[1]], out[z // cell[0], y // cell[1]]
+            for x in range(width):
+                if valid[z, y, x]:
+                    column, code = np.uint64(x >> shift), codes[z, y, x]
+                    line[column] = True
+                    for k in range(n_regions):
+                        sums[column, k] += table[code, k]
 
 
 @kernel
@@ -206,11 +204,12 @@ def _tally(
     out: Floats,
 ) -> None:
     depth, height, width = codes.shape
+    shift = np.uint8(np.log2(cell[2]) + 0.5)
     for z in range(depth):
         for y in range(height):
             line, weight = labels[z // cell[0], y // cell[1]], weights[z // cell[0], y // cell[1]]
-            for column in range(len(line)):
-                counts = out[line[column]]
-                for x in range(column * cell[2], lesser((column + 1) * cell[2], width)):
-                    if valid[z, y, x]:
-                        counts[codes[z, y, x]] += weight[column]
+            for x in range(width):
+                if valid[z, y, x]:
+                    out[line[np.uint64(x >> shift)], codes[z, y, x]] += weight[
+                        np.uint64(x >> shift)
+                    ]

@@ -61,11 +61,15 @@ def cells_of(sample: Sample, canvas: Canvas, level: int) -> LevelCells:
     first, second = canvas.pairs(images, cell, LAG, _CELLS)
     present = np.flatnonzero(images >= 0)
     some = present[spread_over(len(present), _CELLS)]
-    centred = _about_own_mean(roots[:, some], images.ravel()[some]).astype(np.float64)
+    chosen = roots.take(some, axis=1)
+    centred = _about_own_mean(chosen, images.ravel()[some]).astype(np.float64)
     overall = centred @ centred.T / len(some)
     count = min(max(len(present) // _CELLS_PER_DIMENSION, 4), _DIMENSIONS)
     basis = linalg.eigh(overall)[1][:, -count:]
-    overall, jumps = basis.T @ overall @ basis, basis.T @ (roots[:, first] - roots[:, second])
+    overall, jumps = (
+        basis.T @ overall @ basis,
+        basis.T @ (roots.take(first, axis=1) - roots.take(second, axis=1)),
+    )
     grain = jumps @ jumps.T / (2 * len(first)) if len(first) else overall
     mean_grain = (np.trace(grain) / len(grain) + 1e-6) * np.eye(len(grain))
     axes = linalg.eigh(overall, grain + RIDGE[textured] * mean_grain)[1][:, ::-1]
@@ -74,9 +78,7 @@ def cells_of(sample: Sample, canvas: Canvas, level: int) -> LevelCells:
         for moment in (overall, grain + RIDGE[True] * mean_grain)
     )
     axes = (basis @ axes).T.astype(np.float32)
-    points = (axes @ roots - axes @ roots[:, some].mean(axis=1, keepdims=True)) * (
-        images >= 0
-    ).ravel()
+    points = (axes @ roots - axes @ chosen.mean(axis=1, keepdims=True)) * (images >= 0).ravel()
     return LevelCells(cell, images, points.reshape(-1, *images.shape), varied / grainy)
 
 

@@ -33,12 +33,12 @@ _STEPS = 8  # of `Metric.refined`, which has all but settled by then
 
 def describe(sample: ColorSample, pedestal: float | None) -> Floats:
     """(B, 3, C): each block's mean, its standard deviation, and that between adjacent pixels."""
-    values = matched_values(sample.blocks, pedestal)
+    values = np.ascontiguousarray(np.moveaxis(matched_values(sample.blocks, pedestal), 3, 1))
     mean = np.nanmean if np.isnan(values).any() else np.mean
-    middle = mean(values, axis=(1, 2), keepdims=True)
-    spread = mean((values - middle) ** 2, axis=(1, 2))
-    grain = sum(mean(np.diff(values, axis=axis) ** 2, axis=(1, 2)) for axis in (1, 2)) / 4
-    return np.stack([middle[:, 0, 0], np.sqrt(spread), np.sqrt(grain)], axis=1)
+    middle = mean(values, axis=(2, 3), keepdims=True)
+    spread = mean((values - middle) ** 2, axis=(2, 3))
+    grain = sum(mean(np.diff(values, axis=axis) ** 2, axis=(2, 3)) for axis in (2, 3)) / 4
+    return np.stack([middle[..., 0, 0], np.sqrt(spread), np.sqrt(grain)], axis=1)
 
 
 def corrected(blocks: Floats, correction: Correction) -> Floats:

@@ -9,7 +9,8 @@ compiles ``min`` and ``max`` anew for each type. And each is called with one set
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import numba
@@ -40,6 +41,18 @@ class _ForgivingCache:
             self._cache.save_overload(*arguments)
 
 
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Compiling makes so many objects that looking for garbage would take a seventh of its time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
 def kernel(function: Function) -> Function:
     """Compile ``function`` on first use.
 
@@ -48,6 +61,7 @@ def kernel(function: Function) -> Function:
     # Without reference counts (`_nrt`) and a wrapper for C, there is less code to compile.
     lean: Any = {"_nrt": False, "no_cfunc_wrapper": True}
     compiled: Any = numba.njit(nogil=True, error_model="numpy", **lean)(function)
+    compiled.compile = _collector_paused()(compiled.compile)
     with contextlib.suppress(RuntimeError):  # neither place is writable
         compiled.enable_caching()
     # numba has no public hook for this. Should its private one change, its own cache still works.

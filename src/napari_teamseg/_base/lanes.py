@@ -17,6 +17,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 # One AVX-512 register and one cache line.
@@ -101,6 +102,19 @@ def _total(_: Any, vectors: Any) -> Any:
     return _VECTOR(vectors), emit
 
 
+def _as_tuple(_: Any, array: Any, index: Any, like: Any) -> Any:
+    index = types.UniTuple(types.intp, len(index))
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        whole = context.make_array(array)(context, builder, args[0])
+        places = [*cgutils.unpack_tuple(builder, args[1]), ir.IntType(64)(0)]
+        first = cgutils.get_item_pointer(context, builder, array, whole, places)
+        items = (builder.load(builder.gep(first, [ir.IntType(64)(n)])) for n in range(len(like)))
+        return context.make_tuple(builder, like, list(items))
+
+    return like(array, index, like), emit
+
+
 def _binary(instruction: Callable[[Any, Any, Any], Any]) -> Any:
     def binary(_: Any, a: Any, b: Any) -> Any:
         return _broadcast(instruction, a, b)
@@ -131,6 +145,8 @@ repeat: Any = intrinsic(_repeat)
 """``repeat(value)``: the low 16 bits of an int64 in every lane."""
 total: Any = intrinsic(_total)
 """``total(vectors)``: the sum of a tuple."""
+as_tuple: Any = intrinsic(_as_tuple)
+"""``as_tuple(array, index, like)``: the row ``array[index]``, as a tuple like another."""
 if_less = _choice("<")
 """``if_less(a, b, then, otherwise)``: ``np.where(a < b, then, otherwise)``."""
 if_equal = _choice("==")

@@ -212,9 +212,7 @@ class Description:
 
         threads.each(add_finest, blocks(shape))
         for stack, cell, first in zip(self.levels[1:], self.cells[1:], starts[1:], strict=False):
-            z, y, x = map(filters.between, where, cell, stack.shape[1:])
-            ends, shares = np.array([*z[:2], *y[:2], *x[:2]]), np.array([z[2], y[2], x[2]])
-            _interpolate(stack, ends, shares, out[first:])
+            out[first : first + len(stack)] = filters.interpolated(stack, cell, where)
         return out
 
 
@@ -344,21 +342,3 @@ def count_groups(
             for x in range(width):
                 count = np.float32(valid.size == 0 or valid[z, y, x])
                 out[np.uint64(groups[codes[z, y, x]]), plane, row, np.uint64(x >> shift)] += count
-
-
-@kernel
-def _interpolate(
-    stack: NDArray[np.int16], ends: NDArray[np.intp], shares: Stack, out: Stack
-) -> None:
-    """``ends`` has the two cells around each point along Z, Y and X; ``shares`` the second's."""
-    for f in range(len(stack)):
-        for n in range(out.shape[1]):
-            top, bottom = np.uint64(ends[2, n]), np.uint64(ends[3, n])
-            left, right = np.uint64(ends[4, n]), np.uint64(ends[5, n])
-            for side in range(1 + (shares[0, n] > 0)):
-                plane = stack[f, np.uint64(ends[side, n])]
-                a, b = plane[top, left], plane[top, right]
-                c, d = plane[bottom, left], plane[bottom, right]
-                above, below = a + (b - a) * shares[2, n], c + (d - c) * shares[2, n]
-                share = shares[0, n] if side else 1 - shares[0, n]
-                out[f, n] += (above + (below - above) * shares[1, n]) * share

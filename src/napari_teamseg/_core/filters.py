@@ -28,9 +28,23 @@ def blurred(stack: Stack, in_depth: bool = False) -> Stack:
     if in_depth:
         padded = np.concatenate([stack[:, :1], stack, stack[:, -1:]], axis=1)
         stack = (padded[:, :-2] + padded[:, 2:]) * _QUARTER + stack * _HALF
-    out = np.empty(stack.shape, np.float32)
-    _blur(_planes(stack), np.empty(stack.shape[3] + 2, np.float32), _planes(out))
-    return out
+    return convolved(stack, {-1: 0.25, 1: 0.25, 0: 0.5})
+
+
+def convolved(stack: Stack, taps: dict[int, float]) -> Stack:
+    """Each plane filtered along both axes. ``taps`` has the weight of each offset."""
+    reach, (height, width) = max(taps), stack.shape[-2:]
+    rule, shifts = np.array([[*taps.values(), 0]], np.float32), np.array([*taps]) + reach
+    # With a rim, all planes are one long row, and a neighbour is a fixed number of places away.
+    padded = _with_rim(_planes(stack), reach)
+    first, second, pitch = (
+        padded.reshape(1, -1),
+        np.empty((1, padded.size), np.float32),
+        padded.shape[2],
+    )
+    _weigh(first[0], shifts * pitch, rule, padded.size - 2 * reach * pitch, second)
+    _weigh(second[0], shifts, rule, padded.size - 2 * reach * (pitch + 1), first)
+    return padded[:, :height, :width].reshape(stack.shape)
 
 
 def halved(stack: Stack, in_depth: bool = False) -> Stack:
@@ -60,12 +74,9 @@ def weighed(stack: NDArray[Any], weights: Stack) -> Stack:
     Unlike a matrix product, it gives a pixel the very same sum in a box of any size.
     """
     out = np.empty((len(weights), *stack.shape[1:]), np.float32)
-    count = out[0].size
-    _weigh(
-        np.ascontiguousarray(stack, np.float32).reshape(len(stack), count),
-        np.ascontiguousarray(weights),
-        out.reshape(len(out), count),
-    )
+    flat, count = np.ascontiguousarray(stack, np.float32).reshape(-1), out[0].size
+    starts = np.arange(len(stack)) * count
+    _weigh(flat, starts, np.ascontiguousarray(weights), count, out.reshape(len(out), count))
     return out
 
 
@@ -111,6 +122,25 @@ def add_enlarged(stack: NDArray[Any], factors: Shape, box: Box, out: Stack) -> N
     )
 
 
+def interpolated(stack: NDArray[Any], factors: Shape, where: NDArray[np.intp]) -> Stack:
+    """(F, N): what `enlarged` gives at (3, N) places."""
+    _, depth, height, width = stack.shape
+    z, y, x = map(between, where, factors, (depth, height, width))
+    flat = stack.reshape(len(stack), -1)
+
+    def mixed(first: Stack, second: Stack, share: Stack) -> Stack:
+        return np.asarray(first + (second - first) * share)
+
+    def along_row(row: NDArray[np.intp]) -> Stack:
+        left, right = (flat.take(row * width + end, axis=1).astype(np.float32) for end in x[:2])
+        return mixed(left, right, x[2])
+
+    def in_plane(plane: NDArray[np.intp]) -> Stack:
+        return mixed(along_row(plane * height + y[0]), along_row(plane * height + y[1]), y[2])
+
+    return mixed(in_plane(z[0]), in_plane(z[1]), z[2]) if factors[0] > 1 else in_plane(z[0])
+
+
 def between(
     places: NDArray[np.intp], factor: int, size: int
 ) -> tuple[NDArray[np.intp], NDArray[np.intp], NDArray[np.float32]]:
@@ -120,52 +150,33 @@ def between(
     return first, np.minimum(first + 1, size - 1), (exact - first).astype(np.float32)
 
 
-def _with_rim(planes: NDArray[Any]) -> Stack:
-    """Each plane with its edges repeated once. ``np.pad`` takes several times as long."""
+def _with_rim(planes: NDArray[Any], rim: int = 1) -> Stack:
+    """Each plane with its edges repeated. ``np.pad`` takes several times as long."""
     depth, height, width = planes.shape
-    out = np.empty((depth, height + 2, width + 2), np.float32)
-    out[:, 1:-1, 1:-1] = planes
-    out[:, 0], out[:, -1] = out[:, 1], out[:, -2]
-    out[..., 0], out[..., -1] = out[..., 1], out[..., -2]
+    out = np.empty((depth, height + 2 * rim, width + 2 * rim), np.float32)
+    out[:, rim:-rim, rim:-rim] = planes
+    out[:, :rim], out[:, -rim:] = out[:, rim, None], out[:, -rim - 1, None]
+    out[..., :rim], out[..., -rim:] = out[..., rim, None], out[..., -rim - 1, None]
     return out
 
 
 def _planes(stack: Stack) -> Stack:
-    return np.ascontiguousarray(stack).reshape(-1, *stack.shape[2:])
+    return np.ascontiguousarray(stack).reshape(-1, *stack.shape[-2:])
 
 
 @kernel
-def _weigh(rows: Stack, weights: Stack, out: Stack) -> None:
-    for first in range(0, rows.shape[1], _RUN):
+def _weigh(values: Stack, starts: NDArray[np.intp], weights: Stack, count: int, out: Stack) -> None:
+    """Weighted sums of the rows of ``count`` values that begin at ``starts``."""
+    for first in range(0, count, _RUN):
+        length = lesser(_RUN, count - first)
         for k in range(len(out)):
-            target = out[k, first : first + _RUN]
-            constant = weights[k, -1]
-            for i in range(len(target)):
+            target, constant = out[k, first:], weights[k, -1]
+            for i in range(length):
                 target[i] = constant
-            for f in range(len(rows)):
-                weight, row = weights[k, f], rows[f, first:]
-                if weight != 0:
-                    for i in range(len(target)):
-                        target[i] += weight * row[i]
-
-
-@kernel
-def _blur(planes: Stack, line: Stack, out: Stack) -> None:
-    count, height, width = planes.shape
-    middle, right = line[1:], line[2:]
-    for p in range(count):
-        for y in range(height):
-            up, here, down = (
-                planes[p, greater(y - 1, 0)],
-                planes[p, y],
-                planes[p, lesser(y + 1, height - 1)],
-            )
-            for x in range(width):
-                middle[x] = (up[x] + down[x]) * _QUARTER + here[x] * _HALF
-            line[0], line[width + 1] = line[1], line[width]
-            target = out[p, y]
-            for x in range(width):
-                target[x] = (line[x] + right[x]) * _QUARTER + middle[x] * _HALF
+            for f in range(len(starts)):
+                weight, row = weights[k, f], values[starts[f] + first :]
+                for i in range(length * (weight != 0)):
+                    target[i] += weight * row[i]
 
 
 @kernel

@@ -25,6 +25,7 @@ from ..._base.jit import greater, kernel, lesser
 from ..._base.lanes import (
     LANES,
     add,
+    as_tuple,
     if_equal,
     if_less,
     load,
@@ -41,13 +42,14 @@ LARGEST = 32767
 SHARE, LABEL, HEADER = 0, LANES, 2 * LANES
 # Empty lines at both ends: the upper left neighbour can be a row and a lane, so two lines, away.
 PAD = 2
+# The axes of `_sides`.
+LATER, EARLIER = 0, 1
+NEIGHBOURS, SLOTS = 0, 1
 
 Shorts = NDArray[np.int16]
 Bytes = NDArray[np.uint8]
 Longs = NDArray[np.int64]
 Offsets = tuple[int, ...]
-# For the first, an inner and the last step of a run: where the neighbours and the messages are.
-Side = tuple[tuple[Offsets, Offsets], ...]
 
 
 def bytes_per_pixel(k: int, n_links: int) -> int:
@@ -72,7 +74,7 @@ class Field:
         self._blocks = self._state.reshape(-1, run, block)[PAD:]
         absent = 1 + (height if depth > 1 else 0)
         self._walk = (PAD + absent, PAD + lines - absent, run, block, k)
-        self._later, self._earlier = _sides(level.offsets, height, run, block)
+        self._sides = _sides(level.offsets, height, run, block)
         self._links = tuple(range(0, n_links * LANES, LANES))
         self._slots = (HEADER + LANES * np.arange(k * (n_links + 1))).reshape(k, -1)[:, :-1].ravel()
         # Twice each link's weight, since a whole share is a half; then room for one more factor.
@@ -88,7 +90,7 @@ class Field:
         _import_messages(
             self._state,
             self._walk,
-            self._later,
+            self._sides,
             self._factors,
             self._links,
             messages.reshape(-1),
@@ -115,8 +117,7 @@ class Field:
         _sweep(
             self._state,
             self._walk,
-            self._later,
-            self._earlier,
+            self._sides,
             self._factors,
             self._links,
             splits.astype(np.int64),
@@ -128,8 +129,7 @@ class Field:
         _decide(
             self._state,
             self._walk,
-            self._later,
-            self._earlier,
+            self._sides,
             self._factors,
             self._links,
             close,
@@ -146,22 +146,20 @@ def _aligned_zeros(size: int) -> Shorts:
 
 
 @functools.lru_cache(maxsize=256)
-def _sides(
-    offsets: tuple[tuple[int, int, int], ...], height: int, run: int, block: int
-) -> tuple[Side, Side]:
-    """The edges of a pixel to later pixels, and to earlier ones."""
+def _sides(offsets: tuple[tuple[int, int, int], ...], height: int, run: int, block: int) -> Longs:
+    """Where a pixel's NEIGHBOURS are, and the SLOTS of their messages, for each link.
 
-    def edges(sign: int, step: int) -> tuple[Offsets, Offsets]:
-        neighbours = []
-        for dz, dy, dx in offsets:
-            lane, there = divmod(step + sign * dx, run)
-            line = sign * (dz * height + dy) + lane
-            neighbours.append((line * run + there - step) * block + lane)
-        slots = (link * LANES + (at if sign < 0 else 0) for link, at in enumerate(neighbours))
-        return tuple(neighbours), tuple(slots)
-
-    later, earlier = (tuple(edges(sign, step) for step in (0, 1, run - 1)) for sign in (1, -1))
-    return later, earlier
+    The first axis is for the LATER pixels and the EARLIER ones. The second is for the first step
+    of a run, an inner one and the last.
+    """
+    found = np.empty((2, 3, 2, len(offsets)), np.int64)
+    for side, sign in enumerate((1, -1)):
+        for case, step in enumerate((0, 1, run - 1)):
+            for link, (dz, dy, dx) in enumerate(offsets):
+                lane, there = divmod(step + sign * dx, run)
+                at = ((sign * (dz * height + dy) + lane) * run + there - step) * block + lane
+                found[side, case, :, link] = at, link * LANES + (at if sign < 0 else 0)
+    return found
 
 
 # Indices are cast to unsigned in the innermost loops to drop numba's test for negative ones.
@@ -188,7 +186,7 @@ def _fill(
 def _import_messages(
     state: Shorts,
     walk: Offsets,
-    later: Side,
+    sides: Longs,
     factors: Shorts,
     links: Offsets,
     messages: Bytes,
@@ -209,7 +207,9 @@ def _import_messages(
                         place = np.uint64((cell * count + slot) * LANES + lane)
                         staged[place] = messages[np.uint64(source + slot)] * 257
         for step in range(run):
-            neighbours, slots = later[0 if step == 0 else 2 if step == run - 1 else 1]
+            case = (step > 0) + (step == run - 1)
+            neighbours = as_tuple(sides, (LATER, case, NEIGHBOURS), links)
+            slots = as_tuple(sides, (LATER, case, SLOTS), links)
             at = (line * run + step) * block
             shares = minimum(load(state, at, SHARE), load(state, at + SHARE, neighbours))
             weights = times(shares, load(factors, 0, links))
@@ -247,8 +247,7 @@ def _export_messages(
 def _sweep(
     state: Shorts,
     walk: Offsets,
-    later: Side,
-    earlier: Side,
+    sides: Longs,
     factors: Shorts,
     links: Offsets,
     splits: Longs,
@@ -259,14 +258,15 @@ def _sweep(
         for link in range(len(links)):
             store(factors, cost, link * LANES, repeat(splits[turn // 2, link]))
         forward = turn % 2 == 0
-        ahead, behind = (later, earlier) if forward else (earlier, later)
+        ahead, behind = (LATER, EARLIER) if forward else (EARLIER, LATER)
         for i in range(stop - first):
             line = first + i if forward else stop - 1 - i
             for j in range(run):
                 step = j if forward else run - 1 - j
-                case = 0 if step == 0 else 2 if step == run - 1 else 1
-                neighbours, outgoing = ahead[case]
-                incoming = behind[case][1]
+                case = (step > 0) + (step == run - 1)
+                neighbours = as_tuple(sides, (ahead, case, NEIGHBOURS), links)
+                outgoing = as_tuple(sides, (ahead, case, SLOTS), links)
+                incoming = as_tuple(sides, (behind, case, SLOTS), links)
                 at = (line * run + step) * block
                 shares = minimum(load(state, at, SHARE), load(state, at + SHARE, neighbours))
                 weights = times(shares, load(factors, 0, links))
@@ -289,8 +289,7 @@ def _sweep(
 def _decide(
     state: Shorts,
     walk: Offsets,
-    later: Side,
-    earlier: Side,
+    sides: Longs,
     factors: Shorts,
     links: Offsets,
     close: int,
@@ -302,8 +301,8 @@ def _decide(
     zero = repeat(0)
     for line in range(first, stop):
         for step in range(run):
-            case = 0 if step == 0 else 2 if step == run - 1 else 1
-            neighbours, at = earlier[case][0], (line * run + step) * block
+            case, at = (step > 0) + (step == run - 1), (line * run + step) * block
+            neighbours = as_tuple(sides, (EARLIER, case, NEIGHBOURS), links)
             share = load(state, at, SHARE)
             shares = minimum(share, load(state, at + SHARE, neighbours))
             weights = times(shares, load(factors, 0, links))

@@ -7,8 +7,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._base.jit import kernel
-
 Floats = NDArray[np.float64]
 
 GOLDEN = (5**0.5 - 1) / 2
@@ -34,8 +32,7 @@ def k_means(
         centres[:, index] = points[drawn]
         squares = np.maximum(norms + norms[drawn, None] - 2 * points[drawn] @ points.T, 0)
         nearest = np.minimum(nearest, squares) if index else squares
-    sums = np.zeros((k, points.shape[1] + 1))
-    left = np.array([_lloyd(points, weights, sums, run) for run in centres])
+    left = _lloyd(points, weights, centres)
     best = int(left.argmin())
     return centres[best] + mean, float(left[best] / max(weights @ norms, 1e-300))
 
@@ -59,34 +56,24 @@ def cheapest_pair(costs: Floats) -> tuple[int, int]:
     return int(rows[best]), int(columns[best])
 
 
-@kernel
-def _lloyd(points: Floats, weights: Floats, sums: Floats, centres: Floats) -> float:
-    """Move the centres until they settle, and return the weighted squared error.
-
-    ``sums`` are zeros, for each centre's weighted points and at last their weight.
-    """
-    k, width = centres.shape
-    error = np.inf
+def _lloyd(points: Floats, weights: Floats, centres: Floats) -> Floats:
+    """Move each of (runs, K, F) centres until they settle; return the weighted squared errors."""
+    errors, moving = np.full(len(centres), np.inf), np.arange(len(centres))
+    columns = np.vstack([points.T, np.ones(len(points))])
+    weighted, spread = (columns * weights).T, weights @ (points**2).sum(axis=1)
     for _ in range(MOST_STEPS):
-        before, error = error, 0.0
-        for i in range(len(points)):
-            best, least = 0, np.inf
-            for j in range(k):
-                square = 0.0
-                for f in range(width):
-                    gap = points[i, f] - centres[j, f]
-                    square += gap * gap
-                if square < least:
-                    best, least = j, square
-            error += weights[i] * least
-            sums[best, width] += weights[i]
-            for f in range(width):
-                sums[best, f] += weights[i] * points[i, f]
-        for j in range(k):
-            for f in range(width + 1):
-                if f < width and sums[j, width] > 0:
-                    centres[j, f] = sums[j, f] / sums[j, width]
-                sums[j, f] = 0
-        if error >= (1 - SETTLED) * before:
+        own = centres[moving]
+        rule = np.concatenate([-2 * own, (own**2).sum(axis=2, keepdims=True)], axis=2)
+        squares = rule @ columns  # less each point's own
+        least = squares.min(axis=1)
+        nearest = squares == least[:, None]
+        if np.count_nonzero(nearest) > least.size:  # a tie goes to the first
+            nearest &= nearest.cumsum(axis=1) == 1
+        sums = nearest.astype(np.float64) @ weighted
+        centres[moving] = np.divide(
+            sums[..., :-1], sums[..., -1:], out=own, where=sums[..., -1:] > 0
+        )
+        before, errors[moving] = errors[moving], np.maximum(least @ weights + spread, 0)
+        if not len(moving := moving[errors[moving] < (1 - SETTLED) * before]):
             break
-    return error
+    return errors

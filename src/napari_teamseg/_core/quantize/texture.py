@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._base.jit import greater, kernel, lesser
+from .. import filters
 
 Image = NDArray[np.float32]
 
@@ -90,34 +90,6 @@ def _halved(image: Image) -> Image:
 
 def _blurred(image: Image, width: float) -> Image:
     reach = round(_WIDTHS * width)
-    taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
-    out = np.zeros(image.shape, np.float32)
-    line = np.empty(image.shape[2] + 2 * reach, np.float32)
-    _convolve(np.ascontiguousarray(image), (taps / taps.sum()).astype(np.float32), line, out)
-    return out
-
-
-@kernel
-def _convolve(image: Image, taps: Image, line: Image, out: Image) -> None:
-    """Add each plane, filtered along both axes with its edges repeated, to ``out``.
-
-    SciPy's filter does the same, but would take most of the time of a whole segmentation.
-    """
-    depth, height, width = image.shape
-    reach = len(taps) // 2
-    middle = line[reach:]
-    for z in range(depth):
-        for y in range(height):
-            for x in range(width):
-                middle[x] = 0
-            for t in range(len(taps)):
-                tap, row = taps[t], image[z, lesser(greater(y + t - reach, 0), height - 1)]
-                for x in range(width):
-                    middle[x] += tap * row[x]
-            for t in range(len(taps)):
-                line[t if t < reach else width + t - 1] = middle[0 if t < reach else width - 1]
-            target = out[z, y]
-            for t in range(len(taps)):
-                tap, shifted = taps[t], line[t:]
-                for x in range(width):
-                    target[x] += tap * shifted[x]
+    offsets = np.arange(-reach, reach + 1)
+    taps = np.exp(-0.5 * (offsets / width) ** 2)
+    return filters.convolved(image, dict(zip(offsets.tolist(), taps / taps.sum(), strict=True)))

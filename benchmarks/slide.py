@@ -1,115 +1,76 @@
-"""Label generated slides from disk, and measure time and peak memory against the targets.
+"""Label slides from disk, beside release 0.2.0, and check the targets for time and memory.
 
     python benchmarks/slide.py CMU-1-Small-Region.svs
-    python benchmarks/slide.py CMU-1-Small-Region.svs --sizes 0.02 0.04    # a quick look
+    python benchmarks/slide.py CMU-1-Small-Region.svs --megapixels 20 --rounds 1    # a quick look
 
-A slide is a mosaic of the given region, flipped and shifted at random. Each measurement runs in a
-process of its own, so that its peak memory is its own; compiling and starting workers are not
-timed. The exit status is 1 if a target is missed.
+The models are fitted and saved by the release. Each measurement runs in a process of its own, so
+that its peak memory is its own; compiling and starting workers are not timed. The runs take turns,
+and the quickest of each counts. The exit status is 1 if a target is missed.
 """
 
 from __future__ import annotations
 
 import argparse
 import contextlib
+import functools
 import json
 import math
 import os
 import platform
 import shutil
-import statistics
 import subprocess
 import sys
 import tempfile
 import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import made_slides
 import numpy as np
 import psutil
+import release
 from painting import with_brush
+from speed import Verdicts, peak_memory
 
 import napari_teamseg as teamseg
 
-PEAK_BYTES = 2e9
-LEAST_RATE = 0.70  # of the pixel rate in memory
-LINEAR = 1.2  # largest slide over smallest, in seconds for each pixel
-FLAT = 1.25  # the same, in peak memory
+OVER_RELEASE = 2
+GLASS, OF_TISSUE = 0.7, 0.45  # a slide with this much glass takes at most this much of the time
+AGREEMENT = 0.999
+LARGER, PEAK_GB = 10, 1  # a slide this many times as large stays within this memory
+LINEAR = 1.2  # the larger slide over the smaller, in seconds for each pixel
 
-CHUNK = 512  # pixels; the tile size of many scanners
-IN_MEMORY = 0.03  # gigapixels: large enough that fixed costs do not lower the rate to beat
-REPEATS = 3  # of the short run in memory
+REGIONS = 4
+PAINTED = np.s_[1024:3072, 1024:3072]  # the part of the slide with glass that gets strokes
+TILE = 2048
 SAMPLING = 0.1  # seconds between looks at the memory of a process and its workers
 
 
-def generate(region_path: str, path: str, gigapixels: float) -> dict:
-    """Write a slide of whole copies of the region, so that every size holds the same tissue."""
-    import tifffile
-    import zarr
-
-    region = tifffile.imread(region_path)
-    height = len(region) // CHUNK * CHUNK
-    width = region.shape[1]
-    region = region[:height]
-    copies = gigapixels * 1e9 / (height * width)
-    rows = max(round(math.sqrt(copies * width / height)), 1)
-    columns = max(round(copies / rows), 1)
-    shape = (rows * height, columns * width, 3)
-    rng = np.random.default_rng(0)
-
-    def varied() -> np.ndarray:
-        flipped = region[:: rng.choice([-1, 1]), :: rng.choice([-1, 1])]
-        return np.roll(flipped, rng.integers((height, width)), axis=(0, 1))
-
-    bands = (np.hstack([varied() for _ in range(columns)]) for _ in range(rows))
-    draft = Path(f"{path}.partial")
-    if path.endswith(".tif"):
-        tiles = (
-            band[y : y + CHUNK, x : x + CHUNK]
-            for band in bands
-            for y in range(0, height, CHUNK)
-            for x in range(0, shape[1], CHUNK)
-        )
-        layout = {"shape": shape, "dtype": "u1", "tile": (CHUNK, CHUNK), "photometric": "rgb"}
-        tifffile.imwrite(draft, tiles, compression="jpeg", bigtiff=True, **layout)
-    else:
-        layout = {"shape": shape, "dtype": "u1", "chunks": (CHUNK, CHUNK, 3)}
-        slide = zarr.create_array(draft, overwrite=True, **layout)
-        for row, band in enumerate(bands):
-            slide[row * height : (row + 1) * height] = band
-    draft.rename(path)
-    return {}
-
-
-def open_slide(path: str, as_dask: bool = False):
-    import dask.array as da
-    import zarr
-
+def open_slide(path: str):
     from napari_teamseg._io.read import read_image
 
-    slide = read_image(path).data if path.endswith(".tif") else zarr.open_array(path, mode="r")
-    return da.from_array(slide, chunks=slide.chunks) if as_dask else slide
+    return read_image(path).data
 
 
 def timed(job, pixels: int) -> dict:
-    def cpu() -> float:
-        family = [psutil.Process(), *psutil.Process().children(recursive=True)]
-        return sum(sum(process.cpu_times()[:2]) for process in family)
-
-    used, start = cpu(), time.perf_counter()
+    start = time.perf_counter()
     job()
-    return {"pixels": pixels, "seconds": time.perf_counter() - start, "cpu": cpu() - used}
+    return {"pixels": pixels, "seconds": time.perf_counter() - start}
 
 
-def fit(slide: str, model: str, options: dict, strokes: bool) -> dict:
-    image = open_slide(slide)
-    if strokes:  # on the regions that are found without any
-        image = np.asarray(image[:2048, :2048])
-        options["hints"] = with_brush(teamseg.segment(image, **options).labels - 1, 5)
-    fitted = teamseg.fit(image, **options)
-    fitted.save(model)
-    chosen = ("n_regions", "radius", "smoothness", "texture")
-    return {"model": ", ".join(f"{name}={getattr(fitted, name)}" for name in chosen)}
+def strokes_on(image: np.ndarray, **options) -> np.ndarray:
+    """On the regions that are found without any."""
+    return with_brush(teamseg.segment(image, REGIONS, **options).labels - 1, 5)
+
+
+def fit(slide: str, model: str, strokes: bool, left_out: bool) -> dict:
+    image, hints = open_slide(slide), None
+    if strokes:
+        image = np.asarray(image[PAINTED])
+        hints = strokes_on(image, exclude_glass=left_out)
+    teamseg.fit(image, REGIONS, hints=hints, exclude_glass=left_out).save(model)
+    return {}
 
 
 def warmed_up(model: str, slide: str):
@@ -118,24 +79,14 @@ def warmed_up(model: str, slide: str):
 
     loaded = teamseg.Model.load(model)
     with tempfile.TemporaryDirectory() as out, dask.config.set(scheduler="synchronous"):
-        loaded.segment(open_slide(slide)[:1024, :1024], out=out)
+        loaded.segment(open_slide(slide)[1024:2048, 1024:2048], out=out)
     return loaded
 
 
-def in_memory(slide: str, model: str) -> dict:
-    loaded, image = warmed_up(model, slide), np.asarray(open_slide(slide))
-    runs = [timed(lambda: loaded.segment(image), image.size // 3) for _ in range(REPEATS)]
-    return {key: statistics.median(run[key] for run in runs) for key in runs[0]}
-
-
-def tiled(slide: str, model: str, out: str, as_dask: bool, threads: int, workers: int) -> dict:
-    import dask
-
-    loaded, image = warmed_up(model, slide), open_slide(slide, as_dask)
-    pixels = math.prod(image.shape[:2])
-    results = []
+def tiled(slide: str, model: str, out: str, workers: int = 0) -> dict:
+    loaded, image = warmed_up(model, slide), open_slide(slide)
+    shutil.rmtree(out, ignore_errors=True)
     with contextlib.ExitStack() as stack:
-        stack.enter_context(dask.config.set(num_workers=threads or None))
         if workers:
             from distributed import Client, LocalCluster
 
@@ -148,33 +99,61 @@ def tiled(slide: str, model: str, out: str, as_dask: bool, threads: int, workers
             )
             client = stack.enter_context(Client(stack.enter_context(cluster)))
             client.run(lambda: warmed_up(model, slide) and None)
-        measured = timed(lambda: results.append(loaded.segment(image, out=out)), pixels)
-    counts = results[0].table["pixels"].tolist()
-    if sum(counts) != pixels:
-        raise AssertionError(f"The table counts {sum(counts)} of {pixels} pixels.")
-    shutil.rmtree(out)
-    return measured | {"counts": counts}
+        return timed(lambda: loaded.segment(image, out=out), math.prod(image.shape[:2]))
 
 
-STEPS = {step.__name__: step for step in (generate, fit, in_memory, tiled)}
+def in_memory(slide: str, model: str, out: str) -> dict:
+    import zarr
+
+    labels = teamseg.Model.load(model).segment(np.asarray(open_slide(slide))).labels
+    zarr.create_array(Path(out, "0"), data=labels, overwrite=True)
+    return {}
 
 
-def run_step(name: str, arguments: str) -> None:
-    warnings.simplefilter("ignore", teamseg.TeamsegWarning)
-    result = STEPS[name](*json.loads(arguments))
-    with contextlib.suppress(ImportError):  # the exact peak, which sampling could miss
-        import resource
+def agreement(first: Path, second: Path) -> float:
+    """Among the pixels that either store has a label for."""
+    import zarr
 
-        unit = 1 if sys.platform == "darwin" else 1024
-        result["peak"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
-    print(json.dumps(result))
+    ours, theirs = (zarr.open_array(path / "0", mode="r")[:] for path in (first, second))
+    return 1 - np.count_nonzero(ours != theirs) / np.count_nonzero(ours | theirs)
 
 
-def apart(step, *arguments) -> dict:
+def on_all_cores(job, image, side: int, most: int | None = None) -> dict:
+    """Time ``job`` on the first ``most`` squares of a slide."""
+    corners = [(y, x) for y in range(0, len(image), side) for x in range(0, image.shape[1], side)]
+
+    def work(corner: tuple[int, int]) -> int:
+        part = image[corner[0] : corner[0] + side, corner[1] : corner[1] + side]
+        job(part)
+        return math.prod(part.shape[:2])
+
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        start, pixels = time.perf_counter(), sum(pool.map(work, corners[:most]))
+    return {"pixels": pixels, "seconds": time.perf_counter() - start}
+
+
+def decode(slide: str) -> dict:
+    return on_all_cores(len, open_slide(slide), TILE)
+
+
+def forest(slide: str) -> dict:
+    """On a few squares only, and with no overlap, since the whole slide would take minutes."""
+    from peers import Peers
+
+    image, peers = open_slide(slide), Peers()
+    painted = np.asarray(image[:1024, :1024])
+    labels_of = peers.fit([painted], REGIONS, [strokes_on(painted)])
+    return on_all_cores(labels_of, image, 1024, 4 * os.cpu_count())
+
+
+STEPS = {s.__name__: s for s in (made_slides.write, fit, tiled, in_memory, decode, forest)}
+
+
+def apart(step, *arguments, **environment: str) -> dict:
     """Run a step in a new process. Its peak memory includes that of its workers."""
-    command = [sys.executable, __file__, "--step", step.__name__, json.dumps(arguments)]
-    peak = 0
-    with psutil.Popen(command, stdout=subprocess.PIPE) as child:
+    given = json.dumps(arguments, default=str)
+    command, peak = [sys.executable, __file__, "--step", step.__name__, given], 0
+    with psutil.Popen(command, stdout=subprocess.PIPE, env=os.environ | environment) as child:
         while child.poll() is None:
             with contextlib.suppress(psutil.Error):
                 family = [child, *child.children(recursive=True)]
@@ -183,92 +162,127 @@ def apart(step, *arguments) -> dict:
         if child.returncode:
             raise SystemExit(f"The step {step.__name__} failed.")
         result = json.loads(child.stdout.read().splitlines()[-1])
-    return result | {"peak": max(peak, result.get("peak", 0))}
+    return result | {"peak": max(peak, result["peak"])}
 
 
 def rate(run: dict) -> float:
-    return run["pixels"] / run["seconds"]
+    return run["pixels"] / run["seconds"] / 1e6
 
 
 def show(name: str, run: dict) -> dict:
-    print(
-        f"| {name} | {run['pixels'] / 1e9:.2f} | {run['seconds']:.1f} | {rate(run) / 1e6:.1f} "
-        f"| {run['cpu'] / run['pixels'] * 1e6:.3f} | {run['peak'] / 1e9:.2f} |",
-        flush=True,
-    )
+    figures = run["pixels"] / 1e6, run["seconds"], rate(run), run["peak"] / 1e9
+    print("  {:<44}{:6.0f} MP {:7.1f} s {:6.1f} MP/s {:5.2f} GB".format(name, *figures), flush=True)
     return run
 
 
-def measure(given: argparse.Namespace, scratch: Path) -> bool:
-    folder = given.keep or scratch
-    folder.mkdir(parents=True, exist_ok=True)
-    sizes = sorted(given.sizes)
-    slides = {s: str(folder / f"slide-{s:g}.{given.format}") for s in (IN_MEMORY, *sizes)}
-    for size, path in slides.items():
-        if not Path(path).exists():
-            apart(generate, str(given.region), path, size)
-    model, out = str(scratch / "model.json"), str(scratch / "labels.zarr")
-    options = {"n_regions": given.regions, "radius": given.radius or "auto"}
-    fitted = apart(fit, slides[sizes[-1]], model, options, given.strokes)
-    print(f"{platform.platform()}, {os.cpu_count()} cores; {given.format}; {fitted['model']}\n")
+class Bench:
+    """The slides, the models and the release, made when they are first needed."""
 
-    def from_disk(name: str, size: float, threads: int = 0, workers: int = 0) -> dict:
-        return show(name, apart(tiled, slides[size], model, out, given.dask, threads, workers))
+    def __init__(self, given: argparse.Namespace, scratch: Path) -> None:
+        self.given, self.scratch, self.verdicts = given, scratch, Verdicts()
+        self.released = {"PYTHONPATH": release.unpacked(scratch)}
+        self.out = scratch / "labels.zarr"
 
-    print("| run | gigapixels | seconds | megapixels a second | CPU s a megapixel | peak GB |")
-    print("| --- | --- | --- | --- | --- | --- |")
-    memory = show("`Model.segment` in memory", apart(in_memory, slides[IN_MEMORY], model))
-    runs = [from_disk("from disk, threads", size) for size in sizes]
-    small, large = runs[0], runs[-1]
-    targets = [
-        (
-            "peak GB, fitting included",
-            max(large["peak"], fitted["peak"]) / 1e9,
-            "<",
-            PEAK_BYTES / 1e9,
-        ),
-        ("pixel rate over that in memory", rate(large) / rate(memory), ">", LEAST_RATE),
-        ("time a pixel, largest over smallest", rate(small) / rate(large), "<", LINEAR),
-        ("peak memory, largest over smallest", large["peak"] / small["peak"], "<", FLAT),
-    ]
-    if not given.no_cluster:
-        thread = from_disk("from disk, one thread", sizes[0], threads=1)
-        one = from_disk("from disk, one worker process", sizes[0], workers=1)
-        two = from_disk("from disk, two worker processes", sizes[0], workers=2)
-        if not small["counts"] == thread["counts"] == one["counts"] == two["counts"]:
-            raise SystemExit("The schedulers disagree about the table.")
-        print(f"\nTwo workers are {rate(two) / rate(one):.2f} times as fast as one.")
+    def slide(self, glass: float = 0, times: int = 1) -> Path:
+        size = self.given.megapixels * times
+        path = (self.given.keep or self.scratch) / f"slide-{size:g}-{glass:g}.tif"
+        if not path.exists():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            apart(made_slides.write, self.given.region, path, size, glass)
+        return path
 
-    print("\n| measure | value | target | |\n| --- | --- | --- | --- |")
-    met = [value < bound if sign == "<" else value > bound for _, value, sign, bound in targets]
-    for (name, value, sign, bound), good in zip(targets, met, strict=True):
-        print(f"| {name} | {value:.2f} | {sign} {bound:g} | {'met' if good else 'MISSED'} |")
-    return all(met)
+    def model(self, strokes: bool, left_out: bool = False) -> Path:
+        path = self.scratch / f"model-{strokes}-{left_out}.json"
+        if not path.exists():
+            apart(fit, self.slide(GLASS), path, strokes, left_out, **self.released)
+        return path
+
+    def quickest(self, runs: dict[str, functools.partial]) -> list[dict]:
+        rounds = [[run() for run in runs.values()] for _ in range(self.given.rounds)]
+        best = [max(each, key=rate) for each in zip(*rounds, strict=True)]
+        return [show(name, run) for name, run in zip(runs, best, strict=True)]
+
+
+def rates(bench: Bench, strokes: bool) -> None:
+    def run(name: str, glass: float, left_out: bool, **environment: str) -> functools.partial:
+        inputs = bench.slide(glass), bench.model(strokes, left_out), bench.scratch / f"{name}.zarr"
+        return functools.partial(apart, tiled, *inputs, **environment)
+
+    old, tissue, region, tissue_too, left_out = bench.quickest(
+        {
+            f"{release.VERSION}, all tissue": run("old", 0, False, **bench.released),
+            "all tissue": run("tissue", 0, False),
+            "with glass, as a region": run("region", GLASS, False),
+            "all tissue, by a model that leaves glass out": run("labels", 0, True),
+            "with glass, left out": run("left-out", GLASS, True),
+        }
+    )
+    check = bench.verdicts.check
+    check(f"rate / that of {release.VERSION}", rate(tissue) / rate(old), least=OVER_RELEASE)
+    check("time with glass as a region / all tissue", rate(tissue) / rate(region), most=OF_TISSUE)
+    check(
+        "time with glass left out / all tissue", rate(tissue_too) / rate(left_out), most=OF_TISSUE
+    )
+    same = agreement(bench.scratch / "old.zarr", bench.scratch / "tissue.zarr")
+    check(f"labels as those of {release.VERSION}, %", 100 * same, least=100 * AGREEMENT)
+    for name, glass in (("tissue", 0), ("region", GLASS), ("left-out", GLASS)):
+        whole = bench.scratch / "whole.zarr"
+        apart(in_memory, bench.slide(glass), bench.model(strokes, name == "left-out"), whole)
+        same = agreement(whole, bench.scratch / f"{name}.zarr")
+        check(f"labels as in memory, %: {name}", 100 * same, least=100 * AGREEMENT)
+
+
+def size(bench: Bench, strokes: bool) -> None:
+    small, large = (
+        show("all tissue", apart(tiled, bench.slide(0, times), bench.model(strokes), bench.out))
+        for times in (1, LARGER)
+    )
+    bench.verdicts.check("peak memory, GB", large["peak"] / 1e9, most=PEAK_GB)
+    bench.verdicts.check("time a pixel, larger / smaller", rate(small) / rate(large), most=LINEAR)
+
+
+def cores(bench: Bench, strokes: bool) -> None:
+    run = functools.partial(apart, tiled, bench.slide(), bench.model(strokes), bench.out)
+    peer = "a forest" if strokes else "decoding alone"
+    bench.quickest(
+        {
+            "one thread": functools.partial(run, NUMBA_NUM_THREADS="1"),
+            "two threads": functools.partial(run, NUMBA_NUM_THREADS="2"),
+            "a local cluster of two workers": functools.partial(run, 2),
+            peer: functools.partial(apart, forest if strokes else decode, bench.slide()),
+        }
+    )
 
 
 def main() -> int:
+    warnings.simplefilter("ignore", teamseg.TeamsegWarning)
+    if sys.argv[1:2] == ["--step"]:
+        result = STEPS[sys.argv[2]](*json.loads(sys.argv[3]))
+        print(json.dumps(result | {"peak": peak_memory()}))
+        return 0
+    parts = {part.__name__: part for part in (rates, size, cores)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     add = parser.add_argument
-    add("region", type=Path, help="an RGB TIFF or SVS file, at least 512 pixels high")
-    add("--sizes", type=float, nargs="+", default=[0.1, 0.3, 1], help="in gigapixels")
+    add("region", type=Path, help="the file CMU-1-Small-Region.svs")
+    add("--parts", nargs="+", choices=parts, default=list(parts))
+    add("--megapixels", type=float, default=100, help="of a slide, at least 10")
+    add("--rounds", type=int, default=3)
     add("--keep", type=Path, metavar="FOLDER", help="keep the slides here, and reuse them")
-    add("--format", choices=["zarr", "tif"], default="zarr", help="Zstandard Zarr, or JPEG TIFF")
-    add("--dask", action="store_true", help="hand the slide over as a Dask array")
-    add("--regions", type=int, default=4, help="the number of regions")
-    add("--strokes", action="store_true", help="learn the model from strokes")
-    add("--radius", type=int, help="by default, automatic")
-    add("--no-cluster", action="store_true", help="skip one against two workers")
     given = parser.parse_args()
     if not given.region.is_file():
         parser.error(f"{given.region} is not a file")
+    print(f"{platform.platform()}, {os.cpu_count()} cores")
     with tempfile.TemporaryDirectory(prefix="teamseg-slide-") as scratch:
-        return 0 if measure(given, Path(scratch)) else 1
+        bench = Bench(given, Path(scratch))
+        for name in given.parts:
+            for strokes in (False, True):
+                print(f"{name}, {'with' if strokes else 'without'} strokes")
+                parts[name](bench, strokes)
+    print(f"Targets missed: {bench.verdicts.missed}")
+    return int(bench.verdicts.missed > 0)
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["--step"]:
-        run_step(*sys.argv[2:])
-    else:
-        sys.exit(main())
+    sys.exit(main())

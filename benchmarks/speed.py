@@ -27,6 +27,8 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+import release
+from painting import with_brush
 
 import napari_teamseg as teamseg
 
@@ -40,6 +42,8 @@ GROWTH = 1.5  # of the time for each pixel, from any size to any larger one
 BYTES_A_PIXEL = 60
 BYTES_WITH_STROKES = 100  # from 10 megapixels up
 IMPORT_OF_NAPARI = 1 / 5
+FIRST_OF_RELEASE = 1 / 2  # the first call and the first strokes after installing
+SEGMENT_OF_KMEANS = 1
 
 SLIDE = "formats/CMU-1-Small-Region.svs"
 # File, box, K and smoothness. The crop of the slide holds nearly all of its tissue.
@@ -149,7 +153,7 @@ def peers(arguments: argparse.Namespace, verdicts: Verdicts) -> None:
         excess = 100 * (energy(costs, smoothness, ours - 1) / reference - 1)
         verdicts.check("energy above gco's, %", excess, most=ENERGY_PERCENT)
         verdicts.check("segment / gco", segment / expansion, most=SEGMENT_OF_GCO)
-        verdicts.note("segment / KMeans", segment / kmeans)
+        verdicts.check("segment / KMeans", segment / kmeans, most=SEGMENT_OF_KMEANS)
 
 
 def strokes(arguments: argparse.Namespace, verdicts: Verdicts) -> None:
@@ -182,8 +186,6 @@ def strokes(arguments: argparse.Namespace, verdicts: Verdicts) -> None:
 
 def painted(image: np.ndarray, k: int) -> np.ndarray:
     """Strokes on the regions that are found without any, in the first megapixel."""
-    from painting import with_brush
-
     hints = np.zeros(image.shape[:2], np.uint8)
     hints[:1000, :1000] = with_brush(teamseg.segment(image[:1000, :1000], k).labels - 1, 5)
     return hints
@@ -231,11 +233,20 @@ def scaling(arguments: argparse.Namespace, verdicts: Verdicts) -> None:
 
 def startup(_: argparse.Namespace, verdicts: Verdicts) -> None:
     print("Starting up")
-    in_new_process("first_run")
-    verdicts.check(
-        "functions compiled by a second process", in_new_process("first_run")["compiled"], most=0
-    )
     with tempfile.TemporaryDirectory() as folder:
+        sources = {"PYTHONPATH": release.unpacked(Path(folder))}, {}
+        # Each run has an empty cache. They take turns, and the quickest of each counts.
+        runs = [
+            in_new_process("first_run", NUMBA_CACHE_DIR=tempfile.mkdtemp(dir=folder), **source)
+            for source in sources * 3
+        ]
+        old, new = (min(runs[first::2], key=lambda run: sum(run["seconds"])) for first in (0, 1))
+        for name, run in ((release.VERSION, old), ("this version", new)):
+            verdicts.note(f"{name}: first call, s", run["seconds"][0])
+            verdicts.note(f"{name}: first strokes after it, s", run["seconds"][1])
+        ratio = sum(new["seconds"]) / sum(old["seconds"])
+        verdicts.check(f"both / those of {release.VERSION}", ratio, most=FIRST_OF_RELEASE)
+
         copy = Path(folder, "napari_teamseg")
         shutil.copytree(
             Path(teamseg.__file__).parent, copy, ignore=shutil.ignore_patterns("__pycache__")
@@ -249,9 +260,8 @@ def startup(_: argparse.Namespace, verdicts: Verdicts) -> None:
             "NUMBA_CACHE_DIR": "",
         }
         first, second = (in_new_process("first_run", **where) for _ in range(2))
-    verdicts.note("read-only install: first run ever, s", first["seconds"])
-    verdicts.note("read-only install: functions compiled by it", first["compiled"])
-    verdicts.note("read-only install: first run of a second process, s", second["seconds"])
+    verdicts.note("read-only install: functions compiled at first", first["compiled"])
+    verdicts.note("read-only install: first call of a second process, s", second["seconds"][0])
     verdicts.check("read-only install: functions compiled by that", second["compiled"], most=0)
     ours, theirs = (import_seconds(module) for module in ("napari_teamseg", "napari.viewer"))
     verdicts.note("import napari_teamseg, s", ours)
@@ -324,8 +334,13 @@ def first_run() -> dict:
 
     image = data.immunohistochemistry()
     with event.install_recorder("numba:compile") as recorder:
-        seconds, _ = timed(lambda: teamseg.segment(image, 3))
-    return {"seconds": seconds, "compiled": sum(entry.is_start for _, entry in recorder.buffer)}
+        first, result = timed(lambda: teamseg.segment(image, 3))
+        hints = with_brush(result.labels - 1)
+        second, _ = timed(lambda: teamseg.segment(image, 3, hints=hints))
+    return {
+        "seconds": [first, second],
+        "compiled": sum(entry.is_start for _, entry in recorder.buffer),
+    }
 
 
 def main() -> int:

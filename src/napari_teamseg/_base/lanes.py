@@ -4,8 +4,8 @@ numba has no vector type, and its automatic vectoriser gives up on loops that re
 array at several offsets. LLVM maps these vectors to whatever the processor has, from SSE2 and
 NEON to AVX-512, with the same results on all.
 
-The functions work only inside a `kernel`. Given tuples, they apply to each element and broadcast
-the other arguments, so that a loop over a pixel's edges is unrolled and stays in registers.
+The functions work only inside a `kernel`. Given tuples, or tables as tuples of rows, they
+broadcast as NumPy does, so that loops over a pixel's edges and labels are unrolled into registers.
 """
 
 # mypy: allow-untyped-calls
@@ -15,6 +15,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -42,29 +43,70 @@ _VECTOR = _Vector()
 _ARRAY = types.int16[::1]
 
 
+def _shape(kind: Any) -> tuple[int, ...]:
+    return (len(kind), *_shape(kind.dtype)) if isinstance(kind, types.UniTuple) else ()
+
+
+def _nested(kind: Any, shape: tuple[int, ...]) -> Any:
+    return types.UniTuple(_nested(kind, shape[1:]), shape[0]) if shape else kind
+
+
+def _unpacked(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    """Nested tuples as a NumPy array of LLVM's values. An array stands for its data."""
+    values = np.empty(_shape(kind), object)
+    for index in np.ndindex(values.shape):
+        values[index] = builder.extract_value(value, list(index)) if index else value
+    if kind == _ARRAY:
+        values[()] = context.make_array(kind)(context, builder, value).data
+    return values
+
+
+def _packed(context: Any, builder: Any, kind: Any, values: Any) -> Any:
+    if not isinstance(kind, types.UniTuple):
+        return values
+    parts = [_packed(context, builder, kind.dtype, part) for part in values]
+    return context.make_tuple(builder, kind, parts)
+
+
 def _broadcast(instruction: Callable[..., Any], *given: Any, result: Any = _VECTOR) -> Any:
     """The signature and code generator that apply ``instruction`` over tuples."""
-    count = max((kind.count for kind in given if isinstance(kind, types.UniTuple)), default=0)
+    shape = np.broadcast_shapes(*map(_shape, given))
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        def pick(kind: Any, value: Any, index: int) -> Any:
-            if kind == _ARRAY:
-                return context.make_array(kind)(context, builder, value).data
-            if isinstance(kind, types.UniTuple):
-                return builder.extract_value(value, index)
-            return value
-
-        values = [
-            instruction(builder, *(pick(*arg, index) for arg in zip(given, args, strict=True)))
-            for index in range(max(count, 1))
-        ]
+        inputs = (_unpacked(context, builder, *arg) for arg in zip(given, args, strict=True))
+        values = np.frompyfunc(functools.partial(instruction, builder), len(given), 1)(*inputs)
         if result is None:
             return context.get_dummy_value()
-        return context.make_tuple(builder, signature.return_type, values) if count else values[0]
+        return _packed(context, builder, signature.return_type, values)
 
-    if result is None:
-        return types.none(*given), emit
-    return (types.UniTuple(result, count) if count else result)(*given), emit
+    return (types.none if result is None else _nested(result, shape))(*given), emit
+
+
+def _reduction(instruction: Callable[[Any, Any, Any], Any], axis: int) -> Any:
+    """A table keeps its rows, as a column, so that the result broadcasts against it."""
+
+    def reduction(_: Any, vectors: Any) -> Any:
+        keeps = axis == -1 and len(_shape(vectors)) > 1
+        kind = _nested(_VECTOR, np.empty(_shape(vectors)).sum(axis, keepdims=keeps).shape)
+
+        def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+            join = np.frompyfunc(functools.partial(instruction, builder), 2, 1)
+            values = join.reduce(
+                _unpacked(context, builder, vectors, args[0]), axis, keepdims=keeps
+            )
+            return _packed(context, builder, kind, values)
+
+        return kind(vectors), emit
+
+    return intrinsic(reduction)
+
+
+def _spaced(_: Any, like: Any, step: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        values = [builder.mul(args[1], args[1].type(n)) for n in range(len(like))]
+        return _packed(context, builder, like, np.reshape(values, _shape(like)))
+
+    return like(like, types.intp), emit
 
 
 def _address(builder: Any, data: Any, base: Any, offset: Any) -> Any:
@@ -75,14 +117,14 @@ def _load(_: Any, array: Any, base: Any, offset: Any) -> Any:
     def instruction(builder: Any, *place: Any) -> Any:
         return builder.load(_address(builder, *place), align=2)
 
-    return _broadcast(instruction, _ARRAY, types.intp, offset)
+    return _broadcast(instruction, _ARRAY, types.unliteral(base), offset)
 
 
 def _store(_: Any, array: Any, base: Any, offset: Any, vector: Any) -> Any:
     def instruction(builder: Any, data: Any, base: Any, offset: Any, vector: Any) -> None:
         builder.store(vector, _address(builder, data, base, offset), align=2)
 
-    return _broadcast(instruction, _ARRAY, types.intp, offset, vector, result=None)
+    return _broadcast(instruction, _ARRAY, types.unliteral(base), offset, vector, result=None)
 
 
 def _repeat(_: Any, value: Any) -> Any:
@@ -92,14 +134,6 @@ def _repeat(_: Any, value: Any) -> Any:
         return builder.shuffle_vector(first, first, _WIDE(None))
 
     return _broadcast(instruction, value)
-
-
-def _total(_: Any, vectors: Any) -> Any:
-    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        parts = [builder.extract_value(args[0], index) for index in range(vectors.count)]
-        return functools.reduce(builder.add, parts)
-
-    return _VECTOR(vectors), emit
 
 
 def _as_tuple(_: Any, array: Any, index: Any, like: Any) -> Any:
@@ -117,7 +151,8 @@ def _as_tuple(_: Any, array: Any, index: Any, like: Any) -> Any:
 
 def _binary(instruction: Callable[[Any, Any, Any], Any]) -> Any:
     def binary(_: Any, a: Any, b: Any) -> Any:
-        return _broadcast(instruction, a, b)
+        a, b = types.unliteral(a), types.unliteral(b)
+        return _broadcast(instruction, a, b, result=types.intp if b == types.intp else _VECTOR)
 
     return intrinsic(binary)
 
@@ -132,6 +167,14 @@ def _choice(comparison: str) -> Any:
     return intrinsic(choice)
 
 
+def _sum(builder: Any, a: Any, b: Any) -> Any:
+    return builder.add(a, b)
+
+
+def _lesser(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.icmp_signed("<", a, b), a, b)
+
+
 def _high_product(builder: Any, a: Any, b: Any) -> Any:
     product = builder.mul(builder.zext(a, _WIDE), builder.zext(b, _WIDE))
     return builder.trunc(builder.lshr(product, _WIDE([16] * LANES)), _NARROW)
@@ -143,16 +186,20 @@ store: Any = intrinsic(_store)
 """``store(array, base, offset, vector)``: its inverse."""
 repeat: Any = intrinsic(_repeat)
 """``repeat(value)``: the low 16 bits of an int64 in every lane."""
-total: Any = intrinsic(_total)
-"""``total(vectors)``: the sum of a tuple."""
+spaced: Any = intrinsic(_spaced)
+"""``spaced(like, step)``: 0, ``step``, twice that and so on, in a tuple like another."""
+total = _reduction(_sum, -1)
+"""``total(vectors)``: the sum of a tuple, or of each row of a table."""
+least_of = _reduction(_lesser, 0)
+"""``least_of(vectors)``: the minimum of a tuple, or of each column of a table."""
 as_tuple: Any = intrinsic(_as_tuple)
 """``as_tuple(array, index, like)``: the row ``array[index]``, as a tuple like another."""
 if_less = _choice("<")
 """``if_less(a, b, then, otherwise)``: ``np.where(a < b, then, otherwise)``."""
 if_equal = _choice("==")
-add = _binary(lambda builder, a, b: builder.add(a, b))
+add = _binary(_sum)
 subtract = _binary(lambda builder, a, b: builder.sub(a, b))
-minimum = _binary(lambda builder, a, b: builder.select(builder.icmp_signed("<", a, b), a, b))
+minimum = _binary(_lesser)
 times = _binary(_high_product)
 """``times(a, b)``: ``a * b // 65536``, both read as unsigned. It is one instruction only if both
 are loaded or computed in the same loop: LLVM would widen a constant outside it."""

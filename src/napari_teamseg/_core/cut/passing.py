@@ -28,9 +28,11 @@ from ..._base.lanes import (
     as_tuple,
     if_equal,
     if_less,
+    least_of,
     load,
     minimum,
     repeat,
+    spaced,
     store,
     subtract,
     times,
@@ -42,6 +44,8 @@ LARGEST = 32767
 SHARE, LABEL, HEADER = 0, LANES, 2 * LANES
 # Empty lines at both ends: the upper left neighbour can be a row and a lane, so two lines, away.
 PAD = 2
+# Labels whose messages fit in the processor's registers, which saves a third of a sweep's time.
+IN_REGISTERS = 4
 # The axes of `_sides`.
 LATER, EARLIER = 0, 1
 NEIGHBOURS, SLOTS = 0, 1
@@ -120,6 +124,7 @@ class Field:
             self._sides,
             self._factors,
             self._links,
+            ((0,),) * min(self._k, IN_REGISTERS),
             splits.astype(np.int64),
         )
 
@@ -250,39 +255,47 @@ def _sweep(
     sides: Longs,
     factors: Shorts,
     links: Offsets,
+    labels: tuple[Offsets, ...],
     splits: Longs,
 ) -> None:
+    """The first ``labels`` stay in registers, and any others wait in memory."""
     first, stop, run, block, k = walk
     cost = len(links) * LANES
+    links, labels = spaced(links, LANES), spaced(labels, cost + LANES)
     for turn in range(2 * len(splits)):
-        for link in range(len(links)):
-            store(factors, cost, link * LANES, repeat(splits[turn // 2, link]))
+        store(factors, cost, links, repeat(as_tuple(splits, (turn // 2,), links)))
         forward = turn % 2 == 0
         ahead, behind = (LATER, EARLIER) if forward else (EARLIER, LATER)
         for i in range(stop - first):
             line = first + i if forward else stop - 1 - i
             for j in range(run):
                 step = j if forward else run - 1 - j
-                case = (step > 0) + (step == run - 1)
+                case, at = (step > 0) + (step == run - 1), (line * run + step) * block
                 neighbours = as_tuple(sides, (ahead, case, NEIGHBOURS), links)
                 outgoing = as_tuple(sides, (ahead, case, SLOTS), links)
                 incoming = as_tuple(sides, (behind, case, SLOTS), links)
-                at = (line * run + step) * block
                 shares = minimum(load(state, at, SHARE), load(state, at + SHARE, neighbours))
                 weights = times(shares, load(factors, 0, links))
-                least = if_equal(weights, weights, repeat(LARGEST), weights)
-                for label in range(k):
-                    here = at + HEADER + label * (cost + LANES)
-                    back = load(state, here, outgoing)
-                    belief = add(load(state, here, cost), total(back))
-                    belief = add(belief, total(load(state, here, incoming)))
-                    values = subtract(times(belief, load(factors, cost, links)), back)
-                    store(state, here, outgoing, values)
-                    least = minimum(least, values)
-                for label in range(k):
-                    here = at + HEADER + label * (cost + LANES)
-                    values = subtract(load(state, here, outgoing), least)
-                    store(state, here, outgoing, minimum(values, weights))
+                # A row for each label, and a column for each link.
+                here = add(labels, at + HEADER)
+                back = load(state, here, outgoing)
+                belief = add(load(state, here, cost), total(add(back, load(state, here, incoming))))
+                values = subtract(times(belief, load(factors, cost, links)), back)
+                least = least_of(values)
+                for label in range(len(labels), k):
+                    more = at + HEADER + label * (cost + LANES)
+                    came = load(state, more, outgoing)
+                    own = add(
+                        load(state, more, cost), total(add(came, load(state, more, incoming)))
+                    )
+                    offers = subtract(times(own, load(factors, cost, links)), came)
+                    store(state, more, outgoing, offers)
+                    least = minimum(least, offers)
+                for label in range(len(labels), k):
+                    more = at + HEADER + label * (cost + LANES)
+                    offers = subtract(load(state, more, outgoing), least)
+                    store(state, more, outgoing, minimum(offers, weights))
+                store(state, here, outgoing, minimum(subtract(values, least), weights))
 
 
 @kernel

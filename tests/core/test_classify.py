@@ -88,3 +88,18 @@ def test_a_dab_counts_beside_a_flood_and_folds_hold_out_whole_strokes():
     for stroke in np.unique(found.strokes[found.classes < 2]):
         assert len(np.unique(found.folds[found.strokes == stroke])) == 1
     assert np.bincount(found.classes)[0] < 1.1 * examples.PER_REGION
+
+
+@pytest.mark.parametrize("k", [2, 5, 9])
+def test_votes_are_those_of_descending_each_tree(k):
+    rng = np.random.default_rng(k)
+    points = rng.normal(0, 300, (6, 700)).astype(np.float32)
+    forest = Forest.grow(points, rng.integers(k, size=700), np.ones(700), k, 5, 7, 3, seed=0)
+    node = np.zeros((5, 700), int)
+    for _ in range(7):
+        feature, limit = (
+            np.take_along_axis(a, node, 1) for a in (forest.splits, forest.thresholds)
+        )
+        node = 2 * node + 1 + (np.take_along_axis(points, feature.astype(int), 0) > limit)
+    votes = np.take_along_axis(forest.leaves, node[..., None] - 127, 1)
+    np.testing.assert_allclose(forest.chances(points), votes.mean(axis=0).T / 255, atol=1e-6)

@@ -121,3 +121,14 @@ def test_texture_codes_do_not_depend_on_the_boxes_they_are_made_in():
     whole = encoder.textures.codes(features).repeat(2, 1).repeat(2, 2)[:, :401, :683]
     np.testing.assert_array_equal(codes, whole)
     np.testing.assert_array_equal(encoder.encode(patch), plain.encode(patch) * 64 + whole)
+
+
+@pytest.mark.parametrize(("n_channels", "dtype"), [(3, "u1"), (2, "u1"), (1, "u2")])
+def test_remembered_colours_get_the_codes_of_the_tree(n_channels, dtype):
+    """Also when two encoders take turns."""
+    rng = np.random.default_rng(0)
+    patch = Patch((rng.integers(0, 40, (1, 300, 700, n_channels)) * 6).astype(dtype))
+    first, second = (choose_colors([patch], count, 0)[0] for count in (16, 30))
+    for encoder in (first, second, first, first):
+        expected = encoder.colors.codes(encoder.scaling.apply(patch.values))
+        np.testing.assert_array_equal(encoder.color_codes(patch), expected)

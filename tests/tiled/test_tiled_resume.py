@@ -6,6 +6,7 @@ import pickle
 import subprocess
 import sys
 from dataclasses import replace
+from functools import partialmethod
 
 import dask
 import numpy as np
@@ -217,3 +218,31 @@ def test_a_run_stops_when_another_takes_its_store_over(job, out, cuts, monkeypat
     with pytest.raises(ValueError, match="another run has taken"), dask.config.set(num_workers=1):
         job.run(out, progress=Progress(take_over))
     assert status(out) == "unfinished"
+
+
+def test_a_large_image_is_known_by_the_pixels_that_its_tiles_were_made_from(job, image, out):
+    """Its sample shows next to nothing of it, and the rest has not been read yet."""
+    sample = [job.source.read(0, np.s_[0:1, 200:208, 200:208])]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(type(job), "run", partialmethod(type(job).run, sample=sample))
+        patch.setattr("napari_teamseg._tiled.schedule.TILES_PER_THREAD", 1)
+        fill_the_disk(job, out, 1)
+    assert receipts(out) == {"0-0-0-0"}
+    before, mask = contents(out), np.indices((300, 370))[1] > 250
+    for other in (
+        job.on(changed(image, (5, 5, 0))),
+        job.on(changed(image, (140, 140, 0))),  # in the finished tile's overlap
+        job.on(image, mask=mask),  # which leaves that tile out
+    ):
+        with pytest.raises(ValueError, match="labels of another image"):
+            other.run(out, sample=sample)
+        assert contents(out) == before
+
+    later = image.copy()
+    later[270:, 300:] = image[:30, :70]
+    stored = job.on(later).run(out, sample=sample)
+    np.testing.assert_array_equal(
+        stored.levels[0], job.on(later).run(out.parent / "b.zarr").levels[0]
+    )
+    with pytest.raises(ValueError, match="labels of another image"):
+        job.run(out)

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base.area import SIDE, Area
+from .._base.boxes import whole
 from .._base.progress import Progress
 from .._core.fit import Fit
 from .._core.label import labels_of
@@ -66,25 +67,26 @@ def find_blank(fit: Fit, sample: Sequence[Patch], progress: Progress) -> Blank |
             flat.append((patch, measures, labels_of(fit, patch, progress.span(0, 0))))
     if not flat:
         return None
-    region = int(np.bincount([labels[0, 0, 0] for *_, labels in flat]).argmax())
-    pure = [(patch, measures) for patch, measures, labels in flat if (labels == region).all()]
-    if sum(measures[..., 0, 0].size for _, measures in pure) < _FEWEST:
+    region = int(np.bincount(np.concatenate([labels.ravel() for *_, labels in flat])).argmax())
+    others = [(measures, Area.of(labels != region)) for _, measures, labels in flat]
+    seen = np.concatenate([measures[~other.grown(SIDE).squares] for measures, other in others])
+    corner = whole((1, _TRIED_SIDE, _TRIED_SIDE))
+    plain = [patch.part(corner) for patch, _, labels in flat if (labels[corner] == region).all()]
+    if len(seen) < _FEWEST or not plain:
         return None
-    seen = np.concatenate([measures.reshape(-1, *measures.shape[2:]) for _, measures in pure])
     low, high = np.quantile(seen, [_OUTLIERS, 1 - _OUTLIERS], axis=0).astype(np.float32)
     # Where rounding has left no noise, values still differ by a step from place to place.
     width = high - low + np.float32(sample[0].values.dtype.kind == "u")
     for allowance in ALLOWANCES:
         blank = Blank(region, low - allowance * width, high + allowance * width)
-        mistaken = (blank.passed(own) & Area.of(labels != region) for _, own, labels in flat)
-        if not any(mistaken) and _is_safe(blank, fit, pure[0][0], progress):
+        mistaken = any(blank.passed(measures) & other for measures, other in others)
+        if not mistaken and _is_safe(blank, fit, plain[0], progress):
             return blank
     return None
 
 
 def _is_safe(blank: Blank, fit: Fit, patch: Patch, progress: Progress) -> bool:
     """Whether a blank patch keeps its label with the farthest tints that would pass."""
-    patch = patch.part((slice(0, 1), slice(0, _TRIED_SIDE), slice(0, _TRIED_SIDE)))
     values, n_channels = patch.values, patch.values.shape[3]
     noise = values - values.mean(axis=(0, 1, 2))
     for corner in islice(product((False, True), repeat=n_channels), _MOST_TRIED // 2):

@@ -19,6 +19,8 @@ FLAT_CHUNK = (1, 1024, 1024)
 VOLUME_CHUNK = (32, 256, 256)
 # Levels are added until one is no longer than this: a thumbnail, and small enough to show in 3D.
 COARSEST_SIDE = 256
+# The settings of Zstandard.
+COMPRESSION = {"level": 1, "checksum": True}
 
 
 @dataclass(frozen=True)
@@ -83,9 +85,6 @@ class Layout:
         """Of four values for T, Z, Y and X, those for the axes that the store has."""
         return [value for axis, value in zip("TZYX", tzyx, strict=True) if axis in self.axes]
 
-    def key(self, tile: Tile) -> tuple[slice, ...]:
-        return tuple(self.on_disk((slice(tile.frame, tile.frame + 1), *tile.box)))
-
     def level_shape(self, level: int) -> Shape:
         return _shrunk(self.shape, self.strides[level])
 
@@ -120,7 +119,7 @@ class Layout:
             "fill_value": 0,
             "codecs": [
                 {"name": "bytes"},
-                {"name": "zstd", "configuration": {"level": 1, "checksum": True}},
+                {"name": "zstd", "configuration": COMPRESSION},
             ],
             "dimension_names": list(self.disk_axes.lower()),
             "attributes": {},

@@ -20,7 +20,7 @@ from .._core.fit import Fit
 from .._image.patch import Patch
 
 _SPECK = 2  # squares along each side, at most
-_FRAME = (_SPECK + 2) * SIDE  # pixels along each side of what is cut out
+_FRAME = (_SPECK + 1) * SIDE  # pixels along each side of what is cut out
 
 
 def label_specks(
@@ -45,7 +45,7 @@ def label_specks(
         return taken
 
     def frame(side: slice, length: int) -> slice:
-        start = min(max((side.start - 1) * SIDE, 0), length - _FRAME)
+        start = min(max(((side.start + side.stop) * SIDE - _FRAME) // 2, 0), length - _FRAME)
         return slice(start, start + _FRAME)
 
     frames = [(0, frame(y, height), frame(x, width)) for y, x in specks]

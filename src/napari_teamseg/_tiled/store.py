@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import os
 import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -12,12 +15,13 @@ import dask.array as da
 import numpy as np
 import zarr
 from dask.base import tokenize
+from numcodecs import Zstd
 from numpy.typing import NDArray
-from zarr.storage import LocalStore, StorePath
 
+from .._base.boxes import split, whole, within
 from .._base.errors import InputError, InputTypeError
 from .._base.files import check_ending
-from .layout import Layout
+from .layout import COMPRESSION, Layout
 from .manifest import ROOT_FILE, Manifest, attributes, damaged, write_json
 from .tiles import Tile
 
@@ -25,6 +29,8 @@ from .tiles import Tile
 WORK_FOLDER = "unfinished"
 # The temporary name under which a manifest is written.
 PARTIAL_MANIFEST = f".partial-*-{ROOT_FILE}"
+
+_CODEC = Zstd(**COMPRESSION)
 
 Status = Literal["absent", "foreign", "unfinished", "finished"]
 
@@ -87,22 +93,45 @@ def check_target(out: str | os.PathLike[str]) -> Path:
 
 @dataclass(frozen=True)
 class Store:
-    """Reads and writes the tiles of a store, in any process that sees its folder."""
+    """Reads and writes the tiles of a store, in any process that sees its folder.
+
+    It handles the chunks' files itself. Zarr passes every chunk through one thread, and takes
+    longer over a tile of glass than all the rest of its work.
+    """
 
     path: Path
     layout: Layout
 
     def read(self, tile: Tile, level: int = 0) -> NDArray[np.uint8]:
-        return np.asarray(self.array(level)[self.layout.key(tile)]).reshape(tile.shape)
+        """The labels of a tile that starts where a chunk does."""
+        labels = np.zeros(tile.shape, np.uint8)
+        for file, part in self._chunks(tile, level, labels):
+            with suppress(FileNotFoundError):
+                chunk = np.frombuffer(_CODEC.decode(file.read_bytes()), np.uint8)
+                part[...] = chunk.reshape(self.layout.chunk)[whole(part.shape)]
+        return labels
 
     def write(self, tile: Tile, labels: NDArray[np.uint8], level: int = 0) -> None:
-        shape = self.layout.on_disk((1, *tile.shape))
-        self.array(level)[self.layout.key(tile)] = labels.reshape(shape)
+        """The tile must be made of whole chunks, except where the level ends."""
+        for file, part in self._chunks(tile, level, labels):
+            if not part.any():
+                file.unlink(missing_ok=True)
+                continue
+            chunk = np.zeros(self.layout.chunk, np.uint8)
+            chunk[whole(part.shape)] = part
+            file.parent.mkdir(parents=True, exist_ok=True)
+            draft = file.with_suffix(f".{uuid.uuid4().hex}.partial")
+            draft.write_bytes(_CODEC.encode(chunk))
+            draft.replace(file)
 
-    def array(self, level: int) -> zarr.Array[Any]:
-        """A level, opened without its ``zarr.json``, which only a finished store has."""
-        place = StorePath(LocalStore(self.path), str(level))
-        return zarr.Array.from_dict(place, self.layout.array_metadata(level))
+    def _chunks(
+        self, tile: Tile, level: int, labels: NDArray[np.uint8]
+    ) -> Iterator[tuple[Path, NDArray[np.uint8]]]:
+        """The file of each chunk in a tile, and its part of the tile's labels."""
+        for box in split(tile.box, 1, self.layout.chunk):
+            index = (side.start // size for side, size in zip(box, self.layout.chunk, strict=True))
+            names = map(str, self.layout.on_disk((tile.frame, *index)))
+            yield self.path.joinpath(str(level), "c", *names), labels[within(box, tile.box)]
 
     def receipt(self, tile: Tile) -> Path:
         """The file that holds the digests of a tile's pixels and labels, once those are written."""
@@ -120,7 +149,7 @@ class Store:
         for level in range(len(self.layout.strides)):
             folder = self.path / str(level)
             folder.mkdir(exist_ok=True)
-            for leftover in list(folder.rglob("*.partial")):  # Zarr's, from a killed process
+            for leftover in list(folder.rglob("*.partial")):  # from a killed process
                 leftover.unlink(missing_ok=True)
             write_json(folder / ROOT_FILE, self.layout.array_metadata(level))
         manifest.write(self.path, ome)

@@ -1,6 +1,7 @@
 """Glass costs next to nothing, and nothing that lies on it is lost."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -119,6 +120,24 @@ def test_two_regions_that_both_look_like_glass_stay_apart(difference, tmp_path):
     assert np.mean(tiled == whole) >= 0.999
 
 
+@pytest.mark.parametrize("masked", [False, True])
+def test_scattered_cells_are_not_taken_for_dust(masked, tmp_path):
+    """The cells are alike, and the model tells crowded ones from lonely ones."""
+    rng, cells = np.random.default_rng(0), np.zeros((SIDE, SIDE), np.uint8)
+    for value, columns, step in ((1, range(20, 600, 48), 48), (2, range(788, 1500, 144), 144)):
+        for y, x in product(range(20, SIDE - 20, step), columns):
+            cells[y : y + 10, x : x + 10] = value
+    image = np.where(cells[..., None], rng.normal(PINK, 25, (SIDE, SIDE, 3)), GLASS)
+    image = (image + rng.normal(0, 2, image.shape)).clip(0, 255).astype(np.uint8)
+    hints, mask = np.where(cells, cells, 3 * (not masked)), cells > 0 if masked else None
+    hints[400:] = 0
+    model = teamseg.fit(image, 3 - masked, hints=hints, mask=mask, normalize=False)
+    whole = model.segment(image, mask=mask).labels
+    tiled = np.asarray(model.segment(image, mask=mask, out=tmp_path / "labels.zarr").labels)
+    assert len(np.unique(whole[cells > 0])) > 1
+    assert np.mean((tiled == whole)[cells > 0]) >= 0.999
+
+
 def test_the_model_is_run_outwards_until_it_says_glass(monkeypatch):
     """With a model that gives everything within 150 pixels of tissue to the tissue."""
     image = slide()
@@ -133,7 +152,7 @@ def test_the_model_is_run_outwards_until_it_says_glass(monkeypatch):
         return codes
 
     monkeypatch.setattr(Fit, "encode", spread)
-    labels = islands.label_islands(fit, found, patch, patch.box, SILENT)
+    labels = islands.label_islands(fit, blank.Emptiness(found, 0.3), patch, patch.box, SILENT)
     assert labels[0, 200, 540] != found.region == labels[0, 200, 560]
     np.testing.assert_array_equal(labels, label.labels_of(fit, patch))
 

@@ -25,8 +25,8 @@ FLAT = 0.15
 """The pixels of a blank square span at most this much of the range of the model's colours."""
 
 ALLOWANCES = (0.7, 0.2)
-"""Each measure may lie beyond those of the sample by this much of their range. The first lets
-through all but one in a million squares of noise; the second is for a model that minds it."""
+"""Each measure may lie beyond those of the sample by this much of their range. The first is
+about five standard deviations of noise; the second is for a model that minds so much."""
 
 _OUTLIERS = 0.01  # of the sampled squares, at each end of each measure: dust
 _FEWEST = 48  # squares that can stand for the blank
@@ -53,6 +53,22 @@ class Blank:
 
     def passed(self, measures: NDArray[np.float32]) -> Area:
         return Area(np.asarray(((self.low <= measures) & (measures <= self.high)).all(axis=(2, 3))))
+
+
+@dataclass(frozen=True)
+class Emptiness:
+    """What an image's sample shows of its glass."""
+
+    blank: Blank | None
+    tissue: float
+    """The share of the sampled pixels that are neither blank nor left out."""
+
+    @classmethod
+    def of(cls, fit: Fit, sample: Sequence[Patch], progress: Progress) -> Emptiness:
+        blank = find_blank(fit, sample, progress)
+        empty = sum(blank.area(patch).squares.sum() * SIDE**2 for patch in sample) if blank else 0
+        tissue = max(sum(patch.n_valid for patch in sample) - int(empty), 0)
+        return cls(blank, tissue / sum(patch.n_pixels for patch in sample))
 
 
 def find_blank(fit: Fit, sample: Sequence[Patch], progress: Progress) -> Blank | None:

@@ -13,7 +13,7 @@ from .._base.progress import Progress
 from .._core import label
 from .._core.fit import Fit
 from .._image.patch import Patch
-from .blank import Blank
+from .blank import Emptiness
 from .specks import label_specks
 
 MARGIN = 2 * SIDE
@@ -21,7 +21,7 @@ MARGIN = 2 * SIDE
 
 
 def label_islands(
-    fit: Fit, blank: Blank | None, patch: Patch, inner: Box, progress: Progress
+    fit: Fit, emptiness: Emptiness, patch: Patch, inner: Box, progress: Progress
 ) -> NDArray[np.uint8]:
     """The labels in one box of a patch.
 
@@ -30,11 +30,11 @@ def label_islands(
     """
     overlap, labels = label.cut_halo(fit, patch.steps), np.zeros(patch.shape, np.uint8)
     wanted = Area.around(grown(inner, overlap), patch.shape) & patch.area
-    busy = patch.area
+    busy, blank = patch.area, emptiness.blank
     if blank is not None:
         labels[...] = blank.region if patch.valid is None else np.uint8(blank.region) * patch.valid
         busy &= ~blank.area(patch)
-    specks = label_specks(fit, patch, busy, wanted, labels, progress)
+    specks = label_specks(fit, patch, busy, wanted, emptiness.tissue, labels, progress)
     todo = seen = (busy & ~specks).grown(MARGIN * (blank is not None)) & wanted
     done, further = todo | specks, MARGIN
     while todo:

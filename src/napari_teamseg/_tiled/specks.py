@@ -1,7 +1,8 @@
 """Label the dust on a slide's glass, many specks in one go.
 
-Real glass has a dozen specks to the megapixel. Where they lie, they would cost as much as tissue.
-Each is cut out with a little of its surroundings and described alone.
+Real glass can have a dozen specks to the megapixel, which would cost as much as tissue where they
+lie. Each is cut out with a little of its surroundings and described alone. That is not quite what a
+model that looks further would see, so it is only for dust, and not for a smear of cells.
 """
 
 from __future__ import annotations
@@ -19,22 +20,30 @@ from .._core import label
 from .._core.fit import Fit
 from .._image.patch import Patch
 
+_MOST_DUST = 0.003  # beside the tissue; even if a third were mislabelled, 99.9 % would be right
 _SPECK = 2  # squares along each side, at most
 _FRAME = (_SPECK + 1) * SIDE  # pixels along each side of what is cut out
 
 
 def label_specks(
-    fit: Fit, patch: Patch, busy: Area, wanted: Area, labels: NDArray[np.uint8], progress: Progress
+    fit: Fit,
+    patch: Patch,
+    busy: Area,
+    wanted: Area,
+    tissue: float,
+    labels: NDArray[np.uint8],
+    progress: Progress,
 ) -> Area:
     """Put the labels of the wanted specks of ``busy`` into ``labels``, and return their squares.
 
     ``labels`` has the blank's region, or 0, around them. A speck that changes those labels at the
-    edge of its frame is not taken.
+    edge of its frame is not taken. Nor is any for a network, which needs its whole window.
+    ``tissue`` is the share of the image that is not empty.
     """
     taken, (z_reach, reach, _) = ~Area.whole(patch.shape), fit.reach(patch.steps)
     depth, height, width = patch.shape
     by_place = patch.hints is not None or (patch.shading and fit.encoder.even_illumination)
-    if depth > 1 or z_reach or by_place or min(height, width) < _FRAME:
+    if depth > 1 or z_reach or by_place or fit.network or min(height, width) < _FRAME:
         return taken
     numbers, _ = ndimage.label(busy.squares, np.ones((3, 3)))
     places = ndimage.find_objects(numbers)
@@ -52,6 +61,9 @@ def label_specks(
     values = np.stack([patch.values[each] for each in frames])
     valid = None if patch.valid is None else np.stack([patch.valid[each] for each in frames])
     found = _label_planes(fit, Patch(values, valid, steps=patch.steps), progress)
+    marked = sum(np.count_nonzero(own != labels[at]) for own, at in zip(found, frames, strict=True))
+    if reach and marked > _MOST_DUST * tissue * patch.n_pixels:
+        return taken
     edge = np.pad(np.zeros((_FRAME - 2, _FRAME - 2), bool), 1, constant_values=True)
     for speck, place, own in zip(specks, frames, found, strict=True):
         if np.array_equal(own[edge], labels[place][edge]):
@@ -72,8 +84,5 @@ def _label_planes(fit: Fit, stack: Patch, progress: Progress) -> NDArray[np.uint
     valid = None if stack.valid is None else sheet(stack.valid)
     flat = Patch(sheet(stack.values), valid, steps=stack.steps)
     labels = label.label(fit, sheet(fit.encode(stack, progress)), flat, progress)
-    return (
-        labels.reshape(across, _FRAME, across, _FRAME)
-        .swapaxes(1, 2)
-        .reshape(-1, _FRAME, _FRAME)[:count]
-    )
+    frames = labels.reshape(across, _FRAME, across, _FRAME).swapaxes(1, 2)
+    return frames.reshape(-1, _FRAME, _FRAME)[:count]

@@ -21,7 +21,7 @@ from .._core.fit import Fit
 from .._image.patch import Patch
 from .._image.source import Source
 from . import tasks
-from .blank import Blank, find_blank
+from .blank import Emptiness
 from .budget import choose_tile
 from .inputs import Pixels
 from .layout import Layout, Placement, ome_metadata
@@ -84,8 +84,8 @@ def label_to_store(
         else:
             _check_same_image(path, manifest.image == sampled)
             manifest = replace(manifest, definition=definition)
-            blank = find_blank(fit, sample, progress.span(0, 0))
-            _complete(store, manifest, source, fit, blank, ome_of(store.layout), progress)
+            emptiness = Emptiness.of(fit, sample, progress.span(0, 0))
+            _complete(store, manifest, source, fit, emptiness, ome_of(store.layout), progress)
     return open_store(path)
 
 
@@ -165,7 +165,7 @@ def _complete(
     manifest: Manifest,
     source: Source,
     fit: Fit,
-    blank: Blank | None,
+    emptiness: Emptiness,
     ome: dict[str, Any],
     progress: Progress,
 ) -> None:
@@ -191,7 +191,7 @@ def _complete(
     try:
         begun = receipts | {tile.name for tile in inside}
         todo = [tile for tile in grid if tile.name in begun and tile.name not in done]
-        work = partial(tasks.label_tile, store, lease, fit, blank, halo)
+        work = partial(tasks.label_tile, store, lease, fit, emptiness, halo)
         made = scheduler.map(work, todo, progress.span(CHECKED, LABELLED), pixels)
         done |= {tile.name: receipt for tile, receipt in zip(todo, made, strict=True)}
         filled = [tile for tile in grid if tile.name in done and done[tile.name].pixels != EMPTY]

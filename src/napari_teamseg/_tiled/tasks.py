@@ -18,7 +18,7 @@ from .._core.fit import Fit
 from .._image.patch import Patch
 from .._image.source import Source
 from .._measure.tally import count_labels
-from .blank import Blank
+from .blank import Emptiness
 from .islands import label_islands
 from .lease import Lease
 from .store import Store
@@ -78,7 +78,7 @@ def label_tile(
     store: Store,
     lease: Lease,
     fit: Fit,
-    blank: Blank | None,
+    emptiness: Emptiness,
     halo: Shape,
     tile: Tile,
     source: Source,
@@ -92,7 +92,7 @@ def label_tile(
         pixels, overlap = _digests(patch, inner)
         labels = np.zeros(tile.shape, np.uint8)
         if pixels != EMPTY:
-            labels = label_islands(fit, blank, replace(patch, core=tile.box), inner, watch)
+            labels = label_islands(fit, emptiness, replace(patch, core=tile.box), inner, watch)
     receipt = Receipt(pixels, overlap, TileSummary.of(labels, fit.n_regions))
     lease.check()
     store.write(tile, labels)

@@ -12,7 +12,7 @@ from .._base.boxes import Box, Shape, extent, within
 # Working memory for one tile and its overlap. Two threads then stay well under 2 GB. It does not
 # follow the machine, so that every machine makes the same tiles and hence the same labels.
 TILE_BYTES = 400 * 2**20
-# At this side a flat tile's overlap costs about a tenth; a larger one only loses more in a crash.
+# At this side a flat tile's overlap adds a tenth to the cut; a larger one loses more in a crash.
 LONGEST_SIDE = 2048
 # Below these sides (Z, Y, X) a tile would be nearly all overlap.
 SMALLEST_TILE = (8, 64, 64)

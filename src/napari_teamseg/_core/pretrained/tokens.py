@@ -64,12 +64,13 @@ class Tokens:
         sums = np.zeros((depth, rows, columns, self.width), np.float32)
         total = np.full((depth, rows, columns, 1), 1e-9, np.float32)
         along_y, along_x = _windows(patch, 1), _windows(patch, 2)
-        places = list(product(range(depth), along_y, along_x))
+        places, near = list(product(range(depth), along_y, along_x)), patch.area.grown(2 * TOKEN)
         for index, (z, y, x) in enumerate(places):
             progress(index / len(places))
             down, across = (slice(side.start * TOKEN, side.stop * TOKEN) for side in (y, x))
             box = slice(z, z + 1), down, across
-            if patch.valid is None or patch.valid[box].any():
+            wanted = patch.hints is not None or near.cropped(box)  # a stroke's pull passes anywhere
+            if wanted and (patch.valid is None or patch.valid[box].any()):
                 weight = np.outer(_taper(y), _taper(x))[..., None]
                 sums[z, y, x] += weight * network.tokens(
                     self._rgb(encoder, patch, box), self.blocks

@@ -258,7 +258,8 @@ def _ready(
             cache.normalize(origin.reference, model.options.normalize is True, step, zoom)
         elif origin.reference is not None and cache.match is None:
             cache.remove_drift(step)
-        models = [replace(model, fit=replace(model.fit, zoom=zoom))]
+        same = zoom == model.fit.zoom  # and then what is cached for the model still holds
+        models = [model if same else replace(model, fit=replace(model.fit, zoom=zoom))]
     return models
 
 

@@ -6,6 +6,7 @@ import hashlib
 import json
 import os
 from dataclasses import asdict, replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -49,6 +50,7 @@ def checksum_of(model: ModelData) -> str:
     return str(_content(model)["checksum"])
 
 
+@lru_cache(maxsize=2)  # a study asks for it with every image
 def _content(model: ModelData) -> dict[str, Any]:
     fit, origin, requested = model.fit, model.origin, asdict(model.options)
     if fit.network is None:

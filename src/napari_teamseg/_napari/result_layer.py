@@ -20,6 +20,7 @@ from .._base.errors import InputError
 from .._base.progress import SILENT, Progress
 from .._image.rois import Rois
 from .._image.source import Source
+from .._io.model_file import checksum_of
 from .._measure.check import Answers
 from .._measure.stains import Staining
 from .._measure.table import OTHER_IMAGES, Measurement, ModelInfo, measure, table
@@ -28,7 +29,6 @@ from .._model import legend
 from .._model.data import ModelData
 from .._model.legend import Legend
 from .._study.drawings import ERASED
-from .._study.table import checksum_of
 from .colormaps import colormap, shown_colors
 from .export_info import ExportInfo
 from .from_file import levels_of

@@ -23,6 +23,7 @@ from .._base.words import plural
 from .._core.options import Options
 from .._core.pretrained.weights import download_note
 from .._image.axes import reorder
+from .._io.model_file import checksum_of
 from .._model import legend
 from .._model.data import ModelData
 from .._study import results, run, table
@@ -162,7 +163,7 @@ class Segmenter:
         if contents.model is None:
             return contents.settings.separately and contents.fit.options == wanted
         if isinstance(wanted, ModelData):
-            return contents.fit.id == table.checksum_of(wanted)
+            return contents.fit.id == checksum_of(wanted)
         same_regions = len(contents.regions) == contents.model.n_regions
         return same_regions and contents.fit.options == wanted and contents.model_is_current
 

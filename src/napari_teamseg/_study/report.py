@@ -16,8 +16,9 @@ from PIL import Image
 from .._base.errors import InputError
 from .._base.files import whole_file
 from .._base.progress import SILENT, Progress
+from .._io.model_file import checksum_of
 from .._io.table import write_table
-from . import figure, files, images, review, run, samples, table
+from . import figure, files, images, review, run, samples
 from .compare import Comparison, compare
 from .data import StudyData
 from .inputs import COMPARISON, OVERLAY, REPORT
@@ -59,7 +60,7 @@ def report(
     page = environment.from_string(template).render(
         title=study.folder.name,
         date=datetime.date.today(),
-        checksum=table.checksum_of(contents.model) if contents.model else "",
+        checksum=checksum_of(contents.model) if contents.model else "",
         regions=contents.model.legend if contents.model else (),
         comparison=comparison,
         rows=comparison and comparison.table().to_dict("records"),

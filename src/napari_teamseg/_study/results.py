@@ -26,6 +26,7 @@ from .._image.rois import Rois
 from .._image.source import Source
 from .._io import label_file
 from .._io.labels import read_record
+from .._io.model_file import checksum_of
 from .._io.read import read_image
 from .._measure.table import Measurement, ModelInfo, measure
 from .._measure.tally import pieces, tally
@@ -38,7 +39,6 @@ from .data import Opened, StudyData
 from .inputs import IMAGE_MODEL, LABELS, OUTLINES, OVERLAY, STORE
 from .painting import Painting, shape_of
 from .records import Drawn, ImageResult, Note, PointSet, StudyImage
-from .table import checksum_of
 
 MOST_IN_MEMORY = 2**28
 """Pixels of labels that are read whole, and so can be painted on."""

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 
 from .._base.errors import Message, Use
-from .._io import model_file
+from .._io.model_file import checksum_of
 from .._measure.check import Answers
 from .._measure.table import OUT_OF_DATE, Columns, Measurement, columns, stacked
 from .._model import legend
@@ -25,8 +24,6 @@ _ORDER = (
     *("model_checksum", "package_version", "estimated_on", "stains", "white", "white_from"),
 )
 _ALWAYS = ("image", "label", "name", "estimated_proportion", "measured_proportion", "pixels")
-
-checksum_of = lru_cache(maxsize=2)(model_file.checksum_of)
 
 
 def table(study: StudyData) -> pd.DataFrame:

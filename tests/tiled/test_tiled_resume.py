@@ -246,3 +246,20 @@ def test_a_large_image_is_known_by_the_pixels_that_its_tiles_were_made_from(job,
     )
     with pytest.raises(ValueError, match="labels of another image"):
         job.run(out)
+
+
+def test_labels_without_a_receipt_do_not_outlive_a_change_of_mask(job, image, out, monkeypatch):
+    sample, write = [job.source.read(0, np.s_[0:1, 200:208, 300:308])], Store.write
+
+    def fatal(*arguments):
+        write(*arguments)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("napari_teamseg._tiled.schedule.TILES_PER_THREAD", 1)
+    with monkeypatch.context() as patch, dask.config.set(num_workers=1):
+        patch.setattr(Store, "write", fatal)
+        with pytest.raises(KeyboardInterrupt):
+            job.run(out, sample=sample)
+    mask = np.indices((300, 370))[1] > 250
+    stored = job.on(image, mask=mask).run(out, sample=sample)
+    np.testing.assert_array_equal(stored.levels[0] > 0, mask)

@@ -2,7 +2,7 @@
 
 Every newcomer waits for these loops to compile, so they keep to what numba compiles quickly. They
 make no arrays, and are handed their working space. They use `lesser` and `greater`, since numba
-compiles ``min`` and ``max`` anew for each type. And each is called with one set of types.
+compiles ``min`` and ``max`` anew for each type. Each is called with as few types as can be.
 """
 
 # mypy: allow-untyped-calls

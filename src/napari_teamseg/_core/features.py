@@ -111,7 +111,7 @@ class FeaturePyramid:
 
     def bytes_per_pixel(self) -> float:
         """Of the features that are kept, and of the largest stack that they are made from."""
-        n_sums = len(self.projection) + 13 + self.n_groups
+        n_sums = len(self.projection) + MIXED_FROM * (5 + self.in_depth) + self.n_groups + 1
         return sum(2 / 4**f.level for f in self.features if f.level) + 4 * n_sums / 4**2
 
     def describe(
@@ -129,9 +129,8 @@ class FeaturePyramid:
 
         def level(number: int, read: Callable[[Box], tuple[Stack, Stack | None]]) -> _Level:
             deep = self.in_depth and cells[number][0] * steps[0] < 1.5 * 2**number
-            return _Level(
-                self, number, deep, (cells[number + 1][0] // cells[number][0], 2, 2), read
-            )
+            halves = cells[number + 1][0] // cells[number][0], 2, 2
+            return _Level(self, number, deep, halves, read)
 
         def pixels(box: Box) -> tuple[Stack, Stack | None]:
             colors = filters.weighed(encoder.scaled(patch, box), self.projection)

@@ -95,6 +95,7 @@ def label_tile(
             labels = label_islands(fit, emptiness, replace(patch, core=tile.box), inner, watch)
     receipt = Receipt(pixels, overlap, TileSummary.of(labels, fit.n_regions))
     lease.check()
+    store.receipt(tile).write_text("")  # so that a later run knows of labels that are half written
     store.write(tile, labels)
     store.receipt(tile).write_text(f"{pixels},{overlap},{receipt.labels.digest}", encoding="ascii")
     return receipt

@@ -285,9 +285,8 @@ def _sweep(
                 for label in range(len(labels), k):
                     more = at + HEADER + label * (cost + LANES)
                     came = load(state, more, outgoing)
-                    own = add(
-                        load(state, more, cost), total(add(came, load(state, more, incoming)))
-                    )
+                    told = total(add(came, load(state, more, incoming)))
+                    own = add(load(state, more, cost), told)
                     offers = subtract(times(own, load(factors, cost, links)), came)
                     store(state, more, outgoing, offers)
                     least = minimum(least, offers)

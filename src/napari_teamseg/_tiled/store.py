@@ -95,8 +95,8 @@ def check_target(out: str | os.PathLike[str]) -> Path:
 class Store:
     """Reads and writes the tiles of a store, in any process that sees its folder.
 
-    It handles the chunks' files itself. Zarr passes every chunk through one thread, which would cost
-    a tenth of the time on a slide that is mostly glass.
+    It handles the chunks' files itself. Zarr passes every chunk through one thread, which would
+    cost a tenth of the time on a slide that is mostly glass.
     """
 
     path: Path

@@ -120,7 +120,9 @@ def agreement(first: Path, second: Path) -> float:
 
 def on_all_cores(job, image, side: int, most: int | None = None) -> dict:
     """Time ``job`` on the first ``most`` squares of a slide."""
-    corners = [(y, x) for y in range(0, len(image), side) for x in range(0, image.shape[1], side)]
+    corners = [
+        (y, x) for y in range(0, image.shape[0], side) for x in range(0, image.shape[1], side)
+    ]
 
     def work(corner: tuple[int, int]) -> int:
         part = image[corner[0] : corner[0] + side, corner[1] : corner[1] + side]

@@ -55,3 +55,8 @@ def test_a_read_only_install_works(home_is_writable, run, tmp_path):
 def test_a_full_disk_does_not_stop_the_run(run):
     full = "import resource\nresource.setrlimit(resource.RLIMIT_FSIZE, (10, 10))\n"
     assert run("import sys\nsys.dont_write_bytecode = True\n" + full + SOURCE) == "42 compiled"
+
+
+def test_garbage_is_collected_again_after_compiling_even_if_that_fails(run):
+    failing = "import gc\ntry:\n    double(None)\nexcept Exception:\n    print(gc.isenabled())\n"
+    assert run(SOURCE + failing).split() == ["42", "compiled", "True"]

@@ -10,10 +10,11 @@ from __future__ import annotations
 
 import contextlib
 import gc
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -41,16 +42,27 @@ class _ForgivingCache:
             self._cache.save_overload(*arguments)
 
 
-@contextlib.contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Compiling makes so many objects that looking for garbage would take a seventh of its time."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
+class _CollectorPause(event.Listener):
+    """Compiling makes so many objects that looking for garbage would take a seventh of its time.
+
+    numba compiles on one thread at a time. Other people's functions are left alone.
+    """
+
+    paused_for: object = None
+
+    def on_start(self, started: Any) -> None:
+        compiled = started.data["dispatcher"]
+        if gc.isenabled() and isinstance(getattr(compiled, "_cache", None), _ForgivingCache):
+            self.paused_for = compiled
+            gc.disable()
+
+    def on_end(self, ended: Any) -> None:
+        if ended.data["dispatcher"] is self.paused_for:
+            self.paused_for = None
             gc.enable()
+
+
+event.register("numba:compile", _CollectorPause())
 
 
 def kernel(function: Function) -> Function:
@@ -61,7 +73,6 @@ def kernel(function: Function) -> Function:
     # Without reference counts (`_nrt`) and a wrapper for C, there is less code to compile.
     lean: Any = {"_nrt": False, "no_cfunc_wrapper": True}
     compiled: Any = numba.njit(nogil=True, error_model="numpy", **lean)(function)
-    compiled.compile = _collector_paused()(compiled.compile)
     with contextlib.suppress(RuntimeError):  # neither place is writable
         compiled.enable_caching()
     # numba has no public hook for this. Should its private one change, its own cache still works.

@@ -23,6 +23,7 @@ def tile_reader(series: Any) -> Reader:
     page, layout = series[0], series.keyframe
     file, height, width = page.parent.filehandle, layout.tilelength, layout.tilewidth
     file.set_lock(True)
+    decode = layout.decode  # now, since making it reads the file without taking that lock
     across = -(-layout.imagewidth // width)
     tables = {"jpegtables": page.jpegtables, "jpegheader": layout.jpegheader}
 
@@ -39,7 +40,7 @@ def tile_reader(series: Any) -> Reader:
         )
 
         def place(segment: tuple[bytes | None, int]) -> None:
-            tile, (*_, y, x, _), _ = layout.decode(*segment, **tables)
+            tile, (*_, y, x, _), _ = decode(*segment, **tables)
             target = out[max(y - top, 0) : y + height - top, max(x - left, 0) : x + width - left]
             if tile is None:
                 target[...] = layout.nodata

@@ -22,7 +22,7 @@ from .._study.data import Opened, StudyData
 from .._study.inputs import Input, file_stem
 from .._study.painting import Painting, shape_of
 from .._study.records import Drawn, Shape4, StudyImage, key_of
-from . import changes, outputs, rois
+from . import changes, compat, outputs, rois
 from .as_file import as_file, content_of, set_reading
 from .colormaps import colormap
 from .export_info import ExportInfo
@@ -31,7 +31,7 @@ from .geometry import Geometry
 from .layers import state_of
 from .open_image import DRAWN, MASK, REGIONS, STROKES, OpenImage, Shown
 from .rasterize import Target, hints_from, mask_from
-from .result_layer import Remarks, set_data
+from .result_layer import Remarks
 from .selection import Selection
 from .strokes import HINTS, strokes_grid, strokes_layer
 
@@ -297,7 +297,7 @@ def _show_drawn(image: OpenImage, viewer: ViewerModel, role: str, drawn: Drawn |
             t, z, y, x = (sides.get(axis, 1) for axis in "TZYX")
             data = reorder(np.asarray(painting.on((t, z, y, x))), "TZYX", info.axes).copy()
         if role == STROKES and old is not None and _is_on_grid(old, full):
-            set_data(old, data)
+            compat.replace_labels(old, data)
             changes.look(old)
             return
         layer = strokes_layer(full)

@@ -9,13 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._image.metadata import Metadata
+from . import compat
 from .from_file import differences, file_of, from_file, levels_of, opacity_of
 from .geometry import Geometry
 
 if TYPE_CHECKING:
     from napari.layers import Image
-
-_SPLIT = ("additive", "translucent_no_depth")  # how napari blends the channels that it splits
 
 
 def siblings(image: Image, others: Iterable[Image]) -> list[Image]:
@@ -93,10 +92,4 @@ def _family(layer: Image) -> tuple[Hashable, int | None]:
     """What all channels of the layer's image share, and its place among them; None if unknown."""
     if own := from_file(layer):
         return own.image, own.channel
-    data = levels_of(layer)[0]
-    if layer.rgb or layer.blending not in _SPLIT:
-        return None, None
-    if isinstance(data, np.ndarray) and data.base is not None:  # views of one array
-        return (id(data.base), data.strides), data.ctypes.data
-    parents = getattr(getattr(data, "dask", None), "dependencies", None)  # slices of one array
-    return (frozenset(parents[data.name]) or None) if parents else None, None
+    return compat.split_origin(layer)

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from .._base.limits import MAX_REGIONS
 from .._model.colors import distinct_colors
 from .._model.legend import N_LABELS
+from . import compat
 
 Colors = NDArray[np.uint8]
 
@@ -20,21 +21,15 @@ OPACITY = 0.55
 
 
 def colormap(first: Colors | None = None) -> CyclicLabelColormap:
-    """Label k has row k - 1 of ``first``, and later labels have distinct colours not among those.
-
-    A direct colormap would be the obvious kind, but napari compiles code for its first one, in
-    the event loop, for seconds.
-    """
+    """Label k has row k - 1 of ``first``, and later labels have other, distinct colours."""
     own = [] if first is None else first.tolist()
     rgb = np.array(own + [color for color in _distinct() if color not in own]) / 255
-    rgba = np.vstack([np.zeros(4), np.column_stack([rgb, np.ones(len(rgb))])])
-    return CyclicLabelColormap(colors=rgba, controls=np.linspace(0, 1, len(rgba) + 1))
+    return compat.label_colormap(rgb)
 
 
 def shown_colors(shown: Any) -> Colors:
     """(255, 3) from a layer's colormap, also while one label is shown alone."""
-    every = shown.model_copy(update={"use_selection": False})
-    rgba = every.map(np.arange(1, N_LABELS + 1, dtype=np.uint8))
+    rgba = compat.label_colors(shown, np.arange(1, N_LABELS + 1, dtype=np.uint8))
     return np.asarray(np.rint(255 * rgba[:, :3]), dtype=np.uint8)
 
 

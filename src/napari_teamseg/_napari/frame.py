@@ -6,17 +6,15 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from psygnal import Signal
-from qtpy.QtCore import QEvent, QObject
 
 from .._core.options import Options
 from .._model.data import ModelData
-from . import binding, sight
+from . import binding, compat, sight
 from .jobs import Runner
 from .open_image import DRAWN, is_image
 from .result_layer import ResultLayer
 from .saver import Saver
 from .segmenter import Segmenter
-from .selection import unwrapped
 from .summary import summary
 from .warm_up import warm_up
 from .watch import Watch
@@ -26,20 +24,6 @@ from .workspace import Workspace
 
 if TYPE_CHECKING:
     from napari.viewer import ViewerModel
-
-
-class _Undocking(QObject):
-    """napari closes a dock by taking its widget's parent away; it sends no close event."""
-
-    def __init__(self, widget: Any, callback: Callable[[], None]) -> None:
-        super().__init__(widget)
-        self._callback = callback
-        widget.installEventFilter(self)
-
-    def eventFilter(self, widget: Any, event: Any) -> bool:
-        if event.type() == QEvent.Type.ParentChange and widget.parent() is None:
-            self._callback()
-        return False
 
 
 class Frame:
@@ -59,7 +43,8 @@ class Frame:
         *,
         fits: bool,
     ) -> None:
-        self.widget, self.viewer, self.fits = widget, unwrapped(viewer), fits
+        self.widget, self.viewer, self.fits = widget, compat.unwrapped(viewer), fits
+        compat.guard_drawing(self.viewer)
         self.workspace = Workspace.of(self.viewer, shares=fits)
         self.runner = Runner(widget)
         self.segmenter = Segmenter(self.workspace, self.runner, wanted)
@@ -73,7 +58,7 @@ class Frame:
         self._watch = Watch(self.viewer, widget, self._on_drawn)
         self._results: list[ResultLayer] = []
         self._told: object = None
-        self._undocking = _Undocking(widget, self._on_undocked)
+        self._undocking = compat.on_dock_closed(widget, self._on_undocked)
         widget.destroyed.connect(lambda: self.release())
         self.runner.busy_changed.connect(lambda _: self.refresh())
         self.segmenter.said.connect(self.status.say_many)

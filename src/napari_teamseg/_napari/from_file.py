@@ -13,6 +13,7 @@ from .._base.errors import InputError
 from .._image.metadata import Metadata
 from .._io.read import ImageFile, asks_for, read_image
 from .._io.scenes import scenes
+from .compat import is_from_builtin_reader
 
 if TYPE_CHECKING:
     from napari.layers import Image, Layer
@@ -102,7 +103,7 @@ def stored_shape(file: ImageFile) -> tuple[int, ...]:
 def differences(layer: Image) -> list[str]:
     """Warnings if napari's own reader has given the layer other pixels than the command reads."""
     file, data = _header_of(layer), levels_of(layer)[0]
-    if file is None or layer.source.reader_plugin != "napari":
+    if file is None or not is_from_builtin_reader(layer):
         return []
     shape, own = _long(data.shape), _long(stored_shape(file))
     in_colour = layer.rgb and "C" not in file.axes
@@ -126,7 +127,7 @@ def _header_of(layer: Image) -> ImageFile | None:
         path = own.path if own.guessed else None
     elif layer.source.path:
         path = Path(layer.source.path)
-        if layer.source.reader_plugin != "napari" and path.suffix.lower() not in TIFF_SUFFIXES:
+        if not is_from_builtin_reader(layer) and path.suffix.lower() not in TIFF_SUFFIXES:
             return None
     else:
         return None

@@ -20,9 +20,10 @@ from .._base.errors import InputTypeError, Message, Use
 from .._core.options import Options
 from .._image.source import Source
 from .colormaps import OPACITY
+from .compat import unwrapped
 from .export_info import ExportInfo
 from .result_layer import EXPORT_INFO, MODEL, REMARKS, Remarks, ResultLayer, State
-from .selection import Selection, unwrapped
+from .selection import Selection
 
 if TYPE_CHECKING:
     from napari.viewer import ViewerModel

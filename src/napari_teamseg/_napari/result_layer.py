@@ -29,6 +29,7 @@ from .._model import legend
 from .._model.data import ModelData
 from .._model.legend import Legend
 from .._study.drawings import ERASED
+from . import compat
 from .colormaps import colormap, shown_colors
 from .export_info import ExportInfo
 from .from_file import levels_of
@@ -53,14 +54,6 @@ def checksum(data: Any) -> tuple[tuple[int, ...], int] | None:
     if not isinstance(data, np.ndarray):
         return None
     return data.shape, zlib.crc32(np.ascontiguousarray(data.ravel(order="K")).data)
-
-
-def set_data(layer: Labels, data: Any) -> None:
-    """Replace a layer's labels by ones of another meaning, which its undo must not paint over."""
-    mode = layer.mode
-    layer.data = data
-    editable, layer.editable = layer.editable, False  # on which napari forgets the strokes
-    layer.editable, layer.mode = editable, mode
 
 
 class Remarks(NamedTuple):
@@ -123,14 +116,11 @@ class ResultLayer:
         self.source: Source | None = None
         """Their image, if that is known."""
 
-        self.mean_colors = self._updating = self._painted = False
+        self.mean_colors = False
+        self._updating = False
         self._counter: Runner | None = None
-        # Undo and redo emit no event of their own, only the redraw that follows them.
-        layer.events.set_data.connect(self._on_edit)
-        layer.events.data.connect(self._on_edit)
+        compat.on_labels_edited(layer, self._on_edit)
         layer.events.colormap.connect(self._on_colormap)
-        layer.events.paint.connect(self._on_paint)
-        layer.events.labels_update.connect(self._on_drawn)
 
     @classmethod
     def adopt(cls, layer: Labels, counts: Counts) -> ResultLayer:
@@ -261,7 +251,7 @@ class ResultLayer:
         layer.metadata.update({MODEL: model_of(state.model), EXPORT_INFO: state.info})
         self.remarks, self._updating = state.remarks, True
         try:
-            set_data(layer, state.data)
+            compat.replace_labels(layer, state.data)
         finally:
             self._updating = False
         layer.editable = layer.editable and state.info.stored_counts is None
@@ -273,17 +263,6 @@ class ResultLayer:
         """The table shows the layer's colours, also after napari's button has shuffled them."""
         if not self._updating and self.info.describes(finest(self.layer)):
             self.changed.emit()
-
-    def _on_paint(self, event: object) -> None:
-        """napari announces a mouse stroke after it is made, but a scripted one before."""
-        self._painted = True
-        self._on_edit(event)
-
-    def _on_drawn(self, event: object) -> None:
-        """This comes at every step of a drag too, when counting would make the brush lag."""
-        if self._painted:
-            self._painted = False
-            self._on_edit(event)
 
     def _on_edit(self, _: object) -> None:
         data, info, n_regions = finest(self.layer), self.info, self.model.n_regions
@@ -321,26 +300,21 @@ class ResultLayer:
             found.assign(estimated_on=OTHER_IMAGES) if self.remarks.is_own is False else found
         )
         if recolor:
-            alone = layer.show_selected_label
             colors = self.model.mean_colors if self.mean_colors else self.model.colors
             self._updating = True
             try:
-                layer.colormap = colormap(colors)
-                if alone:  # a new colormap forgets this
-                    layer.show_selected_label = True
+                compat.set_colormap(layer, colormap(colors))
             finally:
                 self._updating = False
         self.changed.emit()
 
 
 def features(found: Measurement) -> pd.DataFrame:
-    """napari finds a label's row by the column "index", and needs a row for 0."""
+    """The table of a Labels layer: a row for the pixels without a label, then the regions."""
     rows = table(found, saved=False)
     zero = {name: type(value)() for name, value in rows.to_dict("records")[0].items()}
     zero |= {"name": "not analysed", "unit": rows["unit"][0]}
-    features = pd.concat([pd.DataFrame([zero]), rows], ignore_index=True)
-    features.insert(0, "index", features["label"])
-    return features
+    return compat.label_features(pd.concat([pd.DataFrame([zero]), rows], ignore_index=True))
 
 
 def _copy(data: Any) -> NDArray[Any] | None:

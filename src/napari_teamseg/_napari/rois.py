@@ -12,6 +12,7 @@ from .._base.errors import InputError
 from .._image.rois import TINY, Outlines, RoiImage, Rois, distinct
 from .._image.source import Source
 from .._study.drawings import Drawing
+from . import compat
 from .geometry import Geometry
 from .rasterize import Target, hints_from, shapes_on
 
@@ -37,8 +38,7 @@ def names_of(layer: Layer) -> list[str]:
 
 def rename(layer: Shapes, old: str, new: str) -> None:
     names = [new.strip() if name == old else name for name in names_of(layer)]
-    layer.features = layer.features.assign(**{NAME: names})
-    layer.feature_defaults[NAME] = ""  # or the next shape would get the last one's name
+    compat.set_shape_texts(layer, NAME, names)
 
 
 def drawings(layer: Shapes, target: Target, letters: str, every_plane: bool) -> list[Drawing]:
@@ -73,9 +73,7 @@ def shapes_layer(found: Sequence[Drawing], name: str, grid: Geometry, axes: str)
             grid, axes = grid.without_first_axis(), axes[1:]
     data: list[Any] = []
     for one in found:
-        # napari takes a polygon that returns to its start, and then goes on, to have holes.
-        first, *rest = one.rings
-        y, x = np.transpose([*first, *(p for ring in rest for p in (first[0], *ring, ring[0]))])
+        y, x = np.transpose(compat.polygon_with_holes(one.rings))
         along = {"Y": y, "X": x, "Z": one.z or 0, "T": one.frame or 0, "C": 0}
         data.append(np.column_stack(np.broadcast_arrays(*map(along.__getitem__, axes))))
     return Shapes(

@@ -24,6 +24,7 @@ from .._study.inputs import stem_of
 from .._study.label_files import model_beside
 from .._tiled.layout import Placement
 from .._tiled.store import open_store, status
+from . import compat
 from .colormaps import OPACITY, colormap
 from .export_info import ExportInfo
 from .file_layers import geometry, lazy, sizes_of
@@ -167,5 +168,4 @@ def _keep_table(layer: Labels, counts: Counts) -> None:
             publish(event.source, info.count(data, counts.shape[1]))
 
     publish(layer, counts)
-    for name in ("set_data", "data", "paint", "labels_update"):
-        getattr(layer.events, name).connect(on_edit)
+    compat.on_labels_edited(layer, on_edit)

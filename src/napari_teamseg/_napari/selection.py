@@ -19,15 +19,11 @@ from .._image.source import Source
 from .._io.read import asks_for
 from .._tiled.layout import Placement
 from .channels import in_own_order, lie_on_each_other, metadata_of, opacity
+from .compat import unwrapped
 from .from_file import differences, file_of, from_file, levels_of
 from .geometry import Floats, Geometry, level_factors
 from .metadata import layer_axes, pixel_size
 from .rasterize import Target, hints_from, mask_from
-
-
-def unwrapped(proxy: Any) -> Any:
-    """The viewer or layer behind the proxy that napari hands to plugins, for use with ``is``."""
-    return getattr(proxy, "__wrapped__", proxy)
 
 
 @dataclass(frozen=True, eq=False)

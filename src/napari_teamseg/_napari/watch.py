@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from napari.layers import Labels, Layer, Shapes
 
-from . import changes
+from . import changes, compat
 from .widgets.layout import delayed
 
 if TYPE_CHECKING:
@@ -52,16 +52,16 @@ class Watch:
             if hasattr(layer.events, name)
         ]
         if isinstance(layer, Labels) and not layer.multiscale:
-            found.append((layer.events.set_data, self._on_redraw))
+            found.append((compat.undo_event(layer), self._on_redraw))
         return found
 
     def _on_change(self, event: Any) -> None:
-        if not str(getattr(event, "action", "")).endswith("ing"):  # a shape still being drawn
+        if not compat.is_unfinished(event):
             self._touched[event.source] = None
             self._timer.start()
 
     def _on_redraw(self, event: Any) -> None:
-        """Undo shows only as a redraw, which is told from the others by the view being the same."""
+        """A redraw while the view stays the same may be an undo."""
         before, self._views[event.source] = self._views.get(event.source), self._view()
         if before == self._view():
             self._on_change(event)

@@ -1,9 +1,13 @@
 """Layers come and go in a viewer that is on screen, and OpenGL is left in a state fit to draw.
 
 A bad state ends the process in the graphics driver. So these tests replace vispy's draw calls by
-a check that records what is wrong and draws nothing.
+a check that records what is wrong and draws nothing. The last test repeats them in a child process
+with limits, where the draws are also carried out for as long as the check has found no fault.
 """
 
+import os
+import subprocess
+import sys
 from collections import Counter
 
 import numpy as np
@@ -17,6 +21,18 @@ from vispy.gloo.context import GLContext
 
 from napari_teamseg import _cli
 
+REALLY_DRAW = "TEAMSEG_TEST_REALLY_DRAW"
+"""The environment variable that is set in the child process."""
+
+CHILD_SECONDS = 600
+CHILD_BYTES = 4 * 2**30
+CHILD_SCRIPT = f"""
+import resource, sys, pytest
+resource.setrlimit(resource.RLIMIT_DATA, ({CHILD_BYTES}, {CHILD_BYTES}))
+resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+sys.exit(pytest.main(sys.argv[1:]))
+"""
+
 WRONG_CONTEXT = "commands are sent while the canvas's context is not current"
 INDEX_TYPES = {
     GL.GL_UNSIGNED_BYTE: np.uint8,
@@ -26,9 +42,10 @@ INDEX_TYPES = {
 
 
 class Recorder:
-    """Stands in for vispy's OpenGL functions. All but the draw calls go on to the driver."""
+    """Stands in for vispy's OpenGL functions, and checks the state of OpenGL at each draw call."""
 
-    def __init__(self):
+    def __init__(self, really_draws):
+        self.really_draws = really_draws
         self.faults = Counter()
         self.n_draws = 0
 
@@ -39,14 +56,25 @@ class Recorder:
 
     def glDrawArrays(self, mode, first, count):
         self.check_draw(first + count, 1)
+        self.draw("glDrawArrays", mode, first, count)
 
     def glDrawArraysInstanced(self, mode, first, count, n_instances):
         self.check_draw(first + count, n_instances)
+        self.draw("glDrawArraysInstanced", mode, first, count, n_instances)
 
     def glDrawElements(self, mode, count, index_type, offset):
-        self.glDrawElementsInstanced(mode, count, index_type, offset, 1)
+        self.check_indexed_draw(count, index_type, 1)
+        self.draw("glDrawElements", mode, count, index_type, offset)
 
     def glDrawElementsInstanced(self, mode, count, index_type, offset, n_instances):
+        self.check_indexed_draw(count, index_type, n_instances)
+        self.draw("glDrawElementsInstanced", mode, count, index_type, offset, n_instances)
+
+    def draw(self, name, *arguments):
+        if self.really_draws and not self.faults:
+            getattr(gl, name)(*arguments)
+
+    def check_indexed_draw(self, count, index_type, n_instances):
         dtype = np.dtype(INDEX_TYPES[index_type])
         n_bytes = count * dtype.itemsize
         if buffer_size(GL.GL_ELEMENT_ARRAY_BUFFER) < n_bytes:
@@ -107,7 +135,7 @@ def fault_of(location, n_vertices, n_instances):
 
 @pytest.fixture
 def recorder(monkeypatch):
-    recorder = Recorder()
+    recorder = Recorder(really_draws=REALLY_DRAW in os.environ)
     send = GLContext.flush_commands
 
     def flush_commands(context, event=None):
@@ -212,6 +240,7 @@ def test_the_user_removes_layers_while_a_dock_is_open(
     look()
     viewer.layers.remove_selected()
     look()
+    assert viewer.screenshot(flash=False)[..., :3].any() == recorder.really_draws
     viewer.layers.clear()
     look()
 
@@ -227,3 +256,22 @@ def test_napari_alone_still_needs_the_guard(viewer, recorder, qtbot, truth):
         viewer.layers.pop()
     assert WRONG_CONTEXT in recorder.faults
     assert any(fault.startswith("an enabled attribute") for fault in recorder.faults)
+
+
+@pytest.mark.viewer
+@pytest.mark.skipif(sys.platform != "linux", reason="the limit on memory needs Linux")
+def test_drawing_for_real_does_not_crash(tmp_path):
+    scenarios = [
+        test_a_study_is_opened_and_worked_through,
+        test_the_user_removes_layers_while_a_dock_is_open,
+    ]
+    arguments = [f"{__file__}::{scenario.__name__}" for scenario in scenarios]
+    arguments += ["-x", "-p", "no:cacheprovider", f"--basetemp={tmp_path / 'child'}"]
+    child = subprocess.run(
+        [sys.executable, "-c", CHILD_SCRIPT, *arguments],
+        env={**os.environ, REALLY_DRAW: "1"},
+        capture_output=True,
+        text=True,
+        timeout=CHILD_SECONDS,
+    )
+    assert child.returncode == 0, child.stdout + child.stderr

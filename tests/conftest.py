@@ -41,6 +41,35 @@ def released(tmp_path) -> Path:
     return tmp_path
 
 
+@pytest.fixture
+def released_0_3(tmp_path) -> Path:
+    """Generated images, with what release 0.3.0 made of them. See study/make_released_0_3.py.
+
+    images, hints, masks, rois
+        The inputs.
+    study
+        Finished, with every kind of work: strokes, corrections, a mask, ROIs, a merge, answers,
+        samples and a report. One image was removed, one had no file, and one is in a store.
+    outdated
+        A study that was checked, and then refitted with another mask but not run.
+    miscounted
+        A study that the release damaged, by a merge and a run after a check.
+    command, command_with_model
+        Runs of the command that were interrupted at their last image.
+    user_data
+        The user's data directory, with a study that was never given a folder.
+    models
+        A folder for each kind of model, with an image and the results for it.
+    expected
+        The labels and tables that the release gave for the studies and the resumed runs.
+
+    The studies still name the folder that they were written in, as any study does that has moved.
+    """
+    with tarfile.open(Path(__file__).parent / "study" / "released_0_3.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    return tmp_path
+
+
 def pytest_collection_modifyitems(items):
     for item in items:
         if {"make_napari_viewer", "qtbot"} & set(item.fixturenames):

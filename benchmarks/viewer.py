@@ -114,7 +114,7 @@ def main():
     met = True
     for method in arguments.methods:
         dock._settings.method.value = "refined" if method == "strokes" else method
-        dock._tuning._after_strokes.value = False
+        dock._tuning.set_live(False)
         if method == "strokes":
             image = viewer.layers[0].data
             hints = np.zeros(image.shape[:2], np.uint8)

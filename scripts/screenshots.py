@@ -74,7 +74,9 @@ class Tutorial:
         table = self.dock._regions.table
         self.dock.run()
         self.wait()
-        self.dock.n_regions.value = len(names)
+        if table.rowCount() != len(names):
+            self.dock.n_regions.value = len(names)
+            self.wait()
         for label, name in enumerate(names, start=1):
             table.renamed.emit(label, name)
         table.picked.emit(1)

@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+from qtpy.QtCore import Qt
 from qtpy.QtGui import QColor
-from qtpy.QtWidgets import QColorDialog, QComboBox
+from qtpy.QtTest import QTest
+from qtpy.QtWidgets import QColorDialog, QComboBox, QLineEdit, QSpinBox
 
 import napari_teamseg as teamseg
 from napari_teamseg._napari.panels import tuning
@@ -140,7 +142,7 @@ def test_a_name_given_during_a_run_or_by_a_script_is_kept(segmented, dock, finis
 
 def test_a_changed_setting_marks_the_table_and_what_is_copied(segmented, dock, finish):
     dock.field("Smoothness").value = 2
-    assert "Out of date" in dock.outdated
+    assert dock.outdated == "Out of date: You changed Smoothness. Press Run."
     assert dock.table.item(0, 2).font().strikeOut()
     assert dock.copied()["flag"].tolist() == ["out of date"] * 3
     dock.field("Smoothness").value = 1
@@ -165,6 +167,63 @@ def test_where_an_update_is_slow_a_stroke_only_marks_the_table(
     finish(dock)
     np.testing.assert_array_equal(viewer.layers["section regions"].data, truth)
     assert "stroke changed" in dock.outdated
+    assert not dock.field("Update live").value
+
+    dock.field("Update live").value = True
+    finish(dock)
+    assert dock.outdated == ""
+    dock.stroke(2, 8)
+    finish(dock)
+    assert (dock.field("Update live").value, dock.outdated) == (True, "")
+
+
+def test_another_number_of_regions_is_explained_under_the_table(segmented, dock, finish):
+    dock.field("Update live").value = False
+    dock.n_regions.value = 4
+    finish(dock)
+    assert dock.table.item(0, 2).font().strikeOut()
+    assert "The table is of 3 regions, and you now ask for 4. Press Run." in dock.outdated
+    dock.n_regions.value = "auto"
+    assert "3 regions, and you now ask for an automatic number" in dock.outdated
+    dock.n_regions.value = 3
+    dock.merge(1, 2)
+    dock.n_regions.value = 2
+    assert "3 regions merged into 2, and you now ask for 2" in dock.outdated
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_the_arrows_go_on_from_the_automatic_number(segmented, dock, finish, step):
+    dock.n_regions.value = "auto"
+    finish(dock)
+    found = dock.table.rowCount()
+    key = Qt.Key.Key_Up if step > 0 else Qt.Key.Key_Down
+    QTest.keyClick(dock.n_regions.native.findChild(QSpinBox), key)
+    assert dock.n_regions.value == found + step
+
+
+def test_enter_and_tab_go_on_to_the_next_name(segmented, dock, qtbot):
+    def editors():
+        return [box for box in dock.table.findChildren(QLineEdit) if not box.isHidden()]
+
+    def type_name(name, key):
+        (editor,) = editors()
+        QTest.keyClicks(editor, name)
+        QTest.keyClick(editor, key)
+        qtbot.waitUntil(lambda: editor not in editors())
+
+    def edit_first():
+        dock.table.setCurrentCell(0, 0)
+        QTest.keyClick(dock.table, Qt.Key.Key_F2)
+
+    edit_first()
+    for name in ("nuclei", "stroma", "glass"):
+        type_name(name, Qt.Key.Key_Return)
+    assert (names(segmented), editors()) == (["nuclei", "stroma", "glass"], [])
+
+    edit_first()
+    type_name("cells", Qt.Key.Key_Tab)
+    type_name("matrix", Qt.Key.Key_Return)  # the next one has a name, so this ends it
+    assert (names(segmented), editors()) == (["cells", "matrix", "glass"], [])
 
 
 def test_each_image_keeps_its_strokes_and_pixel_size(viewer, dock, finish, picture, truth):

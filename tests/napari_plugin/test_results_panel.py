@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 import tifffile
 from matplotlib.colors import to_rgb
+from napari.layers import Layer
+from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QApplication, QFileDialog
 
 import napari_teamseg as teamseg
@@ -130,13 +132,46 @@ def test_plots_are_legible_in_both_themes_and_the_dock_fits_a_laptop(viewer, seg
         axes = drawn(dock, "Shares")
         ink, paper = to_rgb(axes.get_yticklabels()[0].get_color()), axes.get_facecolor()[:3]
         assert sign * (np.mean(ink) - np.mean(paper)) > 0.5
-    for title in ("Adjust", "What to analyse", "Advanced", "For all files"):
-        dock.turn_to("Images" if title == "For all files" else "Regions")
+    for title in ("Adjust", "Advanced", "What to analyse", "More", "Study"):
+        dock.turn_to("Images" if title == "Study" else "Regions")
         dock.button(title).click()
         QApplication.processEvents()
         least = dock.native.minimumSizeHint()
         assert least.width() <= 420
         assert least.height() <= 400
+
+
+def test_controls_show_only_where_they_apply(segmented, dock):
+    for caption in ("Merge", "Add region", "show alone", "Draw", "Use for all images"):
+        assert not dock.shows(dock.button(caption))
+    dock.click(1)
+    dock.click(2, Qt.KeyboardModifier.ControlModifier)
+    assert dock.shows(dock.button("Merge"))
+    dock.button("More").click()
+    for caption in ("show alone", "mean colours", "Show confidence", "Draw", "intensities"):
+        assert dock.shows(dock.button(caption))
+
+
+def test_an_estimate_shows_only_for_the_image_that_it_is_of(
+    viewer, segmented, dock, finish, picture, truth
+):
+    def shows_estimate():
+        in_plot = [text.get_text() for text in drawn(dock, "Shares").get_legend().get_texts()]
+        assert ("estimated" in in_plot) != dock.table.isColumnHidden(1)
+        return "estimated" in in_plot
+
+    assert shows_estimate()
+    dock.rename(1, "nuclei")
+    duplicate = Layer.create(*segmented.as_layer_data_tuple())
+    viewer.add_image(picture(truth[:, 8:], seed=1), name="next", units="um")
+    dock.run()
+    finish(dock)
+    assert not shows_estimate()
+    viewer.add_layer(duplicate)
+    assert dock.image.value.name == "next"
+    assert not shows_estimate()
+    dock.image.value = viewer.layers["section"]
+    assert shows_estimate()
 
 
 def test_sizes_are_readable():

@@ -170,6 +170,41 @@ def test_live_update_redoes_only_what_it_must_in_one_layer(
     assert dock.table.rowCount() == 2
 
 
+def test_live_update_waits_for_the_first_run_on_each_image(viewer, dock, finish, picture, truth):
+    viewer.add_image(picture(truth), name="first")
+    assert dock.field("Update live").value
+    dock.n_regions.value = 2
+    finish(dock)
+    assert names(viewer) == ["first"]
+    dock.run()
+    finish(dock)
+    dock.n_regions.value = 3
+    finish(dock)
+    np.testing.assert_array_equal(viewer.layers["first regions"].data, truth)
+
+    viewer.add_image(picture(truth), name="second")
+    dock.field("Smoothness").value = 2
+    finish(dock)
+    assert "second regions" not in viewer.layers
+
+
+def test_with_live_update_off_a_stroke_starts_nothing(segmented, dock, finish, truth):
+    dock.field("Update live").value = False
+    dock.stroke(1, 70)
+    finish(dock)
+    np.testing.assert_array_equal(segmented.data, truth)
+    assert "stroke changed" in dock.outdated
+
+
+def test_a_half_typed_pixel_size_starts_nothing(segmented, dock, finish):
+    dock.field("Pixel size (µm)").value = "0."
+    finish(dock)
+    assert dock.notice == ""
+    dock.field("Pixel size (µm)").value = "0.25"
+    finish(dock)
+    assert segmented.features["area"].tolist() == [0, 64, 128, 192]
+
+
 def test_run_sees_pixels_changed_in_place(viewer, segmented, dock, finish, truth):
     image = viewer.layers["section"]
     image.data[:] = image.data[:, ::-1].copy()
@@ -314,7 +349,8 @@ def test_a_guess_at_the_axes_is_shown_and_can_be_corrected(viewer, dock, finish,
 def test_the_slice_in_view_alone(viewer, dock, finish, picture, truth, tmp_path):
     stack = np.stack([np.roll(truth, 8 * z, axis=1) for z in range(24)])
     image = viewer.add_image(picture(stack, grey=True), scale=(1, 0.5, 0.5), units="um")
-    dock.field("Only the slice in view").value = dock.field("Update live").value = True
+    dock.field("Only the slice in view").value = True
+    dock.run()
     for z in (3, 7):
         viewer.dims.set_current_step(0, z)
         finish(dock)

@@ -10,6 +10,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import tifffile
+from qtpy.QtCore import Qt
+from qtpy.QtTest import QTest
+from qtpy.QtWidgets import QTreeView
 
 import napari_teamseg as teamseg
 from napari_teamseg import _cli
@@ -113,6 +116,72 @@ def test_a_study_is_measured_corrected_and_measured_again(viewer, dock, out, vis
     press(dock, "Measure all")
     assert rows(out, B)["pixels"].tolist() == np.bincount(edited.ravel())[1:].tolist()
     np.testing.assert_array_equal(visit(dock, B).data, edited)
+
+
+def test_the_list_is_sorted_by_a_click_on_a_title(viewer, dock, out, finish):
+    header = dock.find(QTreeView, "review").header()
+    by_doubt = list(dock.listed())
+    header.sectionClicked.emit(0)
+    assert list(dock.listed()) == [A, B, C]
+    header.sectionClicked.emit(0)
+    assert list(dock.listed()) == [C, B, A]
+    dock.rename(1, "cells")
+    finish(dock)
+    assert list(dock.listed()) == [C, B, A]
+    for column in (1, 2, 3):
+        header.sectionClicked.emit(column)
+        shares = [float(cells[column - 1]) for cells in dock.listed().values()]
+        assert shares == sorted(shares)
+    header.sectionClicked.emit(4)
+    assert list(dock.listed()) == by_doubt
+
+
+def test_several_images_are_selected_and_taken_out(viewer, dock, out, finish, press):
+    view = dock.find(QTreeView, "review")
+    view.clearSelection()
+    for name in (B, C):
+        where = view.visualRect(view.model().index(list(dock.listed()).index(name), 0)).center()
+        control = Qt.KeyboardModifier.ControlModifier
+        QTest.mouseClick(view.viewport(), Qt.MouseButton.LeftButton, control, where)
+    dock.rename(1, "cells")  # the list is filled anew, and keeps its selection
+    finish(dock)
+    assert dock.image.value.name == "a"
+    press(dock, "Take 2 images out of the study")
+    assert list(dock.listed()) == [A]
+
+
+@pytest.mark.filterwarnings("default::napari_teamseg.TeamsegWarning")
+def test_a_pixel_size_is_the_image_s_until_it_is_given_to_all(dock, out, finish, press, visit):
+    def pixel_areas():
+        press(dock, "Measure all")
+        return [rows(out, name)["area"].sum() / rows(out, name)["pixels"].sum() for name in NAMES]
+
+    size = dock.field("Pixel size (µm)")
+    size.value = "2"
+    finish(dock)
+    assert pixel_areas() == pytest.approx([4, 0.25, 0.25])
+    press(dock, "Use for all images")
+    assert pixel_areas() == pytest.approx([4, 4, 4])
+    visit(dock, B)
+    assert size.value == "2"
+    size.value = "0"
+    press(dock, "Use for all images")
+    assert "above 0" in dock.notice
+    size.value = ""
+    press(dock, "Use for all images")
+    assert pixel_areas() == pytest.approx([0.25, 0.25, 0.25])
+
+
+def test_the_pixel_size_that_the_command_set_is_shown(dock, painted, choose, press, restart):
+    out = painted.parent / "by command"
+    flags = ["-k", "3", "--spacing", "250", "--unit", "nm", "--out", str(out), "--quiet"]
+    assert _cli.main(["segment", str(painted / A), str(painted / B), *flags]) == 0
+    dock = restart(dock)
+    choose(out)
+    press(dock, "Open study")
+    assert dock.field("Pixel size (µm)").value == "0.25"
+    dock.button("What to analyse").click()
+    assert not dock.shows(dock.button("Use for all images"))
 
 
 def test_checks_outlive_a_run_and_go_on_where_they_were(dock, out, visit, press, finish):
@@ -299,7 +368,7 @@ def test_the_tutorial_and_its_script_give_one_table(
     viewer.open_sample("napari-teamseg", "small_study")
     dock = open_dock("Segment regions")
     press(dock, "Run")
-    dock.n_regions.value = 3
+    assert dock.table.rowCount() == 3
     for label, name in enumerate(script["model"].names, 1):
         dock.rename(label, name)
         dock.click(label)

@@ -28,12 +28,15 @@ from .panels.steps import PRIMARY, Step, StepsPanel
 from .panels.study import StudyPanel
 from .panels.tuning import TuningPanel
 from .widgets.fields import path_in
-from .widgets.layout import Folds, Scroll, button, column, line_up
+from .widgets.layout import Folds, Scroll, as_form, button, column, delayed, line_up
 
 if TYPE_CHECKING:
     from napari.viewer import ViewerModel
 
 REGIONS, IMAGES, SAMPLES, CHECK, COMPARE = "Regions", "Images", "Samples", "Check", "Compare"
+
+REVEAL_MS = 30
+"""Long enough for the dock to be laid out anew after a change."""
 
 
 class SegmentRegions(Container[Widget]):
@@ -62,14 +65,14 @@ class SegmentRegions(Container[Widget]):
         settings.n_regions.native.layout().addWidget(self._run.native, 1)
         settings.n_regions.native.layout().setStretch(0, 1)
 
-        forms = {"Adjust": settings.tuning, "What to analyse": inputs.folded}
+        advanced = Folds({"Advanced": as_form(settings.advanced)})
+        adjust = column(as_form(settings.tuning), advanced)
+        folds = Folds({"Adjust": adjust, "What to analyse": as_form(inputs.folded)})
         large = LargePanel(frame, self._study.in_folder)
         self._steps = steps = StepsPanel(
             {
-                REGIONS: column(large, _folds(forms | {"Advanced": settings.advanced})),
-                IMAGES: column(
-                    self._study, _folds({"For all files": self._study.folded}), self._review
-                ),
+                REGIONS: column(large, folds),
+                IMAGES: column(self._study, self._review),
                 SAMPLES: self._samples,
                 CHECK: column(self._groups.checking, _check_button(self._check)),
                 COMPARE: self._groups,
@@ -89,6 +92,8 @@ class SegmentRegions(Container[Widget]):
             steps.turned,
         ):
             signal.connect(self._refresh)
+        self._reveal_timer = delayed(self.native, REVEAL_MS, self._reveal_explanation)
+        settings.n_regions.changed.connect(lambda: self._reveal_timer.start())
         self._frame = frame
         frame.open()
 
@@ -96,6 +101,7 @@ class SegmentRegions(Container[Widget]):
         """Start in the background, as the Run button does. A run under way gives way to it."""
         assert self._frame is not None
         self._check.stop()
+        self._tuning.begin()
         self._frame.workspace.save_layers()
         self._frame.segmenter.run_afresh()
 
@@ -110,6 +116,11 @@ class SegmentRegions(Container[Widget]):
         if self._frame is not None:
             self._frame.on_layers()
 
+    def _reveal_explanation(self) -> None:
+        """Scroll to the line that says why the table is struck out, if it is out of sight."""
+        if self._regions.banner.isVisible():
+            self._scroll.ensureWidgetVisible(self._regions.banner, 0, 0)
+
     def _refresh(self) -> None:
         assert self._frame is not None
         is_blind, page = self._frame.is_blind, self._steps.page
@@ -118,6 +129,7 @@ class SegmentRegions(Container[Widget]):
         self._settings.n_regions.visible = not is_blind
         self._inputs.show_fields()
         self._regions.show_parts(table=page in (REGIONS, IMAGES, CHECK), details=page == REGIONS)
+        self._scroll.let_grow(self._steps, page == IMAGES and bool(self._review.entries))
         self._study.offer_to_find(self._review.has_moved)
         step = None if is_blind or self._frame.segmenter.is_long else self._next_step()
         is_run = step is not None and step.do == self.run
@@ -179,11 +191,14 @@ class ApplyModel(Container[Widget]):
         run = _run_button(frame, self.run, self.cancel)
         run.native.setStyleSheet(PRIMARY)
         fields: list[Any] = [apply.file, apply.target, inputs.image, inputs.axes, inputs.level]
-        parts = [LargePanel(frame, study.in_folder), _folds({"What to analyse": inputs.folded})]
-        parts += [ReviewPanel(frame), RegionsPanel(frame, inputs), _check_button(self._check)]
+        review = ReviewPanel(frame)
+        folds = Folds({"What to analyse": as_form(inputs.folded)})
+        parts = [LargePanel(frame, study.in_folder), folds]
+        parts += [review, RegionsPanel(frame, inputs), _check_button(self._check)]
         self._scroll = _lay_out(
             self, frame, [*fields, *apply.for_folder], [run.native], parts, self._check
         )
+        self._scroll.let_grow(review, True)
         self._model: object = None
         apply.changed.connect(self._on_change)
         self._check.active_changed.connect(self._show_fields)
@@ -261,13 +276,6 @@ def _run_button(frame: Frame, run: Callable[[], None], cancel: Callable[[], None
 def _check_button(check: CheckPanel) -> QWidget:
     tip = "Judge 100 random points, which corrects its shares and gives each an error bar."
     return button("Check this image", tip, check.check_image)
-
-
-def _folds(forms: dict[str, Container[Any]]) -> Folds:
-    for form in forms.values():
-        form.margins = (0, 2, 0, 4)
-        line_up(form.native, {field.label for field in form})
-    return Folds({title: form.native for title, form in forms.items()})
 
 
 def _lay_out(

@@ -22,7 +22,7 @@ from ..jobs import Runner
 from ..layers import layer_name
 from ..open_image import ROIS
 from ..result_layer import ResultLayer
-from ..widgets.layout import button, delayed, fill, row
+from ..widgets.layout import button, column, delayed, fill, row
 from ..widgets.status import Status
 from ..widgets.table import ROWS_IN_VIEW, percent, readable
 
@@ -84,6 +84,8 @@ class _Rows(QAbstractTableModel):
 
 
 class DetailsPanel(QWidget):
+    """The rows themselves. The `fields` that ask for them are laid out apart, in a fold."""
+
     def __init__(self, frame: Frame, menu: ComboBox) -> None:
         super().__init__()
         self._frame, self._menu = frame, menu
@@ -121,13 +123,8 @@ class DetailsPanel(QWidget):
         new = button(
             "Draw", "Add a layer to draw the ROIs in, and take up the rectangle.", self._draw
         )
-        fill(
-            self,
-            row(caption, menu.native, new, self.intensities),
-            self._staining,
-            self._status,
-            self.view,
-        )
+        self.fields = column(row(caption, menu.native, new, self.intensities), self._staining)
+        fill(self, self._status, self.view)
         self.intensities.toggled.connect(self._on_intensities)
         frame.refreshed.connect(self._refresh)
         frame.released.connect(self._release)

@@ -18,6 +18,7 @@ from ..result_layer import MODEL
 from ..selection import Selection
 from ..summary import BY
 from ..widgets.fields import narrow, relist
+from .pixel_size import SizeForAll, study_size
 
 CHANNEL_LIST_HEIGHT = 72
 """Pixels; room for four channels, the usual most."""
@@ -100,11 +101,14 @@ class InputsPanel:
         )
         self.pixel_size = LineEdit(
             label="Pixel size (µm)",
-            tooltip="Leave empty to use the layer's own, or each file's. One number, or for a\n"
-            "stack Z, Y and X with spaces between them.",
+            tooltip="One number, or for a stack Z, Y and X with spaces between them.\n"
+            "Leave empty to use the study's, or else the layer's or the file's own.",
         )
         rest = [self.mask, self.every_plane, self.glass, self.one_slice, self.channels]
         self.folded = Container(widgets=[*rest, self.pixel_size])
+        if frame.fits:
+            self._size_for_all = SizeForAll(frame, self.pixel_size)
+            self.folded.append(self._size_for_all.button)
         self._menus = {MASK: self.mask, ROIS: self.rois, STROKES: self.strokes}
         names = ("axes", "level", "channels", "every_plane", "one_slice", "pixel_size")
         self._fields = {name: getattr(self, name) for name in names}
@@ -220,6 +224,8 @@ class InputsPanel:
                 menu.value = self._value(role) if self._value(role) in menu.choices else None
             if not self._uses_layers and self.pixel_size.value != self._folder_size:
                 self.pixel_size.value = self._folder_size
+            if self._uses_layers and image is None:
+                self.pixel_size.value = study_size(self._workspace.study.contents)
             self.glass.value = self._workspace.study.contents.settings.exclude_glass
         self.show_fields()
 

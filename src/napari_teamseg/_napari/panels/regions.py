@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 from qtpy.QtGui import QColor
-from qtpy.QtWidgets import QCheckBox, QColorDialog, QComboBox, QWidget
+from qtpy.QtWidgets import QCheckBox, QColorDialog, QComboBox, QLabel, QWidget
 
 from ..._base.errors import InputError
 from ..._model import legend
@@ -18,8 +18,9 @@ from ..._study import regions
 from ..._study.data import StudyData
 from .. import charts
 from ..frame import Frame
+from ..open_image import PREVIEW
 from ..result_layer import Remarks, ResultLayer
-from ..widgets.layout import button, column, fill, row
+from ..widgets.layout import Folds, button, column, fill, row
 from ..widgets.plots import Chart, Plots
 from ..widgets.status import banner, show_text, wrapped_label
 from ..widgets.table import RegionTable, Row
@@ -29,6 +30,8 @@ from .inputs import InputsPanel
 
 if TYPE_CHECKING:
     from .tuning import TuningPanel
+
+MORE = "More"
 
 
 class RegionsPanel(QWidget):
@@ -62,27 +65,28 @@ class RegionsPanel(QWidget):
         self._alone, self._mean_colors = QCheckBox("show alone"), QCheckBox("mean colours")
         self._alone.setToolTip("Show only the region whose row is selected.")
         self._mean_colors.setToolTip("Show each region in its own average colour.")
-        switches = row(self.brush, self._alone, self._mean_colors)
-        buttons = (
-            self._add,
-            self._merge_button,
-            self._undo,
-            exports.copy_button,
-            exports.save_button,
+        self._brush_row = row(QLabel("The brush paints"), self.brush)
+        switches = [self._alone, self._mean_colors]
+        below: list[QWidget] = [self.details]
+        if tuning is not None:
+            switches.append(tuning.confidence.native)
+            below.append(tuning.choices)
+        self._folded = column(self._brush_row, row(*switches), self.details.fields)
+        self._below = column(*below, self.plots)
+        buttons = Folds(
+            {MORE: column(self._folded)},
+            beside=[
+                self._add,
+                self._merge_button,
+                self._undo,
+                exports.copy_button,
+                exports.save_button,
+            ],
         )
-        choices = [tuning.choices] if tuning else []
-        self._more = column(self.details, *choices, self.plots)
-        self._of_result = (*buttons[3:], switches, self.title)
-        fill(
-            self,
-            self.title,
-            self.table,
-            row(*buttons),
-            switches,
-            exports.status,
-            self.banner,
-            self._more,
-        )
+        more = buttons.buttons[MORE]
+        more.setToolTip("Corrections by hand, ways to show the labels, ROIs and intensities.")
+        self._of_result = (self.title, exports.copy_button, exports.save_button, more, self._folded)
+        fill(self, self.title, self.table, self.banner, buttons, exports.status, self._below)
 
         self.table.itemSelectionChanged.connect(self._on_selection)
         self.table.picked.connect(self._on_pick)
@@ -100,7 +104,8 @@ class RegionsPanel(QWidget):
     def show_parts(self, *, table: bool, details: bool) -> None:
         self._with_table, self._with_details = table, details
         self.setVisible(table)
-        self._more.setVisible(details and self._result is not None)
+        self._below.setVisible(details and self._result is not None)
+        self.details.fields.setVisible(details)
 
     @property
     def _teaches(self) -> bool:
@@ -127,21 +132,45 @@ class RegionsPanel(QWidget):
         self._result, self._regions, pooled = result, shown, None
         if result is not None:
             pooled = result.remarks.table(result.measurement(pooled=True), saved=False)
-            if not result.remarks.is_own:  # it is the model's, and says nothing of this image
+            if not self._is_estimate_of_image(result):
                 pooled = pooled.drop(columns="estimated_proportion")
             self._describe(result, pooled)
         self.table.fill(_rows(shown, result, pooled), not why)
-        press = "" if self._frame.runner.busy else " Press Run."
-        show_text(self.banner, why and f"Out of date: {why}{press}")
+        show_text(self.banner, self._explained(why))
         self.exports.follow(result)
         for part in self._of_result:
             part.setVisible(result is not None)
         self.show_parts(table=self._with_table, details=self._with_details)
-        self._add.setVisible(self._teaches and workspace.chosen is not None)
-        self.brush.setVisible(self._teaches)
+        self._add.setVisible(self._teaches and workspace.chosen is not None and result is None)
+        self._brush_row.setVisible(self._teaches)
         self._undo.setVisible(workspace.other is None and bool(study.merges))
-        self._merge_button.setVisible(len(shown) > 1)
-        self._merge_button.setEnabled(len(self.table.selected_labels()) > 1)
+        self._offer_merge()
+
+    def _offer_merge(self) -> None:
+        can_merge = len(self.table.selected_labels()) > 1
+        self._merge_button.setEnabled(can_merge)
+        self._merge_button.setVisible(can_merge)
+
+    def _is_estimate_of_image(self, result: ResultLayer) -> bool:
+        """Whether the model's estimated shares are of the pixels that the table measures.
+
+        They are not if it was fitted on other images too, or if the table is of a preview's part
+        of the image, or of a layer that belongs to no open image.
+        """
+        image = self._workspace.chosen
+        if image is None or image.shown is None or result is not image.result:
+            return False
+        return bool(result.remarks.is_own) and image.shown.role != PREVIEW
+
+    def _explained(self, why: str) -> str:
+        """The line under a table that is out of date. It names any setting that has changed."""
+        if not why:
+            return ""
+        if self._tuning is not None and self._result is not None:
+            why = self._tuning.changed_settings(self._result.model.n_regions) or why
+        if self._frame.runner.busy:
+            return f"Out of date: {why}"
+        return f"Out of date: {why} Press Run."
 
     def _describe(self, result: ResultLayer, pooled: pd.DataFrame) -> None:
         table, model, colors = (
@@ -182,7 +211,7 @@ class RegionsPanel(QWidget):
 
     def _on_selection(self) -> None:
         labels = self.table.selected_labels()
-        self._merge_button.setEnabled(len(labels) > 1)
+        self._offer_merge()
         if self._result is not None and self._result.is_alive:
             alone = self._alone.isChecked() and len(labels) == 1 and self._has_these_regions()
             self._result.show_alone(labels[0] if alone else None)
@@ -218,7 +247,7 @@ class RegionsPanel(QWidget):
     def _set(self, label: int, **fields: Any) -> None:
         def changed() -> Legend:
             if not 0 < label <= len(self._regions):
-                raise InputError("That row is no region of the model. Press Add region for one.")
+                raise InputError("That row is no region of the model. Raise Regions to add one.")
             new = [
                 replace(r, **fields) if k == label else r for k, r in enumerate(self._regions, 1)
             ]
@@ -254,7 +283,9 @@ class RegionsPanel(QWidget):
 
 def _rows(shown: Legend, result: ResultLayer | None, table: pd.DataFrame | None) -> list[Row]:
     """The study's regions, and then any that only the layer has."""
-    rows = [Row(k, r.name, r.color, r.ignored, {}) for k, r in enumerate(shown, 1)]
+    rows = [
+        Row(k, r.name, r.color, r.ignored, {}, legend.is_named(r)) for k, r in enumerate(shown, 1)
+    ]
     if result is None or table is None:
         return rows
     heirs = legend.lookup(result.model.legend, shown)

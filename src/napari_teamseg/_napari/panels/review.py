@@ -2,11 +2,21 @@
 
 from __future__ import annotations
 
+import math
+import re
 from functools import partial
 from typing import Any, cast
 
-from qtpy.QtCore import QAbstractTableModel, QModelIndex, QPoint, Qt, Signal  # type: ignore[attr-defined]
-from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QMenu, QTreeView, QWidget
+from qtpy.QtCore import (  # type: ignore[attr-defined]
+    QAbstractTableModel,
+    QItemSelection,
+    QItemSelectionModel,
+    QModelIndex,
+    QPoint,
+    Qt,
+    Signal,
+)
+from qtpy.QtWidgets import QHeaderView, QMenu, QWidget
 
 from ..._base.progress import Progress
 from ..._base.words import plural
@@ -17,16 +27,19 @@ from ..._study.review import Entry
 from .. import sight
 from ..frame import Frame
 from ..jobs import Runner
+from ..widgets.image_list import ImageList
 from ..widgets.layout import button, delayed, fill
 from ..widgets.status import banner, show_text
 from ..widgets.table import NO_NUMBER, swatch
 from ..wording import in_dock
 
-ROWS_IN_VIEW = 5
-"""More scroll, so that the table of the open image stays in sight."""
-
 SETTLE_MS, RUNNING_MS = 100, 1000
 """The list follows a change after this long, and a run at this interval."""
+
+NAME_LETTERS = 24
+"""A longer name is shortened, to leave room for the shares."""
+
+_STATE_TIP = "Click to list the most doubtful images first."
 
 
 class _Rows(QAbstractTableModel):
@@ -44,6 +57,28 @@ class _Rows(QAbstractTableModel):
         self._shown = [index for index, region in enumerate(regions) if not region.ignored]
         self.endResetModel()
 
+    def sort_by(self, column: int | None, descending: bool) -> None:
+        self.show(self._sorted(self.entries, column, descending), self._regions)
+
+    def _sorted(self, entries: list[Entry], column: int | None, descending: bool) -> list[Entry]:
+        """In the order of a column. The last one, like None, begins with the most doubtful."""
+        if column == 0:
+            return sorted(entries, key=lambda entry: _natural(entry.name), reverse=descending)
+        if column is None or column > len(self._shown):
+            return sorted(entries, key=lambda entry: entry.rank, reverse=not descending)
+        shares = {entry.name: self._share(entry, column) for entry in entries}
+        measured = [entry for entry in entries if not math.isnan(shares[entry.name])]
+        unmeasured = [entry for entry in entries if math.isnan(shares[entry.name])]
+        measured.sort(key=lambda entry: shares[entry.name], reverse=descending)
+        return measured + unmeasured
+
+    def _share(self, entry: Entry, column: int) -> float:
+        """NaN if the image has none."""
+        region = self._shown[column - 1]
+        if entry.shares is None or region >= len(entry.shares):
+            return math.nan
+        return float(entry.shares[region])
+
     def rowCount(self, parent: QModelIndex | None = None) -> int:
         return 0 if parent is not None and parent.isValid() else len(self.entries)
 
@@ -58,7 +93,9 @@ class _Rows(QAbstractTableModel):
             return "%" if region else "State" if section else "Image"
         if region and role == Qt.ItemDataRole.DecorationRole:
             return swatch(region.color)
-        return region.name if region and role == Qt.ItemDataRole.ToolTipRole else None
+        if section and role == Qt.ItemDataRole.ToolTipRole:
+            return region.name if region else _STATE_TIP
+        return None
 
     def data(self, index: QModelIndex, role: int = 0) -> str | None:
         entry, column = self.entries[index.row()], index.column()
@@ -68,9 +105,8 @@ class _Rows(QAbstractTableModel):
             return None
         if not 0 < column <= len(self._shown):
             return _state(entry) if column else entry.name
-        region = self._shown[column - 1]
-        is_known = entry.shares is not None and region < len(entry.shares)
-        return f"{100 * cast(Any, entry.shares)[region]:.1f}" if is_known else NO_NUMBER
+        share = self._share(entry, column)
+        return NO_NUMBER if math.isnan(share) else f"{100 * share:.1f}"
 
 
 class ReviewPanel(QWidget):
@@ -81,27 +117,42 @@ class ReviewPanel(QWidget):
         self._frame, self._rows, self._runner = frame, _Rows(), Runner(self)
         self._asked: object = None
         self._order_of: object = None
+        self._sort_column: int | None = None
+        """None sorts by doubt. That is the last column, whose number changes with the regions."""
+
+        self._is_descending = False
+        self._followed = ""
+        """The name of the open image, as the selection last showed it."""
+
         self.n_due = 0
         """Images for which a run has something to do."""
 
         self.has_moved = False
         """Whether any image's file is not where it was."""
 
-        self._banner, self.view = banner("list"), QTreeView()
+        self._banner, self.view = banner("list"), ImageList()
         self.view.setObjectName("review")
         self.view.setModel(self._rows)
-        self.view.setRootIsDecorated(False)
-        self.view.setUniformRowHeights(True)
-        self.view.setTextElideMode(Qt.TextElideMode.ElideMiddle)
-        self.view.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
-        self.view.setContextMenuPolicy(Qt.ContextMenuPolicy.CustomContextMenu)
-        self.view.setToolTip("Doubtful images come first. Click one to open it with its labels.")
+        self.view.setToolTip(
+            "Click an image to open it with its labels, and a column's title to sort.\n"
+            "Ctrl-click or Shift-click several to take them out of the study."
+        )
+        self._selection = cast(QItemSelectionModel, self.view.selectionModel())
+        self._selection.selectionChanged.connect(lambda *_: self._offer_to_remove())
+        self._columns = cast(QHeaderView, self.view.header())
+        self._columns.setSectionsClickable(True)
+        self._columns.setSectionsMovable(False)
+        self._columns.setSortIndicatorShown(True)
+        self._columns.sectionClicked.connect(self._on_title)
         self.view.clicked.connect(self._on_click)
         self.view.activated.connect(self._on_click)
         self.view.customContextMenuRequested.connect(self._on_menu)
         tip = "Open the image whose shares are likely to be furthest off, at its least sure place."
         self._where = button("Show where to paint", tip, self.show_where_to_paint)
-        fill(self, self.view, self._where, self._banner)
+        tip = "Their files stay, and so does what you have drawn or answered on them."
+        self._remove_button = button("", tip, self._remove_selected)
+        self._remove_button.hide()
+        fill(self, self.view, self._remove_button, self._where, self._banner)
         self.hide()
         self._timer = delayed(self, SETTLE_MS, self._list)
         frame.refreshed.connect(self._refresh)
@@ -138,7 +189,8 @@ class ReviewPanel(QWidget):
         is_behind = study.contents.model is not None and not frame.segmenter.has_model(study)
         text = "The model has not yet learned the latest strokes or settings."
         show_text(self._banner, text if is_behind and not frame.runner.busy and frame.fits else "")
-        self._select()
+        if self._open_name() != self._followed:
+            self._select([self._open_name()])
 
     def _list(self) -> None:
         if self._frame.is_closed:
@@ -158,44 +210,117 @@ class ReviewPanel(QWidget):
     def _show(self, study: StudyData, found: tuple[list[Entry], int, bool]) -> None:
         """Rows are sorted when a run ends. A stroke must not move them from under the mouse."""
         entries, self.n_due, self.has_moved = found
+        model = study.contents.model
+        regions = model.legend if model else ()
         order_of = id(study), self._frame.segmenter.n_runs, len(entries)
-        if order_of == self._order_of:
-            places = {entry.name: place for place, entry in enumerate(self.entries)}
-            entries.sort(key=lambda entry: places.get(entry.name, 0))
-        self._order_of, model, bar = order_of, study.contents.model, self.view.verticalScrollBar()
+        places = {entry.name: place for place, entry in enumerate(self.entries)}
+        selected = self._selected_names()
+        bar = self.view.verticalScrollBar()
         assert bar is not None
         scrolled = bar.value()
-        self._rows.show(entries, model.legend if model else ())
+        if order_of == self._order_of:
+            entries.sort(key=lambda entry: places.get(entry.name, 0))
+        self._rows.show(entries, regions)
+        if order_of != self._order_of:
+            self._rows.sort_by(self._sort_column, self._is_descending)
+        self._order_of = order_of
         self.setVisible(bool(entries))
         self._where.setVisible(self._frame.fits and any(entry.place for entry in entries))
-        columns = cast(QHeaderView, self.view.header())
-        columns.setResizeContentsPrecision(50)
-        columns.resizeSections(QHeaderView.ResizeMode.ResizeToContents)
-        widest = 20 * self.fontMetrics().averageCharWidth()
-        columns.resizeSection(0, min(columns.sectionSize(0), widest))
-        rows = min(len(entries), ROWS_IN_VIEW) + 1  # and a scroll bar
-        line = max(self.view.sizeHintForRow(0), self.fontMetrics().height())
-        self.view.setFixedHeight(columns.sizeHint().height() + rows * line)
-        self._select()
+        self._fit_columns()
+        self._select(selected or [self._open_name()])
         bar.setValue(scrolled)
         self.listed.emit()
 
-    def _select(self) -> None:
+    def _fit_columns(self) -> None:
+        self._show_sort_arrow()
+        self._columns.setResizeContentsPrecision(50)
+        self._columns.resizeSections(QHeaderView.ResizeMode.ResizeToContents)
+        widest = NAME_LETTERS * self.fontMetrics().averageCharWidth()
+        self._columns.resizeSection(0, min(self._columns.sectionSize(0), widest))
+
+    def _show_sort_arrow(self) -> None:
+        column = self._rows.columnCount() - 1
+        if self._sort_column is not None:
+            column = min(column, self._sort_column)
+        order = Qt.SortOrder.DescendingOrder if self._is_descending else Qt.SortOrder.AscendingOrder
+        self._columns.setSortIndicator(column, order)
+
+    def _on_title(self, clicked: int) -> None:
+        """Sort by a column. A second click turns the order round."""
+        column = None if clicked == self._rows.columnCount() - 1 else clicked
+        self._is_descending = column == self._sort_column and not self._is_descending
+        self._sort_column = column
+        selected = self._selected_names()
+        self._rows.sort_by(column, self._is_descending)
+        self._show_sort_arrow()
+        self._select(selected)
+        self.view.scrollToTop()
+
+    def _open_name(self) -> str:
         image = self._frame.workspace.chosen
-        rows = (row for row, one in enumerate(self.entries) if image and one.name == image.name)
-        if (row := next(rows, -1)) != self.view.currentIndex().row():
-            self.view.setCurrentIndex(self._rows.index(row, 0))
+        return image.name if image else ""
+
+    def _selected_names(self) -> list[str]:
+        return [self.entries[index.row()].name for index in self._selection.selectedRows()]
+
+    def _select(self, names: list[str]) -> None:
+        """Select these images, and put the cursor on the one that is open."""
+        flags = QItemSelectionModel.SelectionFlag
+        self._followed = self._open_name()
+        wanted = set(names)
+        rows = QItemSelection()
+        for row, entry in enumerate(self.entries):
+            if entry.name in wanted:
+                rows.select(self._rows.index(row, 0), self._rows.index(row, 0))
+            if entry.name == self._followed:
+                self._selection.setCurrentIndex(self._rows.index(row, 0), flags.NoUpdate)
+        self._selection.select(rows, flags.ClearAndSelect | flags.Rows)
+        self._offer_to_remove()
+
+    def _offer_to_remove(self) -> None:
+        names = self._selected_names()
+        self._remove_button.setText(_removal_text(names))
+        self._remove_button.setVisible(len(names) > 1)
+
+    def _remove_selected(self) -> None:
+        self._remove(self._selected_names())
+
+    def _remove(self, names: list[str]) -> None:
+        """Take images out of the study. The chosen one goes last, as it says which study."""
+        workspace = self._frame.workspace
+        study = workspace.study
+        opened = {image.name for image in workspace.images if image.study is study}
+        with self._frame.segmenter.reported():
+            images.remove(study, set(names) - opened)
+            chosen = self._open_name()
+            for name in sorted(opened.intersection(names), key=lambda name: name == chosen):
+                workspace.remove(name)
+            workspace.update()
 
     def _on_click(self, index: QModelIndex) -> None:
-        self.open(self.entries[index.row()].name)
+        if not self.view.is_selecting:
+            self.open(self.entries[index.row()].name)
 
     def _on_menu(self, where: QPoint) -> None:
         if (index := self.view.indexAt(where)).isValid() and (area := self.view.viewport()):
-            menu, name = QMenu(self), self.entries[index.row()].name
-            menu.addAction(
-                f"Take {name} out of the study", partial(self._frame.workspace.remove, name)
-            )
+            names = self._selected_names()
+            if (clicked := self.entries[index.row()].name) not in names:
+                names = [clicked]
+            menu = QMenu(self)
+            menu.addAction(_removal_text(names), partial(self._remove, names))
             menu.popup(area.mapToGlobal(where))
+
+
+def _removal_text(names: list[str]) -> str:
+    what = names[0] if len(names) == 1 else plural(len(names), "image")
+    return f"Take {what} out of the study"
+
+
+def _natural(name: str) -> list[str | int]:
+    """A key that sorts "mouse2" before "mouse10"."""
+    parts: list[str | int] = list(re.split(r"(\d+)", name.casefold()))
+    parts[1::2] = [int(digits) for digits in parts[1::2]]
+    return parts
 
 
 def _state(entry: Entry) -> str:

@@ -93,12 +93,12 @@ class SettingsPanel:
         """A study from a script may name another."""
 
         self.tuning: Container[Any] = Container(
-            widgets=[self.detail, self.smoothness, narrow(self.texture), self.pretrained]
+            widgets=[self.detail, self.smoothness, narrow(self.texture)]
         )
         self.advanced: Container[Any] = Container(
             widgets=[narrow(self.method), self.n_colors, self.seed, narrow(self.normalize)]
         )
-        self.advanced.append(self.even_illumination)
+        self.advanced.extend([self.even_illumination, self.pretrained])
         named = ("n_regions", "method", "smoothness", "texture", "n_colors", "seed", "normalize")
         self._fields = {name: getattr(self, name) for name in (*named, "even_illumination")}
         self._fields["radius"] = self.detail
@@ -108,6 +108,16 @@ class SettingsPanel:
     def options(self) -> Options:
         values = {name: field.value for name, field in self._fields.items()}
         return Options(**values, pretrained=self.pretrained.value and self._network)
+
+    def changed_since(self, earlier: Options) -> list[str]:
+        """The captions of the fields that now say something else."""
+        now = self.options()
+        fields = self._fields | {"pretrained": self.pretrained}
+        return [
+            field.label
+            for name, field in fields.items()
+            if getattr(now, name) != getattr(earlier, name)
+        ]
 
     def show(self, options: Options) -> None:
         """Without announcing a change."""

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from magicgui.widgets import CheckBox, Container, LineEdit, PushButton, Widget
+from magicgui.widgets import CheckBox, Container, PushButton, Widget
 from qtpy.QtWidgets import QFileDialog, QWidget
 
 from ..._base.errors import InputError, prefixed
@@ -18,8 +17,7 @@ from ..._study.data import StudyData
 from ..._study.inputs import TABLE
 from ..._study.side_files import SideFiles
 from ..frame import Frame
-from ..open_image import typed_sizes
-from ..widgets.layout import button, fill, row
+from ..widgets.layout import Folds, as_form, button, fill
 from ..widgets.status import wrapped_label
 
 
@@ -28,36 +26,35 @@ class StudyPanel(QWidget):
         super().__init__()
         self._frame, self._where = frame, wrapped_label()
         self._where.setObjectName("folder")
-        self._shown_size: tuple[float, ...] | None = None
         self._save = button("Save in…", "Give the study a folder of its own.", self.in_folder)
         self._find = button("Find images…", "Say where the images are now.", self.find_images)
         tip = f"Label the images that have no current result, and write {TABLE}."
         self._measure = button("Measure all", tip, self.measure)
         tip = "Add a folder's images. Its subfolders count if it holds none itself."
         add = button("Add images…", tip, self.add_images)
-        new = button("New study", "Start on this image afresh, apart from the others.", self._new)
         reopen = button("Open study…", "Open a study, or a folder of results.", self.ask_and_open)
-        fill(self, self._where, row(add, self._measure, self._find), row(new, reopen, self._save))
-        self._find.hide()
 
-        self._size = LineEdit(
-            label="Files' pixels (µm)", tooltip="Leave empty to use the size that each file gives."
-        )
         self._geojson = CheckBox(text="Also write outlines for QuPath")
         rois = PushButton(
             text="Take ROIs from a folder…",
             tooltip="A file for each image, named after it: QuPath's GeoJSON, ImageJ's .roi or\n"
             ".zip, or a label image. The table then has rows for each ROI.",
         )
-        fields: list[Widget] = [self._size, self._geojson, rois]
-        self.folded = Container(widgets=fields)
-        self._size.native.editingFinished.connect(self._on_size)
+        new = PushButton(
+            text="New study", tooltip="Start on this image afresh, apart from the others."
+        )
+        fields: list[Widget] = [self._geojson, rois, new]
+        rare = as_form(Container(widgets=fields))
+        buttons = Folds({"Study": rare}, beside=[add, self._measure, reopen])
+        fill(self, self._where, self._save, self._find, buttons)
+        self._find.hide()
+
+        new.clicked.connect(self._new)
         self._geojson.changed.connect(lambda on: frame.workspace.study.set_settings(geojson=on))
         rois.clicked.connect(self._take_rois)
         frame.refreshed.connect(self._refresh)
 
     def measure(self) -> None:
-        self._on_size()
         self.in_folder(self._frame.segmenter.measure)
 
     def in_folder(self, then: Callable[[], None] = lambda: None) -> None:
@@ -189,14 +186,6 @@ class StudyPanel(QWidget):
             else None
         )
 
-    def _on_size(self) -> None:
-        study = self._frame.workspace.study
-        with self._frame.segmenter.reported():
-            how = study.contents.settings.reading
-            if self._size.value != _as_text(how.spacing):
-                spacing = typed_sizes(self._size.value)
-                study.set_settings(reading=replace(how, spacing=spacing, unit=None))
-
     def _refresh(self) -> None:
         study, is_long = self._frame.workspace.study, self._frame.segmenter.is_long
         settings = study.contents.settings
@@ -206,15 +195,9 @@ class StudyPanel(QWidget):
         self._where.setText(text)
         self._save.setVisible(study.is_temporary)
         self._measure.setEnabled(bool(study.contents.images))
+        self._measure.setVisible(bool(study.contents.images))
         self.setEnabled(not is_long)
         self._geojson.value = settings.geojson
-        if self._shown_size != settings.reading.spacing:
-            self._shown_size = settings.reading.spacing
-            self._size.value = _as_text(settings.reading.spacing)
 
     def offer_to_find(self, wanted: bool) -> None:
         self._find.setVisible(wanted)
-
-
-def _as_text(sizes: tuple[float, ...] | None) -> str:
-    return " ".join(f"{size:.9g}" for size in sizes or ())

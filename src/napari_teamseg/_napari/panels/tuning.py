@@ -11,6 +11,8 @@ from magicgui.widgets import CheckBox, PushButton
 from ..._api.pipeline import ResultData
 from ..._base.errors import InputError
 from ..._base.limits import MAX_REGIONS
+from ..._base.words import plural
+from ..._core.options import Auto
 from ..._study import regions
 from ..._study.records import key_of
 from .. import outputs
@@ -31,6 +33,12 @@ QUICK_PIXELS, QUICK_SECONDS = 2**22, 2.0
 
 
 class TuningPanel:
+    """Runs again after a change, if "Update live" is ticked and the user has begun on the image.
+
+    To begin is to press Run, to preview or to paint. Until the user sets the box, it is ticked
+    wherever an update is quick.
+    """
+
     def __init__(self, frame: Frame, settings: SettingsPanel, inputs: InputsPanel) -> None:
         self._frame, self._settings, self.choices = frame, settings, Choices()
         self._asked: tuple[Hashable, Hashable] | None = None
@@ -38,24 +46,26 @@ class TuningPanel:
         self._started_with: object = None
         self._timer = delayed(frame.widget, LIVE_DELAY_MS, self._update)
 
-        self._live = CheckBox(text="Update live", tooltip="Run again whenever a setting changes.")
-        self._after_strokes = CheckBox(
+        self._has_begun = False
+        self._is_live_set = False
+
+        self._live = CheckBox(
             value=True,
-            text="after strokes",
-            tooltip="Run again after each stroke, on images where that is quick.",
+            text="Update live",
+            tooltip="Once you have pressed Run or painted, run again after each stroke or change.\n"
+            "Until you set it yourself, it is on for images where that is quick.",
         )
-        confidence = CheckBox(
+        self.confidence = CheckBox(
             text="Show confidence",
             tooltip="Add a layer that is bright where the labels are sure and dark where not.\n"
             "The next stroke helps most where it is dark.",
         )
         paint = PushButton(text="Paint", tooltip="Take up the brush, to paint strokes.")
         settings.tuning.append(side_by_side(inputs.strokes, paint, label="Strokes"))
-        switches = side_by_side(self._live, self._after_strokes, confidence)
-        settings.tuning.native.layout().addWidget(switches.native)  # across, with no label
+        settings.tuning.append(self._live)
 
-        self._live.changed.connect(lambda wanted: self._timer.start() if wanted else None)
-        confidence.changed.connect(self._on_confidence)
+        self._live.changed.connect(self.set_live)
+        self.confidence.changed.connect(self._on_confidence)
         paint.clicked.connect(lambda: self.paint())
         self.choices.chosen.connect(frame.segmenter.take_alternative)
         settings.changed.connect(self._on_setting)
@@ -64,8 +74,33 @@ class TuningPanel:
         frame.segmenter.started.connect(self._on_start)
         frame.segmenter.landed.connect(self._on_result)
 
+    def begin(self) -> None:
+        """The user has pressed Run, so live updates of the chosen image may follow."""
+        self._has_begun = True
+
     def stop(self) -> None:
         self._timer.stop()
+
+    def set_live(self, wanted: bool) -> None:
+        """Switch live updates on or off, however long they take."""
+        self._is_live_set = True
+        self._show_live(wanted)
+        if wanted and self._has_begun and self._frame.why_outdated():
+            self._timer.start()
+        else:
+            self._timer.stop()
+
+    def changed_settings(self, n_in_table: int) -> str:
+        """How the settings differ from those of the study's model, in words; empty if in no way."""
+        fit = self._frame.workspace.study.contents.fit
+        if not fit.id:
+            return ""
+        asked = self._settings.n_regions.value
+        if asked != fit.options.n_regions:
+            return _other_count(n_in_table, fit.n_merged, asked)
+        if captions := self._settings.changed_since(fit.options):
+            return f"You changed {', '.join(captions)}."
+        return ""
 
     def add_region(self) -> None:
         contents = self._frame.workspace.study.contents
@@ -103,18 +138,31 @@ class TuningPanel:
         if contents.fit.id and self._fit != contents.fit.id and not is_ours:
             self._show_settings()  # a script has fitted the study, or a merge was undone
         self._fit = contents.fit.id
+        self._settings.n_regions.step_from(len(contents.regions) + contents.fit.n_merged)
+        if not self._is_live_set and not self._frame.runner.busy:
+            self._show_live(self._is_quick())
         before, now = self._asked, self._now()
         if before is None or now is None or before == now:
             return
         self._asked = now
         self.choices.hide()  # they answer the settings as they were
-        painted = before[0] != now[0] and self._after_strokes.value
-        if self._live.value or (painted and self._is_quick()):
+        has_painted = before[0] != now[0]
+        if has_painted or self._shows_preview():
+            self._has_begun = True
+        if self._has_begun and self._live.value:
             self._timer.start()
 
+    def _show_live(self, is_on: bool) -> None:
+        with self._live.changed.blocked():
+            self._live.value = is_on
+
+    def _shows_preview(self) -> bool:
+        image = self._frame.workspace.chosen
+        return image is not None and image.shown is not None and image.shown.role == PREVIEW
+
     def _is_quick(self) -> bool:
-        image, segmenter = self._frame.workspace.needed(), self._frame.segmenter
-        if segmenter.seconds <= QUICK_SECONDS or (image.shown and image.shown.role == PREVIEW):
+        image = self._frame.workspace.chosen
+        if image is None or self._frame.segmenter.seconds <= QUICK_SECONDS or self._shows_preview():
             return True
         with suppress(InputError):
             return image.selection(self._settings.options()).source().n_pixels <= QUICK_PIXELS
@@ -123,9 +171,16 @@ class TuningPanel:
     def _update(self) -> None:
         frame = self._frame
         image = frame.workspace.chosen
-        if image is not None and not frame.is_closed and not frame.segmenter.is_long:
-            is_preview = image.shown is not None and image.shown.role == PREVIEW
-            frame.segmenter.preview() if is_preview else frame.segmenter.run()
+        if image is None or frame.is_closed or frame.segmenter.is_long:
+            return
+        try:
+            image.full().source()
+        except InputError:  # the axes or the pixel size may be half typed; Run would explain
+            return
+        if self._shows_preview():
+            frame.segmenter.preview()
+        else:
+            frame.segmenter.run()
 
     def _show_settings(self) -> None:
         contents = self._frame.workspace.study.contents
@@ -140,6 +195,7 @@ class TuningPanel:
         """Choosing an image starts nothing, since removing one chooses the next."""
         workspace = self._frame.workspace
         self._timer.stop()
+        self._has_begun = False
         self.choices.hide()
         self._asked, self._fit = None, workspace.study.contents.fit.id
         if workspace.is_in_use(workspace.study):
@@ -169,3 +225,16 @@ class TuningPanel:
     def _on_confidence(self, wanted: bool) -> None:
         self._frame.segmenter.with_confidence = wanted
         self._frame.segmenter.show_confidence()
+
+
+def _other_count(n_in_table: int, n_merged: int, asked: int | Auto) -> str:
+    """Why a table is out of date once another number of regions is asked for."""
+    n_found = n_in_table + n_merged
+    table = f"The table is of {plural(n_found, 'region')}"
+    if n_merged:
+        table += f" merged into {n_in_table}"
+    if asked == "auto":
+        return f"{table}, and you now ask for an automatic number."
+    if asked == n_found:
+        return f"You now ask for exactly {plural(n_found, 'region')}, which can move the borders."
+    return f"{table}, and you now ask for {asked}."

@@ -19,11 +19,29 @@ MENU_CHARACTERS = 6
 """A menu asks for this much width, so that a long layer name cannot widen the dock."""
 
 
+class _CountBox(QSpinBox):
+    """From "automatic", which is 0, the arrows go on from the number that was found."""
+
+    found = 0
+
+    def stepEnabled(self) -> QSpinBox.StepEnabledFlag:
+        steps = super().stepEnabled()
+        if self.value() == 0 and self.found > 1:
+            steps |= QSpinBox.StepEnabledFlag.StepDownEnabled
+        return steps
+
+    def stepBy(self, steps: int) -> None:
+        if self.value() == 0:
+            self.setValue(self.found + steps)
+        else:
+            super().stepBy(steps)
+
+
 class CountOrAuto(ValuedContainerWidget[Any]):
     """A whole number, with "auto" as the step below 1. magicgui's own box cannot show a word."""
 
     def __init__(self, *, most: int, **kwargs: Any) -> None:
-        self._box = QSpinBox()
+        self._box = _CountBox()
         self._box.setRange(0, most)
         self._box.setSpecialValueText("automatic")
         self._box.setKeyboardTracking(False)
@@ -38,6 +56,11 @@ class CountOrAuto(ValuedContainerWidget[Any]):
     def set_value(self, value: int | Auto) -> None:
         most = self._box.maximum()
         self._box.setValue(0 if value == "auto" else whole_number(self.name, value, 0, most))
+
+    def step_from(self, found: int) -> None:
+        """Say how many "auto" has found, so that a step up asks for one more than that."""
+        self._box.found = found
+        self._box.update()
 
     def _on_step(self, _: int) -> None:
         self.changed.emit(self.value)

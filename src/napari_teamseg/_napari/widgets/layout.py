@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import partial
+from typing import Any
 
+from magicgui.widgets import Container
 from qtpy.QtCore import QEvent, QObject, QSize, Qt, QTimer
 from qtpy.QtWidgets import (
     QApplication,
@@ -83,6 +85,14 @@ def line_up(form: QWidget, captions: Collection[str]) -> None:
     delayed(form, 0, widen).start()
 
 
+def as_form(fields: Container[Any]) -> QWidget:
+    """The fields with their captions lined up, to go into a fold."""
+    fields.margins = (0, 2, 0, 4)
+    line_up(fields.native, {field.label for field in fields})
+    form: QWidget = fields.native
+    return form
+
+
 class Scroll(QScrollArea):
     """It takes the height that is left, and is never too narrow for its parts."""
 
@@ -102,6 +112,10 @@ class Scroll(QScrollArea):
         place = self._column.count() - 1 if before is None else self._column.indexOf(before)
         self._column.insertWidget(place, part)
 
+    def let_grow(self, part: QWidget, wanted: bool) -> None:
+        """Give a part the height that is left over, or leave that blank at the foot."""
+        self._column.setStretchFactor(part, int(wanted))
+
     def minimumSizeHint(self) -> QSize:
         bar = self.verticalScrollBar()
         needed = self._column.minimumSize().width() + (bar.sizeHint().width() if bar else 0)
@@ -120,14 +134,15 @@ class Scroll(QScrollArea):
 class Folds(QWidget):
     """A row of buttons that each unfold one panel, so that closed they take a single line."""
 
-    def __init__(self, panels: Mapping[str, QWidget]) -> None:
+    def __init__(self, panels: Mapping[str, QWidget], beside: Sequence[QWidget] = ()) -> None:
+        """The controls ``beside`` share that line, to the left of the buttons."""
         super().__init__()
         self.buttons = {title: QPushButton() for title in panels}
         self._panels = dict(panels)
         for title, one in self.buttons.items():
             one.setCheckable(True)
             one.clicked.connect(partial(self._on_click, title))
-        fill(self, row(*self.buttons.values()), *panels.values())
+        fill(self, row(*beside, *self.buttons.values()), *panels.values())
         self.unfold(None)
 
     def unfold(self, wanted: str | None) -> None:

@@ -7,9 +7,16 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
-from qtpy.QtCore import QSignalBlocker, Qt, Signal  # type: ignore[attr-defined]
+from qtpy.QtCore import QItemSelectionModel, QSignalBlocker, Qt, Signal  # type: ignore[attr-defined]
 from qtpy.QtGui import QColor, QIcon, QKeyEvent, QKeySequence, QMouseEvent, QPixmap
-from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QTableWidget, QTableWidgetItem
+from qtpy.QtWidgets import (
+    QAbstractItemDelegate,
+    QAbstractItemView,
+    QHeaderView,
+    QTableWidget,
+    QTableWidgetItem,
+    QWidget,
+)
 
 ROWS_IN_VIEW = 8
 """More scroll, so that the plot below stays within reach."""
@@ -21,7 +28,8 @@ NO_NUMBER = "\N{EN DASH}"
 
 _TIPS = {
     "Region": "Click a region to paint with it, and its square to change its colour.\n"
-    "Double-click to rename it. Ctrl-click (Cmd on a Mac) several to merge them.",
+    "Double-click to rename it; Enter or Tab goes on to the next name.\n"
+    "Ctrl-click (Cmd on a Mac) several to merge them.",
     "Estimated": "The share that the model estimated on this image, before labelling it.",
     "Checked, %": "The share as your answers correct it, with its 95 % interval.",
     "Measured": "The share of the analysed pixels that carry this label.",
@@ -40,6 +48,8 @@ class Row(NamedTuple):
     ignored: bool
     numbers: Mapping[Any, Any]
     """Its row of the result's table; empty if it has none."""
+    is_named: bool = True
+    """False while it is still called "Region 1" or the like."""
 
 
 def readable(size: float) -> str:
@@ -65,6 +75,7 @@ class RegionTable(QTableWidget):
     def __init__(self) -> None:
         super().__init__(0, _IGNORE + 1)
         self._labels: list[int | None] = []
+        self._unnamed_rows: set[int] = set()
         self._columns = cast(QHeaderView, self.horizontalHeader())
         self._rows = cast(QHeaderView, self.verticalHeader())
         self.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)
@@ -91,6 +102,7 @@ class RegionTable(QTableWidget):
         titles += [some.get("unit", "Size"), "Ignore"]
         with QSignalBlocker(self):
             self._labels = [row.label for row in rows]
+            self._unnamed_rows = {index for index, row in enumerate(rows) if not row.is_named}
             self.setRowCount(len(rows))
             self.setVerticalHeaderLabels([str(label or "") for label in self._labels])
             for column, title in enumerate(titles):
@@ -117,6 +129,22 @@ class RegionTable(QTableWidget):
     def selected_labels(self) -> list[int]:
         labels = (self._labels[index.row()] for index in self.selectedIndexes())
         return sorted({label for label in labels if label})
+
+    def closeEditor(self, editor: QWidget | None, hint: QAbstractItemDelegate.EndEditHint) -> None:
+        """Tab goes on to the next name. So does Enter, if that region has no name yet."""
+        hints = QAbstractItemDelegate.EndEditHint
+        row = self.currentRow()
+        is_enter = hint == hints.SubmitModelCache
+        super().closeEditor(editor, hints.NoHint)
+        if hint == hints.EditNextItem or (is_enter and row + 1 in self._unnamed_rows):
+            self._edit_name(row + 1)
+        elif hint == hints.EditPreviousItem:
+            self._edit_name(row - 1)
+
+    def _edit_name(self, row: int) -> None:
+        if 0 <= row < self.rowCount() and self._labels[row]:
+            self.setCurrentCell(row, _NAME, QItemSelectionModel.SelectionFlag.NoUpdate)
+            self.editItem(self.item(row, _NAME))
 
     def keyPressEvent(self, event: QKeyEvent | None) -> None:
         if event and event.matches(QKeySequence.StandardKey.Copy):

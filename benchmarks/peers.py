@@ -62,7 +62,7 @@ class TokenPeer(Peers):
         def tokens(image):
             """Of the image as the product would prepare it, so that only the learners differ."""
             cache = ImageCache(Source.open(image))
-            cache.prepare(True, model.origin.offset, SILENT)
+            cache.prepare(True, model.origin.offset, model.fit.revision, SILENT)
             cache.normalize(model.origin.reference, False, SILENT)
             return model.fit.network.describe(model.fit.encoder, cache.source.read(0), SILENT)
 

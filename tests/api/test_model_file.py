@@ -97,7 +97,7 @@ def test_a_missing_file_and_a_folder(tmp_path):
 
 
 def test_a_newer_file(saved):
-    saved.write_text(json.dumps(content_of(saved) | {"version": 4, "package_version": "9.1"}))
+    saved.write_text(json.dumps(content_of(saved) | {"version": 5, "package_version": "9.1"}))
     with pytest.raises(ValueError, match=r"newer napari-teamseg \(9.1\).*Upgrade"):
         teamseg.Model.load(saved)
 

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from .._base.errors import prefixed
 from .._base.limits import MAX_REGIONS
 from .._base.progress import SILENT, Progress
+from .._base.revisions import latest_revision
 from .._core import team
 from .._core.diagnostics import coinciding
 from .._core.estimate import estimate
@@ -75,7 +76,8 @@ def _made_alike(caches: Sequence[ImageCache], options: Options, progress: Progre
     max_hint = MAX_REGIONS if options.n_regions == "auto" else options.n_regions
     offset, count = None, len(caches)
     for index, cache in enumerate(caches):
-        cache.prepare(options.evens_illumination, offset, progress.span(0, 0.35).part(index, count))
+        step = progress.span(0, 0.35).part(index, count)
+        cache.prepare(options.evens_illumination, offset, latest_revision(), step)
         cache.source, offset = replace(cache.source, max_hint=max_hint), cache.source.offset
     sources, forced = [cache.source for cache in caches], options.normalize is True
     origin = FittedImage.of(next((source for source in sources if source.spacing), sources[0]))

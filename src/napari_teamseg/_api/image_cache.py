@@ -55,12 +55,18 @@ class ImageCache:
         self._sample: tuple[object, list[Patch]] | None = None
         self._codes: tuple[object, dict[int, tuple[object, NDArray[np.uint16]]]] = None, {}
 
-    def prepare(self, even: bool, offset: tuple[int, ...] | None, progress: Progress) -> None:
-        """Make the source readable, on the scale of ``offset`` if a model or a cohort has one."""
+    def prepare(
+        self, even: bool, offset: tuple[int, ...] | None, revision: int, progress: Progress
+    ) -> None:
+        """Make the source readable for a model of this ``revision``.
+
+        Its values are on the scale of ``offset``, if a model or a cohort has one.
+        """
         offset = self.source.offset if offset is None else offset
-        if self._prepared_for != (even, offset):
-            self.source = prepare(replace(self.source, offset=offset), even, progress)
-            self._prepared_for = even, self.source.offset
+        if self._prepared_for != (even, offset, revision):
+            source = replace(self.source, offset=offset, revision=revision)
+            self.source = prepare(source, even, progress)
+            self._prepared_for = even, self.source.offset, revision
             self._forget_colors()
             self._forget()
 

@@ -252,7 +252,8 @@ def _ready(
         models = fit([cache], model, progress)
     else:
         origin = model.origin
-        cache.prepare(model.fit.encoder.even_illumination, origin.offset, progress.span(0, 0.5))
+        even = model.fit.encoder.even_illumination
+        cache.prepare(even, origin.offset, model.fit.revision, progress.span(0, 0.5))
         zoom, step = origin.zoom(FittedImage.of(cache.source)), progress.span(0.5, 1)
         if not own:
             cache.normalize(origin.reference, model.options.normalize is True, step, zoom)

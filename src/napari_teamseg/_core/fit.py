@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from .._base.boxes import Shape, Steps
 from .._base.progress import SILENT, Progress
+from .._base.revisions import latest_revision
 from .._image.patch import Patch
 from . import rescale, team
 from .classify import margins
@@ -64,6 +65,8 @@ class Fit:
     """What strokes have taught. It then gives the costs, and the histograms only describe."""
     agreement: tuple[float | None, ...] | None = None
     """(K,): the share of held-out strokes that were right; None for a region with under two."""
+    revision: int = field(default_factory=latest_revision)
+    """Its way of labelling, one of `REVISIONS`. A new fit gets the latest, and keeps it."""
 
     zoom: float = 1.0
     """The width of the model's pixels in those of the image at hand. It is not saved."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from .._base.checks import yes_or_no
 from .._base.errors import InputError, Use
 from .._base.limits import MAX_CHANNELS, MAX_REGIONS
 from .._base.progress import SILENT, Progress
+from .._base.revisions import latest_revision
 from .arrays import PIECE, as_array, read_box, storage_chunks
 from .axes import letters_of, reorder, resolve_axes
 from .calibration import PIXELS, Spacing, checked_spacing, checked_unit
@@ -46,6 +47,8 @@ class Source:
     """The stored channels that are analysed, in order. Empty for all of them, as they come."""
 
     is_prepared: bool = False
+    revision: int = field(default_factory=latest_revision)
+    """That of the model which it is prepared for, one of `REVISIONS`."""
     glass: Glass | None = None
     shading: Shading | None = None
     exposure: Exposure | None = None

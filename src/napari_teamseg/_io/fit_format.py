@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base.limits import MAX_CHANNELS, MAX_COLORS, MAX_REGIONS
+from .._base.revisions import FIRST_REVISION, latest_revision
 from .._core.classify.classifier import Classifier, Learner, TokenLearner
 from .._core.classify.forest import MOST_TREES, Forest
 from .._core.features import TOP, FeaturePyramid
@@ -41,6 +42,7 @@ _SCALING = ("low", "step", "floor", "ceiling", "gain")
 def write(fit: Fit) -> dict[str, Any]:
     encoder = fit.encoder
     return {
+        **_revision_entries(fit.revision),
         "method": fit.method,
         "radius": fit.radius,
         "smoothness": fit.smoothness,
@@ -105,7 +107,21 @@ def read(entries: Any) -> Fit:
         evidence=evidence,
         classifier=_classifier(entries, encoder, count) if "classifier" in entries else None,
         agreement=_agreement(entries, int(labels.max())) if "classifier" in entries else None,
+        revision=_revision(entries),
     )
+
+
+def _revision_entries(revision: int) -> dict[str, int]:
+    """The first is left out, so that models of release 0.3.0 keep their checksums and digests."""
+    if revision == FIRST_REVISION:
+        return {}
+    return {"revision": revision}
+
+
+def _revision(entries: Any) -> int:
+    if "revision" not in entries:
+        return FIRST_REVISION
+    return int(_whole(entries, "revision", (), FIRST_REVISION, latest_revision()))
 
 
 def write_reference(reference: Reference) -> dict[str, Any]:

@@ -14,7 +14,9 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._base.files import whole_file
+from .._base.revisions import FIRST_REVISION, latest_revision
 from .._base.version import __version__
+from .._core.fit import Fit
 from .._core.options import Options
 from .._image.calibration import checked_spacing, checked_unit
 from .._model.compatibility import FittedImage
@@ -24,8 +26,8 @@ from . import fit_format
 
 FORMAT = "napari-teamseg model"
 # Raise this when a file could be misread by an earlier release, and keep reading every earlier one.
-VERSION = 3
-_WITHOUT_NETWORK = 2  # the version of a model that needs nothing newer, so that 0.2.0 reads it
+VERSION = 4
+_UPGRADE = "Upgrade with: pip install --upgrade napari-teamseg"
 
 _CHECKED = ("settings", "pixel_size", "image", "proportions", "palette", "histograms", "fit")
 _HEAD = 4096  # bytes looked at first, so that a slide chosen by mistake is not read whole
@@ -57,7 +59,7 @@ def _content(model: ModelData) -> dict[str, Any]:
         del requested["pretrained"]
     content: dict[str, Any] = {
         "format": FORMAT,
-        "version": _WITHOUT_NETWORK if fit.network is None else VERSION,
+        "version": _version_for(fit),
         "package_version": __version__,
         "names": model.names,
         "colors": model.colors.tolist(),
@@ -92,6 +94,15 @@ def _content(model: ModelData) -> dict[str, Any]:
     return content | {"checksum": checksum(content)}
 
 
+def _version_for(fit: Fit) -> int:
+    """The lowest version that can hold the fit, so that as many releases as possible read it."""
+    if fit.revision > FIRST_REVISION:
+        return 4  # release 0.3.0 knows of no revisions, and would label in its own way
+    if fit.network is not None:
+        return 3
+    return 2
+
+
 def read(path: str | os.PathLike[str]) -> ModelData:
     return from_content(_parsed(Path(path).expanduser()), path)
 
@@ -105,14 +116,27 @@ def from_content(content: dict[str, Any], path: str | os.PathLike[str]) -> Model
         raise InputError(
             f"{path} is a model in format version {number}, written by a newer napari-teamseg "
             f"({content.get('package_version')}); this one reads up to version {VERSION}. "
-            "Upgrade with: pip install --upgrade napari-teamseg"
+            f"{_UPGRADE}"
         )
+    _refuse_newer_revision(content, path)
     try:
         return _model(content)
     except KeyError as error:
         raise _damaged(path, f"the entry {error} is missing") from error
     except (TypeError, ValueError, IndexError, OverflowError, AttributeError) as error:
         raise _damaged(path, str(error).rstrip(".")) from error
+
+
+def _refuse_newer_revision(content: dict[str, Any], path: str | os.PathLike[str]) -> None:
+    """This comes before all other checks, to which a newer model could look damaged."""
+    fit = content.get("fit")
+    revision = fit.get("revision") if isinstance(fit, dict) else None
+    if isinstance(revision, int | float) and revision > latest_revision():
+        raise InputError(
+            f"{path} is a model from a newer napari-teamseg ({content.get('package_version')}). "
+            f"It labels images in a way that this one does not know (revision {revision}; this "
+            f"one knows up to {latest_revision()}). {_UPGRADE}"
+        )
 
 
 def checksum(content: dict[str, Any]) -> str:

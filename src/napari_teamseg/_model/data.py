@@ -83,7 +83,7 @@ class ModelData:
         """Whether they find the same borders, apart from any that a merge has removed."""
         if other is None:
             return False
-        names = ("smoothness", "components", "textures", "classifier")
+        names = ("revision", "smoothness", "components", "textures", "classifier")
         return all(_equal(getattr(self.fit, name), getattr(other.fit, name)) for name in names)
 
     def renamed(self, names: Iterable[str]) -> ModelData:

@@ -66,16 +66,16 @@ def whole_run(viewer, dock):
             handed_over.append(time.perf_counter())
 
     def done():
-        moves.setdefault(dock._frame.status.bar.value(), time.perf_counter())
-        return not dock._frame.runner.busy
+        moves.setdefault(dock._controller.status.bar.value(), time.perf_counter())
+        return not dock._controller.runner.busy
 
-    dock._frame.runner.busy_changed.connect(on_busy)
+    dock._controller.runner.busy_changed.connect(on_busy)
     start = time.perf_counter()
     dock.run()
     beats = np.array([start, *spin(done), *rest(1)])
-    dock._frame.runner.busy_changed.disconnect(on_busy)
+    dock._controller.runner.busy_changed.disconnect(on_busy)
     if "Image regions" not in viewer.layers:
-        sys.exit(f"The run failed: {dock._frame.status.notice.text()}")
+        sys.exit(f"The run failed: {dock._controller.status.notice.text()}")
     viewer.layers.remove("Image regions")
     (end,) = handed_over
     stall = np.diff([*beats[beats < end], end]).max()
@@ -87,7 +87,7 @@ def cancel_delay(dock, after):
     """None if the run ended before it could be cancelled."""
     dock.run()
     rest(after)
-    if not dock._frame.runner.busy:
+    if not dock._controller.runner.busy:
         return None
     start = time.perf_counter()
     dock.cancel()

@@ -61,7 +61,11 @@ class Tutorial:
         picture.quantize(N_COLORS, Image.Quantize.FASTOCTREE).save(
             self.folder / name, optimize=True
         )
-        print(name, self.dock._frame.status.summary.text(), self.dock._frame.status.notice.text())
+        print(
+            name,
+            self.dock._controller.status.summary.text(),
+            self.dock._controller.status.notice.text(),
+        )
 
     def go_on(self, chosen=""):
         """Press Next, and give this path to any dialog."""

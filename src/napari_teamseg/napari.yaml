@@ -12,28 +12,28 @@ contributions:
       python_name: napari_teamseg._napari.docks:ApplyModel
     - id: napari-teamseg.stained_tissue
       title: Open the stained tissue sample
-      python_name: napari_teamseg._napari.samples:stained_tissue
+      python_name: napari_teamseg._napari.contributions.samples:stained_tissue
     - id: napari-teamseg.small_study
       title: Open the first field of the sample study
-      python_name: napari_teamseg._napari.samples:small_study
+      python_name: napari_teamseg._napari.contributions.samples:small_study
     - id: napari-teamseg.mosaic
       title: Open the mosaic sample
-      python_name: napari_teamseg._napari.samples:mosaic
+      python_name: napari_teamseg._napari.contributions.samples:mosaic
     - id: napari-teamseg.write_ome_tiff
       title: Save labels with their pixel size
-      python_name: napari_teamseg._napari.writers:write_ome_tiff
+      python_name: napari_teamseg._napari.contributions.writers:write_ome_tiff
     - id: napari-teamseg.write_geojson
       title: Save outlines for QuPath
-      python_name: napari_teamseg._napari.writers:write_geojson
+      python_name: napari_teamseg._napari.contributions.writers:write_geojson
     - id: napari-teamseg.write_csv
       title: Save the table of regions
-      python_name: napari_teamseg._napari.writers:write_csv
+      python_name: napari_teamseg._napari.contributions.writers:write_csv
     - id: napari-teamseg.get_reader
       title: Read microscope files, saved labels and results
-      python_name: napari_teamseg._napari.reader:get_reader
+      python_name: napari_teamseg._napari.contributions.reader:get_reader
     - id: napari-teamseg.open
       title: Open image...
-      python_name: napari_teamseg._napari.reader:choose_and_open
+      python_name: napari_teamseg._napari.contributions.reader:choose_and_open
   # Not PNG, JPEG, BMP or plain TIFF: with two readers for a file, napari asks which one to use.
   readers:
     - command: napari-teamseg.get_reader

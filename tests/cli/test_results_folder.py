@@ -12,9 +12,10 @@ import tifffile
 from napari_teamseg import InputError
 from napari_teamseg._base.progress import Progress
 from napari_teamseg._core.options import Options
-from napari_teamseg._study import files
-from napari_teamseg._study.batch import Batch
-from napari_teamseg._study.inputs import ENDINGS, folded, named
+from napari_teamseg._study.batch.request import Batch
+from napari_teamseg._study.batch.study import BatchStudy
+from napari_teamseg._study.paths import ENDINGS, folded, named
+from napari_teamseg._study.results import files
 
 RUN = ("in", "-o", "out", "-k", 2, "--radius", 1, "--texture", "off")
 OPTIONS = Options(2, radius=1, texture=False)
@@ -49,7 +50,7 @@ def test_earlier_results_need_a_flag(teamseg):
     before = state()
     assert "--overwrite" in teamseg(*RUN, status=2)
     with pytest.raises(InputError, match="already holds results"):
-        Batch(["in"], "out").run()
+        BatchStudy("out").run_batch(Batch(["in"]))
     teamseg("missing.png", "-o", "out", "--overwrite", status=1)
     assert state() == before
 
@@ -87,10 +88,10 @@ def test_results_among_the_inputs_do_not_become_inputs(teamseg, out):
 @pytest.mark.parametrize("limit", [0.05, 0.2, 0.37, 0.5, 0.99])
 def test_a_resumed_run_equals_an_unbroken_one(teamseg, limit):
     fractions = []
-    Batch(["in"], "whole", OPTIONS).run(Progress(fractions.append))
+    BatchStudy("whole").run_batch(Batch(["in"], OPTIONS), Progress(fractions.append))
     assert fractions == sorted(fractions) and fractions[-1] == 1
     with pytest.raises(ValueError, match="cancelled"):
-        Batch(["in"], "out", OPTIONS).run(cancel_at(limit))
+        BatchStudy("out").run_batch(Batch(["in"], OPTIONS), cancel_at(limit))
     before = state()
     assert "proportions.csv" not in before
 

@@ -13,8 +13,7 @@ from shapely.geometry import shape
 
 from napari_teamseg._io import companions
 from napari_teamseg._io.formats import tiff
-from napari_teamseg._study import files
-from napari_teamseg._study import run as study_run
+from napari_teamseg._study.results import files, labelling
 
 FIT = ("-k", 2, "--radius", 1, "--texture", "off")
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
@@ -54,7 +53,7 @@ def slide(scene):
 
 @pytest.fixture
 def all_is_large(monkeypatch):
-    monkeypatch.setattr(study_run, "MOST_PIXELS_IN_MEMORY", 1000)
+    monkeypatch.setattr(labelling, "MOST_PIXELS_IN_MEMORY", 1000)
     monkeypatch.setattr(files, "LONGEST_SIDE", 100)
     monkeypatch.setattr(companions, "_LARGEST_CHECKED_BYTES", 0)
     monkeypatch.setattr(tiff, "LARGEST_WHOLE_BYTES", 0)

@@ -358,7 +358,8 @@ def test_a_picture_too_large_to_decode_is_refused_from_its_header(tmp_path, monk
 def test_a_cap_on_the_address_space_is_a_limit(tmp_path):
     write_png_header(tmp_path / "a.png", 25_000)
     program = (
-        "import resource, sys, psutil, napari_teamseg._study.batch, napari_teamseg._cli as cli\n"
+        "import resource, sys, psutil, napari_teamseg._study.batch.study\n"
+        "import napari_teamseg._cli as cli\n"
         "cap = psutil.Process().memory_info().vms + 2**30\n"
         "resource.setrlimit(resource.RLIMIT_AS, (cap, cap))\n"
         "sys.exit(cli.main(['segment', 'a.png', '-o', 'out']))"

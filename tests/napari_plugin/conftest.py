@@ -7,6 +7,7 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 import pytest
+import tifffile
 from npe2 import PluginManager
 from qtpy.QtCore import Qt, QTimer
 from qtpy.QtTest import QTest
@@ -21,6 +22,10 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
+from napari_teamseg._napari.workspace import Workspace
+from napari_teamseg._study import opening
+
+A, B, C = NAMES = "a.ome.tif", "b.ome.tif", "c.ome.tif"
 COLORS = np.array([[40, 30, 90], [180, 80, 120], [240, 230, 220]])
 PATIENCE_MS = 300_000  # a first run compiles, perhaps on a busy machine
 
@@ -282,3 +287,64 @@ def gate(monkeypatch):
     monkeypatch.setattr(pipeline, "run", run)
     yield gate
     gate.opened.set()
+
+
+@pytest.fixture
+def painted(viewer, dock, finish, tmp_path, picture, truth):
+    """A folder of three, the first of them open and painted, with its regions named."""
+    folder = tmp_path / "slides"
+    folder.mkdir()
+    other_stain = picture(truth)[..., [1, 2, 0]] // np.uint8([1, 1, 3])
+    images = picture(truth), picture(np.maximum(truth, 2)[:, ::-1], seed=1), other_stain
+    for name, image in zip(NAMES, images, strict=True):
+        sizes = {"PhysicalSizeX": 0.5, "PhysicalSizeY": 0.5}
+        tifffile.imwrite(folder / name, image, photometric="rgb", metadata=sizes)
+    viewer.open(folder / A, plugin="napari-teamseg")
+    for label, (name, column) in enumerate({"nuclei": 8, "stroma": 30, "glass": 70}.items(), 1):
+        dock.rename(label, name)
+        dock.stroke(label, column)
+    finish(dock)
+    return folder
+
+
+@pytest.fixture
+def out(dock, painted, choose, finish, tmp_path):
+    """The folder of that study, measured by following the button for the next step."""
+    dock.turn_to("Images")
+    for text, folder in (("add", painted), ("measure", tmp_path / "out")):
+        assert dock.next.text().startswith(f"Next: {text}")
+        choose(folder)
+        dock.next.click()
+        finish(dock)
+    return tmp_path / "out"
+
+
+@pytest.fixture
+def visit(finish):
+    def open_(dock, name):
+        dock.pick(name)
+        finish(dock)
+        return dock.viewer.layers[f"{dock.image.value.name} regions"]
+
+    return open_
+
+
+@pytest.fixture
+def restart(viewer, open_dock, finish):
+    """Closes a dock and all layers, forgets them as a new program would, and opens another."""
+
+    def again(dock):
+        dock.native.parent().destroyOnClose()
+        viewer.layers.clear()
+        assert dock.threads_end(60)
+        Workspace._all.clear()
+        opening._OPEN.clear()
+        finish(dock := open_dock("Segment regions"))
+        return dock
+
+    return again
+
+
+def rows(folder, name):
+    table = pd.read_csv(folder / "proportions.csv")
+    return table[table["image"] == name]

@@ -8,7 +8,7 @@ from npe2 import PluginManifest
 from skimage.data import immunohistochemistry
 
 import napari_teamseg as teamseg
-from napari_teamseg._napari.samples import mosaic_regions
+from napari_teamseg._napari.contributions.samples import mosaic_regions
 
 
 def test_the_copy_at_the_root_is_the_package_s_manifest():

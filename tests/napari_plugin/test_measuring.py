@@ -7,8 +7,8 @@ from qtpy.QtCore import Qt
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QTableView
 
+from napari_teamseg._napari.panels.point_view import MARKER
 from napari_teamseg._napari.panels.regions import RegionsPanel
-from napari_teamseg._napari.point_view import MARKER
 
 
 def rows(dock):

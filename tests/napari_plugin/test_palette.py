@@ -148,7 +148,7 @@ def test_a_changed_setting_marks_the_table_and_what_is_copied(segmented, dock, f
     dock.field("Smoothness").value = 1
     assert dock.outdated == ""
     dock.field("Pixel size (µm)").value = "2"
-    assert "image, mask or slice changed" in dock.outdated
+    assert "pixel size changed" in dock.outdated
     dock.run()
     finish(dock)
     assert dock.outdated == ""

@@ -23,8 +23,8 @@ from napari_teamseg._api.image_cache import ImageCache
 from napari_teamseg._cli import main
 from napari_teamseg._io.file_array import close_files
 from napari_teamseg._io.labels import write_labels
-from napari_teamseg._napari import file_layers, saved_labels
-from napari_teamseg._napari.selection import Selection
+from napari_teamseg._napari.layers import file_layers, saved_labels
+from napari_teamseg._napari.layers.selection import Selection
 
 OURS = "napari-teamseg"
 HALF = {"PhysicalSizeX": 0.5, "PhysicalSizeY": 0.5}
@@ -294,7 +294,7 @@ def test_a_layer_s_pixel_size_is_not_a_folder_s(viewer, open_dock, finish, pictu
 
 
 def test_every_real_file_opens_in_the_viewer(shared_data):
-    from napari_teamseg._napari.reader import read
+    from napari_teamseg._napari.contributions.reader import read
 
     for path in sorted((shared_data / "formats").iterdir()):
         for data, state, _ in read(str(path)):

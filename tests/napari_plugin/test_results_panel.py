@@ -10,8 +10,8 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QApplication, QFileDialog
 
 import napari_teamseg as teamseg
+from napari_teamseg._napari.layers.result_layer import ResultLayer
 from napari_teamseg._napari.panels.regions import RegionsPanel
-from napari_teamseg._napari.result_layer import ResultLayer
 from napari_teamseg._napari.widgets.table import NO_NUMBER, readable
 
 

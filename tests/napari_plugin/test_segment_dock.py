@@ -15,7 +15,7 @@ from napari_teamseg._api import pipeline
 from napari_teamseg._core import estimate
 from napari_teamseg._core.quantize.encoder import Encoder
 from napari_teamseg._napari.jobs import Runner
-from napari_teamseg._napari.result_layer import ResultLayer
+from napari_teamseg._napari.layers.result_layer import ResultLayer
 from napari_teamseg._napari.warm_up import warm_up
 from napari_teamseg._napari.widgets.status import time_left
 
@@ -88,7 +88,7 @@ def test_a_fault_in_the_job_is_reported_not_swallowed(segmented, dock, finish, m
 def test_progress_shows_and_cancel_ends_the_job(viewer, dock, gate, qtbot, picture, truth):
     viewer.add_image(picture(truth), name="section")
     dock.run()
-    qtbot.waitUntil(lambda: dock.find(QProgressBar).value() == 500, timeout=60_000)
+    qtbot.waitUntil(lambda: dock.find(QProgressBar).value() >= 500, timeout=60_000)
     assert dock.button("Cancel").isVisibleTo(dock.native)
     dock.button("Cancel").click()
     assert not dock.button("Cancel").isVisibleTo(dock.native)

@@ -17,71 +17,8 @@ from qtpy.QtWidgets import QTreeView
 import napari_teamseg as teamseg
 from napari_teamseg import _cli
 from napari_teamseg._napari.panels.regions import RegionsPanel
-from napari_teamseg._napari.workspace import Workspace
-from napari_teamseg._study import opening
 
-A, B, C = NAMES = "a.ome.tif", "b.ome.tif", "c.ome.tif"
-
-
-@pytest.fixture
-def painted(viewer, dock, finish, tmp_path, picture, truth):
-    """A folder of three, the first of them open and painted, with its regions named."""
-    folder = tmp_path / "slides"
-    folder.mkdir()
-    other_stain = picture(truth)[..., [1, 2, 0]] // np.uint8([1, 1, 3])
-    images = picture(truth), picture(np.maximum(truth, 2)[:, ::-1], seed=1), other_stain
-    for name, image in zip(NAMES, images, strict=True):
-        sizes = {"PhysicalSizeX": 0.5, "PhysicalSizeY": 0.5}
-        tifffile.imwrite(folder / name, image, photometric="rgb", metadata=sizes)
-    viewer.open(folder / A, plugin="napari-teamseg")
-    for label, (name, column) in enumerate({"nuclei": 8, "stroma": 30, "glass": 70}.items(), 1):
-        dock.rename(label, name)
-        dock.stroke(label, column)
-    finish(dock)
-    return folder
-
-
-@pytest.fixture
-def out(dock, painted, choose, finish, tmp_path):
-    """The folder of that study, measured by following the button for the next step."""
-    dock.turn_to("Images")
-    for text, folder in (("add", painted), ("measure", tmp_path / "out")):
-        assert dock.next.text().startswith(f"Next: {text}")
-        choose(folder)
-        dock.next.click()
-        finish(dock)
-    return tmp_path / "out"
-
-
-@pytest.fixture
-def visit(finish):
-    def open_(dock, name):
-        dock.pick(name)
-        finish(dock)
-        return dock.viewer.layers[f"{dock.image.value.name} regions"]
-
-    return open_
-
-
-@pytest.fixture
-def restart(viewer, open_dock, finish):
-    """Closes a dock and all layers, forgets them as a new program would, and opens another."""
-
-    def again(dock):
-        dock.native.parent().destroyOnClose()
-        viewer.layers.clear()
-        assert dock.threads_end(60)
-        Workspace._all.clear()
-        opening._OPEN.clear()
-        finish(dock := open_dock("Segment regions"))
-        return dock
-
-    return again
-
-
-def rows(folder, name):
-    table = pd.read_csv(folder / "proportions.csv")
-    return table[table["image"] == name]
+from .conftest import NAMES, A, B, C, rows
 
 
 def test_a_study_is_measured_corrected_and_measured_again(viewer, dock, out, visit, press, finish):
@@ -309,7 +246,7 @@ def test_a_layer_with_other_pixels_is_not_taken_for_its_file(viewer, dock, out, 
     image.data = np.asarray(image.data)[:, ::-1]
     before = rows(out, A)["pixels"].tolist()
     press(dock, "Run")
-    assert len(dock.listed()) == 4
+    assert "is not in the study" in dock.text("outside")
     np.testing.assert_array_equal(tifffile.imread(out / "a_labels.ome.tif"), truth)
     assert rows(out, A)["pixels"].tolist() == before
 

@@ -8,7 +8,10 @@ import tifffile
 
 import napari_teamseg as teamseg
 from napari_teamseg._api import pipeline
+from napari_teamseg._base.progress import SILENT
 from napari_teamseg._study import opening
+from napari_teamseg._study.images.run_length import RunLengthLabels
+from napari_teamseg._study.interactive import InteractiveStudy
 
 COLORS = np.array([[40, 30, 90], [180, 80, 120], [240, 230, 220]])
 
@@ -62,8 +65,8 @@ def reopen():
     """Opens a study from what is on disk, as another program would once this one has ended."""
 
     def again(*arguments):
-        for data in list(opening._OPEN):
-            data.storage.unlock()
+        for writer in list(opening._OPEN):
+            writer.database.unlock()
         opening._OPEN.clear()
         gc.collect()
         return teamseg.Study(*arguments)
@@ -87,3 +90,31 @@ def labelled(monkeypatch):
 @pytest.fixture
 def files_in():
     return lambda folder: {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+@pytest.fixture
+def answer_truly():
+    """Checks a study with answers that are simulated from the true labels of its images."""
+
+    def answer(study, truths, n_points):
+        points = study.check(n_points)
+        places = points[["image", "y", "x"]].to_numpy()
+        study.answer(points.assign(answer=[truths[name][y, x] for name, y, x in places]))
+
+    return answer
+
+
+@pytest.fixture
+def correct():
+    """Corrects the first four rows of an image to one label, as the dock would."""
+
+    def correct_rows(study, name, label):
+        dock = InteractiveStudy(study._writer)
+        labelling = dock.load(name, SILENT)
+        values = np.zeros_like(labelling.result.labels)
+        values[:4] = label
+        runs = RunLengthLabels.of(values, "YX")
+        dock.set_corrections(name, runs, dock.contents.regions, (1, 1, *values.shape), labelling)
+        dock.save(SILENT)
+
+    return correct_rows

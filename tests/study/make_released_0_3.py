@@ -24,6 +24,7 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 import tifffile
+from napari_teamseg._study.painting import Painting
 from scipy import ndimage
 
 import napari_teamseg as teamseg
@@ -31,7 +32,6 @@ from napari_teamseg import _cli
 from napari_teamseg._api import pipeline
 from napari_teamseg._base.progress import SILENT
 from napari_teamseg._study import answers, drawings, images, points, regions, run
-from napari_teamseg._study.painting import Painting
 
 COLORS = np.array([[110, 70, 140], [170, 100, 150], [195, 135, 165], [225, 205, 215]])
 SMALL = (48, 64)

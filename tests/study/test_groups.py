@@ -38,7 +38,7 @@ def mice(write):
 @pytest.fixture
 def study(tmp_path, mice, plain):
     made = teamseg.Study(tmp_path / "study", tmp_path / "in")
-    made.fit(3, **plain)
+    made.fit(3, normalize=False, **plain)
     made.run()
     made.samples = mice[1]
     return made

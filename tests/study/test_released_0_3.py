@@ -30,10 +30,13 @@ IMAGES = ["array", A, B, C, SLIDE]
 MODELS = ["unsupervised", "paper", "normalising", "glass", "pretrained"]
 
 
-def assert_same_table(table, path):
+def assert_same_table(table, path, but_for=None):
     """Compare with the columns of a CSV file. Later releases may add columns."""
     expected = pd.read_csv(path).drop(columns="package_version", errors="ignore")
     actual = pd.read_csv(io.StringIO(table.to_csv(index=False)))
+    if but_for is not None:
+        expected = expected[expected["image"] != but_for]
+        actual = actual[actual["image"] != but_for]
     pd.testing.assert_frame_equal(actual[expected.columns], expected, rtol=1e-6)
 
 
@@ -154,7 +157,14 @@ def test_deleted_labels_are_made_again_with_the_same_pixels(released_0_3, folder
     study = teamseg.Study(folder)
     study.run()
     assert sorted(labelled) == sorted(IMAGES)
-    assert_same_results(study, released_0_3 / "expected" / "study_relabelled")
+    expected = released_0_3 / "expected" / "study_relabelled"
+    assert_same_labels(study, expected)
+
+    # Three pixels of the array get another label, yet the release kept its rows as they were.
+    table = study.table()
+    counts = np.bincount(np.load(expected / "array.npy").ravel())
+    assert table.query("image == 'array'")["pixels"].tolist() == counts[1:].tolist()
+    assert_same_table(table, expected / "table.csv", but_for="array")
 
 
 def test_a_check_has_the_same_points_and_answers(folder, expected):
@@ -222,7 +232,6 @@ def test_answers_count_again_once_their_mask_is_back(released_0_3, reopen):
     assert study.review()["checked_points"].tolist() == [20, 20]
 
 
-@pytest.mark.xfail(reason="the labels under the points still have their numbers of before a merge")
 def test_a_study_that_the_release_miscounted_is_mended(released_0_3):
     study = teamseg.Study(released_0_3 / "miscounted")
     study.run()

@@ -8,7 +8,7 @@ import pytest
 import napari_teamseg as teamseg
 from napari_teamseg import InputError, TeamsegWarning
 from napari_teamseg._io.sheet import read_sheet
-from napari_teamseg._study import samples
+from napari_teamseg._study.interactive import InteractiveStudy
 
 RIGHT = [["a.tif", "007", "Müller"], ["b.tif", "7", "wild, type"], ["c.tif", "08", "NA"]]
 
@@ -71,7 +71,7 @@ def test_a_name_that_fits_two_images_is_refused_and_folders_tell_them_apart(tmp_
     study.samples = pd.DataFrame({"image": names, "n": [3, 2, 1]})
     assert study.samples["image"].tolist() == study.images[::-1]
     study.samples = None
-    samples.from_subfolders(study._data)
+    InteractiveStudy(study._writer).take_groups_from_subfolders()
     assert study.samples["group"].tolist() == ["control", "control", "treated"]
     assert study.samples["specimen"].nunique() == 3
 

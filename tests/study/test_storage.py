@@ -16,8 +16,12 @@ import pytest
 import tifffile
 
 import napari_teamseg as teamseg
-from napari_teamseg._study import images, recovery, storage
-from napari_teamseg._study.storage import Storage
+from napari_teamseg._base.progress import SILENT
+from napari_teamseg._study import recovery
+from napari_teamseg._study.interactive import InteractiveStudy
+from napari_teamseg._study.store import schema
+from napari_teamseg._study.store.database import Database
+from napari_teamseg._study.store.records import Settings
 
 
 def test_it_opens_after_a_move_with_its_images(study, truths, labelled, tmp_path):
@@ -96,7 +100,7 @@ def test_a_run_resumes_after_a_kill_at_any_write(
         return write
 
     with monkeypatch.context() as patch:
-        for owner, name in ((Storage, "write"), (Path, "replace"), (Path, "unlink")):
+        for owner, name in ((Database, "write"), (Path, "replace"), (Path, "unlink")):
             patch.setattr(owner, name, copying(getattr(owner, name)))
         study.run()
     expected = {path.name: path for path in (tmp_path / "study").iterdir() if path.is_file()}
@@ -118,7 +122,8 @@ def test_files_that_someone_else_changed_are_set_aside(study, plain, tmp_path):
     tifffile.imwrite(folder / "b_labels.ome.tif", np.ones((48, 96), np.uint8))
     with pytest.warns(teamseg.TeamsegWarning, match="moved to removed"):
         study.fit(3, **plain | {"smoothness": 2})
-    study.run()
+    with pytest.warns(teamseg.TeamsegWarning, match="b_labels.*moved to removed"):
+        study.run()
     assert (folder / "removed/proportions.csv").read_text() == "my notes"
     assert (tifffile.imread(folder / "removed/b_labels.ome.tif") == 1).all()
     assert len(pd.read_csv(folder / "proportions.csv")) == 9
@@ -142,13 +147,13 @@ def test_a_table_that_is_open_in_excel_loses_no_change(study, monkeypatch, reope
 @pytest.mark.parametrize(
     ("key", "value", "message"),
     [
-        ("about", json.dumps({"version": storage.VERSION + 1, "package_version": "9"}), "Upgrade"),
+        ("about", json.dumps({"version": schema.VERSION + 1, "package_version": "9"}), "Upgrade"),
         ("regions", "[3]", "damaged"),
         ("settings", "{", "damaged"),
     ],
 )
 def test_a_newer_or_damaged_study_is_refused(study, reopen, tmp_path, key, value, message):
-    with closing(sqlite3.connect(study._data.storage.path)) as connection, connection:
+    with closing(sqlite3.connect(study._writer.database.path)) as connection, connection:
         connection.execute("REPLACE INTO records VALUES (?, ?)", (key, value))
     with pytest.raises(teamseg.InputError, match=message):
         reopen(tmp_path / "study")
@@ -168,11 +173,11 @@ def test_work_without_a_folder_is_cleared_by_the_stated_rule(truths, tmp_path, h
         (recovery.KEPT_DAYS - 1, True),
         (recovery.KEPT_DAYS + 1, True),
     ):
-        data = recovery.new_study()
-        images.add(data, [tmp_path / "images/a.tif"])
-        data.commit()
+        data = InteractiveStudy.new(Settings())
+        data.add_images(tmp_path / "images/a.tif", SILENT)
+        data.save_records()
         teamseg.Study(data.folder).paint("a.tif", hints if is_painted else None)
-        os.utime(data.storage.path, (time.time() - days * 24 * 3600,) * 2)
+        os.utime(data._writer.database.path, (time.time() - days * 24 * 3600,) * 2)
         folders.append(data.folder)
         assert data.folder not in [one.folder for one in recovery.left_behind()]  # it is in use
     del data

@@ -10,29 +10,31 @@ import tifffile
 import napari_teamseg as teamseg
 from napari_teamseg._base.progress import SILENT
 from napari_teamseg._cli import main
-from napari_teamseg._study import answers, drawings, points, regions, run
-from napari_teamseg._study.painting import Painting
+from napari_teamseg._study.images.run_length import RunLengthLabels
+from napari_teamseg._study.interactive import InteractiveStudy
 
 SHAPE = (1, 1, 48, 96)
 
 
 def on_disk(study):
-    return pd.read_csv(study._data.folder / "proportions.csv")
+    return pd.read_csv(study._writer.folder / "proportions.csv")
 
 
 def correct(study, name, rows, label):
     made = np.zeros((48, 96), np.uint8)
     made[rows] = label
-    data = study._data
-    drawings.set_corrections(data, name, Painting.of(made, "YX"), data.contents.regions, SHAPE)
-    run.save(data)
+    dock = InteractiveStudy(study._writer)
+    runs = RunLengthLabels.of(made, "YX")
+    dock.set_corrections(name, runs, dock.contents.regions, SHAPE, dock.load(name, SILENT))
+    dock.save(SILENT)
 
 
 def check(study, name, truth, count=100):
-    data = study._data
-    for point in points.of_image(data, name, SILENT)[:count]:
-        answers.record(data, name, point.set_id, {point.number: int(truth[point.place[2:]])})
-    run.save(data)
+    dock = InteractiveStudy(study._writer)
+    for point in dock.check_image(name, SILENT)[:count]:
+        answered = point._replace(answer=int(truth[point.place[2:]]))
+        dock.answer_point(answered, dock.contents.model.legend)
+    dock.save(SILENT)
 
 
 def test_it_gives_what_fit_and_segment_give(study, truths, hints, plain, tmp_path):
@@ -133,17 +135,18 @@ def test_corrections_outlive_a_refit_a_merge_and_its_undoing(study, truths, plai
     )
     assert on_disk(study).query("image == 'b.tif'")["edited_pixels"].tolist() == [4 * 96] * 3
 
-    regions.merge(study._data, [1, 2])
+    dock = InteractiveStudy(study._writer)
+    dock.merge(dock.contents.regions[:2])
     assert study.table().query("image == 'b.tif'")["pixels"].tolist() == [4 * 96 + 44 * 64, 44 * 32]
     study.run()
     np.testing.assert_array_equal(study.result("b.tif").labels, np.array([0, 1, 1, 2])[expected])
-    regions.undo_merge(study._data)
+    dock.undo_merge()
     study.run()
     np.testing.assert_array_equal(study.result("b.tif").labels, expected)
 
     correct(study, "b.tif", slice(0, 0), 0)
     np.testing.assert_array_equal(
-        tifffile.imread(study._data.folder / "b_labels.ome.tif"), truths["b.tif"]
+        tifffile.imread(study._writer.folder / "b_labels.ome.tif"), truths["b.tif"]
     )
 
 
@@ -183,7 +186,7 @@ def test_answers_about_other_regions_are_kept_and_count_again(study, truths, hin
         study.run()
     assert "low" not in study.table()
     assert "answers not applied" in study.review().set_index("image")["flag"]["b.tif"]
-    assert len(pd.read_csv(study._data.folder / "answers.csv")) == 20
+    assert len(pd.read_csv(study._writer.folder / "answers.csv")) == 20
 
 
 def test_a_failed_image_is_named_first_and_tried_again(tmp_path, truths, write, plain):
@@ -273,3 +276,14 @@ def test_the_command_learns_from_pretrained_features_and_its_study_keeps_them(
     study = reopen(tmp_path / "out")
     assert np.mean(study.result("c.tif").labels == truths["c.tif"]) > 0.95
     assert "facebook/dinov2-small" in study.report().read_text("utf-8")
+
+
+def test_a_run_after_a_merge_leaves_the_checked_shares_as_they_were(study, truths):
+    check(study, "b.tif", truths["b.tif"], 30)
+    dock = InteractiveStudy(study._writer)
+    dock.merge(dock.contents.regions[:2])
+    before = study.table()
+    study.run()
+    pd.testing.assert_frame_equal(study.table(), before)
+    checked = before.query("image == 'b.tif'")["checked_proportion"]
+    np.testing.assert_allclose(checked, [2 / 3, 1 / 3])

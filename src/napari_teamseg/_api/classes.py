@@ -23,6 +23,7 @@ from .._measure.stains import Staining
 from .._measure.table import Measurement, ModelInfo, measure, table
 from .._measure.tally import shares
 from .._model.data import ModelData
+from .._model.legend import Legend
 from . import pipeline
 from .check import Check
 from .image_cache import ImageCache
@@ -52,8 +53,8 @@ class Model:
     _data: ModelData
     _names: list[str]
     _ignored: list[int]
-    _on_change: Callable[[ModelData], None] | None
-    """How a study learns of new names and ignored labels."""
+    _on_change: Callable[[Legend, str], None] | None
+    """How a study learns of new names or ignored labels: the regions, and which field was set."""
 
     def __init__(self) -> None:
         raise TypeError("A Model comes from fit(), from a result, or from Model.load().")
@@ -99,7 +100,7 @@ class Model:
     @names.setter
     def names(self, names: Iterable[str]) -> None:
         self._names = list(self._data.renamed(names).names)
-        self._announce()
+        self._announce("name")
 
     @property
     def ignored(self) -> list[int]:
@@ -112,7 +113,7 @@ class Model:
     @ignored.setter
     def ignored(self, labels: Iterable[int]) -> None:
         self._ignored = list(self._data.ignoring(labels).ignored)
-        self._announce()
+        self._announce("ignored")
 
     def segment(
         self,
@@ -213,9 +214,9 @@ class Model:
         """
         return model_of(model_file.read(path), cls)
 
-    def _announce(self) -> None:
+    def _announce(self, field: str) -> None:
         if self._on_change is not None:
-            self._on_change(data_of(self))
+            self._on_change(data_of(self).legend, field)
 
     def __getstate__(self) -> tuple[None, dict[str, Any]]:
         """A copy is no study's model."""

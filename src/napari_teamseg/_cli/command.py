@@ -19,7 +19,8 @@ from .cluster import on_cluster
 if TYPE_CHECKING:
     import pandas as pd
 
-    from .._study.batch import Batch
+    from .._study.batch.request import Batch
+    from .._study.batch.study import BatchOutcome
 
 DONE, IMAGE_FAILED, STOPPED, INTERRUPTED = 0, 1, 2, 130
 
@@ -33,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     arguments = parse(sys.argv[1:] if argv is None else argv)
     try:
-        batch, table = _run(arguments)
+        outcome, table = _run(arguments)
     except KeyboardInterrupt:
         _complain("interrupted. Repeat the command with --resume to go on.")
         return INTERRUPTED
@@ -43,32 +44,30 @@ def main(argv: Sequence[str] | None = None) -> int:
     except OSError as error:
         _complain(f"error: {error}\nMend that, then repeat the command with --resume.")
         return STOPPED
-    _summarise(batch, table, arguments)
-    return IMAGE_FAILED if batch.failures else DONE
+    _summarise(outcome, table, arguments)
+    return IMAGE_FAILED if outcome.failures else DONE
 
 
-def _run(arguments: argparse.Namespace) -> tuple[Batch, pd.DataFrame | None]:
+def _run(arguments: argparse.Namespace) -> tuple[BatchOutcome, pd.DataFrame | None]:
     # Imported late, so that --help and a mistyped flag do not wait for NumPy and numba.
-    from .._study import table
+    from .._study.batch.study import BatchStudy
+    from .._study.tables.table import table
     from .display import ProgressDisplay
 
     batch = _batch(arguments)
     with closing(ProgressDisplay(arguments.quiet)) as display, ExitStack() as stack:
         if arguments.scheduler is not None:
             stack.enter_context(on_cluster(arguments.scheduler, display.say))
-        batch.say = lambda line: display.say(_worded(line))
-        if (study := batch.run(Progress(display.progress))) is None:
-            return batch, None
-    found = table.table(study)
-    batch.warnings += table.mixed_units(found)
-    return batch, found
+        study = BatchStudy(arguments.out, say=lambda line: display.say(_worded(line)))
+        outcome = study.run_batch(batch, Progress(display.progress))
+    return outcome, table(study.contents) if outcome.has_run else None
 
 
 def _batch(arguments: argparse.Namespace) -> Batch:
     from .._io import model_file
     from .._measure.stains import Staining, parse_white
-    from .._study.batch import Batch
-    from .._study.records import Reading, Settings
+    from .._study.batch.request import Batch
+    from .._study.store.records import Reading, Settings
 
     given = {name: getattr(arguments, name) for name in FIT_OPTIONS}
     options = Options(**{name: value for name, value in given.items() if value is not None})
@@ -103,7 +102,6 @@ def _batch(arguments: argparse.Namespace) -> Batch:
     sides = {"mask": arguments.mask, "hints": arguments.hints, "rois": arguments.rois}
     return Batch(
         arguments.inputs,
-        arguments.out,
         options if model is None else Options(),
         model,
         settings,
@@ -115,7 +113,9 @@ def _batch(arguments: argparse.Namespace) -> Batch:
     )
 
 
-def _summarise(batch: Batch, table: pd.DataFrame | None, arguments: argparse.Namespace) -> None:
+def _summarise(
+    outcome: BatchOutcome, table: pd.DataFrame | None, arguments: argparse.Namespace
+) -> None:
     n_done = 0 if table is None else table["image"].nunique()
     if table is not None and n_done and not arguments.quiet:
         if len(table) <= _MOST_ROWS:
@@ -125,12 +125,12 @@ def _summarise(batch: Batch, table: pd.DataFrame | None, arguments: argparse.Nam
             shown = table.drop(columns=hidden)
             print(f"\n{shown.to_string(index=False, na_rep='', float_format=_rounded)}\n")
         print(f"Results for {plural(n_done, 'image')} are in {arguments.out}", flush=True)
-    for warning in batch.warnings:
+    for warning in outcome.warnings:
         _complain(f"warning: {_worded(warning)}")
-    for name, reason in batch.failures.items():
+    for name, reason in outcome.failures.items():
         _complain(f"error: {name}: {_worded(reason)}")
-    if batch.failures and n_done:
-        _complain(f"{len(batch.failures)} failed. Once a file is repaired, --resume adds it.")
+    if outcome.failures and n_done:
+        _complain(f"{len(outcome.failures)} failed. Once a file is repaired, --resume adds it.")
 
 
 def _worded(message: str) -> str:

@@ -255,3 +255,10 @@ def split_origin(layer: Image) -> tuple[Hashable, int | None]:
     if dependencies := getattr(graph, "dependencies", None):  # slices of one Dask array
         return frozenset(dependencies[data.name]) or None, None
     return None, None
+
+
+def show_traceback(error: BaseException) -> None:
+    """Show an error in napari as if nothing had caught it."""
+    from napari.utils.notifications import notification_manager
+
+    notification_manager.receive_error(type(error), error, error.__traceback__)

@@ -14,6 +14,7 @@ from qtpy.QtCore import QObject, QTimer, Signal  # type: ignore[attr-defined]
 from qtpy.QtGui import QGuiApplication
 
 from .._base.progress import Progress
+from .wording import notify
 
 POLL_MS = 25
 """Often enough for a smooth bar and a prompt result, too seldom to slow the job."""
@@ -106,11 +107,13 @@ class Runner(QObject):
     progressed = Signal(float, float)
     """The fraction done, and the seconds since the start."""
 
-    failed = Signal(object)
     busy_changed = Signal(bool)
 
     def __init__(self, parent: Any = None) -> None:
         super().__init__(parent)
+        self.on_failure: Callable[[BaseException], object] = notify
+        """Is given the error of a job. Whoever has a better place to show it replaces this."""
+
         self._held = 0
         self._job: Job | None = None
         self._on_done: Callable[[Any], None] | None = None
@@ -162,6 +165,6 @@ class Runner(QObject):
             if job.error is None:
                 on_done(job.value)
             elif not isinstance(job.error, Cancelled):
-                self.failed.emit(job.error)
+                self.on_failure(job.error)
         except Exception as error:
-            self.failed.emit(error)
+            self.on_failure(error)

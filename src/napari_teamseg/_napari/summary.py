@@ -7,7 +7,7 @@ from dataclasses import replace
 from .._base.words import plural
 from .._image.calibration import PIXELS
 from .._model.data import ModelData
-from .open_image import OpenImage, Shown
+from .layers.open_image import OpenImage, Shown
 from .workspace import Workspace
 
 BY = " \N{MULTIPLICATION SIGN} "
@@ -20,12 +20,12 @@ def summary(workspace: Workspace) -> tuple[str, list[str]]:
         return "", image.guess_note if image else []
     shown, model, fit = image.shown, result.model, workspace.study.contents.fit
     parts = [describe(model)]
-    if shown.fit_id == fit.id:
-        parts = [describe(replace(model, options=fit.options), fit.n_merged), fit.taught]
+    if shown.labelling.made_from.model == fit.id:
+        parts = [describe(replace(model, options=fit.options), fit.n_merged), fit.learned_from]
     parts += [model.agreement, *_about_pixels(image, shown)]
     if result.remarks.edited:
         parts.append("Your corrections by hand are kept.")
-    return " ".join(filter(None, parts)), shown.notes
+    return " ".join(filter(None, parts)), shown.warnings
 
 
 def describe(model: ModelData, n_merged: int = 0) -> str:
@@ -46,7 +46,7 @@ def describe(model: ModelData, n_merged: int = 0) -> str:
 
 
 def _about_pixels(image: OpenImage, shown: Shown) -> list[str]:
-    selection, info, source = shown.selection, shown.info, shown.raw.source
+    selection, info, source = shown.selection, shown.info, shown.result.source
     parts = [f"Level {selection.level}."] if selection.n_levels > 1 else []
     if len(selection.layers) > 1:
         names = selection.metadata().channels or [layer.name for layer in selection.layers]
@@ -62,7 +62,7 @@ def _about_pixels(image: OpenImage, shown: Shown) -> list[str]:
         parts.append(f"Pixels of {sizes} {info.unit or 'unnamed units'}.")
     if source.exclude_glass:
         parts.append("Glass left out.")
-    if source.shading is not None and shown.raw.model.fit.encoder.even_illumination:
+    if source.shading is not None and shown.result.model.fit.encoder.even_illumination:
         parts.append("Uneven illumination was evened out.")
     if source.exposure is not None:
         parts.append(f"Normalised to the model: {source.exposure}.")

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._api.pipeline import ResultData
 from .._base.progress import Progress
 from .._core.label import label
 from .._image.sampling import draw_patches
+from .._image.source import Source
+from .._model.data import ModelData
 
 SIDE = 160
 """Pixels; twice what a dock shows, for screens of high density."""
@@ -19,11 +21,12 @@ LARGEST_FIELD = 1024
 """Of a larger image the middle is shown: its detail would be lost, and labelling it takes long."""
 
 
-def thumbnails(result: ResultData, progress: Progress) -> list[NDArray[np.uint8]]:
+def thumbnails(
+    source: Source, models: Sequence[ModelData], progress: Progress
+) -> list[NDArray[np.uint8]]:
     """(Y, X, 3) pictures of the middle plane of the first frame; none if there is no choice."""
-    if len(result.alternatives) < 2:
+    if len(models) < 2:
         return []
-    source = result.source
     z, y, x = (
         slice(max(size - side, 0) // 2, (size + side) // 2)
         for size, side in zip(source.shape, (1, LARGEST_FIELD, LARGEST_FIELD), strict=True)
@@ -33,8 +36,8 @@ def thumbnails(result: ResultData, progress: Progress) -> list[NDArray[np.uint8]
         patch = draw_patches(source, LARGEST_FIELD**2)[0]
     patch = replace(patch.cropped(), hints=None)
     step, pictures = -(-max(patch.shape[1:]) // SIDE), []
-    for index, model in enumerate(result.alternatives):
-        part = progress.part(index, len(result.alternatives))
+    for index, model in enumerate(models):
+        part = progress.part(index, len(models))
         labels = label(
             model.fit, model.fit.encode(patch, part.span(0, 0.3)), patch, part.span(0.3, 1)
         )

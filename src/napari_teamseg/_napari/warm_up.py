@@ -11,8 +11,8 @@ from .._api.image_cache import ImageCache
 from .._base.progress import Progress
 from .._core.options import Options
 from .._image.source import Source
+from .contributions.samples import MOSAIC_SIZE, mosaic
 from .jobs import Job
-from .samples import MOSAIC_SIZE, mosaic
 
 WARM_UP_SIDE = 96
 """Pixels; enough for every step to run, and so to be compiled or loaded from the cache."""

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 from napari.layers import Labels, Layer, Shapes
 
-from . import changes, compat
+from . import compat
+from .layers import changes
 from .widgets.layout import delayed
 
 if TYPE_CHECKING:

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import threading
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from napari.layers import Image, Layer
@@ -14,15 +12,17 @@ from psygnal import Signal
 
 from .._base.errors import InputError
 from .._core.options import Options
-from .._study import images, recovery, regions
-from .._study.data import StudyData
-from .._study.inputs import Input
-from .._study.records import Contents, StudyImage
-from . import binding, sight
-from .file_layers import image_layers
-from .from_file import from_file
-from .open_image import DRAWN, OpenImage
-from .result_layer import ResultLayer
+from .._study.images import identity, listing
+from .._study.interactive import InteractiveStudy
+from .._study.paths import Input
+from .._study.store.events import Event
+from .._study.store.records import Settings, StudyImage
+from .layers import alignment, camera, to_layers, to_study
+from .layers.file_layers import image_layers
+from .layers.from_file import from_file
+from .layers.open_image import DRAWN, MASK, ROIS, STROKES, OpenImage
+from .layers.result_layer import ResultLayer
+from .layers.selection import Selection
 
 if TYPE_CHECKING:
     from napari.viewer import ViewerModel
@@ -31,25 +31,28 @@ if TYPE_CHECKING:
 class Workspace:
     """It lasts as long as its viewer, so a dock that is opened again goes on where it was."""
 
-    changed = Signal()
-    """Anything in a study or in its layers may have."""
+    study_changed = Signal(InteractiveStudy, Event)
+    """An event of any of its studies, in the thread that made the change."""
+
+    layers_updated = Signal()
+    """The layers have been brought up to date with their studies."""
 
     about_to_save = Signal()
     """The last moment to notice what has just been drawn."""
 
     chosen_changed = Signal()
-    """Another image is chosen, or it is now of another study."""
+    """Another image is chosen, or the chosen one is now of another study."""
 
     _all: ClassVar[weakref.WeakKeyDictionary[Any, dict[bool, Workspace]]] = (
         weakref.WeakKeyDictionary()
     )
 
     def __init__(self, viewer: ViewerModel, *, shares: bool) -> None:
-        """If it ``shares``, an image that is opened joins the study under way."""
-        self._viewer, self._shares = weakref.ref(viewer), shares
+        """If it ``shares``, images that are worked on join one study until that has a folder."""
+        self._viewer = weakref.ref(viewer)
+        self._shares = shares
         self.images: list[OpenImage] = []
         self.chosen: OpenImage | None = None
-
         self.other: ResultLayer | None = None
         """A selected layer of regions that is no open image's result."""
 
@@ -59,16 +62,20 @@ class Workspace:
         self.is_arranging = False
         """While this is set, layers that come, go and are selected are not the user's doing."""
 
-        self._current = self._new_study(None)
-        self._kept: weakref.WeakSet[StudyData] = weakref.WeakSet()
-        self._visited: OpenImage | None = None
+        self._followed: weakref.WeakSet[InteractiveStudy] = weakref.WeakSet()
+        self._asked_for: weakref.WeakSet[InteractiveStudy] = weakref.WeakSet()
+        self._current = self._new_study(Settings())
+        self._last_saved: InteractiveStudy | None = None
+        self._last_opened: OpenImage | None = None
         viewer.layers.events.removing.connect(self._on_removing)
         viewer.layers.events.removed.connect(self._on_removed)
 
     @classmethod
     def of(cls, viewer: ViewerModel, *, shares: bool) -> Workspace:
-        own = cls._all.setdefault(viewer, {})
-        return own.get(shares) or own.setdefault(shares, cls(viewer, shares=shares))
+        workspaces = cls._all.setdefault(viewer, {})
+        if shares not in workspaces:
+            workspaces[shares] = cls(viewer, shares=shares)
+        return workspaces[shares]
 
     @property
     def viewer(self) -> ViewerModel:
@@ -77,216 +84,311 @@ class Workspace:
         return viewer
 
     @property
-    def study(self) -> StudyData:
-        """The chosen image's once work has gone into that; until then the study under way."""
-        image, current = self.chosen, self._current
+    def study(self) -> InteractiveStudy:
+        """The study that the chosen image is in, or would join if it were run or painted.
+
+        That is never a saved study which lacks the image: only `add_to_saved_study` puts it there.
+        """
+        image = self.chosen
+        current = self._current
         if image is None:
             return current
+        if image.study is not None and not image.study.is_temporary and image.record is None:
+            image.attach(None, "")
         if image.study is not None and self.is_in_use(image.study):
             return image.study
-        if self._shares and self.is_in_use(current) and self._suits(image, current):
+        can_share = self._shares and current.is_temporary and self.is_in_use(current)
+        if can_share and self._has_channels_of(image, current):
             return current
-        image.study = image.study or self._new_study(current)
+        if image.study is None:
+            image.study = self._new_study(current.contents.settings)
         return image.study
 
     @property
-    def studies(self) -> list[StudyData]:
+    def saved_study_without_image(self) -> InteractiveStudy | None:
+        """The saved study that was last worked on, if the chosen image is in no saved one."""
+        if not self._current.is_temporary:
+            self._last_saved = self._current
+        if self.chosen is None or not self.study.is_temporary:
+            return None
+        return self._last_saved
+
+    @property
+    def studies(self) -> list[InteractiveStudy]:
         """Those that have anything to save."""
-        found = (self._current, *(image.study for image in self.images if image.study))
-        return [
-            s
-            for s in dict.fromkeys(found)
-            if s.contents.images or not s.is_temporary or s.storage.is_locked
-        ]
+        studies = (self._current, self._last_saved, *(image.study for image in self.images))
+        return [one for one in dict.fromkeys(studies) if one is not None and one.is_worth_saving]
 
     @property
     def result(self) -> ResultLayer | None:
         """The labels that a dock shows the table of."""
-        if (
-            self.other is not None
-            and self.other.is_alive
-            and self.other.layer in self.viewer.layers
-        ):
-            return self.other
-        self.other, image = None, self.chosen
-        return image.result if image is not None and image.study is self.study else None
+        other = self.other
+        if other is not None and other.is_alive and other.layer in self.viewer.layers:
+            return other
+        self.other = None
+        if self.chosen is None or self.chosen.study is not self.study:
+            return None
+        return self.chosen.result
 
-    def is_in_use(self, study: StudyData) -> bool:
-        contents = study.contents
-        is_kept = not study.is_temporary or study in self._kept
-        return is_kept or len(contents.images) > 1 or regions.is_in_use(contents)
+    @property
+    def problems(self) -> list[str]:
+        """Why anything that is drawn on an open image is not saved in full."""
+        return [text for image in self.images for text in image.problems.values() if text]
+
+    def is_in_use(self, study: InteractiveStudy) -> bool:
+        """Whether a study is more than one image that was merely run."""
+        is_wanted = not study.is_temporary or study in self._asked_for
+        return is_wanted or len(study.contents.images) > 1 or study.holds_work
 
     def image_of(self, layer: Image) -> OpenImage:
-        """For a channel of an image that has been worked on, that image."""
-        own = next((one for one in self.images if one.image is layer), None)
-        other = next((one for one in self.images if one.name and layer in one.channels), None)
-        if other is not None and (own is None or not own.name):
-            self.images = [one for one in self.images if one is not own]
-            other.lead_with(layer)
-            return other
-        if own is None:
-            self.images.append(own := OpenImage(layer, self.viewer))
-        return own
+        """A layer's open image; for a channel of an image that has been worked on, that image."""
+        image = next((one for one in self.images if one.image is layer), None)
+        owner = next((one for one in self.images if one.name and layer in one.channels), None)
+        if owner is not None and (image is None or not image.name):
+            self.images = [one for one in self.images if one is not image]
+            owner.lead_with(layer)
+            return owner
+        if image is None:
+            image = OpenImage(layer, self.viewer)
+            self.images.append(image)
+        return image
 
     def owning(self, layer: Layer) -> OpenImage | None:
         return next((image for image in self.images if layer in image.layers), None)
 
     def needed(self) -> OpenImage:
+        """The chosen image, or an error that says how to get one."""
         if self.chosen is None:
             raise InputError("There is no image. Open one, or try File > Open Sample > TEAMSEG.")
         return self.chosen
 
     def choose(self, image: OpenImage | None) -> None:
-        """Work on this image. If the study under way has its file, its work is shown."""
+        """Work on this image. If an open study has its file, the work on it is shown."""
         with self.arranging():
             self.save_layers()
-        before, self.chosen, self.other = self.chosen, image, None
+        if not self._current.is_temporary:
+            self._last_saved = self._current
+        had_image = self.chosen is not None
+        self.chosen = image
+        self.other = None
         if image is not None:
             self.shows_only_study = False
             with self.arranging():
-                if not image.name and (record := _record_of(image, self._current)):
-                    self._show(image, self._current, record.name)
-                if before is not None:
-                    sight.bring_forward(image, self.images, self.viewer)
+                for study in (self._current, self._last_saved):
+                    if study is not None and not image.name and (name := _name_in(study, image)):
+                        self._show(image, study, name)
+                if had_image:
+                    camera.bring_forward(image, self.images, self.viewer)
             if image.study is not None and self.is_in_use(image.study):
                 self._current = image.study
         self.chosen_changed.emit()
-        self.changed.emit()
+        self.layers_updated.emit()
 
-    def join(self, options: Options | None = None) -> tuple[OpenImage, StudyData]:
+    def join(self, options: Options | None = None) -> tuple[OpenImage, InteractiveStudy]:
         """Make the chosen image one of its study's, and bring the two up to date."""
         self.about_to_save.emit()
-        image, study = self.needed(), self.study
+        image = self.needed()
         selection = image.selection(options).whole()
+        before = self.study
         with self.arranging():
+            if image.record is not None and image.study is before:
+                self._carry(image, selection, closely=True)
+            study = self.study
             if image.record is None or image.study is not study:
-                self._leave(image)
-                binding.join(image, study, selection)
-                if len(study.contents.images) > 1:
-                    self._kept.add(study)
-            binding.to_study(image, selection, closely=True)
+                self._add(image, study, selection)
+        if not before.is_temporary:
+            self._last_saved = before
         self._current = study
         self.update()
         return image, study
 
-    def save_layers(self, *, report: bool = False) -> None:
-        """Carry over what has been drawn or set on any image. An error only if to ``report``."""
+    def add_to_saved_study(self) -> list[str]:
+        """Put the chosen image into `saved_study_without_image`, because the user says so.
+
+        Its mask and its ROIs come along. Its labels and strokes are of other regions, and do not.
+        Returns warnings.
+        """
+        study = self.saved_study_without_image
+        assert study is not None
+        self.save_layers()
+        image = self.needed()
+        warnings = []
+        with self.arranging():
+            strokes = image.layer(STROKES)
+            if strokes is not None and image.record and image.record.strokes:
+                image.link(STROKES, None)
+                strokes.visible = False
+                warnings.append(
+                    f"The strokes in {strokes.name!r} were painted for other regions than the "
+                    "study's, so it does not use them. That layer is kept, and hidden."
+                )
+            for layer in image.layers:
+                if layer not in (image.layer(MASK), image.layer(ROIS)):
+                    self.viewer.layers.remove(layer)
+            self._add(image, study, image.selection().whole())
+            self._show(image, study, image.name)
+        self._current = study
+        self.choose(image)
+        return warnings
+
+    def save_layers(self) -> None:
+        """Carry over to the studies what has been drawn or set on any image."""
         self.about_to_save.emit()
         for image in self.images:
-            try:
+            # Half-typed axes or pixel sizes are no reason to complain. A run would explain them.
+            with suppress(InputError):
+                if image.record is not None:
+                    with self.arranging():
+                        self._carry(image, image.selection().whole(), closely=False)
                 if image is self.chosen and not image.name and any(map(image.layer, DRAWN)):
                     self.join()
-                elif image.record is not None:
-                    with self.arranging():
-                        binding.to_study(image, image.selection().whole())
-            except InputError:  # which a run will report
-                if report and image is self.chosen:
-                    raise
         self.update()
 
     def update(self) -> None:
         """Let the layers follow their studies, and tell the docks."""
-        if self.is_arranging or threading.current_thread() is not threading.main_thread():
+        if self.is_arranging:
             return
         with self.arranging():
             for image in self.images:
                 with suppress(InputError):
-                    binding.to_layers(image, self.viewer)
-        self.changed.emit()
+                    to_layers.carry(image, self.viewer)
+        self.layers_updated.emit()
 
     def restore(self, image: OpenImage) -> None:
         """Bring back any closed layers of what is drawn on an image, since they still count."""
-        count = len(self.viewer.layers)
+        n_layers = len(self.viewer.layers)
         with self.arranging():
-            binding.to_layers(image, self.viewer, restore=True)
-        if len(self.viewer.layers) != count:
+            to_layers.carry(image, self.viewer, restore=True)
+        if len(self.viewer.layers) != n_layers:
             self.update()
 
     def open(self, name: str) -> OpenImage:
         """Show one of the study's images. The last one that was opened in this way is closed."""
         study = self.study
         self.save_layers()
-        image = next((one for one in self.images if (one.study, one.name) == (study, name)), None)
+        image = next(iter(self._open_images(study, [name])), None)
         with self.arranging():
-            last = self._visited
+            last = self._last_opened
             if image is None:
-                image = self._visited = self._open_file(study, study.image(name))
+                image = self._open_file(study, study.contents.image(name))
+                self._last_opened = image
             if last is not None and last is not image and last in self.images:
-                family = [one for one in last.candidates if _is_of_one_file(one, last.image)]
-                for layer in dict.fromkeys((*last.layers, *family, last.image)):
+                channels = [one for one in last.candidates if _is_of_one_file(one, last.image)]
+                for layer in dict.fromkeys((*last.layers, *channels, last.image)):
                     self.viewer.layers.remove(layer)
             self._show(image, study, name)
-            sight.bring_forward(image, self.images, self.viewer)
+            camera.bring_forward(image, self.images, self.viewer)
+            study.set_in_view(name)
         self._current = study
-        if study.storage.path.exists():  # a folder of an earlier version is left as it is
-            study.set_settings(in_view=name)
         self.choose(image)
-        sight.fill_view(image, self.viewer)
+        camera.fill_view(image, self.viewer)
         return image
 
-    def remove(self, name: str) -> None:
-        """Take an image out of the study, and close the layers that were made for it."""
+    def remove(self, names: Collection[str]) -> None:
+        """Take images out of the study, and close them or the layers that were made for them."""
         study = self.study
         self.save_layers()
         with self.arranging():
-            for image in (one for one in self.images if (one.study, one.name) == (study, name)):
+            for image in self._open_images(study, names):
                 self._close_work(image)
-            images.remove(study, [name])
+            study.remove(names)
+        if self.study is not study:  # the chosen image was among them, but the list must stay
+            self.switch(study, keeps_image=False)
         self.update()
 
-    def switch(self, study: StudyData | None) -> None:
-        """Go on with another study. With None, the chosen image starts one of its own."""
+    def switch(self, study: InteractiveStudy, *, keeps_image: bool = True) -> None:
+        """Go on with another study."""
         self.save_layers()
-        image, self._visited = self.chosen, None
-        self._current = study or self._new_study(self.study)
-        self._current.changed.connect(self.update, unique=True)
-        self._kept.add(self._current)
-        if study is None and image is not None:
-            self._leave(image)
-            image.study = self._current
-            self.chosen_changed.emit()
-            self.save_layers()
-            return
+        image = self.chosen
+        self._last_opened = None
+        self._last_saved = None
+        self._current = self._follow(study)
+        self._asked_for.add(study)
         with self.arranging():
-            for one in list(self.images):
-                if one.study is not study and _record_of(one, self._current):
-                    self._close_work(one)
-        self.chosen, self.shows_only_study = None, True
-        self.choose(image if image and (image.study is study or not image.study) else None)
+            for other in list(self.images):
+                if other.study is not study and _name_in(study, other):
+                    self._close_work(other)
+        belongs = image is not None and (image.study is study or _name_in(study, image))
+        self.chosen = None
+        self.shows_only_study = True
+        self.choose(image if keeps_image and belongs else None)
+
+    def start_new_study(self) -> None:
+        """Go on with an empty study, which the chosen image joins."""
+        self.save_layers()
+        self._current = self._new_study(self.study.contents.settings)
+        self._asked_for.add(self._current)
+        self._last_opened = None
+        self._last_saved = None
+        if self.chosen is not None:
+            self._leave(self.chosen)
+            self.chosen.study = self._current
+        self.chosen_changed.emit()
+        self.save_layers()
 
     @contextmanager
     def arranging(self) -> Iterator[None]:
-        before, self.is_arranging = self.is_arranging, True
+        before = self.is_arranging
+        self.is_arranging = True
         try:
             yield
         finally:
             self.is_arranging = before
 
-    def _new_study(self, like: StudyData | None) -> StudyData:
-        study = recovery.new_study()
-        if like is not None:
-            old, new = like.contents.settings, study.contents.settings
-            settings = replace(
-                new,
-                exclude_glass=old.exclude_glass,
-                intensities=old.intensities,
-                staining=old.staining,
-            )
-            study.load(Contents(settings))
-        study.changed.connect(self.update)
+    def _new_study(self, like: Settings) -> InteractiveStudy:
+        """It starts with the choices that are on screen for every image."""
+        settings = Settings(
+            exclude_glass=like.exclude_glass, intensities=like.intensities, staining=like.staining
+        )
+        return self._follow(InteractiveStudy.new(settings))
+
+    def _follow(self, study: InteractiveStudy) -> InteractiveStudy:
+        if study not in self._followed:
+            self._followed.add(study)
+            study.changed.connect(_relay(self, study))
         return study
 
-    def _open_file(self, study: StudyData, record: StudyImage) -> OpenImage:
-        if images.missing(study, [record.name]) or not record.file:
-            raise InputError(images.not_found([record]))
-        found = image_layers([Input(record.path, record.name, record.stem)])
-        layers = [self.viewer.add_layer(Layer.create(*data)) for data in found]
-        return self.image_of(layers[(study.contents.reading(record).channels or [0])[0]])
+    def _add(self, image: OpenImage, study: InteractiveStudy, selection: Selection) -> None:
+        self._leave(image)
+        to_study.join(image, study, selection)
+        if len(study.contents.images) > 1:
+            self._asked_for.add(study)
+        to_study.carry_reading(image, selection, closely=True)
+        alignment.follow_image(image)
+        to_study.carry_drawings(image)
 
-    def _show(self, image: OpenImage, study: StudyData, name: str) -> None:
-        if (image.study, image.name) != (study, name):
-            binding.attach(image, study, name)
-        binding.to_layers(image, self.viewer, restore=True)
+    def _carry(self, image: OpenImage, selection: Selection, *, closely: bool) -> None:
+        """Layers that no longer show their file are another image, and so leave a saved study."""
+        study = image.study
+        assert study is not None
+        alignment.follow_image(image)
+        if to_study.carry_reading(image, selection, closely=closely):
+            to_study.carry_drawings(image)
+        elif study.is_temporary:
+            name = image.name
+            has_work = study.contents.images[name].has_work
+            self._add(image, study, selection)
+            if not has_work and image.name != name:
+                study.remove([name])
+        else:
+            self._leave(image)
+
+    def _open_images(self, study: InteractiveStudy, names: Collection[str]) -> list[OpenImage]:
+        return [image for image in self.images if image.study is study and image.name in names]
+
+    def _open_file(self, study: InteractiveStudy, record: StudyImage) -> OpenImage:
+        if not record.file or identity.is_missing(record):
+            raise InputError(listing.not_found([record]))
+        layer_data = image_layers([Input(record.path, record.name, record.stem)])
+        layers = [self.viewer.add_layer(Layer.create(*data)) for data in layer_data]
+        channels = study.contents.reading(record).channels
+        return self.image_of(layers[channels[0] if channels and not record.is_array else 0])
+
+    def _show(self, image: OpenImage, study: InteractiveStudy, name: str) -> None:
+        if image.study is not study or image.name != name:
+            image.attach(study, name)
+        to_layers.carry(image, self.viewer, restore=True)
+        alignment.follow_image(image)
 
     def _close_work(self, image: OpenImage) -> None:
         for layer in image.layers:
@@ -294,20 +396,19 @@ class Workspace:
         self._leave(image)
 
     def _leave(self, image: OpenImage) -> None:
-        """Part an image from its study, which keeps what it has of it."""
-        if image.study is not None and image.name:
-            image.study.closed.add(image.name)
-        image.study, image.name, image.shown = None, "", None
+        """Detach an open image. The study keeps its strokes and results."""
+        if image.study is not None:
+            image.study.close_array(image.name)
+        image.attach(None, "")
 
-    def _suits(self, image: OpenImage, study: StudyData) -> bool:
-        """Whether an image has as many channels as a study's."""
-        model, members = (
-            study.contents.model,
-            (o for o in self.images if o.study is study and o.name),
-        )
-        with suppress(InputError, StopIteration):
-            count = model.fit.encoder.n_channels if model else _n_channels(next(members))
-            return count == _n_channels(image)
+    def _has_channels_of(self, image: OpenImage, study: InteractiveStudy) -> bool:
+        model = study.contents.model
+        members = [other for other in self.images if other.study is study and other.name]
+        if model is None and not members:
+            return True
+        with suppress(InputError):
+            n_channels = model.fit.encoder.n_channels if model else _n_channels(members[0])
+            return n_channels == _n_channels(image)
         return True
 
     def _on_removing(self, _: object) -> None:
@@ -316,30 +417,44 @@ class Workspace:
 
     def _on_removed(self, event: Any) -> None:
         for image in [one for one in self.images if one.image is event.value]:
-            self._leave(image)
             self.images.remove(image)
-            self._visited = None if image is self._visited else self._visited
-            if image is self.chosen:
+            if image is self._last_opened:
+                self._last_opened = None
+            was_chosen = image is self.chosen
+            if was_chosen:
                 self.chosen = None
-                if not self.is_arranging:
-                    self.chosen_changed.emit()
+            with self.arranging():
+                self._leave(image)
+            if was_chosen and not self.is_arranging:
+                self.chosen_changed.emit()
         self.update()
+
+
+def _relay(workspace: Workspace, study: InteractiveStudy) -> Callable[[Event], None]:
+    """A function that passes a study's events on to a workspace, and keeps neither alive."""
+    workspace_ref = weakref.ref(workspace)
+    study_ref = weakref.ref(study)
+
+    def relay(event: Event) -> None:
+        receiver = workspace_ref()
+        sender = study_ref()
+        if receiver is not None and sender is not None:
+            receiver.study_changed.emit(sender, event)
+
+    return relay
 
 
 def _n_channels(image: OpenImage) -> int:
     return image.selection(tiled=True).source().n_channels
 
 
-def _record_of(image: OpenImage, study: StudyData) -> StudyImage | None:
-    """The study's image that has the same file."""
-    if (path := image.path) is None:
-        return None
-    alike = (
-        one for one in study.contents.images.values() if one.file.endswith(path.name) or one.scene
-    )
-    return next((one for one in alike if one.path.resolve() == path.resolve()), None)
+def _name_in(study: InteractiveStudy, image: OpenImage) -> str | None:
+    """The name of the study's image that has the same file."""
+    path = image.path
+    return None if path is None else listing.name_of(study.contents, path)
 
 
-def _is_of_one_file(first: Layer, second: Layer) -> bool:
-    own, other = from_file(first), from_file(second)
-    return own is not None and other is not None and own.image == other.image
+def _is_of_one_file(layer: Layer, other: Layer) -> bool:
+    origin = from_file(layer)
+    other_origin = from_file(other)
+    return origin is not None and other_origin is not None and origin.image == other_origin.image

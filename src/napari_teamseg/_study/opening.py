@@ -1,65 +1,92 @@
-"""Open a study's folder. Within one program, all who open it share one `StudyData`."""
+"""Open a study's folder. Within one program, all who open it share one `Writer`."""
 
 from __future__ import annotations
 
 import atexit
 import os
+import sys
+import threading
 import weakref
-from contextlib import suppress
 from pathlib import Path
 
 from .._base.errors import InputError
-from . import migrate
-from .data import StudyData
-from .inputs import RECORDS
-from .storage import FILE, StorageError
+from .._base.progress import SILENT
+from . import paths, run
+from .earlier import reading as earlier
+from .store.database import Database, StorageError
+from .store.records import Contents
+from .store.writer import Writer
+from .tables.publish import publish
 
-_OPEN: weakref.WeakSet[StudyData] = weakref.WeakSet()
+_OPEN: weakref.WeakSet[Writer] = weakref.WeakSet()
+_opening = threading.RLock()
+
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_OPEN.clear)
 
 
-def open_study(folder: str | os.PathLike[str]) -> StudyData:
+def open_study(folder: str | os.PathLike[str]) -> Writer:
     """The study in a folder, or a new one that is not yet saved. Nothing is written."""
     path = Path(os.path.abspath(Path(folder).expanduser()))  # noqa: PTH100
     if path.exists() and not path.is_dir():
         raise InputError(f"Cannot write results to {path}: it is a file. Choose another folder.")
-    for other in list(_OPEN):
-        is_same = os.path.realpath(other.folder) == os.path.realpath(path)
-        if other.storage.path.exists() and not is_same:
-            continue
-        if not other.storage.is_as_left:  # it has been moved, or replaced
-            other.storage.unlock()
-            _OPEN.discard(other)
-        elif is_same and other.storage.path.exists():
-            return other
-    study = StudyData(path)
-    if (contents := study.storage.read() or migrate.read(study)) is not None:
-        study.load(contents)
-    _OPEN.add(study)
-    return study
+    with _opening:
+        if writer := _already_open(path):
+            return writer
+        database = Database(path)
+        contents = database.read() or earlier.read(path)
+        return register(Writer(database, contents or Contents(), is_saved=contents is not None))
 
 
-def claim(study: StudyData) -> None:
-    """Keep other programs from changing a study, if it has been saved in today's format."""
-    if study.storage.path.exists() and not study.storage.is_locked:
-        study.storage.lock()
-        study.storage.tidy()
+def register(writer: Writer) -> Writer:
+    """Let others in this program find a writer by its folder."""
+    with _opening:
+        _OPEN.add(writer)
+    return writer
+
+
+def claim(writer: Writer) -> None:
+    """Keep other programs from changing a study that has a database."""
+    database = writer.database
+    if database.path.exists() and not database.is_locked:
+        database.lock()
+        writer.drop_unused_blobs()
 
 
 def holds_study(folder: Path) -> bool:
-    return (folder / RECORDS / FILE).exists() or migrate.holds_earlier(folder)
+    return (folder / paths.RECORDS / paths.DATABASE).exists() or earlier.holds_study(folder)
 
 
 def is_open(folder: Path) -> bool:
-    """In this program."""
-    return any(study.folder == folder for study in _OPEN)
+    """Whether this program has the study in this folder open."""
+    with _opening:
+        return any(writer.folder == folder for writer in _OPEN)
+
+
+def _already_open(folder: Path) -> Writer | None:
+    """Also lets go of studies whose folders have been moved or replaced."""
+    for writer in list(_OPEN):
+        has_file = writer.database.path.exists()
+        is_same = os.path.realpath(writer.folder) == os.path.realpath(folder)
+        if has_file and not is_same:
+            continue
+        if not writer.is_as_left:
+            writer.database.unlock()
+            _OPEN.discard(writer)
+        elif has_file:
+            return writer
+    return None
 
 
 @atexit.register
-def _commit_all() -> None:
+def _save_all() -> None:
     """A dock's last change may not have had its turn."""
-    for study in list(_OPEN):
-        if study.storage.is_locked or study.contents.has_work:
-            with suppress(StorageError):
-                study.commit()
+    for writer in list(_OPEN):
+        if writer.database.is_locked or run.holds_work(writer.contents):
+            try:
+                was_saved = writer.is_saved
+                writer.save()
+                if not was_saved and paths.TABLE in writer.contents.files:
+                    publish(writer, SILENT)
+            except StorageError as error:
+                print(f"napari-teamseg: your latest work is NOT saved. {error}", file=sys.stderr)

@@ -1,7 +1,7 @@
 """Studies that have no folder of their own yet. They are kept in the user's data directory.
 
-One that holds no strokes, drawings, corrections or answers is deleted at the next start, and any
-other `KEPT_DAYS` after its last change.
+One that holds none of a person's work is deleted at the next start, and any other `KEPT_DAYS` after
+its last change.
 """
 
 from __future__ import annotations
@@ -19,62 +19,65 @@ import platformdirs
 from .._base.errors import InputError
 from .._base.progress import Progress
 from .._io.file_array import close_files
-from . import opening
-from .data import StudyData
-from .inputs import RECORDS
-from .records import Contents
-from .storage import BusyError, Storage
+from . import opening, paths, run
+from .store.database import BusyError, Database
+from .store.records import Contents, Settings, StudyImage
+from .store.writer import Writer
 
 KEPT_DAYS = 30
 SUBFOLDER = "study"
 
 
 class Unsaved(NamedTuple):
+    """A study that was left without a folder of its own."""
+
     folder: Path
     changed: float
     """When, in seconds since the epoch."""
 
     images: list[str]
-    """Those that were worked on."""
+    """Those that were worked on, or else all of them."""
 
 
 def root() -> Path:
     return platformdirs.user_data_path("napari-teamseg", appauthor=False) / "unsaved"
 
 
-def new_study() -> StudyData:
+def new_study(settings: Settings) -> Writer:
     """Its folder is made when there is something to save."""
-    study = reopen(root() / uuid.uuid4().hex)
-    study.load(study.contents)
-    return study
-
-
-def reopen(folder: Path) -> StudyData:
-    study = opening.open_study(folder)
-    study.is_temporary = True
-    return study
+    writer = Writer(Database(root() / uuid.uuid4().hex), Contents(settings), is_saved=True)
+    writer.is_temporary = True
+    return opening.register(writer)
 
 
 def left_behind() -> list[Unsaved]:
-    """The studies that no program has open, the newest first. Clears those that are due."""
-    found = []
+    """The studies that no program has open, the newest first. Deletes those that are due."""
+    studies = []
     for folder in root().glob("*/"):
-        storage = Storage(folder)
         with suppress(BusyError, OSError):
-            if opening.is_open(folder):
-                continue
-            changed = (storage.path if storage.path.exists() else folder).stat().st_mtime
-            is_due = time.time() - changed > KEPT_DAYS * 24 * 3600
-            storage.lock()
-            with suppress(InputError):  # a damaged one waits for its day
-                contents = storage.read() or Contents()
-                is_due = is_due or not contents.has_work
-                worked = [name for name, image in contents.images.items() if image.has_work]
-                found += [] if is_due else [Unsaved(folder, changed, worked)]
-            storage.unlock()
-            if is_due:
-                discard(folder)
-    return sorted(found, key=lambda one: one.changed, reverse=True)
+            if not opening.is_open(folder) and (study := _keep_or_discard(folder)):
+                studies.append(study)
+    return sorted(studies, key=lambda study: study.changed, reverse=True)
+
+
+def _keep_or_discard(folder: Path) -> Unsaved | None:
+    database = Database(folder)
+    changed = (database.path if database.path.exists() else folder).stat().st_mtime
+    is_too_old = time.time() - changed > KEPT_DAYS * 24 * 3600
+    database.lock()
+    try:
+        contents = database.read() or Contents()
+    except InputError:  # a damaged one waits for its day
+        contents = None
+    finally:
+        database.unlock()
+    if is_too_old or (contents is not None and not run.holds_work(contents)):
+        discard(folder)
+        return None
+    if contents is None:
+        return None
+    worked_on = [name for name, image in contents.images.items() if image.has_work]
+    return Unsaved(folder, changed, worked_on or list(contents.images))
 
 
 def discard(folder: Path) -> None:
@@ -94,24 +97,22 @@ def place_in(chosen: Path) -> Path:
     raise InputError(f"{chosen / SUBFOLDER} holds other files. Choose an empty folder.")
 
 
-def move(study: StudyData, folder: Path, progress: Progress) -> None:
+def move(writer: Writer, folder: Path, progress: Progress) -> None:
     """Give a study a folder of its own. The old one goes once the new one is complete."""
-    with study.writing(progress):
-        old, new = study.folder, Storage(folder.absolute())
-        new.lock()
-        ignored = shutil.ignore_patterns(RECORDS, ".partial-*")
-        shutil.copytree(old, new.folder, ignore=ignored, dirs_exist_ok=True)
+    with writer.writing_files(progress):
+        old_folder = writer.folder
+        database = Database(folder.absolute())
+        database.lock()
+        ignored = shutil.ignore_patterns(paths.RECORDS, ".partial-*")
+        shutil.copytree(old_folder, database.folder, ignore=ignored, dirs_exist_ok=True)
 
-        def moved(now: Contents) -> Contents:
-            images = {
-                name: replace(
-                    image, file=image.file.replace(old.as_posix(), new.folder.as_posix(), 1)
-                )
-                for name, image in now.images.items()
-            }
-            return replace(now, images=images)
+        def moved(image: StudyImage) -> StudyImage:
+            file = image.file.replace(old_folder.as_posix(), database.folder.as_posix(), 1)
+            return replace(image, file=file)
 
-        study.move_to(new, moved)
-        study.is_temporary = False
-        study.touched.update(study.contents.images)
-    discard(old)
+        def with_new_paths(contents: Contents) -> Contents:
+            images = {name: moved(image) for name, image in contents.images.items()}
+            return replace(contents, images=images, removed=tuple(map(moved, contents.removed)))
+
+        writer.move_to(database, with_new_paths)
+    discard(old_folder)

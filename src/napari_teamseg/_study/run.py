@@ -2,227 +2,342 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from .._api import pipeline
-from .._api.image_cache import ImageCache
-from .._api.memory import TILE_BY_TILE, fits_in_memory
+from .._api.memory import TILE_BY_TILE
 from .._base.errors import InputError, Message, prefixed
 from .._base.progress import SILENT, Progress
-from .._base.version import __version__
+from .._base.words import plural, some
 from .._core.diagnostics import coinciding, diagnose
 from .._image.sampling import BUDGET
-from .._io import fit_format
 from .._io.file_array import close_files
-from . import files, images, results, table
-from .data import StudyData
-from .inputs import STORE
-from .publish import publish
-from .records import Note, StudyImage
-from .storage import StorageError
-
-# Larger images go tile by tile even where memory would do: about 2 GB is all that a run should
-# take, and a run of minutes should be resumable within an image.
-MOST_PIXELS_IN_MEMORY = 2**25
-_LABELLED = 0.85  # of an image's part of the progress; counting and writing take the rest
+from . import paths
+from .images import arrays, identity, listing, reading
+from .model import history, regions
+from .results import files, labelling, labels
+from .store import freshness, own_files
+from .store.database import StorageError
+from .store.records import Contents, StudyImage
+from .store.writer import Editable, Writer
+from .tables import table
+from .tables.publish import publish
 
 NOT_LEARNED = (
     "Strokes or images have changed since the model was fitted, so it has not learned from them. "
     "Fit it again."
 )
 
+MOST_PIXELS_SAVED = 2**27
+"""How many pixels of labels one change rewrites by itself: some twenty seconds of work. The files
+of further images wait for a run."""
+
+_LEAST_PIXELS_SAVED = 2**20  # what the smallest image counts as, since each file has a fixed cost
+_LABELLED = 0.85  # of an image's part of the progress; counting and writing take the rest
+
 Say = Callable[[str], object]
+"""Is given a line for each step."""
+
+
+class RunOutcome(NamedTuple):
+    updated: list[str]
+    """The images that had something due."""
+
+    warnings: list[str]
+    """About files that were renamed, moved aside or not written."""
+
+    about_model: list[str]
+    """Warnings about the model in view of all its images."""
 
 
 def run(
-    study: StudyData,
+    writer: Writer,
     progress: Progress = SILENT,
     say: Say = lambda line: None,
     names: Sequence[str] | None = None,
-) -> list[str]:
-    """Bring all images up to date, or those named. Returns warnings that are no one image's.
+    keeps_edits: bool = False,
+) -> RunOutcome:
+    """Bring all images up to date, or those named.
 
     An image that fails is noted, and the others go on. Whatever ``progress`` raises stops the run.
+    ``keeps_edits`` is as for `files.refresh`.
     """
-    if study.contents.model is None and not study.contents.settings.separately:
+    if writer.contents.model is None and not writer.contents.settings.separately:
         raise InputError("The study has no model yet. Fit one first.")
-    study.storage.lock()
-    _catch_up(study, progress.span(0, 0))
-    images.look(study)
-    chosen = list(study.contents.images) if names is None else names
-    todo = [name for name in chosen if is_due(study, study.image(name))]
-    if todo and len(lost := images.missing(study, chosen)) == len(chosen):
-        raise InputError(images.not_found(lost))
-    if len(todo) < len(chosen):
-        say(f"Keeping {len(chosen) - len(todo)} of {len(chosen)}, finished earlier.")
-    with study.writing(progress.span(0, 0)):
-        for partial in study.folder.glob(".partial-*"):  # what a killed run was writing
+    with _keeping_table_true(writer):
+        return _run(writer, progress, say, names, keeps_edits)
+
+
+def _run(
+    writer: Writer, progress: Progress, say: Say, names: Sequence[str] | None, keeps_edits: bool
+) -> RunOutcome:
+    start = progress.span(0, 0)
+    with writer.writing_files(start):
+        for partial in writer.folder.glob(".partial-*"):  # what a killed run was writing
             partial.unlink(missing_ok=True)
+    writer.apply(history.with_model_settled)
+    warnings = secure_images(writer, start)
+    measured = [name for name, image in writer.contents.images.items() if image.result]
+    warnings += identity.identify(writer, measured, start)
+
+    contents = writer.contents
+    chosen = [name for name in contents.images if names is None or name in names]
+    due = [name for name in chosen if is_due(writer, contents, contents.images[name])]
+    if due and len(lost := listing.missing(contents, chosen)) == len(chosen):
+        raise InputError(listing.not_found(lost))
+    if len(due) < len(chosen):
+        say(f"Keeping {len(chosen) - len(due)} of {len(chosen)}, finished earlier.")
     try:
-        for index, name in enumerate(todo):
-            with noting_failure(study, name, progress.part(index, len(todo)), say) as step:
-                _update(study, name, step, say)
+        for index, name in enumerate(due):
+            with noting_failure(writer, name, progress.part(index, len(due)), say) as step:
+                warnings += _update(writer, name, step, say, keeps_edits)
     finally:
         close_files()
-    notes = _diagnose(study)
-    study.commit()
-    notes += publish(study, progress.span(1, 1))
+    with writer.writing_files(progress.span(1, 1)):
+        own_files.remove_abandoned(writer)
+    about_model = _diagnose(writer)
+    warnings += publish(writer, progress.span(1, 1))
     progress(1)
-    return notes
+    return RunOutcome(due, warnings, about_model)
 
 
-def save(study: StudyData, progress: Progress = SILENT) -> list[str]:
-    """Commit the study, and then let its rows and files follow. Returns warnings."""
-    if study.is_saved and not study.storage.is_locked and not study.unsaved:
-        return []
-    study.commit()
-    _catch_up(study, progress)
-    study.commit()
-    return publish(study, progress)
+def save(writer: Writer, progress: Progress = SILENT) -> list[str]:
+    """Save a study, and then let its rows and files follow what has changed. Returns warnings."""
+    if writer.is_saved and not writer.database.is_being_written:
+        return []  # nothing has been changed, so the folder is left as it is
+    writer.save()
+    with _keeping_table_true(writer):
+        warnings = secure_images(writer, progress)
+        with writer.changed_images() as names:
+            warnings += _follow_changes(writer, names, progress)
+    writer.apply(arrays.without_closed_layers)
+    return warnings + publish(writer, progress)
 
 
-def is_due(study: StudyData, image: StudyImage) -> bool:
-    if not study.contents.is_current(image) or image.failure:
+def refresh_files(writer: Writer, progress: Progress) -> list[str]:
+    """Rewrite every file that is behind the labels, however long that takes. Returns warnings."""
+    warnings = []
+    contents = writer.contents
+    for index, (name, image) in enumerate(contents.images.items()):
+        can_be_written = not identity.is_missing(image) and freshness.has_current_labels(
+            contents, image
+        )
+        if can_be_written and files.is_behind(writer, contents, image):
+            step = progress.part(index, len(contents.images))
+            with _keeping_table_true(writer), noting_failure(writer, name, step, _hush) as step:
+                warnings += _update(writer, name, step, _hush)
+    return warnings + save(writer, progress.span(1, 1))
+
+
+def is_due(writer: Writer, contents: Contents, image: StudyImage) -> bool:
+    """Whether a run has anything to do for an image."""
+    if image.failure or not freshness.has_current_labels(contents, image):
         return True
-    exported = image.exports_key == files.exports_key(study, image)
-    return not exported or bool(results.lacking_files(study, image))
+    return files.is_behind(writer, contents, image)
 
 
-def warnings_of(study: StudyData, names: Sequence[str]) -> list[str]:
+def holds_work(contents: Contents) -> bool:
+    """Whether a person has put anything into a study that a run would not give again."""
+    has_sheet = contents.samples is not None
+    return has_sheet or contents.has_work_on_images or regions.are_edited(contents.regions)
+
+
+def warnings_of(contents: Contents, names: Sequence[str]) -> list[str]:
     """Those of these images, each under its name, without any that the fit has given."""
-    contents, notes = study.contents, list[str]()
-    general = {note.message for note in contents.fit.warnings}
-    for image in map(study.image, names):
-        own = (note for note in table.warnings_of(contents, image) if note not in general)
-        notes += [prefixed(f"{image.name}: ", note) for note in own]
-    return notes
+    return [
+        prefixed(f"{name}: ", warning)
+        for name in names
+        if name in contents.images
+        for warning in table.warnings_of(contents, contents.images[name])
+        if warning not in contents.fit.warnings
+    ]
 
 
-def failures(study: StudyData) -> dict[str, str]:
-    return {n: i.failure.message for n, i in study.contents.images.items() if i.failure}
+def failures(contents: Contents) -> dict[str, Message]:
+    return {name: image.failure for name, image in contents.images.items() if image.failure}
 
 
 @contextmanager
-def noting_failure(study: StudyData, name: str, progress: Progress, say: Say) -> Iterator[Progress]:
+def noting_failure(study: Editable, name: str, progress: Progress, say: Say) -> Iterator[Progress]:
     """Note one image's failure and go on. A full disk is every image's, and is raised."""
-    raised = []
+    cancellations = []
 
     def report(fraction: float) -> None:
         try:
             progress(fraction)
         except BaseException as error:  # the caller's way to cancel, of whatever type
-            raised.append(error)
+            cancellations.append(error)
             raise
 
     report(0)
     try:
         yield Progress(report)
     except (InputError, MemoryError) as error:
-        if error in raised or isinstance(error, StorageError):
+        if error in cancellations or isinstance(error, StorageError):
             raise
-        short = Message("There is too little memory.", "close other programs", TILE_BY_TILE)
-        study.set_image(name, failure=Note.of(getattr(error, "message", short)))
+        if isinstance(error, InputError):
+            failure = error.message
+        else:
+            failure = Message("There is too little memory.", "close other programs", TILE_BY_TILE)
+        study.apply(Contents.with_image, name, failure=failure)
         say(f"{name}: failed")
 
 
-def copy_arrays(study: StudyData, progress: Progress) -> None:
-    """Give a file to each open image that has none, if there is a reason to keep it."""
-    for name, opened in list(study.arrays.items()):
-        image = study.contents.images.get(name)
-        if image and not image.file and (image.has_work or not study.is_temporary):
-            with study.writing(progress):
-                files.copy_array(study, image, opened)
+def _update(
+    writer: Writer, name: str, progress: Progress, say: Say, keeps_edits: bool = False
+) -> list[str]:
+    warnings = identity.identify(writer, [name], progress.span(0, 0))
+    contents = writer.contents
+    image = contents.images.get(name)
+    if image is None:
+        return warnings
+    say(f"{name}: {reading.described(reading.open_image(contents, image).source)}")
+    if freshness.has_current_labels(contents, image):
+        with suppress(labels.LabelsLostError):
+            return warnings + files.refresh(writer, name, progress, keeps_edits)
+    exposure = labelling.label(writer, name, progress.span(0, _LABELLED)).result.source.exposure
+    if exposure is not None:
+        say(f"{name}: normalised, {exposure}")
+    return warnings + _refresh_unless_lost(writer, name, progress.span(_LABELLED, 1), keeps_edits)
 
 
-def _catch_up(study: StudyData, progress: Progress) -> None:
-    """Write what a dock has handed over. What is cancelled stays for the next time."""
-    copy_arrays(study, progress)
-    for name in [*study.unsaved, *study.touched]:
-        contents, handed = study.contents, study.unsaved.get(name)
-        if image := contents.images.get(name):
-            with noting_failure(study, name, progress, lambda line: None) as step:
-                if handed and handed[0] == contents.labels_key(image):
-                    results.keep(study, name, *handed, step)
-                elif contents.is_labelled(image) and is_due(study, image):
-                    results.refresh(study, name, step)
-        if study.unsaved.get(name) is handed:
-            study.unsaved.pop(name, None)
-        now = study.contents.images.get(name)
-        if (
-            now is None
-            or now.failure
-            or not study.contents.is_labelled(now)
-            or study.contents.is_current(now)
-        ):
-            study.touched.discard(name)
-    for name in list(study.closed):
-        image = study.contents.images.get(name)
-        if name in study.closed and image and not image.file and not image.has_work:
-            images.remove(study, [name])
-        if name in study.closed:
-            study.arrays.pop(name, None)
-        study.closed.discard(name)
+def _refresh_unless_lost(
+    writer: Writer, name: str, progress: Progress, keeps_edits: bool = False
+) -> list[str]:
+    """Another thread may have let go of the labels. The image is then due, and has not failed."""
+    try:
+        return files.refresh(writer, name, progress, keeps_edits)
+    except labels.LabelsLostError:
+        return []
 
 
-def _update(study: StudyData, name: str, progress: Progress, say: Say) -> None:
-    images.look(study, [name])
-    contents, image = study.contents, study.image(name)
-    opened = images.open_image(study, contents, image)
-    say(f"{name}: {images.described(opened)}")
-    if contents.is_labelled(image):
-        readable = False
-        with suppress(InputError):  # its labels are gone or damaged, and are made again
-            readable = bool(results.load(study, image, opened))
-        if readable:
-            results.refresh(study, name, progress)
-            return
-
-    key, source, model = contents.labels_key(image), opened.source, contents.model
-    options = model.chosen_options if model else contents.fit.options
-    store = files.path_of(study, image, STORE)
-    store_key = f"{key} {fit_format.digest(model.fit) if model else ''} {__version__}"
-    is_begun = image.store_key == store_key and store.exists()
-    large = source.n_pixels > MOST_PIXELS_IN_MEMORY or not fits_in_memory(source, options)
-    tiled = contents.settings.tiled or is_begun or large
-    if not is_begun and (tiled or image.store_key):
-        with study.writing(progress.span(0, 0)):
-            files.clear(study, image, [STORE])
-            study.set_image(name, store_key=store_key if tiled else "")
-            study.commit()
-    raw = pipeline.run(
-        ImageCache(source),
-        model or options,
-        progress.span(0, _LABELLED),
-        out=store if tiled else None,
-        placement=opened.placement,
-        own=contents.is_own(image),
-    )
-    if raw.source.exposure is not None:
-        say(f"{name}: normalised, {raw.source.exposure}")
-    results.keep(study, name, key, raw, progress.span(_LABELLED, 1))
+def _hush(line: str) -> None:
+    """A `Say` for work that no one follows step by step."""
 
 
-def _diagnose(study: StudyData) -> list[str]:
+@contextmanager
+def _keeping_table_true(writer: Writer) -> Iterator[None]:
+    """After an interruption, a table in the folder must still be true, or say that it is not."""
+    try:
+        yield
+    except BaseException:
+        with suppress(InputError, OSError):  # the interruption is what the user needs to hear of
+            if writer.database.is_being_written:  # an earlier version's folder is left as it is
+                writer.save()
+                if paths.TABLE in writer.contents.files:
+                    publish(writer, SILENT)
+        raise
+
+
+def secure_images(writer: Writer, progress: Progress) -> list[str]:
+    """Make sure that the images which hold work can be found again. Returns warnings."""
+    contents = writer.contents
+    unknown = (image for image in contents.images.values() if not image.identity.versions)
+    warnings = identity.identify(writer, [one.name for one in unknown if one.has_work], progress)
+    if not writer.is_temporary or holds_work(contents):
+        warnings += arrays.write_copies(writer, progress)
+    return warnings
+
+
+def _follow_changes(writer: Writer, names: list[str], progress: Progress) -> list[str]:
+    """Update the rows and files of these images, as far as that is quick. Returns warnings."""
+    warnings = []
+    postponed = []
+    n_pixels = 0
+    for name in names:
+        progress(0)
+        contents = writer.contents
+        image = contents.images.get(name)
+        if image is None:
+            continue
+        if image.result is None or not freshness.has_current_labels(contents, image):
+            warnings += _set_labels_aside(writer, image, progress)
+            continue
+        if _waits_for_a_run(writer, contents, image):
+            continue
+        is_counted = freshness.has_current_rows(contents, image) and not image.result.unwritten
+        if is_counted and (n_pixels >= MOST_PIXELS_SAVED or identity.is_missing(image)):
+            postponed.append(name)
+        elif n_pixels < MOST_PIXELS_SAVED or image.result.unwritten:
+            n_pixels += max(math.prod(image.result.measurement.image.shape), _LEAST_PIXELS_SAVED)
+            with noting_failure(writer, name, progress, _hush) as step:
+                warnings += _refresh_unless_lost(writer, name, step)
+    if postponed:
+        cause = (
+            f"The labels and overlays of {plural(len(postponed), 'image')} ({some(postponed)}) "
+            "do not show the latest change yet, though the table does."
+        )
+        warnings.append(Message(cause, "measure all images to write them again"))
+    return warnings
+
+
+def _waits_for_a_run(writer: Writer, contents: Contents, image: StudyImage) -> bool:
+    """Whether a save leaves an image with current labels alone.
+
+    Its files keep merged regions apart until a run, so that the merge can be undone at no cost.
+    """
+    assert image.result is not None
+    if image.failure or not labels.can_be_loaded(writer.folder, contents, image):
+        return True
+    if not files.is_behind(writer, contents, image):
+        return True
+    n_counted = len(image.result.measurement.model.regions)
+    is_merged = contents.model is not None and contents.model.n_regions != n_counted
+    return is_merged and not image.result.unwritten and freshness.has_current_rows(contents, image)
+
+
+def _set_labels_aside(writer: Writer, image: StudyImage, progress: Progress) -> list[str]:
+    """For an image without current labels: write its annotations, and keep no labels in memory."""
+    if image.result is not None and image.result.unwritten is not None:
+        writer.apply(_without_unwritten_labels, image)
+    if identity.is_missing(image):
+        return []
+    try:
+        return files.export_annotations(writer, image.name, progress)
+    except StorageError:
+        raise
+    except InputError as error:
+        return [
+            prefixed(f"What is drawn on {image.name} is saved, but not exported: ", error.message)
+        ]
+
+
+def _without_unwritten_labels(contents: Contents, image: StudyImage) -> Contents:
+    now = contents.images.get(image.name)
+    if now is None or now.result is None or now.result is not image.result:
+        return contents
+    return contents.with_image(image.name, result=replace(now.result, unwritten=None))
+
+
+def _diagnose(writer: Writer) -> list[str]:
     """Check the model against all the images that it was fitted on, and flag the table if need be.
 
     One image may differ from the estimate as much as it likes, but together they should not.
     Each counts as it did in the fit, where the images share the sample equally.
     """
-    contents, model = study.contents, study.contents.model
-    fitted = (contents.images.get(name) for name in contents.fit.fitted_on)
-    found = [table.measurement(contents, i) for i in fitted if i and contents.is_labelled(i)]
-    if model is None or len(found) < 2:
+    contents = writer.contents
+    model = contents.model
+    fitted = (contents.images[name] for name in contents.fit.fitted_on if name in contents.images)
+    labelled = [image for image in fitted if freshness.has_current_labels(contents, image)]
+    if model is None or len(labelled) < 2:
         return []
-    k = model.n_regions
-    pixels = np.array([np.pad(one.whole.total, (0, k))[:k] for one in found])
+    n_regions = model.n_regions
+    counts = (table.measurement(contents, image).whole.total for image in labelled)
+    pixels = np.array([np.pad(count, (0, n_regions))[:n_regions] for count in counts])
     totals = np.maximum(pixels.sum(axis=1, keepdims=True), 1)
     sampled = totals if totals.sum() <= BUDGET else np.minimum(totals, BUDGET / len(totals))
-    notes = coinciding(pixels / totals)
-    flags = ("regions coincide with images",) if notes else ()
-    if flags != contents.fit.flags:
-        study.update(lambda now: replace(now, fit=replace(now.fit, flags=flags)))
-    return notes + diagnose(model.fit, (pixels / totals * sampled).sum(axis=0))
+    warnings = coinciding(pixels / totals)
+    flags = ("regions coincide with images",) if warnings else ()
+    writer.apply(_with_fit_flags, contents.fit.id, flags)
+    return warnings + diagnose(model.fit, (pixels / totals * sampled).sum(axis=0))
+
+
+def _with_fit_flags(contents: Contents, fit_id: str, flags: tuple[str, ...]) -> Contents:
+    if contents.fit.id != fit_id or contents.fit.flags == flags:
+        return contents
+    return replace(contents, fit=replace(contents.fit, flags=flags))

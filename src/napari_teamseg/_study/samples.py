@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import os
 import re
-from collections import defaultdict
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import lru_cache
 from itertools import takewhile
 from pathlib import Path, PurePosixPath
@@ -16,9 +17,8 @@ import pandas as pd
 from .._base.errors import InputError, InputTypeError
 from .._base.words import plural, some
 from .._io import sheet
-from .data import StudyData
-from .inputs import folded, stem_of
-from .records import Contents, Sheet
+from .paths import folded, stem_of
+from .store.records import Contents, Sheet
 
 _SPECIMEN_TITLE = re.compile(
     r"(specimen|animal|mouse|rat|fish|patient|subject|donor|case|individual|replicate|sample)"
@@ -40,73 +40,110 @@ class Match(NamedTuple):
     """Names that could mean several images, and images that have several rows."""
 
 
-def set_samples(study: StudyData, given: Any) -> list[str]:
-    """Take a sheet from a file or a DataFrame, or with None remove it. Returns warnings."""
-    if given is None:
-        study.set(samples=None)
-        return []
-    known = _known(study.contents)
+def read_sheet(contents: Contents, samples: Any) -> tuple[Sheet, list[str]]:
+    """A sheet from a file or a DataFrame, checked against the study's images, and warnings."""
+    known = _known(contents)
 
-    def score(cells: Sequence[str]) -> int:
+    def n_images_named(cells: Sequence[str]) -> int:
         index = _index(known)
         return sum(bool(parts) and parts[-1] in index for parts in map(_parts, cells))
 
-    if isinstance(given, pd.DataFrame):
-        table = sheet.from_frame(given, score)
-    elif isinstance(given, str | os.PathLike):
-        table = sheet.read_sheet(Path(given).expanduser(), score)
+    if isinstance(samples, pd.DataFrame):
+        table = sheet.from_frame(samples, n_images_named)
+    elif isinstance(samples, str | os.PathLike):
+        table = sheet.read_sheet(Path(samples).expanduser(), n_images_named)
     else:
         raise InputTypeError(
-            f"samples must be the path of a sheet or a DataFrame, not {type(given).__name__}."
+            f"samples must be the path of a sheet or a DataFrame, not {type(samples).__name__}."
         )
     new = Sheet(tuple(table.columns), tuple(map(tuple, table.rows)))
-    found = _match(new, known)
-    if found.conflicts:
-        raise InputError(" ".join(found.conflicts[:3]))
-    if known and not found.rows:
+    matched = _match(new, known)
+    if matched.conflicts:
+        raise InputError(" ".join(matched.conflicts[:3]))
+    if known and not matched.rows:
         raise InputError(
-            f"No row of the sheet names an image of the study. The sheet has {some(found.unused)}, "
-            f"and the study has {some(study.contents.images)}. Give the images' file names."
+            f"No row of the sheet names an image of the study. The sheet has "
+            f"{some(matched.unused)}, and the study has {some(contents.images)}. Give the images' "
+            "file names."
         )
-    study.set(samples=new)
-    return [*table.notes, *problems(study.contents, new.columns[1:])]
+    return new, [*table.notes, *problems(with_sheet(contents, new), new.columns[1:])]
 
 
-def set_cells(study: StudyData, names: Sequence[str], title: str, values: Sequence[str]) -> None:
-    """Type into one column, which is added if need be, as are rows for these images."""
-    old = study.contents.samples or Sheet(("image",), ())
-    columns, known = tuple(dict.fromkeys((*old.columns, title))), match(study.contents).rows
+def with_sheet(contents: Contents, samples: Sheet | None) -> Contents:
+    return replace(contents, samples=samples)
+
+
+def with_cells(contents: Contents, title: str, cells: Mapping[str, str]) -> Contents:
+    """With these images' cells in one column. The column and the rows are added if need be."""
+    old = contents.samples or Sheet(("image",), ())
+    columns = tuple(dict.fromkeys((*old.columns, title)))
     rows = [[*row, *[""] * (len(columns) - len(row))] for row in old.rows]
-    for name, value in zip(names, values, strict=True):
-        if name not in known or list(known.values()).count(known[name]) > 1:
-            rows.append(
-                [name, *(rows[known[name]][1:] if name in known else [""] * len(columns[1:]))]
-            )
-            rows[-1][columns.index(title)] = sheet.tidy(value)
+    row_of = match(contents).rows
+    n_images_of_row = Counter(row_of.values())
+    for name, text in cells.items():
+        if name not in row_of:
+            row = [name, *[""] * (len(columns) - 1)]
+            rows.append(row)
+        elif n_images_of_row[row_of[name]] > 1:  # the row of a file, which serves all its scenes
+            row = [name, *rows[row_of[name]][1:]]
+            rows.append(row)
         else:
-            rows[known[name]][columns.index(title)] = sheet.tidy(value)
-    study.set(samples=Sheet(columns, tuple(map(tuple, rows))))
+            row = rows[row_of[name]]
+        row[columns.index(title)] = sheet.tidy(text)
+    return with_sheet(contents, Sheet(columns, tuple(map(tuple, rows))))
 
 
-def from_subfolders(study: StudyData) -> list[str]:
-    """Fill the group from the first folder in which images differ, and the specimen from the next.
-
-    Returns the columns that were filled.
-    """
-    images = [
-        image for image in study.contents.images.values() if image.file and not image.is_array
-    ]
-    folders = [PurePosixPath(image.file).parent.parts for image in images]
-    common = len(list(takewhile(lambda parts: len(set(parts)) == 1, zip(*folders, strict=False))))
-    below = [parts[common:] for parts in folders]
-    if not any(below):
+def with_groups_from_subfolders(contents: Contents) -> Contents:
+    """The first folder in which images differ gives the group, and the next the specimen."""
+    folders = {
+        name: PurePosixPath(image.file).parent.parts
+        for name, image in contents.images.items()
+        if image.file and not image.is_array
+    }
+    levels = zip(*folders.values(), strict=False)
+    n_shared = len(list(takewhile(lambda parts: len(set(parts)) == 1, levels)))
+    below = {name: parts[n_shared:] for name, parts in folders.items()}
+    if not any(below.values()):
         raise InputError("All images lie in one folder. Load a sheet, or type the groups in.")
-    columns = {"group": ["".join(parts[:1]) for parts in below]}
-    if all(len(parts) > 1 for parts in below):
-        columns["specimen"] = ["/".join(parts[:2]) for parts in below]
-    for title, values in columns.items():
-        set_cells(study, [image.name for image in images], title, values)
-    return list(columns)
+    groups = {name: "".join(parts[:1]) for name, parts in below.items()}
+    contents = with_cells(contents, "group", groups).with_settings(by="group", specimen="")
+    if all(len(parts) > 1 for parts in below.values()):
+        specimens = {name: "/".join(parts[:2]) for name, parts in below.items()}
+        contents = with_cells(contents, "specimen", specimens).with_settings(specimen="specimen")
+    return contents
+
+
+def with_likely_columns(contents: Contents) -> Contents:
+    """Choose the columns to compare by: the groups are the one with the fewest values above one."""
+    assert contents.samples is not None
+    specimen = specimen_column(contents)
+    titles = [title for title in contents.samples.columns[1:] if title != specimen]
+    counts = {title: len(set(column(contents, title).values())) for title in titles}
+    by = contents.settings.by
+    if by not in titles:
+        by = min(titles, key=lambda title: (counts[title] < 2, counts[title]), default="")
+    return contents.with_settings(by=by, specimen=specimen or "")
+
+
+def following_renames(before: Contents, after: Contents, new_names: Mapping[str, str]) -> Contents:
+    """``after``, in which each renamed image that the sheet no longer names has its old row."""
+    if before.samples is None:
+        return after
+    old_rows = match(before).rows
+    new_rows = match(after).rows
+    still_used = set(new_rows.values())
+    rows = list(before.samples.rows)
+    for old_name, new_name in new_names.items():
+        if old_name not in old_rows or new_name in new_rows:
+            continue
+        index = old_rows[old_name]
+        renamed = (new_name, *rows[index][1:])
+        if index in still_used:
+            rows.append(renamed)
+        else:
+            rows[index] = renamed
+            still_used.add(index)
+    return with_sheet(after, replace(before.samples, rows=tuple(rows)))
 
 
 def match(contents: Contents) -> Match:

@@ -1,10 +1,14 @@
-"""`Study`: the public face of `StudyData`."""
+"""`Study`: the one door to a study, for scripts, the command and the docks.
+
+The docks and the command use its subclasses `InteractiveStudy` and `BatchStudy`, which add what
+only they need. All three fit through `Study._fit`, and label through `results.labelling`.
+"""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from numbers import Real
@@ -17,19 +21,29 @@ from .._api.calls import is_list, one_each
 from .._api.classes import Model, Result, data_of, model_of, result_of
 from .._api.reporting import as_progress, warn
 from .._base.checks import yes_or_no
-from .._base.errors import InputError, InputTypeError, prefixed
-from .._base.progress import SILENT
+from .._base.errors import InputError, InputTypeError, Message, prefixed
+from .._base.progress import SILENT, Progress
 from .._core.options import Auto, Options
-from .._model import legend
 from .._model.data import ModelData
-from . import images as image_list
-from . import opening, regions, results, review, run, samples, side_files, study_check, table
-from .compare import compare
-from .data import StudyData
-from .fit import Fitting
-from .storage import BusyError, StorageError
+from .._model.legend import Legend, Region
+from . import opening, run, samples
+from .groups.compare import compare
+from .images import identity, listing, reading, side_files
+from .images.caches import Caches
+from .model import fitting, history, regions
+from .model.fitting import FitOutcome, FitRequest
+from .points import answers, study_check
+from .points.answers import Point
+from .results import labels
+from .store import freshness
+from .store.database import BusyError, StorageError
+from .store.records import Contents
+from .store.writer import Command, Draft, Writer
+from .tables import review, table
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+
+_ABOUT_IMAGES = ("axes", "spacing", "unit", "exclude_glass", "mask", "hints")
 
 
 class Study:
@@ -44,7 +58,7 @@ class Study:
         of an earlier version opens too, and is left as it is until something is changed.
     images : str, path-like or a list of them, optional
         Files or folders to add. A folder's subfolders count if it holds no image itself. If the
-        study's images have moved, this is also how to say where they are now.
+        study's images have moved or been renamed, this is also how to say where they are now.
 
     Warns
     -----
@@ -61,47 +75,54 @@ class Study:
     >>> study.table()  # doctest: +SKIP
     """
 
+    _model: tuple[ModelData, Model] | None
+    """What `model` was last made from, and what it returned."""
+
+    _saved_regions: list[Region]
+    """That model's regions as they were last saved. Any difference is an edit made in place."""
+
     def __init__(self, folder: str | os.PathLike[str], images: Paths | None = None) -> None:
-        given = [] if images is None else _paths(images)
-        paths, notes = image_list.listed(given)
-        self._data = data = opening.open_study(_path(folder, "folder"))
-        self._model: tuple[ModelData, Model] | None = None
+        places = [] if images is None else _paths(images)
+        paths, warnings = listing.image_files(places)
+        self._attach(opening.open_study(_path(folder, "folder")))
         try:
-            opening.claim(data)
+            opening.claim(self._writer)
         except BusyError as error:
-            notes.append(error.message)
+            warnings.append(error.message)
         except StorageError:  # a folder that cannot be written to can still be read
             pass
-        before = data.contents
-        with data.transaction():
-            image_list.add(data, paths)
-        if data.contents is not before and any(i.result for i in before.images.values()):
-            notes += run.save(data)
-        if lost := [image for image in image_list.missing(data) if image.file]:
-            notes.append(image_list.not_found(lost))
-        warn(notes)
+        before = self._writer.contents
+        draft = Draft(before)
+        if paths:
+            warnings += listing.add(draft, paths, SILENT)
+        self._writer.apply_and_save(draft.replay)
+        if draft.contents is not before and any(image.result for image in before.images.values()):
+            warnings += run.save(self._writer)
+        if lost := [image for image in listing.missing(self._writer.contents) if image.file]:
+            warnings.append(listing.not_found(lost))
+        warn(warnings)
 
     @property
     def images(self) -> list[str]:
         """list of str: The images' names, as the table's column ``image`` has them."""
-        return list(self._data.contents.images)
+        return list(self._writer.contents.images)
 
     @property
     def model(self) -> Model | None:
         """Model or None: What labels the images. Setting its names or ignored labels saves them."""
-        self._catch_up()
-        data = self._data.contents.model
+        self._take_edited_lists()
+        data = self._writer.contents.model
         if data is None:
             return None
-        if (
-            self._model is None
-            or not data.same_fit(self._model[0])
-            or data.legend != data_of(self._model[1]).legend
-        ):
+        model = None
+        if self._model is not None:
+            last_data, last_model = self._model
+            if data.same_fit(last_data) and data.legend == data_of(last_model).legend:
+                model = last_model
+        if model is None:
             model = model_of(data)
-            model._on_change = partial(_follow, self._data.folder)
-        else:
-            model = self._model[1]
+            self._saved_regions = list(data.legend)
+            model._on_change = partial(_set_field, self._writer.folder, self._saved_regions)
         self._model = data, model
         return model
 
@@ -113,13 +134,16 @@ class Study:
         ``file`` or ``filename``. Its other columns join the `table`. A warning names images that
         have no row, rows that have no image, and values that differ only in case or spaces.
         """
-        return samples.as_frame(self._data.contents)
+        return samples.as_frame(self._writer.contents)
 
     @samples.setter
     def samples(self, given: pd.DataFrame | str | os.PathLike[str] | None) -> None:
-        with self._changing() as notes:
-            notes += samples.set_samples(self._data, given)
-        warn(notes)
+        sheet = None
+        warnings: list[str] = []
+        if given is not None:
+            sheet, warnings = samples.read_sheet(self._writer.contents, given)
+        self._apply(partial(samples.with_sheet, samples=sheet))
+        warn([*warnings, *run.save(self._writer)])
 
     def paint(self, name: str, hints: Any) -> None:
         """Replace an image's strokes. The next `fit` learns from them.
@@ -131,14 +155,18 @@ class Study:
         hints : array_like of int, path-like or None
             As for `segment`: 0 where unpainted, and k for "this is region k". None removes them.
         """
-        with self._changing() as notes:
-            self._take(name, "hints", hints)
-        warn(notes)
+        draft = Draft(self._writer.contents)
+        draft.contents.image(name)
+        warnings = identity.identify(draft, [name], SILENT)
+        _set_side_input(draft, name, "hints", hints)
+        self._apply(draft.replay)
+        warn([*warnings, *run.save(self._writer)])
 
     def fit(self, n_regions: int | Auto = "auto", **options: Any) -> Model:
         """Fit the model. It keeps the names of the regions, and earlier results are out of date.
 
         If every region has strokes, it is fitted on the painted images, and otherwise on all.
+        `undo_fit` goes back to the earlier model.
 
         Parameters
         ----------
@@ -157,14 +185,28 @@ class Study:
         about = {name: options.pop(name) for name in _ABOUT_IMAGES if name in options}
         if unknown := options.keys() - vars(Options()).keys():
             raise InputTypeError(f"fit takes no option {min(unknown)!r}. See help(teamseg.fit).")
-        with self._changing() as notes:
-            self._describe_images(about)
-            fitting = Fitting.of_all(self._data, Options(n_regions, **options))
-            fitting.adopt(fitting.run(progress))
-            notes += [note.message for note in self._data.contents.fit.warnings]
-            notes += _failed(fitting.failures)
-            notes += table.answers_lost(self._data.contents)
-        warn(notes)
+        request = FitRequest(Options(n_regions, **options))
+        outcome = self._fit(request, progress, prepare=partial(_describe_images, about))
+        contents = self._writer.contents
+        warnings = [*outcome.warnings, *contents.fit.warnings, *_failed(outcome.failures)]
+        warn([*warnings, *answers.about_unused(contents), *run.save(self._writer)])
+        model = self.model
+        assert model is not None
+        return model
+
+    def undo_fit(self) -> Model:
+        """Go back to the model that the study had before its last fit.
+
+        A study keeps its last twenty models, so this can be repeated. Strokes, corrections and
+        answers stay as they are. Then `run` brings back the results that were made since.
+
+        Returns
+        -------
+        Model
+            The earlier `model`. Regions that it shares with the later one keep their names.
+        """
+        self._apply(history.with_earlier_model)
+        warn(run.save(self._writer))
         model = self.model
         assert model is not None
         return model
@@ -179,15 +221,16 @@ class Study:
         TeamsegWarning
             For each image that fails, or whose new result deserves a second look.
         """
-        self._catch_up()
-        data, before = self._data, self._data.contents.images
-        notes = run.run(data)
-        after = data.contents.images
-        done = [name for name, image in after.items() if image.result is not before[name].result]
-        if data.contents.model and not data.contents.model_is_current:
-            notes.append(run.NOT_LEARNED)
-        general = [*notes, *table.mixed_units(table.table(data))] if done else []
-        warn([*_failed(run.failures(data)), *run.warnings_of(data, done), *general])
+        self._take_edited_lists()
+        outcome = run.run(self._writer)
+        contents = self._writer.contents
+        warnings = [*_failed(run.failures(contents)), *run.warnings_of(contents, outcome.updated)]
+        warnings += outcome.warnings
+        if outcome.updated:
+            warnings += outcome.about_model
+            if contents.model and not freshness.has_current_model(contents):
+                warnings.append(run.NOT_LEARNED)
+        warn([*warnings, *table.about_mixed_units(contents)])
 
     def result(self, name: str) -> Result:
         """One image's labels, with its corrections.
@@ -207,16 +250,20 @@ class Study:
         TeamsegWarning
             If the result is out of date.
         """
-        data = self._current([name])
-        raw, opened = results.reopened(data, name, SILENT)
-        image = data.image(name)
-        final, edits = results.with_corrections(data, image, raw, opened)
-        found = table.measurement(data.contents, image)
-        counts = raw.counts if edits is None else results.counted(final, SILENT)
-        if not data.contents.is_labelled(image):
-            warn([f"The result of {name} is out of date. Run the study."])
-        final = replace(final, counts=counts, flags=found.flags)
-        return result_of(final, is_own=found.model.is_own, edited=found.edited)
+        _, warnings = self._present([name])
+        with self._writer.reading_files(SILENT):
+            contents = self._writer.contents
+            labelling, opened = labels.reopen(self._writer.folder, contents, name, SILENT)
+        image = contents.image(name)
+        corrected, corrections = labels.with_corrections(image, labelling.result, opened)
+        measurement = table.measurement(contents, image)
+        if corrections is not None:
+            corrected = replace(corrected, counts=labels.counted(corrected, SILENT))
+        if not freshness.has_current_labels(contents, image):
+            warnings.append(f"The result of {name} is out of date. Run the study.")
+        warn(warnings)
+        corrected = replace(corrected, labels=corrected.labels.copy(), flags=measurement.flags)
+        return result_of(corrected, is_own=measurement.model.is_own, edited=measurement.edited)
 
     def table(self) -> pd.DataFrame:
         """The rows of all images that have a result, as ``proportions.csv`` holds them.
@@ -226,8 +273,15 @@ class Study:
         pandas.DataFrame
             The columns of `Result.table`, after ``image``. ``flag`` marks rows that are in doubt
             or out of date.
+
+        Warns
+        -----
+        TeamsegWarning
+            If the images' areas are in different units. It names the images of each unit.
         """
-        return table.table(self._current())
+        contents, warnings = self._present()
+        warn([*warnings, *table.about_mixed_units(contents)])
+        return table.table(contents)
 
     def review(self) -> pd.DataFrame:
         """The images in the order in which they deserve a look, the least trustworthy first.
@@ -239,7 +293,9 @@ class Study:
             ``flag``, ``expected_error`` (how far its worst share may be off, from 0 to 1),
             ``painted`` and ``checked_points``.
         """
-        return review.review(self._current())
+        contents, warnings = self._present()
+        warn(warnings)
+        return review.review(contents)
 
     def check(self, n_points: int = 300, seed: int = 0) -> pd.DataFrame:
         """Random points over all images, for an observer to `answer` without seeing the labels.
@@ -261,11 +317,9 @@ class Study:
             In random order: ``image``, ``y`` and ``x`` in the pixels of its labels, ``z`` and ``t``
             if any image has them, and ``answer``, which is 0 if there is none yet.
         """
-        data = self._current()
-        opening.claim(data)
-        found = study_check.drawn(data, n_points, seed)
-        warn([*run.save(data), *_failed(run.failures(data))])
-        return study_check.as_frame(data.contents, found)
+        points, warnings = self._check(n_points, seed, SILENT)
+        warn(warnings)
+        return study_check.as_frame(self._writer.contents, points)
 
     def answer(self, points: pd.DataFrame) -> None:
         """Keep an observer's answers. They correct the shares, and never train the model.
@@ -276,9 +330,12 @@ class Study:
             Rows from `check`, with ``answer`` set to the true label, which may be an ignored one.
             Rows in which it is 0 or empty change nothing.
         """
-        with self._changing() as notes:
-            study_check.answer(self._data, points)
-        warn(notes)
+        contents = self._writer.contents
+        answered = study_check.answers_in(contents, points)
+        images = {contents.images[point.image] for point in answered}
+        choices = {image.name: answers.regions_of(contents, image) for image in images}
+        self._apply(partial(answers.with_answers, points=answered, regions=choices))
+        warn(run.save(self._writer))
 
     def compare(self, by: str, specimen: str | None = None) -> pd.DataFrame:
         """Each group's mean share of each region, and its difference from the first group.
@@ -305,9 +362,10 @@ class Study:
         TeamsegWarning
             If the figures are unchecked, images are left out, or a group has one specimen.
         """
-        found = compare(self._current().contents, by, specimen)
-        warn(found.warnings)
-        return found.table()
+        contents, warnings = self._present()
+        comparison = compare(contents, by, specimen)
+        warn([*warnings, *comparison.warnings])
+        return comparison.table()
 
     def report(self, by: str | None = None, specimen: str | None = None) -> Path:
         """Write ``report.html``: one page with the comparison, the overlays and the methods.
@@ -322,95 +380,161 @@ class Study:
         pathlib.Path
             The page, in the study's folder.
         """
-        from .report import report  # it needs matplotlib, which is slow to import
-
-        data = self._current()
-        opening.claim(data)
-        path, notes = report(data, by, specimen)
-        warn(notes)
+        path, warnings = self._report(by, specimen, SILENT)
+        warn(warnings)
         return path
 
     def __repr__(self) -> str:
-        contents = self._data.contents
-        done = sum(map(contents.is_current, contents.images.values()))
-        return f"<Study in {self._data.folder}: {done} of {len(contents.images)} images measured>"
+        contents = self._writer.contents
+        images = contents.images.values()
+        n_done = sum(freshness.has_current_rows(contents, image) for image in images)
+        return f"<Study in {self._writer.folder}: {n_done} of {len(images)} images measured>"
 
-    @contextmanager
-    def _changing(self) -> Iterator[list[str]]:
-        """Save the changes of this block, or undo them. Warnings are added to the list."""
-        notes = list[str]()
-        self._catch_up()
-        opening.claim(self._data)
-        with self._data.transaction():
-            yield notes
-        notes += run.save(self._data)
+    # What the subclasses share. These return their warnings, for each caller to show in its way.
 
-    def _current(self, names: Sequence[str] | None = None) -> StudyData:
-        """With any image that has changed on disk noticed, and all that a dock has handed over."""
-        self._catch_up()
-        if self._data.unsaved or self._data.touched:
-            run.save(self._data)
-        image_list.look(self._data, names)
-        return self._data
+    def _attach(self, writer: Writer) -> None:
+        self._writer = writer
+        self._model = None
 
-    def _catch_up(self) -> None:
-        """Take over names that were edited within the model's list."""
-        if (
-            self._model is not None
-            and (now := data_of(self._model[1])).legend != self._model[0].legend
-        ):
-            self._model = now, self._model[1]
-            _follow(self._data.folder, now)
+    def _apply(self, command: Command) -> None:
+        """Make a change and save it, or do neither."""
+        self._take_edited_lists()
+        opening.claim(self._writer)
+        self._writer.apply_and_save(command)
 
-    def _take(self, name: str, kind: side_files.Kind, given: Any) -> None:
-        data, image = self._data, self._data.image(name)
-        if given is None:
-            data.set_image(name, **{"strokes" if kind == "hints" else kind: None})
+    def _fit(
+        self,
+        request: FitRequest,
+        progress: Progress,
+        caches: Caches | None = None,
+        prepare: Callable[[Draft], None] = lambda draft: None,
+    ) -> FitOutcome:
+        """Fit the model. What ``prepare`` changes takes effect together with it, or not at all."""
+        self._take_edited_lists()
+        opening.claim(self._writer)
+        request = replace(request, asked_at=history.next_request_number())
+        while True:
+            draft = Draft(self._writer.contents)
+            prepare(draft)
+            outcome = fitting.fit(draft, request, progress, caches)
+            with suppress(fitting.RegionsChangedError):  # by another thread, so start again
+                self._apply(draft.replay)
+                return outcome
+
+    def _check(self, n_points: int, seed: int, progress: Progress) -> tuple[list[Point], list[str]]:
+        contents, warnings = self._present()
+        n_points, seed = study_check.check_request(contents, n_points, seed)
+        opening.claim(self._writer)
+        if not all(self._can_be_checked(contents, name) for name in contents.images):
+            warnings += run.run(self._writer, progress.span(0, 0.7)).warnings
+        study_check.draw(self._writer, n_points, seed, progress.span(0.7, 1))
+        warnings += run.save(self._writer)
+        contents = self._writer.contents
+        return study_check.listed(contents), [*warnings, *_failed(run.failures(contents))]
+
+    def _report(
+        self, by: str | None, specimen: str | None, progress: Progress
+    ) -> tuple[Path, list[str]]:
+        from .groups import report  # it needs matplotlib, which is slow to import
+
+        contents, warnings = self._present()
+        report.check_request(contents, by, specimen)
+        opening.claim(self._writer)
+        warnings += run.refresh_files(self._writer, progress.span(0, 0.4))
+        path, report_warnings = report.report(self._writer, by, specimen, progress.span(0.4, 1))
+        return path, [*warnings, *report_warnings]
+
+    def _present(self, names: Sequence[str] | None = None) -> tuple[Contents, list[str]]:
+        """The contents, with changed files noticed and a dock's last changes counted."""
+        self._take_edited_lists()
+        writer = self._writer
+        warnings = identity.notice_changes(writer, SILENT, names)
+        if not writer.is_saved or writer.has_changed_images:
+            try:
+                warnings += run.save(writer)
+            except StorageError as error:  # the study can still be read
+                warnings.append(error.message)
+        return writer.contents, warnings
+
+    def _can_be_checked(self, contents: Contents, name: str) -> bool:
+        """Whether an image needs no run before points are drawn. One that failed gets none."""
+        image = contents.images[name]
+        if image.failure:
+            return True
+        is_current = freshness.has_current_rows(contents, image)
+        return is_current and labels.can_be_loaded(self._writer.folder, contents, image)
+
+    def _take_edited_lists(self) -> None:
+        """Save what was changed in place, as by ``study.model.names[0] = "fat"``."""
+        if self._model is None:
             return
-        given = Path(given).expanduser() if isinstance(given, str | os.PathLike) else given
-        opened = image_list.open_plain(data, data.contents, image)
-        side_files.take(data, name, opened, kind, given, is_given=False)
-
-    def _describe_images(self, about: dict[str, Any]) -> None:
-        data, names = self._data, self.images
-        how = {name: about[name] for name in ("axes", "spacing", "unit") if name in about}
-        if how.get("spacing") is not None:
-            sizes = [how["spacing"]] if isinstance(how["spacing"], Real) else how["spacing"]
-            how |= {"spacing": tuple(map(float, sizes)), "unit": how.get("unit") or ""}
-        elif "spacing" in how:
-            how.setdefault("unit", None)
-        data.set_settings(reading=replace(data.contents.settings.reading, **how))
-        if "exclude_glass" in about:
-            data.set_settings(exclude_glass=yes_or_no("exclude_glass", about["exclude_glass"]))
-        for kind in ("mask", "hints"):
-            if about.get(kind) is not None or (kind == "mask" and kind in about):
-                if kind == "hints" and not is_list(about[kind]) and len(names) > 1:
-                    raise InputError(
-                        "hints must be a list with an entry for each image. Or use paint."
-                    )
-                each = one_each(about[kind], kind, len(names))
-                for name, given in zip(names, each, strict=True):
-                    self._take(name, kind, given)
+        _, model = self._model
+        now = data_of(model)
+        self._model = now, model
+        edits = regions.edits_between(tuple(self._saved_regions), now.legend)
+        self._saved_regions[:] = now.legend
+        if edits:
+            _edit_regions(self._writer, edits)
 
 
-_ABOUT_IMAGES = ("axes", "spacing", "unit", "exclude_glass", "mask", "hints")
+def _set_field(folder: Path, saved: list[Region], model_regions: Legend, field: str) -> None:
+    """Give the study in a folder what was just set on its model.
+
+    The model knows only the folder, so that it does not keep the study open and locked.
+    """
+    edits = [(region, {field: getattr(region, field)}) for region in model_regions]
+    _edit_regions(opening.open_study(folder), edits)
+    saved[:] = [replace(old, **fields) for old, (_, fields) in zip(saved, edits, strict=True)]
 
 
-def _follow(folder: Path, model: ModelData) -> None:
-    """Give a study the names and ticks of its model, unless it has another by now."""
-    data = opening.open_study(folder)
-    own, now = data.contents.model, data.contents.regions
-    if (
-        own
-        and own.legend != model.legend
-        and legend.ids_of(own.legend) == legend.ids_of(model.legend)
-    ):
-        with data.transaction():
-            regions.edit(data, legend.following(now, model.legend))
-        warn(run.save(data))
+def _edit_regions(writer: Writer, edits: Sequence[regions.Edit]) -> None:
+    before = writer.contents
+    writer.apply_and_save(partial(regions.with_edits, edits=edits))
+    if writer.contents is not before:
+        warn(run.save(writer))
 
 
-def _failed(failures: dict[str, str]) -> list[str]:
+def _describe_images(about: dict[str, Any], draft: Draft) -> None:
+    """Take those options of `Study.fit` that are about the images."""
+    chosen = {name: about[name] for name in ("axes", "spacing", "unit") if name in about}
+    spacing = chosen.get("spacing")
+    if spacing is not None:
+        sizes = [spacing] if isinstance(spacing, Real) else spacing
+        chosen["spacing"] = tuple(map(float, sizes))
+        chosen["unit"] = chosen.get("unit") or ""
+    elif "spacing" in chosen:
+        chosen.setdefault("unit", None)
+    draft.apply(Contents.with_reading, **chosen)
+    if "exclude_glass" in about:
+        exclude_glass = yes_or_no("exclude_glass", about["exclude_glass"])
+        draft.apply(Contents.with_settings, exclude_glass=exclude_glass)
+
+    names = list(draft.contents.images)
+    if "mask" in about:
+        for name, mask in zip(names, one_each(about["mask"], "mask", len(names)), strict=True):
+            _set_side_input(draft, name, "mask", mask)
+    if (all_hints := about.get("hints")) is not None:
+        if not is_list(all_hints) and len(names) > 1:
+            raise InputError("hints must be a list with an entry for each image. Or use paint.")
+        for name, hints in zip(names, one_each(all_hints, "hints", len(names)), strict=True):
+            if hints is not None:
+                identity.identify(draft, [name], SILENT)
+            _set_side_input(draft, name, "hints", hints)
+
+
+def _set_side_input(draft: Draft, name: str, kind: side_files.Kind, given: Any) -> None:
+    """Replace an image's mask or strokes by an array, a file or None."""
+    if given is None:
+        draft.apply(side_files.without, name, kind)
+        return
+    if isinstance(given, str | os.PathLike):
+        given = Path(given).expanduser()
+    contents = draft.contents
+    opened = reading.open_plain(contents, contents.image(name))
+    draft.apply(side_files.taking(contents, name, opened, kind, given, is_copy=False))
+
+
+def _failed(failures: dict[str, Message]) -> list[str]:
     return [prefixed(f"{name} failed: ", reason) for name, reason in failures.items()]
 
 

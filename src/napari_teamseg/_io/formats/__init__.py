@@ -24,6 +24,19 @@ EXTENSIONS = (
 )
 """By these, images are picked out of a folder."""
 
+REVISIONS = {
+    "czi": 1,
+    "lif": 1,
+    "mrc": 1,
+    "nd2": 1,
+    "ome_zarr": 1,
+    "picture": 1,
+    "slide": 1,
+    "tiff": 1,
+}
+"""Raise a reader's number when a correction changes the pixels, the axes or the pixel size that it
+gives for any file. A study's results from an earlier revision are then out of date."""
+
 EXTRA = 'pip install "napari-teamseg[formats]"'
 
 _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
@@ -54,7 +67,7 @@ class Format(Protocol):
 
 def format_of(path: Path) -> Format:
     """Go by what the file holds, wherever that tells."""
-    name = _module_for(path)
+    name = reader_of(path)
     try:
         return cast(Format, import_module(f"{__name__}.{name}"))
     except ImportError as error:
@@ -64,7 +77,13 @@ def format_of(path: Path) -> Format:
         raise InputError(f"{kind} needs a library that is missing. Run: {EXTRA}") from error
 
 
-def _module_for(path: Path) -> str:
+def reader_revision(reader: str) -> int:
+    """A reader's present revision. If the reader is not known, the highest of any."""
+    return REVISIONS.get(reader) or max(REVISIONS.values())
+
+
+def reader_of(path: Path) -> str:
+    """The name of the module that reads a file."""
     if path.is_dir():
         if is_zarr(path) or path.suffix.lower() == ".zarr":
             return "ome_zarr"

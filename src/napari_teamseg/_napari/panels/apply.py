@@ -11,10 +11,10 @@ from psygnal import Signal
 
 from ..._io import model_file
 from ..._model.data import ModelData
-from ..._study.batch import Batch
-from ..._study.inputs import TABLE
-from ..._study.records import Reading, Settings
-from ..open_image import typed_sizes
+from ..._study.batch.request import Batch
+from ..._study.paths import TABLE
+from ..._study.store.records import Reading, Settings
+from ..layers.open_image import typed_sizes
 from ..widgets.fields import narrow, needed_path, path_field, path_in
 from ..wording import EXISTING
 
@@ -82,12 +82,14 @@ class ApplyPanel:
         rois = path_in(self._rois)
         return Batch(
             [folder],
-            needed_path(self._out, "a folder for the results"),
             model=self.model(),
             settings=own,
-            sides={"rois": rois} if rois else {},
+            side_files={"rois": rois} if rois else {},
             existing=self._existing.value,
         )
+
+    def folder(self) -> Path:
+        return needed_path(self._out, "a folder for the results")
 
     def show_fields(self) -> None:
         for field in (*self.for_folder, *self.folded):

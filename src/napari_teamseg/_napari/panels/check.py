@@ -13,15 +13,16 @@ from qtpy.QtWidgets import QGridLayout, QPushButton, QShortcut, QWidget  # type:
 from ..._base.errors import InputError
 from ..._base.progress import Progress
 from ..._model.legend import Legend
-from ..._study import answers, points
-from ..._study.data import StudyData
-from ..._study.points import Point, Surroundings
-from ..frame import Frame
+from ..._study.interactive import InteractiveStudy
+from ..._study.points import answers
+from ..._study.points.answers import Point
+from ..._study.points.surroundings import Surroundings, surroundings
+from ..controller import Controller
 from ..jobs import Runner
-from ..point_view import PointView
 from ..widgets.layout import button, column, fill, row
 from ..widgets.status import Status, wrapped_label
 from ..widgets.table import swatch
+from .point_view import PointView
 
 READ_AHEAD = 6
 """Points whose surroundings are read while the observer looks at this one."""
@@ -32,10 +33,14 @@ class CheckPanel(QWidget):
 
     active_changed = Signal()
 
-    def __init__(self, frame: Frame) -> None:
+    def __init__(self, controller: Controller) -> None:
         super().__init__()
-        self._frame, self._runner, self._view = frame, Runner(self), PointView(frame.workspace)
-        self._study: StudyData | None = None
+        self._controller, self._runner, self._view = (
+            controller,
+            Runner(self),
+            PointView(controller.workspace),
+        )
+        self._study: InteractiveStudy | None = None
         self._points: list[Point] = []
         self._regions: Legend = ()
         self._index, self._furthest, self._is_shown = 0, 0, False
@@ -59,34 +64,34 @@ class CheckPanel(QWidget):
         for key, slot in (keys | {"Backspace": self._back, "Esc": self.stop}).items():
             QShortcut(QKeySequence(key), self, slot)  # they work while this is shown
         self._status.cancel_button.clicked.connect(self.stop)
-        frame.released.connect(self._release)
+        controller.released.connect(self._release)
         self.hide()
 
     def check_image(self) -> None:
         """With points of the chosen image's own."""
-        workspace = self._frame.workspace
-        with self._frame.segmenter.reported():
-            self._frame.workspace.save_layers()
+        workspace = self._controller.workspace
+        with self._controller.segmenter.reported():
+            self._controller.workspace.save_layers()
             image = workspace.needed()
             if image.study is None or image.record is None or workspace.other is not None:
                 raise InputError("Only a result of this dock can be checked. Press Run first.")
-            self.check(image.study, partial(points.of_image, image.study, image.name))
+            self.check(image.study, partial(image.study.check_image, image.name))
 
-    def check(self, study: StudyData, draw: Callable[[Progress], list[Point]]) -> None:
+    def check(self, study: InteractiveStudy, draw: Callable[[Progress], list[Point]]) -> None:
         """Begin at the first of these points that has no answer."""
-        self._frame.segmenter.start(draw, partial(self._begin, study), long=True)
+        self._controller.segmenter.start(draw, partial(self._begin, study), long=True)
 
     def answer(self, label: int) -> None:
         """0 skips the point. A key that is pressed before the point is on screen does nothing."""
         study, point = self._study, self._points[self._index] if self._points else None
         if study is None or point is None or not self._is_shown or label > len(self._regions):
             return
-        if answers.regions_of(study.contents, study.image(point.image)) != self._regions:
+        if answers.regions_of(study.contents, study.contents.image(point.image)) != self._regions:
             self.stop()  # a script has changed them
             return
         label = label or answers.SKIPPED
         self._points[self._index] = point._replace(answer=label)
-        answers.record(study, point.image, point.set_id, {point.number: label})
+        study.answer_point(self._points[self._index], self._regions)
         later = range(self._index + 1, len(self._points))
         is_revising = self._index + 1 < self._furthest
         self._go(
@@ -100,10 +105,10 @@ class CheckPanel(QWidget):
         self._runner.cancel()
         self._release()
         self.hide()
-        self._frame.is_blind = False
+        self._controller.is_blind = False
         self.active_changed.emit()
-        self._frame.on_layers()
-        self._frame.status.say(f"Checked: {done} of {count} points.")
+        self._controller.on_layers()
+        self._controller.status.say(f"Checked: {done} of {count} points.")
 
     def _release(self) -> None:
         self._runner.abandon()
@@ -112,10 +117,10 @@ class CheckPanel(QWidget):
         self._study, self._reader, self._read, self._points = None, None, {}, []
         self._view.close()
 
-    def _begin(self, study: StudyData, drawn: list[Point]) -> None:
-        self._frame.workspace.update()
+    def _begin(self, study: InteractiveStudy, drawn: list[Point]) -> None:
+        self._controller.workspace.update()
         self._study, self._points, self._reader = study, drawn, ThreadPoolExecutor(1)
-        self._regions = answers.regions_of(study.contents, study.image(drawn[0].image))
+        self._regions = answers.regions_of(study.contents, study.contents.image(drawn[0].image))
         for old in self._choices.findChildren(QPushButton):
             old.setParent(None)  # type: ignore[call-overload]
         for label, region in enumerate(self._regions, 1):
@@ -124,7 +129,7 @@ class CheckPanel(QWidget):
             )
             choice.setIcon(swatch(region.color))
             self._grid.addWidget(choice, *divmod(label - 1, 2))
-        self._frame.is_blind, self._furthest = True, 0
+        self._controller.is_blind, self._furthest = True, 0
         self._status.say("")
         self.show()
         self.active_changed.emit()
@@ -143,7 +148,7 @@ class CheckPanel(QWidget):
         self._index, self._is_shown, self._furthest = index, False, max(self._furthest, index + 1)
         ahead = [i for i in range(index + 1, len(listed)) if not listed[i].answer][:READ_AHEAD]
         self._read = {
-            i: self._read.get(i) or self._reader.submit(points.surroundings, study, listed[i])
+            i: self._read.get(i) or self._reader.submit(surroundings, study.contents, listed[i])
             for i in dict.fromkeys((index, *ahead, max(index - 1, 0)))
         }
         wanted = self._read[index]
@@ -154,8 +159,8 @@ class CheckPanel(QWidget):
             self._question.setText(f"Reading point {index + 1}…")
             self._runner.submit(lambda _: wanted.result(), self._show)
 
-    def _show(self, surroundings: Surroundings) -> None:
-        self._view.show(surroundings)
+    def _show(self, around: Surroundings) -> None:
+        self._view.show(around)
         self._is_shown, answer = True, self._points[self._index].answer
         said = f" You said {self._regions[answer - 1].name}." if answer > 0 else ""
         self._question.setText(

@@ -15,13 +15,13 @@ from qtpy.QtWidgets import QCheckBox, QHeaderView, QLabel, QLineEdit, QTableView
 from ..._base.errors import InputError
 from ..._base.progress import Progress
 from ..._measure.stains import Staining, parse_white, stains_text, white_text
-from .. import binding, changes, rois
-from ..export_info import ExportInfo
-from ..frame import Frame
+from ..controller import Controller
 from ..jobs import Runner
-from ..layers import layer_name
-from ..open_image import ROIS
-from ..result_layer import ResultLayer
+from ..layers import changes, rois, to_study
+from ..layers.export_info import ExportInfo
+from ..layers.making import layer_name
+from ..layers.open_image import ROIS
+from ..layers.result_layer import ResultLayer
 from ..widgets.layout import button, column, delayed, fill, row
 from ..widgets.status import Status
 from ..widgets.table import ROWS_IN_VIEW, percent, readable
@@ -86,9 +86,9 @@ class _Rows(QAbstractTableModel):
 class DetailsPanel(QWidget):
     """The rows themselves. The `fields` that ask for them are laid out apart, in a fold."""
 
-    def __init__(self, frame: Frame, menu: ComboBox) -> None:
+    def __init__(self, controller: Controller, menu: ComboBox) -> None:
         super().__init__()
-        self._frame, self._menu = frame, menu
+        self._controller, self._menu = controller, menu
         self._result: ResultLayer | None = None
         self._counted: object = None
         self._runner = Runner(self)
@@ -126,10 +126,10 @@ class DetailsPanel(QWidget):
         self.fields = column(row(caption, menu.native, new, self.intensities), self._staining)
         fill(self, self._status, self.view)
         self.intensities.toggled.connect(self._on_intensities)
-        frame.refreshed.connect(self._refresh)
-        frame.released.connect(self._release)
+        controller.refreshed.connect(self._refresh)
+        controller.released.connect(self._release)
         self._status.cancel_button.clicked.connect(lambda: self._runner.cancel())
-        self._runner.failed.connect(lambda _: self.view.hide())
+        self._runner.on_failure = self._on_failure
 
     @property
     def is_wanted(self) -> bool:
@@ -137,8 +137,8 @@ class DetailsPanel(QWidget):
 
     def measuring(self, result: ResultLayer) -> Measuring:
         """The whole table as it is this moment, to be worked out in any thread."""
-        workspace, source = self._frame.workspace, result.measured_on
-        means = workspace.study.contents.settings.means
+        workspace, source = self._controller.workspace, result.measured_on
+        means = workspace.study.contents.settings.wanted_intensities
         if means and result.source is None:
             raise InputError(
                 f"It is not known which image {result.layer.name!r} belongs to. Untick "
@@ -152,7 +152,7 @@ class DetailsPanel(QWidget):
 
     def _refresh(self) -> None:
         """Count again shortly. Until then the rows are greyed, or hidden if they are of others."""
-        workspace, layer = self._frame.workspace, self._menu.value
+        workspace, layer = self._controller.workspace, self._menu.value
         result, image = workspace.result, workspace.chosen
         settings = workspace.study.contents.settings
         self.intensities.setChecked(settings.intensities)
@@ -165,7 +165,7 @@ class DetailsPanel(QWidget):
             (changes.version(layer), rois.names_of(layer)) if isinstance(layer, Layer) else layer
         )
         about = result and (result.counted, result.model.legend, result.info)
-        counted = result, about, drawn, image and image.every_plane, settings.means
+        counted = result, about, drawn, image and image.every_plane, settings.wanted_intensities
         if counted == self._counted:
             return
         self._runner.cancel()
@@ -177,28 +177,32 @@ class DetailsPanel(QWidget):
         if result is not None and self.is_wanted:
             self._timer.start()
 
+    def _on_failure(self, error: BaseException) -> None:
+        self.view.hide()
+        self._status.fail(error)
+
     def _release(self) -> None:
         self._result = self._counted = None
         self._runner.abandon()
 
     def _on_intensities(self, wanted: bool) -> None:
-        self._frame.workspace.study.set_settings(intensities=wanted)
+        self._controller.study.set_settings(intensities=wanted)
 
     def _on_staining(self) -> None:
-        with self._frame.segmenter.reported():
+        with self._controller.segmenter.reported():
             staining = Staining(self.stains.text(), parse_white(self.white.text()))
-            self._frame.workspace.study.set_settings(staining=staining)
+            self._controller.study.set_settings(staining=staining)
 
     def _draw(self) -> None:
-        workspace, viewer = self._frame.workspace, self._frame.viewer
-        with self._frame.segmenter.reported():
+        workspace, viewer = self._controller.workspace, self._controller.viewer
+        with self._controller.segmenter.reported():
             workspace.restore(image := workspace.needed())
             if not isinstance(image.layer(ROIS), Shapes):
                 full = image.full()
                 grid, axes = full.label_geometry()[0], ExportInfo.of(full).axes
                 shapes = rois.shapes_layer([], layer_name(full, "ROIs"), grid, axes)
-                binding.use(image, ROIS, viewer.add_layer(shapes))
-                self._frame.workspace.save_layers()
+                to_study.use_layer(image, ROIS, viewer.add_layer(shapes))
+                self._controller.workspace.save_layers()
             viewer.layers.selection.active = layer = image.layer(ROIS)
             layer.visible, layer.mode = True, "add_rectangle"
 

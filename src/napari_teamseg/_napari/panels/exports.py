@@ -15,9 +15,9 @@ from ..._base.progress import SILENT, Progress
 from ..._io import model_file
 from ..._io.table import as_text, write_table
 from ..._measure.table import OUT_OF_DATE
-from ..._study.inputs import file_stem
+from ..._study.paths import file_stem
 from ..jobs import Runner
-from ..result_layer import ResultLayer, finest
+from ..layers.result_layer import ResultLayer, finest
 from ..widgets.layout import button
 from ..widgets.status import Status
 from .details import DetailsPanel

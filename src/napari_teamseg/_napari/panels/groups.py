@@ -14,15 +14,17 @@ from qtpy.QtWidgets import QFileDialog, QLabel, QSpinBox, QWidget
 from ..._base.errors import InputError
 from ..._base.progress import Progress
 from ..._base.words import plural
-from ..._study import figure, report, study_check
-from ..._study.compare import Comparison, compare
-from ..._study.data import StudyData
-from ..frame import Frame
+from ..._study.groups import figure
+from ..._study.groups.compare import Comparison, compare
+from ..._study.interactive import InteractiveStudy
+from ..._study.points import study_check
+from ..._study.store import events
+from ..controller import Controller
 from ..jobs import Runner
 from ..widgets.layout import button, column, delayed, fill, row
 from ..widgets.plots import Plots
 from ..widgets.status import banner, show_text, wrapped_label
-from ..wording import in_dock
+from ..wording import explained, in_dock, notify
 from .check import CheckPanel
 from .review import ReviewPanel
 from .study import StudyPanel
@@ -34,18 +36,28 @@ POINTS_A_SPECIMEN = 20
 """With these, a group's interval is about a third wider than exact shares would make it."""
 
 
+_DEPENDS_ON = (
+    events.ImageEvent,
+    events.ImageListChanged,
+    events.ModelChanged,
+    events.RegionsChanged,
+    events.SamplesChanged,
+    events.SettingsChanged,
+)
+
+
 class GroupsPanel(QWidget):
     """It is the page of the comparison. `checking` belongs on the page of the check."""
 
     compared = Signal()
 
     def __init__(
-        self, frame: Frame, study: StudyPanel, review: ReviewPanel, check: CheckPanel
+        self, controller: Controller, study: StudyPanel, review: ReviewPanel, check: CheckPanel
     ) -> None:
         super().__init__()
-        self._frame, self._study, self._review, self._check = frame, study, review, check
+        self._controller, self._study, self._review, self._check = controller, study, review, check
         self._runner, self._timer = Runner(self), delayed(self, SETTLE_MS, self._compare)
-        self._asked: object = None
+        self._is_behind = False
         self._counts = 0, 0, 0
         self.comparison: Comparison | None = None
 
@@ -62,7 +74,7 @@ class GroupsPanel(QWidget):
         self.checking = column(start, self._progress)
 
         self.plots, self._figures, self._notes = (
-            Plots(frame.viewer.theme, PLOT_HEIGHT),
+            Plots(controller.viewer.theme, PLOT_HEIGHT),
             wrapped_label(),
             banner("groups"),
         )
@@ -81,8 +93,10 @@ class GroupsPanel(QWidget):
             self._notes,
             row(self._save, button("Write report", tip, self.report)),
         )
-        frame.refreshed.connect(self._refresh)
-        frame.released.connect(self._runner.abandon)
+        self._runner.on_failure = self._on_failure
+        controller.subscribe(self._fall_behind, *_DEPENDS_ON)
+        controller.refreshed.connect(self._refresh)
+        controller.released.connect(self._runner.abandon)
 
     @property
     def n_open(self) -> int:
@@ -91,37 +105,44 @@ class GroupsPanel(QWidget):
 
     def check(self) -> None:
         def start() -> None:
-            study = self._frame.workspace.study
-            self._check.check(study, partial(study_check.drawn, study, self._n_points.value(), 0))
+            study = self._controller.study
+            self._check.check(study, partial(study.check_all, self._n_points.value()))
 
         self._study.in_folder(start)
 
     def report(self) -> None:
         def start() -> None:
-            study = self._frame.workspace.study
-            write = partial(report.report, study, *_columns(study))
-            self._frame.segmenter.start(write, written, long=True)
+            study = self._controller.study
+            write = partial(study.write_report, *_columns(study))
+            self._controller.segmenter.start(write, written, long=True)
 
         def written(found: tuple[Path, list[str]]) -> None:
-            self._frame.status.say(f"Wrote {found[0]}")
+            self._controller.status.say_many(
+                f"Wrote {found[0]}", [note for note in found[1] if note not in self._notes.text()]
+            )
             QDesktopServices.openUrl(QUrl.fromLocalFile(str(found[0])))
 
         self._study.in_folder(start)
 
+    def _fall_behind(self) -> None:
+        self._is_behind = True
+
     def _refresh(self) -> None:
-        self.plots.set_theme(self._frame.viewer.theme)
-        if (
-            self._frame.workspace.study.contents is not self._asked
-            and not self._frame.segmenter.is_long
-        ):
+        self.plots.set_theme(self._controller.viewer.theme)
+        if self._is_behind and not self._controller.segmenter.is_long:
             self._timer.start()
 
+    def _on_failure(self, error: BaseException) -> None:
+        """An earlier comparison must not stay on screen as if it were of now."""
+        self._show((explained(error), self._counts))
+        notify(error)
+
     def _compare(self) -> None:
-        if self._frame.is_closed or self._frame.is_blind:
+        if self._controller.is_closed or self._controller.is_blind:
             return
-        study = self._frame.workspace.study
+        study = self._controller.study
         contents, (by, specimen) = study.contents, _columns(study)
-        self._asked = contents
+        self._is_behind = False
 
         def work(progress: Progress) -> tuple[Comparison | str, tuple[int, int, int]]:
             drawn = study_check.listed(contents)
@@ -207,19 +228,19 @@ class GroupsPanel(QWidget):
             self._review.open(next(listed, own.images[0]))
 
     def _ask_and_save(self) -> None:
-        study, kinds = self._frame.workspace.study, "SVG (*.svg);;PNG (*.png)"
+        study, kinds = self._controller.study, "SVG (*.svg);;PNG (*.png)"
         start = "" if study.is_temporary else str(study.folder / "figure.svg")
         chosen, kind = QFileDialog.getSaveFileName(self, "Save figure", start, kinds)
         if chosen and (comparison := self.comparison) is not None:
-            with self._frame.segmenter.reported():
+            with self._controller.segmenter.reported():
                 path = Path(
                     chosen if Path(chosen).suffix else f"{chosen}.{kind[:3].lower() or 'svg'}"
                 )
                 figure.save(comparison, path)
-                self._frame.status.say(f"Saved {path.name}.")
+                self._controller.status.say(f"Saved {path.name}.")
 
 
-def _columns(study: StudyData) -> tuple[str | None, str | None]:
+def _columns(study: InteractiveStudy) -> tuple[str | None, str | None]:
     """Those of the groups and of the specimens, if the sheet still has them."""
     contents = study.contents
     titles = contents.samples.columns if contents.samples else ()

@@ -4,18 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, cast
 
 from magicgui.widgets import CheckBox, ComboBox, Container, LineEdit, Select
 from napari.layers import Labels, Layer, Shapes
 
 from ..._base.errors import InputError
-from .. import binding
-from ..frame import Frame
-from ..from_file import levels_of
-from ..open_image import MASK, ROIS, STROKES, OpenImage, is_image
-from ..result_layer import MODEL
-from ..selection import Selection
+from ..._study.store.records import Role
+from ..controller import Controller
+from ..layers import to_study
+from ..layers.from_file import levels_of
+from ..layers.open_image import MASK, ROIS, STROKES, OpenImage, is_image
+from ..layers.result_layer import MODEL
+from ..layers.selection import Selection
 from ..summary import BY
 from ..widgets.fields import narrow, relist
 from .pixel_size import SizeForAll, study_size
@@ -30,8 +31,12 @@ KEPT = "kept in the study"
 class InputsPanel:
     """``image``, ``axes`` and ``level`` belong in plain view, and ``folded`` out of the way."""
 
-    def __init__(self, frame: Frame) -> None:
-        self._frame, self._workspace, self._viewer = frame, frame.workspace, frame.viewer
+    def __init__(self, controller: Controller) -> None:
+        self._controller, self._workspace, self._viewer = (
+            controller,
+            controller.workspace,
+            controller.viewer,
+        )
         self._quiet, self._uses_layers = False, True
         self._folder_size = ""
 
@@ -106,10 +111,10 @@ class InputsPanel:
         )
         rest = [self.mask, self.every_plane, self.glass, self.one_slice, self.channels]
         self.folded = Container(widgets=[*rest, self.pixel_size])
-        if frame.fits:
-            self._size_for_all = SizeForAll(frame, self.pixel_size)
+        if controller.fits:
+            self._size_for_all = SizeForAll(controller, self.pixel_size)
             self.folded.append(self._size_for_all.button)
-        self._menus = {MASK: self.mask, ROIS: self.rois, STROKES: self.strokes}
+        self._menus: dict[str, ComboBox] = {MASK: self.mask, ROIS: self.rois, STROKES: self.strokes}
         names = ("axes", "level", "channels", "every_plane", "one_slice", "pixel_size")
         self._fields = {name: getattr(self, name) for name in names}
 
@@ -122,8 +127,8 @@ class InputsPanel:
             signal.connect(lambda _, name=name, field=field: self._store(name, field.value))
         self._viewer.dims.events.point.connect(self._on_slide)
         self._viewer.dims.events.order.connect(self._on_slide)
-        frame.layers_changed.connect(self._on_layers)
-        frame.released.connect(self._release)
+        controller.layers_changed.connect(self._on_layers)
+        controller.released.connect(self._release)
 
     def use_layers(self, wanted: bool) -> None:
         """For a folder of files, only the glass and a pixel size of its own are asked for."""
@@ -132,7 +137,7 @@ class InputsPanel:
 
     def show_fields(self) -> None:
         """Those that apply to the chosen image."""
-        uses_layers = self._uses_layers and not self._frame.is_blind
+        uses_layers = self._uses_layers and not self._controller.is_blind
         image = self._chosen.image if self._chosen and uses_layers else None
         stack = image is not None and image.ndim > 2
         shapes = any(isinstance(menu.value, Shapes) for menu in (self.mask, self.rois))
@@ -239,8 +244,10 @@ class InputsPanel:
             if name not in self._menus:
                 setattr(image, name, value)
             elif value != KEPT:
-                binding.use(image, name, value if isinstance(value, Layer) else None)
-            self._frame.workspace.save_layers()
+                to_study.use_layer(
+                    image, cast(Role, name), value if isinstance(value, Layer) else None
+                )
+            self._controller.workspace.save_layers()
 
     def _on_glass(self, wanted: bool) -> None:
         if not self._quiet:
@@ -248,7 +255,7 @@ class InputsPanel:
 
     def _on_slide(self, _: object) -> None:
         if self.one_slice.value:
-            self._frame.refresh()
+            self._controller.refresh()
 
     @contextmanager
     def _quietly(self) -> Iterator[None]:

@@ -8,19 +8,21 @@ from contextlib import suppress
 from qtpy.QtWidgets import QWidget
 
 from ..._base.errors import InputError, TooLargeError
-from ..frame import Frame
+from ..controller import Controller
 from ..widgets.layout import button, fill, row
 from ..widgets.status import wrapped_label
 
 
 class LargePanel(QWidget):
-    def __init__(self, frame: Frame, in_folder: Callable[[Callable[[], None]], None]) -> None:
+    def __init__(
+        self, controller: Controller, in_folder: Callable[[Callable[[], None]], None]
+    ) -> None:
         """``in_folder`` sees to it that the study has a folder, and then calls back."""
         super().__init__()
-        self._frame = frame
+        self._controller = controller
         self._refused: object = None
         tip = "Label only the area in view, as the whole run would."
-        preview = button("Preview the view", tip, frame.segmenter.preview)
+        preview = button("Preview the view", tip, controller.segmenter.preview)
         tip = (
             "Label all of it tile by tile, into the study's folder.\n"
             "A run that was stopped resumes where it was."
@@ -28,17 +30,17 @@ class LargePanel(QWidget):
         whole = button(
             "Whole image to folder…",
             tip,
-            lambda: in_folder(lambda: frame.segmenter.measure(only_chosen=True)),
+            lambda: in_folder(lambda: controller.segmenter.measure(only_chosen=True)),
         )
         text = wrapped_label("At full size, this image is too large for memory.")
         fill(self, text, row(preview, whole))
         self.hide()
-        frame.refreshed.connect(self._refresh)
-        frame.segmenter.failed.connect(self._on_failure)
+        controller.refreshed.connect(self._refresh)
+        controller.segmenter.failed.connect(self._on_failure)
 
     def _refresh(self) -> None:
-        segmenter, image = self._frame.segmenter, self._frame.workspace.chosen
-        too_large = image is not None and self._refused == image.pixels_key()
+        segmenter, image = self._controller.segmenter, self._controller.workspace.chosen
+        too_large = image is not None and self._refused == image.reading_key()
         with suppress(InputError):
             if image is not None:
                 too_large |= not image.selection(tiled=True).fits(segmenter.options())
@@ -46,6 +48,6 @@ class LargePanel(QWidget):
         self.setEnabled(not segmenter.is_long)
 
     def _on_failure(self, error: BaseException) -> None:
-        if isinstance(error, TooLargeError) and (image := self._frame.workspace.chosen):
-            self._refused = image.pixels_key()
+        if isinstance(error, TooLargeError) and (image := self._controller.workspace.chosen):
+            self._refused = image.reading_key()
             self._refresh()

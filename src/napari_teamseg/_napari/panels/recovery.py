@@ -4,23 +4,22 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from functools import partial
+from pathlib import Path
 
 from qtpy.QtWidgets import QMessageBox, QWidget
 
 from ..._base.words import some
 from ..._study import recovery
-from ..._study.data import StudyData
-from ..frame import Frame
+from ..controller import Controller
 from ..jobs import Runner
 from ..widgets.layout import button, fill, row
 from ..widgets.status import banner, show_text
 
 
 class RecoveryPanel(QWidget):
-    def __init__(self, frame: Frame, open_study: Callable[[Callable[[], StudyData]], None]) -> None:
+    def __init__(self, controller: Controller, open_study: Callable[[Path], None]) -> None:
         super().__init__()
-        self._frame, self._open, self._text = frame, open_study, banner("recovery")
+        self._controller, self._open, self._text = controller, open_study, banner("recovery")
         self._found: list[recovery.Unsaved] = []
         tip = f"It is offered again until it is {recovery.KEPT_DAYS} days old."
         buttons = row(
@@ -32,21 +31,22 @@ class RecoveryPanel(QWidget):
         self.hide()
         self._runner = Runner(self)
         self._runner.submit(lambda _: recovery.left_behind(), self._offer)
-        frame.segmenter.started.connect(lambda: self.hide())
+        controller.segmenter.started.connect(lambda: self.hide())
 
     def _offer(self, found: list[recovery.Unsaved]) -> None:
         self._found = found
         self.setVisible(bool(found))
         if found:
             when = time.strftime("%Y-%m-%d at %H:%M", time.localtime(found[0].changed))
-            show_text(self._text, f"Your work on {some(found[0].images, 2)} of {when} was kept.")
+            images = some(found[0].images, 2) or "a study"
+            show_text(self._text, f"Your work on {images} of {when} was kept.")
 
     def _next(self) -> None:
         self._offer(self._found[1:])
 
     def _reopen(self) -> None:
-        with self._frame.segmenter.reported():
-            self._open(partial(recovery.reopen, self._found[0].folder))
+        with self._controller.segmenter.reported():
+            self._open(self._found[0].folder)
             self.hide()
 
     def _delete(self) -> None:

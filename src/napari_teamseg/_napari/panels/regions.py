@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -14,12 +14,12 @@ from qtpy.QtWidgets import QCheckBox, QColorDialog, QComboBox, QLabel, QWidget
 from ..._base.errors import InputError
 from ..._model import legend
 from ..._model.legend import Legend
-from ..._study import regions
-from ..._study.data import StudyData
-from .. import charts
-from ..frame import Frame
-from ..open_image import PREVIEW
-from ..result_layer import Remarks, ResultLayer
+from ..._study.interactive import InteractiveStudy
+from ..._study.model.regions import edited
+from ..controller import Controller
+from ..layers.open_image import PREVIEW
+from ..layers.result_layer import Remarks, ResultLayer
+from ..widgets import charts
 from ..widgets.layout import Folds, button, column, fill, row
 from ..widgets.plots import Chart, Plots
 from ..widgets.status import banner, show_text, wrapped_label
@@ -38,18 +38,18 @@ class RegionsPanel(QWidget):
     """Of the chosen image and its study, or of any other layer of regions that is selected."""
 
     def __init__(
-        self, frame: Frame, inputs: InputsPanel, tuning: TuningPanel | None = None
+        self, controller: Controller, inputs: InputsPanel, tuning: TuningPanel | None = None
     ) -> None:
         super().__init__()
-        self._frame, self._workspace, self._tuning = frame, frame.workspace, tuning
+        self._controller, self._workspace, self._tuning = controller, controller.workspace, tuning
         self._result: ResultLayer | None = None
         self._regions: Legend = ()
         self._plotted: object = None
         self._with_table = self._with_details = True
 
         self.title, self.banner = wrapped_label(), banner("outdated")
-        self.table, self.plots = RegionTable(), Plots(frame.viewer.theme)
-        self.details = DetailsPanel(frame, inputs.rois)
+        self.table, self.plots = RegionTable(), Plots(controller.viewer.theme)
+        self.details = DetailsPanel(controller, inputs.rois)
         self.exports = exports = Exports(self, self.details)
         tip = "Add a row to name and to paint with."
         self._add = button("Add region", tip, tuning.add_region if tuning else lambda: None)
@@ -97,9 +97,9 @@ class RegionsPanel(QWidget):
         self.brush.activated.connect(lambda _: self._on_pick(*self.table.selected_labels()[:1]))
         self._alone.toggled.connect(lambda _: self._on_selection())
         self._mean_colors.clicked.connect(self._show_mean_colors)
-        frame.refreshed.connect(self._refresh)
-        frame.released.connect(self._release)
-        frame.viewer.events.theme.connect(self._on_theme)
+        controller.refreshed.connect(self._refresh)
+        controller.released.connect(self._release)
+        controller.viewer.events.theme.connect(self._on_theme)
 
     def show_parts(self, *, table: bool, details: bool) -> None:
         self._with_table, self._with_details = table, details
@@ -114,13 +114,13 @@ class RegionsPanel(QWidget):
     def _release(self) -> None:
         self._result = self._plotted = None
         self.exports.follow(None)
-        self._frame.viewer.events.theme.disconnect(self._on_theme)
+        self._controller.viewer.events.theme.disconnect(self._on_theme)
 
     def _on_theme(self, _: object) -> None:
-        self.plots.set_theme(self._frame.viewer.theme)
+        self.plots.set_theme(self._controller.viewer.theme)
 
     def _refresh(self) -> None:
-        workspace, why = self._workspace, self._frame.why_outdated()
+        workspace, why = self._workspace, self._controller.why_outdated()
         result, study = workspace.result, workspace.study
         shown = workspace.other.model.legend if workspace.other else study.contents.regions
         if result is not self._result:
@@ -143,7 +143,7 @@ class RegionsPanel(QWidget):
         self.show_parts(table=self._with_table, details=self._with_details)
         self._add.setVisible(self._teaches and workspace.chosen is not None and result is None)
         self._brush_row.setVisible(self._teaches)
-        self._undo.setVisible(workspace.other is None and bool(study.merges))
+        self._undo.setVisible(workspace.other is None and bool(study.contents.before_merges))
         self._offer_merge()
 
     def _offer_merge(self) -> None:
@@ -168,7 +168,7 @@ class RegionsPanel(QWidget):
             return ""
         if self._tuning is not None and self._result is not None:
             why = self._tuning.changed_settings(self._result.model.n_regions) or why
-        if self._frame.runner.busy:
+        if self._controller.runner.busy:
             return f"Out of date: {why}"
         return f"Out of date: {why} Press Run."
 
@@ -229,7 +229,7 @@ class RegionsPanel(QWidget):
         elif not result.layer.editable:
             status.say("A preview and labels on disk cannot be painted on. Paint strokes.")
         else:
-            self._frame.viewer.layers.selection.active = layer = result.layer
+            self._controller.viewer.layers.selection.active = layer = result.layer
             layer.visible, layer.selected_label, layer.mode = True, label, "paint"
 
     def _ask_for_color(self, label: int) -> None:
@@ -245,40 +245,42 @@ class RegionsPanel(QWidget):
             self._result.show_mean_colors(wanted)
 
     def _set(self, label: int, **fields: Any) -> None:
-        def changed() -> Legend:
+        with self._editing() as layer:
             if not 0 < label <= len(self._regions):
                 raise InputError("That row is no region of the model. Raise Regions to add one.")
-            new = [
-                replace(r, **fields) if k == label else r for k, r in enumerate(self._regions, 1)
-            ]
-            named = legend.renamed(tuple(new), [region.name for region in new])
-            return legend.ignoring(named, legend.ignored_in(named))  # both refuse what cannot be
-
-        self._edit(changed, lambda study: regions.edit(study, changed()))
+            edits = [(self._regions[label - 1], fields)]
+            if layer is not None:
+                layer.follow(edited(self._regions, edits))
+            else:
+                self._joined_study().edit_regions(edits)
 
     def _merge(self) -> None:
         labels = self.table.selected_labels()
-        self._edit(
-            lambda: legend.merged(self._regions, labels), partial(regions.merge, labels=labels)
-        )
+        with self._editing() as layer:
+            merged = legend.merged(self._regions, labels)  # refuses a row that is no region
+            if layer is not None:
+                layer.follow(merged)
+            else:
+                chosen = [self._regions[label - 1] for label in labels]
+                self._joined_study().merge(chosen)
 
     def _undo_merge(self) -> None:
-        self._edit(lambda: self._regions, regions.undo_merge)
+        with self._editing():
+            self._joined_study().undo_merge()
 
-    def _edit(
-        self, for_layer: Callable[[], Legend], for_study: Callable[[StudyData], None]
-    ) -> None:
-        workspace = self._workspace
+    @contextmanager
+    def _editing(self) -> Iterator[ResultLayer | None]:
+        """Gives the selected layer if that belongs to no study, and shows what goes wrong."""
         self.exports.status.say("")
         try:
-            self._frame.workspace.save_layers()
-            if workspace.other is not None:
-                workspace.other.follow(for_layer())
-            else:
-                for_study(workspace.join()[1] if workspace.chosen else workspace.study)
+            self._workspace.save_layers()
+            yield self._workspace.other
         except InputError as error:
             self.exports.status.fail(error)
             self._refresh()
+
+    def _joined_study(self) -> InteractiveStudy:
+        return self._workspace.join()[1] if self._workspace.chosen else self._workspace.study
 
 
 def _rows(shown: Legend, result: ResultLayer | None, table: pd.DataFrame | None) -> list[Row]:

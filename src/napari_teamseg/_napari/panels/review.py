@@ -19,14 +19,15 @@ from qtpy.QtCore import (  # type: ignore[attr-defined]
 from qtpy.QtWidgets import QHeaderView, QMenu, QWidget
 
 from ..._base.progress import Progress
-from ..._base.words import plural
+from ..._base.words import plural, some
 from ..._model.legend import Legend
-from ..._study import images, review, run
-from ..._study.data import StudyData
-from ..._study.review import Entry
-from .. import sight
-from ..frame import Frame
+from ..._study.interactive import InteractiveStudy, Outlook
+from ..._study.store import events
+from ..._study.tables import review, table
+from ..._study.tables.review import Entry
+from ..controller import Controller
 from ..jobs import Runner
+from ..layers import camera
 from ..widgets.image_list import ImageList
 from ..widgets.layout import button, delayed, fill
 from ..widgets.status import banner, show_text
@@ -40,6 +41,16 @@ NAME_LETTERS = 24
 """A longer name is shortened, to leave room for the shares."""
 
 _STATE_TIP = "Click to list the most doubtful images first."
+
+
+_DEPENDS_ON = (
+    events.FilesChanged,
+    events.ImageEvent,
+    events.ImageListChanged,
+    events.ModelChanged,
+    events.RegionsChanged,
+    events.SettingsChanged,
+)
 
 
 class _Rows(QAbstractTableModel):
@@ -112,10 +123,11 @@ class _Rows(QAbstractTableModel):
 class ReviewPanel(QWidget):
     listed = Signal()
 
-    def __init__(self, frame: Frame) -> None:
+    def __init__(self, controller: Controller) -> None:
         super().__init__()
-        self._frame, self._rows, self._runner = frame, _Rows(), Runner(self)
-        self._asked: object = None
+        self._controller, self._rows, self._runner = controller, _Rows(), Runner(self)
+        self._is_behind = False
+        self._warnings: list[str] = []
         self._order_of: object = None
         self._sort_column: int | None = None
         """None sorts by doubt. That is the last column, whose number changes with the regions."""
@@ -155,64 +167,84 @@ class ReviewPanel(QWidget):
         fill(self, self.view, self._remove_button, self._where, self._banner)
         self.hide()
         self._timer = delayed(self, SETTLE_MS, self._list)
-        frame.refreshed.connect(self._refresh)
-        frame.runner.progressed.connect(lambda *_: self._refresh())
-        frame.released.connect(self._runner.abandon)
+        controller.subscribe(self._fall_behind, *_DEPENDS_ON)
+        controller.refreshed.connect(self._refresh)
+        controller.released.connect(self._runner.abandon)
 
     @property
     def entries(self) -> list[Entry]:
         return self._rows.entries
 
     def open(self, name: str) -> None:
-        with self._frame.segmenter.reported():
-            self._frame.workspace.save_layers()
-            self._frame.workspace.open(name)
+        with self._controller.segmenter.reported():
+            self._controller.workspace.save_layers()
+            self._controller.workspace.open(name)
 
     def show_where_to_paint(self) -> None:
-        workspace = self._frame.workspace
+        workspace = self._controller.workspace
         entry = max((one for one in self.entries if one.place), key=lambda one: one.error)
-        with self._frame.segmenter.reported():
+        with self._controller.segmenter.reported():
             workspace.save_layers()
-            image, result = workspace.open(entry.name), workspace.study.image(entry.name).result
+            image, result = (
+                workspace.open(entry.name),
+                workspace.study.contents.image(entry.name).result,
+            )
             assert entry.place is not None and result is not None
             with workspace.arranging():
-                sight.point_at(image, entry.place, result.measurement.image.shape, workspace.viewer)
+                camera.point_at(
+                    image, entry.place, result.measurement.image.shape, workspace.viewer
+                )
             advice = "Click a region in the table, and paint what is in the ring."
-            self._frame.segmenter.say_when_done(advice, list(entry.reasons))
+            self._controller.segmenter.say_when_done(advice, list(entry.reasons))
+
+    def _fall_behind(self) -> None:
+        self._is_behind = True
 
     def _refresh(self) -> None:
-        frame = self._frame
-        study = frame.workspace.study
-        asked = study.contents, study.is_temporary, frame.segmenter.is_long
-        if asked != self._asked and not self._timer.isActive() and not frame.is_blind:
-            self._timer.start(RUNNING_MS if frame.segmenter.is_long else SETTLE_MS)
-        is_behind = study.contents.model is not None and not frame.segmenter.has_model(study)
-        text = "The model has not yet learned the latest strokes or settings."
-        show_text(self._banner, text if is_behind and not frame.runner.busy and frame.fits else "")
+        if self._is_behind and not self._timer.isActive():
+            self._timer.start(RUNNING_MS if self._controller.segmenter.is_long else SETTLE_MS)
+        self._show_warnings()
         if self._open_name() != self._followed:
             self._select([self._open_name()])
 
-    def _list(self) -> None:
-        if self._frame.is_closed:
-            return
-        study = self._frame.workspace.study
-        self._asked = study.contents, study.is_temporary, self._frame.segmenter.is_long
+    def _show_warnings(self) -> None:
+        controller = self._controller
+        study = controller.study
+        warnings = list(self._warnings)
+        is_behind = study.contents.model is not None and not controller.segmenter.has_model(study)
+        if is_behind and controller.fits and not controller.runner.busy:
+            warnings.insert(0, "The model has not yet learned the latest strokes or settings.")
+        show_text(self._banner, "\n".join(map(in_dock, warnings)))
 
-        def work(progress: Progress) -> tuple[list[Entry], int, bool]:
-            entries, due = review.entries(study, progress), 0
-            for image in study.contents.images.values():
-                progress(0)
-                due += not image.failure and run.is_due(study, image)
-            return entries, due, any(not image.is_array for image in images.missing(study))
+    def _list(self) -> None:
+        if self._controller.is_closed:
+            return
+        study = self._controller.study
+        self._is_behind = False
+
+        def work(progress: Progress) -> tuple[list[Entry], Outlook, list[str]]:
+            contents = study.contents
+            entries = review.entries(contents, progress)
+            return entries, study.outlook(progress), table.about_mixed_units(contents)
 
         self._runner.submit(work, partial(self._show, study))
 
-    def _show(self, study: StudyData, found: tuple[list[Entry], int, bool]) -> None:
+    def _show(
+        self, study: InteractiveStudy, listed: tuple[list[Entry], Outlook, list[str]]
+    ) -> None:
         """Rows are sorted when a run ends. A stroke must not move them from under the mouse."""
-        entries, self.n_due, self.has_moved = found
+        entries, outlook, self._warnings = listed
+        self.n_due = outlook.n_due
+        self.has_moved = outlook.has_moved
+        if outlook.with_old_files and not self._controller.segmenter.is_long:
+            self._warnings.append(
+                f"The labels or overlays of {some(outlook.with_old_files)} in the study's folder "
+                "are missing or out of date. Press Measure all."
+            )
+        self._show_warnings()
         model = study.contents.model
         regions = model.legend if model else ()
-        order_of = id(study), self._frame.segmenter.n_runs, len(entries)
+        order_of = id(study), self._controller.segmenter.n_runs, len(entries)
         places = {entry.name: place for place, entry in enumerate(self.entries)}
         selected = self._selected_names()
         bar = self.view.verticalScrollBar()
@@ -225,7 +257,7 @@ class ReviewPanel(QWidget):
             self._rows.sort_by(self._sort_column, self._is_descending)
         self._order_of = order_of
         self.setVisible(bool(entries))
-        self._where.setVisible(self._frame.fits and any(entry.place for entry in entries))
+        self._where.setVisible(self._controller.fits and any(entry.place for entry in entries))
         self._fit_columns()
         self._select(selected or [self._open_name()])
         bar.setValue(scrolled)
@@ -257,7 +289,7 @@ class ReviewPanel(QWidget):
         self.view.scrollToTop()
 
     def _open_name(self) -> str:
-        image = self._frame.workspace.chosen
+        image = self._controller.workspace.chosen
         return image.name if image else ""
 
     def _selected_names(self) -> list[str]:
@@ -286,16 +318,8 @@ class ReviewPanel(QWidget):
         self._remove(self._selected_names())
 
     def _remove(self, names: list[str]) -> None:
-        """Take images out of the study. The chosen one goes last, as it says which study."""
-        workspace = self._frame.workspace
-        study = workspace.study
-        opened = {image.name for image in workspace.images if image.study is study}
-        with self._frame.segmenter.reported():
-            images.remove(study, set(names) - opened)
-            chosen = self._open_name()
-            for name in sorted(opened.intersection(names), key=lambda name: name == chosen):
-                workspace.remove(name)
-            workspace.update()
+        with self._controller.segmenter.reported():
+            self._controller.workspace.remove(names)
 
     def _on_click(self, index: QModelIndex) -> None:
         if not self.view.is_selecting:

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, cast
 
 from qtpy.QtCore import QAbstractTableModel, QModelIndex, QSignalBlocker, Qt
 from qtpy.QtWidgets import QComboBox, QFileDialog, QHeaderView, QLabel, QTableView, QWidget
 
 from ..._study import samples
-from ..._study.records import Contents
-from ..frame import Frame
+from ..._study.store.events import ImageListChanged, SamplesChanged, SettingsChanged
+from ..._study.store.records import Contents
+from ..controller import Controller
 from ..widgets.layout import button, fill, row
 from ..widgets.status import banner, show_text
 from ..wording import in_dock
@@ -70,10 +72,9 @@ class _Rows(QAbstractTableModel):
 
 
 class SamplesPanel(QWidget):
-    def __init__(self, frame: Frame) -> None:
+    def __init__(self, controller: Controller) -> None:
         super().__init__()
-        self._frame, self._rows, self._notes = frame, _Rows(self._type), banner("samples")
-        self._shown: object = None
+        self._controller, self._rows, self._notes = controller, _Rows(self._type), banner("samples")
         self.view, self.by, self.specimen = QTableView(), QComboBox(), QComboBox()
         self.view.setObjectName("samples")
         self.view.setModel(self._rows)
@@ -103,56 +104,45 @@ class SamplesPanel(QWidget):
         for place in (1, 3):
             cast(Any, menus.layout()).setStretch(place, 1)
         fill(self, sources, self.view, menus, self._notes)
-        frame.refreshed.connect(self._refresh)
+        controller.subscribe(self._refresh, SamplesChanged, ImageListChanged, SettingsChanged)
 
     def load(self) -> None:
-        image = self._frame.workspace.chosen
+        image = self._controller.workspace.chosen
         start = str(image.path.parent) if image and image.path else ""
         kinds = "Sample sheets (*.csv *.tsv *.txt *.xlsx);;All files (*)"
         if path := QFileDialog.getOpenFileName(self, "Sample sheet", start, kinds)[0]:
-            with self._frame.segmenter.reported():
-                notes = samples.set_samples(self._frame.workspace.study, path)
-                self._suggest_columns()
-                known = samples.problems(self._frame.workspace.study.contents, [])
-                self._frame.status.say("Loaded the sheet.", [n for n in notes if n not in known])
+            with self._controller.segmenter.reported():
+                study = self._controller.study
+                warnings = study.load_sheet(Path(path))
+                shown_below = samples.problems(study.contents, [])
+                others = [warning for warning in warnings if warning not in shown_below]
+                self._controller.status.say("Loaded the sheet.", others)
 
     def _from_folders(self) -> None:
-        with self._frame.segmenter.reported():
-            by, *specimen = samples.from_subfolders(self._frame.workspace.study)
-            self._frame.workspace.study.set_settings(by=by, specimen="".join(specimen))
+        with self._controller.segmenter.reported():
+            self._controller.study.take_groups_from_subfolders()
 
     def _type(self, index: QModelIndex, text: str) -> None:
-        selected = (
-            one for one in (index, *self.view.selectedIndexes()) if one.column() == index.column()
-        )
-        names = list(dict.fromkeys(self._rows.names[one.row()] for one in selected))
-        study, title = self._frame.workspace.study, self._rows.titles[index.column()]
-        if text.strip() or any(self._rows.data(one) for one in self.view.selectedIndexes()):
-            samples.set_cells(study, names, title, [text] * len(names))
-            if title in _BLANK:
-                study.set_settings(**{"by" if title == "group" else title: title})
-
-    def _suggest_columns(self) -> None:
-        """The groups are the column with the fewest values, short of one."""
-        study = self._frame.workspace.study
-        contents, specimen = study.contents, samples.specimen_column(study.contents)
-        assert contents.samples is not None
-        titles = [title for title in contents.samples.columns[1:] if title != specimen]
-        counts = {title: len(set(samples.column(contents, title).values())) for title in titles}
-        by = min(titles, key=lambda title: (counts[title] < 2, counts[title]), default="")
-        kept = contents.settings.by if contents.settings.by in titles else by
-        study.set_settings(by=kept, specimen=specimen or "")
+        selected = [index, *self.view.selectedIndexes()]
+        rows = (cell.row() for cell in selected if cell.column() == index.column())
+        cells = {self._rows.names[row]: text for row in rows}
+        study = self._controller.study
+        title = self._rows.titles[index.column()]
+        if text.strip() or any(self._rows.data(cell) for cell in self.view.selectedIndexes()):
+            study.set_sample_cells(title, cells)
+            if title == "group":
+                study.set_settings(by=title)
+            elif title == "specimen":
+                study.set_settings(specimen=title)
 
     def _choose(self) -> None:
         specimen = self.specimen.currentText() if self.specimen.currentIndex() else ""
-        self._frame.workspace.study.set_settings(by=self.by.currentText(), specimen=specimen)
+        self._controller.study.set_settings(by=self.by.currentText(), specimen=specimen)
 
     def _refresh(self) -> None:
-        contents = self._frame.workspace.study.contents
+        contents = self._controller.study.contents
         by, specimen = contents.settings.by, contents.settings.specimen
-        if (shown := (contents.samples, list(contents.images), by, specimen)) == self._shown:
-            return
-        self._shown, titles = shown, list(contents.samples.columns[1:]) if contents.samples else []
+        titles = list(contents.samples.columns[1:]) if contents.samples else []
         self._rows.show(contents)
         self.view.resizeColumnToContents(0)
         for menu, items, chosen in (

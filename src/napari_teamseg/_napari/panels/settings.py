@@ -11,6 +11,7 @@ from ..._base.limits import MAX_COLORS, MAX_REGIONS
 from ..._core.options import Options
 from ..._core.pretrained.weights import DEFAULT, DEFAULT_BYTES
 from ..._model.data import ModelData
+from ..._study.model.fitting import FitRequest
 from ..widgets.fields import CountOrAuto, StopsOrAuto, narrow
 
 RADII = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48)
@@ -104,6 +105,10 @@ class SettingsPanel:
         self._fields["radius"] = self.detail
         for field in (*self._fields.values(), self.pretrained):
             field.changed.connect(self._on_change)
+
+    def request(self) -> FitRequest:
+        """The fit that the fields ask for. Their number of regions is that before any merge."""
+        return FitRequest(self.options(), keeps_merges=True)
 
     def options(self) -> Options:
         values = {name: field.value for name, field in self._fields.items()}

@@ -9,22 +9,23 @@ from pathlib import Path
 from magicgui.widgets import CheckBox, Container, PushButton, Widget
 from qtpy.QtWidgets import QFileDialog, QWidget
 
-from ..._base.errors import InputError, prefixed
-from ..._base.progress import Progress
 from ..._base.words import plural
-from ..._study import images, inputs, opening, recovery, side_files
-from ..._study.data import StudyData
-from ..._study.inputs import TABLE
-from ..._study.side_files import SideFiles
-from ..frame import Frame
+from ..._study import recovery
+from ..._study.images import listing
+from ..._study.interactive import InteractiveStudy
+from ..._study.paths import TABLE
+from ..controller import Controller
 from ..widgets.layout import Folds, as_form, button, fill
-from ..widgets.status import wrapped_label
+from ..widgets.status import banner, show_text, wrapped_label
 
 
 class StudyPanel(QWidget):
-    def __init__(self, frame: Frame) -> None:
+    def __init__(self, controller: Controller) -> None:
         super().__init__()
-        self._frame, self._where = frame, wrapped_label()
+        self._controller = controller
+        self._workspace = controller.workspace
+        self._segmenter = controller.segmenter
+        self._where = wrapped_label()
         self._where.setObjectName("folder")
         self._save = button("Save in…", "Give the study a folder of its own.", self.in_folder)
         self._find = button("Find images…", "Say where the images are now.", self.find_images)
@@ -33,6 +34,8 @@ class StudyPanel(QWidget):
         tip = "Add a folder's images. Its subfolders count if it holds none itself."
         add = button("Add images…", tip, self.add_images)
         reopen = button("Open study…", "Open a study, or a folder of results.", self.ask_and_open)
+        tip = "Take the model that the study had before, and measure with it. Strokes stay."
+        self._go_back = button("Go back to the earlier model", tip, self.go_back)
 
         self._geojson = CheckBox(text="Also write outlines for QuPath")
         rois = PushButton(
@@ -46,158 +49,171 @@ class StudyPanel(QWidget):
         fields: list[Widget] = [self._geojson, rois, new]
         rare = as_form(Container(widgets=fields))
         buttons = Folds({"Study": rare}, beside=[add, self._measure, reopen])
-        fill(self, self._where, self._save, self._find, buttons)
+        fill(self, self._where, self._save, self._find, buttons, self._go_back)
         self._find.hide()
 
         new.clicked.connect(self._new)
-        self._geojson.changed.connect(lambda on: frame.workspace.study.set_settings(geojson=on))
         rois.clicked.connect(self._take_rois)
-        frame.refreshed.connect(self._refresh)
+        self._geojson.changed.connect(lambda on: controller.study.set_settings(geojson=on))
+        controller.refreshed.connect(self._refresh)
 
     def measure(self) -> None:
-        self.in_folder(self._frame.segmenter.measure)
+        self.in_folder(self._segmenter.measure)
+
+    def go_back(self) -> None:
+        with self._segmenter.reported():
+            self._segmenter.check_not_busy()
+            self._controller.runner.cancel()
+            self._workspace.save_layers()
+            study = self._controller.study
+            study.go_back()
+            if study.is_temporary:
+                self._segmenter.run()
+            else:
+                self._segmenter.measure()
 
     def in_folder(self, then: Callable[[], None] = lambda: None) -> None:
         """Call back once the study has a folder of its own, which is asked for if need be."""
-        segmenter, workspace = self._frame.segmenter, self._frame.workspace
-        with segmenter.reported():
-            self._frame.workspace.save_layers()
-            if not (study := workspace.study).is_temporary:
+        with self._segmenter.reported():
+            self._workspace.save_layers()
+            if not self._controller.study.is_temporary:
                 then()
-            elif chosen := self._ask("Folder for the study and its results"):
-                if workspace.chosen is not None:
-                    workspace.join()
+            elif folder := self._ask("Folder for the study and its results"):
+                study = self._joined_study()
 
-                def moved(_: object) -> None:
-                    workspace.update()
-                    self._frame.status.say(f"The study now saves itself in {study.folder}")
+                def moved(_: None) -> None:
+                    self._controller.status.say(f"The study now saves itself in {study.folder}")
                     then()
 
-                move = partial(recovery.move, study, recovery.place_in(chosen))
-                segmenter.start(move, moved, long=True)
+                self._segmenter.start(partial(study.move_to, folder), moved, long=True)
 
     def add_images(self) -> None:
-        workspace = self._frame.workspace
-        with self._frame.segmenter.reported():
-            if (chosen := self._ask("Folder of images")) is None:
+        with self._segmenter.reported():
+            if (folder := self._ask("Folder of images")) is None:
                 return
-            self._frame.workspace.save_layers()
-            study = workspace.join()[1] if workspace.chosen else workspace.study
+            study = self._joined_study()
 
-            def add(_: Progress) -> list[str]:
-                paths, notes = images.listed([chosen])
-                images.add(study, paths)
-                return notes
-
-            def added(notes: list[str]) -> None:
-                workspace.update()
+            def added(warnings: list[str]) -> None:
                 count = plural(len(study.contents.images), "image")
-                self._frame.status.say(f"The study has {count}.", notes)
+                self._controller.status.say(f"The study has {count}.", warnings)
 
-            self._frame.segmenter.start(add, added, long=True)
+            self._segmenter.start(partial(study.add_images, folder), added, long=True)
 
     def ask_and_open(self) -> None:
-        with self._frame.segmenter.reported():
-            if (chosen := self._ask("Open study")) is None:
-                return
-            places = (chosen, chosen / recovery.SUBFOLDER)
-            if (folder := next(filter(opening.holds_study, places), None)) is None:
-                raise InputError(f"There is no study in {chosen}. Choose the folder of a study.")
-            self.open(partial(opening.open_study, folder))
+        with self._segmenter.reported():
+            if folder := self._ask("Open study"):
+                self.open(folder)
 
-    def open(self, opener: Callable[[], StudyData]) -> None:
-        def work(_: Progress) -> StudyData:
-            opening.claim(study := opener())
-            images.look(study)
-            return study
-
-        self._frame.workspace.save_layers()
-        self._frame.segmenter.start(work, self.show_study, long=True)
-
-    def show_study(self, study: StudyData) -> None:
-        """Go on with a study, at the image that was last in view."""
-        workspace, contents = self._frame.workspace, study.contents
-        workspace.switch(study)
-        lost = images.missing(study)
-        if any(not image.is_array for image in lost) and self._relink(study):
-            lost = images.missing(study)
-        there = contents.images.keys() - {image.name for image in lost}
-        names = (contents.settings.in_view, *contents.painted, *contents.images)
-        if name := next((name for name in names if name in there), None):
-            workspace.open(name)
-        notes: list[str] = [images.not_found(lost)] if lost else []
-        where = "your earlier work" if study.is_temporary else f"the study in {study.folder}"
-        self._frame.segmenter.say_when_done(f"Opened {where}", notes)
+    def open(self, folder: Path) -> None:
+        self._workspace.save_layers()
+        self._segmenter.start(partial(InteractiveStudy.open, folder), self._on_opened, long=True)
 
     def find_images(self) -> None:
-        with self._frame.segmenter.reported():
-            if self._relink(study := self._frame.workspace.study):
-                lost = images.missing(study)
-                self._frame.status.say("", [images.not_found(lost)] if lost else [])
+        with self._segmenter.reported():
+            self._ask_and_find(self._controller.study, partial(self._controller.status.say, ""))
 
-    def _relink(self, study: StudyData) -> bool:
-        first = next(image for image in images.missing(study) if not image.is_array)
-        if chosen := self._ask(f"The images have moved. Choose the folder that has {first.name}"):
-            images.relink(study, inputs.find_images([chosen], recursive=True)[0])
-        return chosen is not None
+    def offer_to_find(self, is_wanted: bool) -> None:
+        self._find.setVisible(is_wanted)
+
+    def _on_opened(self, opened: tuple[InteractiveStudy, list[str]]) -> None:
+        study, warnings = opened
+        self._workspace.switch(study)
+        if not self._ask_and_find(study, lambda more: self._show_study(study, warnings + more)):
+            lost = listing.missing(study.contents)
+            self._show_study(study, [*warnings, listing.not_found(lost)] if lost else warnings)
+
+    def _show_study(self, study: InteractiveStudy, warnings: list[str]) -> None:
+        """Go on at the image that was last in view."""
+        contents = study.contents
+        there = contents.images.keys() - {image.name for image in listing.missing(contents)}
+        names = (contents.settings.in_view, *contents.painted, *contents.images)
+        if name := next((name for name in names if name in there), None):
+            self._workspace.open(name)
+        where = "your earlier work" if study.is_temporary else f"the study in {study.folder}"
+        self._segmenter.say_when_done(f"Opened {where}", warnings)
+
+    def _ask_and_find(self, study: InteractiveStudy, on_done: Callable[[list[str]], None]) -> bool:
+        """Whether a search for missing images was started."""
+        moved = [image for image in listing.missing(study.contents) if not image.is_array]
+        if not moved:
+            return False
+        folder = self._ask(f"The images have moved. Choose the folder that has {moved[0].name}")
+        if folder is not None:
+            self._segmenter.start(partial(study.find_images, folder), on_done, long=True)
+        return folder is not None
 
     def _take_rois(self) -> None:
-        with self._frame.segmenter.reported():
-            if (chosen := self._ask("Folder of ROIs")) is None:
+        with self._segmenter.reported():
+            if (folder := self._ask("Folder of ROIs")) is None:
                 return
-            self._frame.workspace.save_layers()
-            study, side = self._frame.workspace.study, SideFiles("rois", chosen)
-
-            def take(progress: Progress) -> list[str]:
-                listed = list(study.contents.images.values())
-                notes = side.unused(listed)
-                for index, image in enumerate(listed):
-                    progress(index / len(listed))
-                    try:
-                        if path := side.of(image):
-                            opened = images.open_plain(study, study.contents, image)
-                            side_files.take(study, image.name, opened, "rois", path, is_given=True)
-                    except InputError as error:
-                        notes.append(prefixed(f"{image.name}: ", error.message))
-                study.set_settings(expects=tuple({*study.contents.settings.expects, "rois"}))
-                return notes
-
-            def taken(notes: list[str]) -> None:
-                self._frame.workspace.update()
-                self._frame.status.say_many("Took the ROIs. Press Measure all.", notes)
-
-            self._frame.segmenter.start(take, taken, long=True)
+            self._workspace.save_layers()
+            taken = partial(self._controller.status.say_many, "Took the ROIs. Press Measure all.")
+            self._segmenter.start(
+                partial(self._controller.study.take_rois, folder), taken, long=True
+            )
 
     def _new(self) -> None:
-        with self._frame.segmenter.reported():
-            self._frame.segmenter.check_not_busy()
-            self._frame.workspace.save_layers()
-            self._frame.workspace.switch(None)
-            self._frame.status.say("This image and those you open next have regions of their own.")
+        with self._segmenter.reported():
+            self._segmenter.check_not_busy()
+            self._workspace.start_new_study()
+            text = "This image and those you open next have regions of their own."
+            self._controller.status.say(text)
+
+    def _joined_study(self) -> InteractiveStudy:
+        """The study that is shown, with the chosen image in it."""
+        self._workspace.save_layers()
+        if self._workspace.chosen is None:
+            return self._controller.study
+        return self._workspace.join()[1]
 
     def _ask(self, title: str) -> Path | None:
-        """A folder, starting from that of the image."""
-        image = self._frame.workspace.chosen
+        """Ask for a folder, starting from that of the image."""
+        image = self._workspace.chosen
         path = image.path if image else None
-        start = str(path.parent) if path else ""
-        return (
-            Path(chosen)
-            if (chosen := QFileDialog.getExistingDirectory(self, title, start))
-            else None
-        )
+        folder = QFileDialog.getExistingDirectory(self, title, str(path.parent) if path else "")
+        return Path(folder) if folder else None
 
     def _refresh(self) -> None:
-        study, is_long = self._frame.workspace.study, self._frame.segmenter.is_long
-        settings = study.contents.settings
+        study = self._controller.study
+        contents = study.contents
         text = f"Everything saves itself in {study.folder}"
         if study.is_temporary:
             text = f"The study has no folder yet. Your work is kept for {recovery.KEPT_DAYS} days."
         self._where.setText(text)
         self._save.setVisible(study.is_temporary)
-        self._measure.setEnabled(bool(study.contents.images))
-        self._measure.setVisible(bool(study.contents.images))
-        self.setEnabled(not is_long)
-        self._geojson.value = settings.geojson
+        self._measure.setEnabled(bool(contents.images))
+        self._measure.setVisible(bool(contents.images))
+        self._go_back.setVisible(bool(contents.earlier_models))
+        self.setEnabled(not self._segmenter.is_long)
+        self._geojson.value = contents.settings.geojson
 
-    def offer_to_find(self, wanted: bool) -> None:
-        self._find.setVisible(wanted)
+
+class OutsidePanel(QWidget):
+    """Says so while the chosen image is not in the saved study, and offers to add it."""
+
+    def __init__(self, controller: Controller) -> None:
+        super().__init__()
+        self._controller = controller
+        self._text = banner("outside")
+        tip = "Measure this image with the study's model, and list it in the study's table."
+        fill(self, self._text, button("Add to the study", tip, self._add))
+        self.hide()
+        controller.refreshed.connect(self._refresh)
+
+    def _add(self) -> None:
+        with self._controller.segmenter.reported():
+            self._controller.segmenter.check_not_busy()
+            self._controller.runner.cancel()
+            warnings = self._controller.workspace.add_to_saved_study()
+            self._controller.status.say("Added it. Press Run to measure it.", warnings)
+
+    def _refresh(self) -> None:
+        workspace = self._controller.workspace
+        study = workspace.saved_study_without_image
+        self.setVisible(study is not None)
+        if study is not None:
+            name = workspace.needed().image.name
+            text = (
+                f"{name!r} is not in the study {study.folder.name!r}, and Run leaves that as it is."
+            )
+            show_text(self._text, text)

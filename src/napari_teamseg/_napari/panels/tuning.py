@@ -8,17 +8,15 @@ from dataclasses import replace
 
 from magicgui.widgets import CheckBox, PushButton
 
-from ..._api.pipeline import ResultData
 from ..._base.errors import InputError
 from ..._base.limits import MAX_REGIONS
 from ..._base.words import plural
 from ..._core.options import Auto
-from ..._study import regions
-from ..._study.records import key_of
-from .. import outputs
-from ..frame import Frame
-from ..open_image import PREVIEW, STROKES
-from ..strokes import strokes_layer
+from ..controller import Controller
+from ..layers import outputs
+from ..layers.open_image import PREVIEW, STROKES, Shown
+from ..layers.strokes import strokes_layer
+from ..segmenter import Alternatives
 from ..widgets.choices import Choices
 from ..widgets.fields import side_by_side
 from ..widgets.layout import delayed
@@ -39,12 +37,14 @@ class TuningPanel:
     wherever an update is quick.
     """
 
-    def __init__(self, frame: Frame, settings: SettingsPanel, inputs: InputsPanel) -> None:
-        self._frame, self._settings, self.choices = frame, settings, Choices()
+    def __init__(
+        self, controller: Controller, settings: SettingsPanel, inputs: InputsPanel
+    ) -> None:
+        self._controller, self._settings, self.choices = controller, settings, Choices()
         self._asked: tuple[Hashable, Hashable] | None = None
         self._fit: object = None
         self._started_with: object = None
-        self._timer = delayed(frame.widget, LIVE_DELAY_MS, self._update)
+        self._timer = delayed(controller.widget, LIVE_DELAY_MS, self._update)
 
         self._has_begun = False
         self._is_live_set = False
@@ -67,12 +67,12 @@ class TuningPanel:
         self._live.changed.connect(self.set_live)
         self.confidence.changed.connect(self._on_confidence)
         paint.clicked.connect(lambda: self.paint())
-        self.choices.chosen.connect(frame.segmenter.take_alternative)
+        self.choices.chosen.connect(controller.segmenter.take_alternative)
         settings.changed.connect(self._on_setting)
-        frame.chosen_changed.connect(self._on_chosen)
-        frame.refreshed.connect(self._schedule)
-        frame.segmenter.started.connect(self._on_start)
-        frame.segmenter.landed.connect(self._on_result)
+        controller.chosen_changed.connect(self._on_chosen)
+        controller.refreshed.connect(self._schedule)
+        controller.segmenter.started.connect(self._on_start)
+        controller.segmenter.landed.connect(self._on_result)
 
     def begin(self) -> None:
         """The user has pressed Run, so live updates of the chosen image may follow."""
@@ -85,14 +85,14 @@ class TuningPanel:
         """Switch live updates on or off, however long they take."""
         self._is_live_set = True
         self._show_live(wanted)
-        if wanted and self._has_begun and self._frame.why_outdated():
+        if wanted and self._has_begun and self._controller.why_outdated():
             self._timer.start()
         else:
             self._timer.stop()
 
     def changed_settings(self, n_in_table: int) -> str:
         """How the settings differ from those of the study's model, in words; empty if in no way."""
-        fit = self._frame.workspace.study.contents.fit
+        fit = self._controller.study.contents.fit
         if not fit.id:
             return ""
         asked = self._settings.n_regions.value
@@ -103,15 +103,15 @@ class TuningPanel:
         return ""
 
     def add_region(self) -> None:
-        contents = self._frame.workspace.study.contents
+        contents = self._controller.study.contents
         count = len(contents.regions) + contents.fit.n_merged + 1
         self._settings.n_regions.value = min(count, MAX_REGIONS)
         self._on_setting()
 
     def paint(self, label: int | None = None) -> None:
         """Take up the brush for strokes, with this region if one is given."""
-        workspace, viewer = self._frame.workspace, self._frame.viewer
-        with self._frame.segmenter.reported():
+        workspace, viewer = self._controller.workspace, self._controller.viewer
+        with self._controller.segmenter.reported():
             image, _ = workspace.join()
             workspace.restore(image)
             with workspace.arranging():
@@ -124,22 +124,23 @@ class TuningPanel:
 
     def _now(self) -> tuple[Hashable, Hashable] | None:
         """What a run on the chosen image depends on: its strokes, and all else."""
-        workspace = self._frame.workspace
+        workspace = self._controller.workspace
         if (image := workspace.chosen) is None:
             return None
-        strokes = repr(key_of(image.record.strokes if image.record else None))
+        record = image.record
+        strokes = record.strokes.key if record and record.strokes else None
         glass = workspace.study.contents.settings.exclude_glass
-        return strokes, (self._settings.options(), glass, image.cache_key())
+        return strokes, (self._settings.options(), glass, image.analysed_key())
 
     def _schedule(self) -> None:
         """Run shortly, if that is wanted and something else is asked for than last time."""
-        contents = self._frame.workspace.study.contents
-        is_ours = contents.fit.options == self._started_with
+        contents = self._controller.study.contents
+        is_ours = contents.fit.options == self._started_with and not contents.fit.is_restored
         if contents.fit.id and self._fit != contents.fit.id and not is_ours:
             self._show_settings()  # a script has fitted the study, or a merge was undone
         self._fit = contents.fit.id
         self._settings.n_regions.step_from(len(contents.regions) + contents.fit.n_merged)
-        if not self._is_live_set and not self._frame.runner.busy:
+        if not self._is_live_set and not self._controller.runner.busy:
             self._show_live(self._is_quick())
         before, now = self._asked, self._now()
         if before is None or now is None or before == now:
@@ -157,43 +158,48 @@ class TuningPanel:
             self._live.value = is_on
 
     def _shows_preview(self) -> bool:
-        image = self._frame.workspace.chosen
+        image = self._controller.workspace.chosen
         return image is not None and image.shown is not None and image.shown.role == PREVIEW
 
     def _is_quick(self) -> bool:
-        image = self._frame.workspace.chosen
-        if image is None or self._frame.segmenter.seconds <= QUICK_SECONDS or self._shows_preview():
+        image = self._controller.workspace.chosen
+        if (
+            image is None
+            or self._controller.segmenter.seconds <= QUICK_SECONDS
+            or self._shows_preview()
+        ):
             return True
         with suppress(InputError):
             return image.selection(self._settings.options()).source().n_pixels <= QUICK_PIXELS
         return False
 
     def _update(self) -> None:
-        frame = self._frame
-        image = frame.workspace.chosen
-        if image is None or frame.is_closed or frame.segmenter.is_long:
+        controller = self._controller
+        image = controller.workspace.chosen
+        if image is None or controller.is_closed or controller.segmenter.is_long:
             return
         try:
             image.full().source()
         except InputError:  # the axes or the pixel size may be half typed; Run would explain
             return
         if self._shows_preview():
-            frame.segmenter.preview()
+            controller.segmenter.preview(is_live=True)
         else:
-            frame.segmenter.run()
+            controller.segmenter.run(is_live=True)
 
     def _show_settings(self) -> None:
-        contents = self._frame.workspace.study.contents
+        contents = self._controller.study.contents
         fit, options, self._fit = contents.fit, self._settings.options(), contents.fit.id
         options = fit.options if fit.id else options
-        if len(contents.regions) > (contents.model.n_regions if contents.model else 0):
+        n_in_model = contents.model.n_regions if contents.model else 0
+        if len(contents.regions) > n_in_model and not fit.is_restored:
             options = replace(options, n_regions=len(contents.regions) + fit.n_merged)
         self._settings.show(options)
         self._asked = self._now()
 
     def _on_chosen(self) -> None:
         """Choosing an image starts nothing, since removing one chooses the next."""
-        workspace = self._frame.workspace
+        workspace = self._controller.workspace
         self._timer.stop()
         self._has_begun = False
         self.choices.hide()
@@ -201,30 +207,31 @@ class TuningPanel:
         if workspace.is_in_use(workspace.study):
             self._show_settings()
         else:
-            regions.ask_for(workspace.study, self._settings.n_regions.value)
+            workspace.study.set_region_count(self._settings.n_regions.value)
         self._asked = self._now()
 
     def _on_setting(self) -> None:
-        regions.ask_for(self._frame.workspace.study, self._settings.n_regions.value)
-        self._frame.refresh()
+        self._controller.study.set_region_count(self._settings.n_regions.value)
+        self._controller.refresh()
 
     def _on_start(self) -> None:
         self._timer.stop()
         self._asked, self._started_with = self._now(), self._settings.options()
 
-    def _on_result(self, result: ResultData) -> None:
-        image, (shown, pictures) = self._frame.workspace.chosen, self._frame.segmenter.pictures
-        models, is_here = result.alternatives, image and image.shown and image.shown.raw is result
-        self._settings.show_choices(result.model)
-        if is_here and len(models) > 1 and shown is models[0].fit.components:
-            taken = [model.same_fit(result.model) for model in models]
-            self.choices.offer(models, pictures, taken.index(True))
+    def _on_result(self, shown: Shown, alternatives: Alternatives | None) -> None:
+        image = self._controller.workspace.chosen
+        model = shown.result.model
+        self._settings.show_choices(model)
+        is_here = image is not None and image.shown is shown
+        taken = [one.same_fit(model) for one in alternatives.models] if alternatives else []
+        if is_here and alternatives is not None and any(taken):
+            self.choices.offer(alternatives.models, alternatives.pictures, taken.index(True))
         else:
             self.choices.hide()
 
     def _on_confidence(self, wanted: bool) -> None:
-        self._frame.segmenter.with_confidence = wanted
-        self._frame.segmenter.show_confidence()
+        self._controller.segmenter.with_confidence = wanted
+        self._controller.segmenter.show_confidence()
 
 
 def _other_count(n_in_table: int, n_merged: int, asked: int | Auto) -> str:

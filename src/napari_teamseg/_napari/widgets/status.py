@@ -4,14 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from napari.utils.notifications import notification_manager, show_error
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QLabel, QProgressBar, QPushButton, QWidget
 
-from ..._base.errors import InputError
 from ..jobs import Runner
 from ..warm_up import warm_up
-from ..wording import in_dock
+from ..wording import explained, in_dock, notify
 from .layout import fill, row
 
 BAR_STEPS = 1000
@@ -69,7 +67,7 @@ def time_left(fraction: float, seconds: float) -> str:
 class Status(QWidget):
     """A progress bar with Cancel while a job runs; a summary, warnings or an error after it."""
 
-    def __init__(self, runner: Runner, *, shows_failures: bool = True) -> None:
+    def __init__(self, runner: Runner) -> None:
         super().__init__()
         self.bar = QProgressBar()
         self.bar.setRange(0, BAR_STEPS)
@@ -84,8 +82,7 @@ class Status(QWidget):
             part.hide()
         runner.busy_changed.connect(self._on_busy)
         runner.progressed.connect(self._on_progress)
-        if shows_failures:
-            runner.failed.connect(self.fail)
+        runner.on_failure = self.fail
 
     def say(self, summary: str, warnings: Sequence[str] = ()) -> None:
         self._show(summary, "\n\n".join(dict.fromkeys(map(in_dock, warnings))), _WARNING)
@@ -99,15 +96,8 @@ class Status(QWidget):
 
     def fail(self, error: BaseException) -> None:
         """Explain a user's error; anything else also goes to napari with its traceback."""
-        if isinstance(error, InputError | OSError):
-            text = in_dock(error.message) if isinstance(error, InputError) else str(error)
-            self._show("", text, _ERROR)
-            show_error(text)
-        elif isinstance(error, MemoryError):
-            self.fail(InputError("Memory ran out. Close other layers, or use a coarser level."))
-        else:
-            self._show("", f"Unexpected {type(error).__name__}: {error}", _ERROR)
-            notification_manager.receive_error(type(error), error, error.__traceback__)
+        self._show("", explained(error), _ERROR)
+        notify(error)
 
     def _show(self, summary: str, notice: str, style: str) -> None:
         self.notice.setToolTip("")

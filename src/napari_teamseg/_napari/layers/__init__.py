@@ -1,0 +1,1 @@
+"""A study's images, strokes and results as napari layers, and back."""

@@ -1,0 +1,184 @@
+"""From an Image layer to a Labels layer that lies on it."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from napari.layers import Image, Labels
+from napari.utils import Colormap
+
+from ..._api import pipeline
+from ..._api.classes import model_of
+from ..._api.image_cache import ImageCache
+from ..._api.memory import TILE_BY_TILE
+from ..._api.pipeline import ResultData
+from ..._api.reporting import Callback, as_progress, warn
+from ..._base.errors import InputTypeError, Message, Use
+from ..._core.options import Options
+from ..._image.source import Source
+from ..compat import unwrapped
+from .colormaps import OPACITY
+from .export_info import ExportInfo
+from .result_layer import EXPORT_INFO, MODEL, REMARKS, Remarks, ResultLayer, State
+from .selection import Selection
+
+if TYPE_CHECKING:
+    from napari.viewer import ViewerModel
+
+DERIVED = "teamseg_confidence"
+"""In its metadata, marks a layer of confidence or of what was left out as no image to segment."""
+
+_VEIL = (0.35, 0.4, 0.45, 0.6)  # a grey that shows on white glass and on black, and is no region's
+
+
+def segment_layer(
+    image_layer: Image | Sequence[Image],
+    viewer: ViewerModel | None = None,
+    *,
+    axes: str | None = None,
+    level: int | None = None,
+    mask: Any = None,
+    hints: Any = None,
+    exclude_glass: bool = False,
+    spacing: Any = None,
+    unit: str | None = None,
+    out: str | os.PathLike[str] | None = None,
+    progress: Callback | None = None,
+    **options: Any,
+) -> Labels:
+    """Segment an Image layer, taking its axes, geometry and pixel size from the layer.
+
+    Parameters
+    ----------
+    image_layer : napari.layers.Image or list of Image
+        An Image layer, or a list of layers that are the channels of one image.
+    viewer : napari.Viewer, optional
+        If given, the result is added to it.
+    axes : str, optional
+        Needed when neither the layer's axis labels nor its shape tell Z, T and C apart.
+    level : int, optional
+        The level of a multiscale layer, 0 being the finest. By default the finest that fits in
+        memory, or with ``out`` the finest of all.
+    mask : Shapes, Labels or array_like, optional
+        A Shapes or Labels layer, wherever it lies, or an array in the shape of the level.
+    hints : Labels or array_like, optional
+        A Labels layer or an array, likewise.
+    spacing, unit : optional
+        The size of a full-resolution pixel, in place of the layer's own.
+    exclude_glass, out, progress, **options : optional
+        As for `segment`: ``n_regions``, ``method``, ``radius`` and so on.
+
+    Returns
+    -------
+    napari.layers.Labels
+        With the table in its ``features``, and the model in ``metadata["teamseg_model"]``.
+
+    Examples
+    --------
+    >>> import napari_teamseg as teamseg
+    >>> from napari.layers import Image
+    >>> from skimage.data import immunohistochemistry
+    >>> section = Image(immunohistochemistry(), scale=(0.5, 0.5), units="um")
+    >>> float(teamseg.segment_layer(section, n_regions=2).features["area"].sum())
+    65536.0
+    """
+    if viewer is not None and not hasattr(viewer, "add_layer"):
+        raise InputTypeError(
+            f"The second argument is the viewer, not {viewer!r}. Name the options: n_regions=3."
+        )
+    settings = Options(**options)
+    selection = Selection.of(image_layer, axes, spacing, unit)
+    if level is not None:
+        selection = selection.at_level(level)
+    elif out is None:
+        selection = selection.finest_that_fits(settings)
+    source = selection.source(mask=mask, hints=hints, exclude_glass=exclude_glass)
+    placement = None if out is None else selection.placement()
+    step = as_progress(progress)
+    result = pipeline.run(ImageCache(source), settings, step, out=out, placement=placement)
+    if level is None and selection.level:
+        cause = f"The full resolution does not fit in memory, so level {selection.level} was used."
+        result = result.warning(Message(cause, Use("level", None, "to choose one"), TILE_BY_TILE))
+    warn(result.warnings)
+    layer = labels_layer(selection, state_of(ExportInfo.of(selection), result))
+    if (regions := ResultLayer.of(layer)) is not None:
+        regions.source = image_of(selection, regions.info)
+    if viewer is not None:
+        unwrapped(viewer).add_layer(layer)
+    return layer
+
+
+def layer_name(selection: Selection, kind: str) -> str:
+    level = f" (level {selection.level})" if selection.level else ""
+    return f"{selection.image.name} {kind}{level}"
+
+
+def image_of(selection: Selection, info: ExportInfo) -> Source:
+    """What later tables of a result are measured on. It holds no mask and no strokes."""
+    source = selection.source(exclude_glass=info.exclude_glass)
+    return replace(source, metadata=info.metadata, exposure=info.exposure)
+
+
+def state_of(info: ExportInfo, result: ResultData) -> State:
+    """A result as a layer holds it. It takes over the result's array."""
+    levels = [info.to_layer_axes(level) for level in result.levels or [result.labels]]
+    info = replace(
+        info.after(result.source), stored_counts=result.counts if result.levels else None
+    )
+    return State(
+        levels if len(levels) > 1 else levels[0],
+        result.counts,
+        result.model,
+        info,
+        Remarks(result.flags, True),
+    )
+
+
+def labels_layer(selection: Selection, state: State, kind: str = "regions") -> Labels:
+    """A new layer, which keeps its table up to date."""
+    layer = Labels(
+        state.data,
+        multiscale=isinstance(state.data, list),
+        name=layer_name(selection, kind),
+        opacity=OPACITY,
+        metadata={MODEL: model_of(state.model), EXPORT_INFO: state.info, REMARKS: state.remarks},
+        **selection.label_geometry()[0].placement(),
+    )
+    layer.editable = layer.editable and state.info.stored_counts is None
+    ResultLayer.adopt(layer, state.counts)
+    return layer
+
+
+def left_out_layer(selection: Selection, state: State) -> Image:
+    """A veil over the pixels that have no label."""
+    return Image(
+        left_out(state),
+        multiscale=isinstance(state.data, list),
+        rgb=False,
+        name=layer_name(selection, "left out"),
+        colormap=Colormap([(0, 0, 0, 0), _VEIL], name="left out"),
+        contrast_limits=(0, 1),
+        metadata={DERIVED: True},
+        **selection.label_geometry()[0].placement(),
+    )
+
+
+def left_out(state: State) -> Any:
+    if isinstance(state.data, list):
+        return [(level == 0).astype("uint8") for level in state.data]
+    return (state.data == 0).astype("uint8")
+
+
+def confidence_layer(selection: Selection, info: ExportInfo, confidence: Any) -> Image:
+    return Image(
+        info.to_layer_axes(confidence),
+        rgb=False,
+        name=layer_name(selection, "confidence"),
+        colormap="viridis",
+        contrast_limits=(0, 1),
+        metadata={DERIVED: True},
+        **selection.label_geometry()[0].placement(),
+    )

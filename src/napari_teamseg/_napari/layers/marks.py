@@ -1,0 +1,66 @@
+"""Tell which side has changed since an image's layers and its study last agreed.
+
+The study holds the work, and a layer only shows it: closing a layer takes nothing away. Each part
+of an image has a mark on either side. Whichever side's mark has changed is carried over to the
+other, by `to_study` or by `to_layers`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+
+from napari.layers import Shapes
+
+from ..._model import legend
+from . import changes, rois
+from .open_image import CORRECTIONS, STROKES, OpenImage
+
+READING = "reading"
+"""The part that says how the image is read. The others are the roles of its annotations."""
+
+
+def agree(image: OpenImage, part: str) -> None:
+    """Note that both sides now show the same."""
+    image.layer_marks[part] = _in_layers(image, part)
+    image.study_marks[part] = _in_study(image, part)
+
+
+def has_changed_in_layers(image: OpenImage, part: str) -> bool:
+    return part not in image.layer_marks or image.layer_marks[part] != _in_layers(image, part)
+
+
+def has_changed_in_study(image: OpenImage, part: str) -> bool:
+    return part not in image.study_marks or image.study_marks[part] != _in_study(image, part)
+
+
+def forget(image: OpenImage, part: str) -> None:
+    image.layer_marks.pop(part, None)
+    image.study_marks.pop(part, None)
+
+
+def _in_layers(image: OpenImage, part: str) -> Hashable:
+    if part == READING:
+        return image.reading_key()
+    if part == CORRECTIONS:
+        return image.result and image.result.counted
+    layer = image.layer(part)
+    shapes = (image.every_plane, *rois.names_of(layer)) if isinstance(layer, Shapes) else None
+    return changes.version(layer), shapes, changes.version(image.image), image.axes
+
+
+def _in_study(image: OpenImage, part: str) -> Hashable:
+    assert image.study is not None
+    contents = image.study.contents
+    record = contents.images.get(image.name)
+    if record is None:
+        return None
+    if part == READING:
+        return contents.reading(record)
+    annotation = getattr(record, part)
+    labels: tuple[Hashable, ...] = ()
+    if part == STROKES and annotation is not None:
+        labels = tuple(annotation.labels_among(contents.regions).tolist())
+    if part == CORRECTIONS and image.shown is not None:
+        regions = legend.following(image.shown.result.model.legend, contents.regions)
+        labels = tuple(legend.ids_of(regions))
+    return annotation and annotation.key, labels

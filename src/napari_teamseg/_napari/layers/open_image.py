@@ -1,0 +1,276 @@
+"""An image that is open in the viewer: its layers, and how its pixels are to be read."""
+
+from __future__ import annotations
+
+import math
+import weakref
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from napari.layers import Image, Layer
+from numpy.typing import NDArray
+
+from ..._api.pipeline import ResultData
+from ..._base.errors import InputError
+from ..._core.options import Options
+from ..._image.axes import reorder
+from ..._model.legend import Legend
+from ..._study.images.run_length import RunLengthLabels
+from ..._study.interactive import InteractiveStudy
+from ..._study.results.labelling import Labelling
+from ..._study.store import freshness
+from ..._study.store.records import ImageResult, Role, Shape4, StudyImage
+from . import changes
+from .channels import in_own_order, siblings
+from .export_info import ExportInfo
+from .geometry import Geometry
+from .making import DERIVED
+from .metadata import guess_axes
+from .result_layer import ResultLayer
+from .selection import Selection
+from .view import slice_in_view
+
+if TYPE_CHECKING:
+    from napari.viewer import ViewerModel
+
+MASK: Role = "mask"
+STROKES: Role = "strokes"
+ROIS: Role = "rois"
+CORRECTIONS: Role = "corrections"
+
+DRAWN = (MASK, STROKES, ROIS)
+"""The annotations that have layers of their own. Corrections are painted in the result's."""
+
+# The roles of the layers that are made from an image.
+REGIONS = "regions"
+PREVIEW = "preview"
+CONFIDENCE = "confidence"
+LEFT_OUT = "left out"
+
+
+def is_image(layer: Layer) -> bool:
+    return isinstance(layer, Image) and DERIVED not in layer.metadata
+
+
+def typed_sizes(text: str) -> tuple[float, ...] | None:
+    try:
+        sizes = tuple(float(word.rstrip(",").replace(",", ".")) for word in text.split())
+    except ValueError:
+        sizes = (math.nan,)
+    if not all(0 < size < math.inf for size in sizes):
+        raise InputError(
+            f"{text!r} is not a pixel size. Type a number of µm above 0 such as 0.5, for a stack "
+            "three such as 2 0.5 0.5, or nothing."
+        )
+    return sizes or None
+
+
+@dataclass(eq=False)
+class Shown:
+    """The labels that an image's layer shows, and where in the image they lie."""
+
+    labelling: Labelling
+    selection: Selection
+    info: ExportInfo
+    warnings: list[str] = field(default_factory=list)
+    corrections: RunLengthLabels | None = None
+    regions: Legend = ()
+    """What the layer was last given: the study's corrections, and its own regions."""
+
+    @property
+    def result(self) -> ResultData:
+        return self.labelling.result
+
+    @property
+    def role(self) -> str:
+        return REGIONS if self.labelling.view.window is None else PREVIEW
+
+    @property
+    def labels(self) -> Any:
+        """As the model gave them."""
+        return self.turned(self.result.labels)
+
+    def turned(self, array: Any) -> Any:
+        """An array of the result in the layers' order of axes, which a file's need not be."""
+        return reorder(array, self.result.source.label_axes, self.info.seen_axes)
+
+    def for_layer(self) -> ResultData:
+        """The result with its labels `turned`."""
+        levels = self.result.levels and [self.turned(level) for level in self.result.levels]
+        return replace(self.result, labels=self.labels, levels=levels)
+
+    def is_of(self, result: ImageResult) -> bool:
+        """Whether these are the labels of a result that the study has."""
+        differs = freshness.why_changed(
+            self.labelling.made_from, result.made_from, freshness.LABELS
+        )
+        return self.labelling.view.is_whole and not differs
+
+    def place(self) -> tuple[Shape4, list[int]]:
+        """The shape of the labels' pyramid level, and where in that they begin."""
+        start = dict(zip(self.info.axes, self.info.start, strict=True))
+        return self.selection.whole().shape, [start.get(axis, 0) for axis in "TZYX"]
+
+    def cropped(self, pixels: RunLengthLabels) -> NDArray[Any]:
+        """The part of an annotation that the labels cover, with their axes."""
+        level_shape, start = self.place()
+        info = self.info
+        lengths = dict(zip(info.axes, info.to_layer_axes(self.labels).shape, strict=True))
+        sides = zip(start, "TZYX", strict=True)
+        box = tuple(slice(first, first + lengths.get(axis, 1)) for first, axis in sides)
+        return np.asarray(
+            info.to_core_axes(reorder(pixels.on(level_shape)[box], "TZYX", info.axes))
+        )
+
+
+class OpenImage:
+    """An Image layer with its further channels, and the layers that belong to it."""
+
+    def __init__(self, image: Image, viewer: ViewerModel) -> None:
+        self.image = image
+        self._viewer = weakref.ref(viewer)
+        self._links: weakref.WeakValueDictionary[str, Layer] = weakref.WeakValueDictionary()
+        self._wanted: weakref.WeakKeyDictionary[Image, bool] = weakref.WeakKeyDictionary()
+        self.axes = ""
+        self.guess = ""
+        self.pixel_size = ""
+        self.level: int | None = None
+        self.every_plane = False
+        self.one_slice = False
+        self.grids: tuple[Geometry, Geometry] | None = None
+        """Where its labels' and its strokes' pixels lay when `alignment` last looked."""
+
+        self.attach(None, "")
+        self.describe()
+
+    def attach(self, study: InteractiveStudy | None, name: str) -> None:
+        """Make these the layers of one of a study's images. The name is empty until it joins."""
+        self.study = study
+        self.name = name
+        self.shown: Shown | None = None
+        self.layer_marks: dict[str, Hashable] = {}
+        self.study_marks: dict[str, Hashable] = {}
+        """See `marks`."""
+
+        self.pixels_mark: tuple[int, Hashable] | None = None
+        """The level and the data that the study was last told of."""
+
+        self.stroke_regions: Legend = ()
+        """What the labels in its layer of strokes stand for."""
+
+        self.problems: dict[str, str] = {}
+        """By role: why something that is drawn on it is not saved in full."""
+
+    @property
+    def record(self) -> StudyImage | None:
+        return self.study.contents.images.get(self.name) if self.study else None
+
+    @property
+    def path(self) -> Path | None:
+        """Its file, and any scene of that."""
+        try:
+            return self.selection(tiled=True).path
+        except InputError:
+            return None
+
+    @property
+    def result(self) -> ResultLayer | None:
+        return ResultLayer.of(self.layer(self.shown.role)) if self.shown else None
+
+    @property
+    def layers(self) -> list[Layer]:
+        """All that has been drawn on it or made from it."""
+        return [layer for layer in self._links.values() if layer in self._open]
+
+    @property
+    def candidates(self) -> list[Image]:
+        """The layers that could be more of its channels."""
+        others = [one for one in self._open if is_image(one) and one is not self.image]
+        return [one for one in others if one.data.shape == self.image.data.shape]
+
+    @property
+    def channels(self) -> list[Image]:
+        """Its own, unless the user has let go of some or added others."""
+        own = siblings(self.image, self.candidates)
+        return [one for one in self.candidates if self._wanted.get(one, one in own)]
+
+    @channels.setter
+    def channels(self, chosen: list[Image]) -> None:
+        self._wanted.update({one: one in chosen for one in self.candidates})
+
+    @property
+    def guess_note(self) -> list[str]:
+        """A warning for as long as the axes are only our guess."""
+        if not self.guess or self.axes != self.guess:
+            return []
+        return [
+            f"The image does not name its axes, so {self.guess} is a guess (T is time, Z depth, "
+            "C channels). Correct it under Axes if it is wrong."
+        ]
+
+    def layer(self, role: str) -> Any:
+        layer = self._links.get(role)
+        return layer if layer is not None and layer in self._open else None
+
+    def link(self, role: str, layer: Layer | None) -> None:
+        if layer is None:
+            self._links.pop(role, None)
+        else:
+            self._links[role] = layer
+
+    def lead_with(self, channel: Image) -> None:
+        """Make another of its channels the one that results are named after."""
+        self._wanted[self.image], self.image = True, channel
+
+    def describe(self) -> None:
+        """Take the axes from the layer, as at first."""
+        self.axes, sure = guess_axes(self.image)
+        self.guess, self.level = "" if sure else self.axes, None
+
+    def selection(self, options: Options | None = None, *, tiled: bool = False) -> Selection:
+        """With ``tiled``, an automatic level is the finest whether or not it fits in memory."""
+        chosen = [self.image, *self.channels]
+        layers = in_own_order([layer for layer in self._open if layer in chosen])
+        sizes = typed_sizes(self.pixel_size)
+        spacing = sizes[0] if sizes and len(sizes) == 1 else sizes
+        selection = Selection.of(
+            layers, self.axes.strip() or None, spacing, "µm" if sizes else None
+        )
+        selection = replace(selection, main=selection.layers.index(self.image))
+        if self.one_slice and (viewer := self._viewer()) is not None:
+            selection = slice_in_view(selection, viewer)
+        if self.level is not None:
+            return selection.at_level(self.level)
+        return selection if tiled else selection.finest_that_fits(options)
+
+    def full(self) -> Selection:
+        """All of the image, at full resolution."""
+        return self.selection(tiled=True).whole().at_level(0)
+
+    def reading_key(self) -> Hashable:
+        """Is the same for as long as the whole image is read in the same way."""
+        versions = tuple(sorted(changes.version(one) or 0 for one in (self.image, *self.channels)))
+        return versions, self.axes.strip().upper(), self.level, self.pixel_size.strip()
+
+    def analysed_key(self) -> Hashable:
+        """Is the same for as long as the same pixels are chosen, whichever study has them."""
+        record = self.record
+        mask = record and record.mask and record.mask.key
+        viewer = self._viewer()
+        if viewer is None or not self.one_slice:
+            return self.reading_key(), mask
+        dims = viewer.dims
+        return (
+            self.reading_key(),
+            mask,
+            dims.order,
+            tuple(dims.point[axis] for axis in dims.not_displayed),
+        )
+
+    @property
+    def _open(self) -> list[Layer]:
+        viewer = self._viewer()
+        return [] if viewer is None else list(viewer.layers)

@@ -1,0 +1,178 @@
+"""Show in an image's layers what its study has of it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from napari.layers import Layer
+
+from ..._image.axes import reorder
+from ..._measure.table import OUT_OF_DATE
+from ..._model import legend
+from ..._study.images import annotating
+from ..._study.points import answers
+from ..._study.results import labels as saved_labels
+from ..._study.store import freshness
+from ..._study.store.records import Annotation, Contents, Role
+from ..._study.tables import table
+from .. import compat
+from . import changes, marks, outputs, rois
+from .colormaps import colormap
+from .export_info import ExportInfo
+from .file_reading import data_mark, set_reading
+from .making import state_of
+from .open_image import CORRECTIONS, DRAWN, STROKES, OpenImage, Shown
+from .result_layer import Remarks
+from .selection import Selection
+from .strokes import HINTS, is_on_grid, strokes_grid, strokes_layer
+
+if TYPE_CHECKING:
+    from napari.viewer import ViewerModel
+
+
+def carry(image: OpenImage, viewer: ViewerModel, *, restore: bool = False) -> None:
+    """Carry over what has changed in the study. ``restore`` also brings back closed layers."""
+    if image.study is None:
+        return
+    contents = image.study.contents
+    record = contents.images.get(image.name)
+    if record is None:
+        return
+    if marks.has_changed_in_study(image, marks.READING):
+        if record.array is None:
+            set_reading(image, contents.reading(record))
+        for layer in (image.image, *image.channels):
+            changes.look(layer)
+        marks.agree(image, marks.READING)
+        selection = image.selection().whole()
+        image.pixels_mark = selection.level, data_mark(selection)
+    for role in DRAWN:
+        annotation = getattr(record, role)
+        if image.layer(role) is None:
+            is_due = restore and annotation is not None
+        else:
+            is_due = role in image.study_marks and marks.has_changed_in_study(image, role)
+        if is_due:
+            _show_annotation(image, viewer, contents, role, annotation)
+            marks.agree(image, role)
+    _follow_regions(image, viewer, contents)
+
+
+def show_result(image: OpenImage, viewer: ViewerModel, shown: Shown) -> None:
+    """Put labels into the image's layer, with the study's merges and corrections."""
+    record = image.record
+    assert image.study is not None and record is not None
+    result = saved_labels.following(shown.for_layer(), image.study.contents.regions)
+    full_shape = shown.selection.whole().at_level(0).shape
+    shown.corrections, is_all = annotating.corrections_of(record, result.model.legend, full_shape)
+    flags = result.flags if is_all else (*result.flags, saved_labels.CORRECTIONS_NOT_APPLIED)
+    remarks = Remarks(flags, shown.labelling.is_own)
+    if shown.corrections is not None and result.levels is None:
+        corrections = shown.cropped(shown.corrections)
+        labels, corrections = annotating.corrected(result.labels, corrections, bool(record.mask))
+        counts = shown.info.count(shown.info.to_layer_axes(labels), result.model.n_regions)
+        result = replace(result, labels=labels, counts=counts)
+        remarks = remarks._replace(edited=int(np.count_nonzero(corrections)))
+    elif isinstance(result.labels, np.ndarray):
+        result = replace(result, labels=result.labels.copy())
+    image.shown = shown
+    shown.regions = result.model.legend
+    outputs.show_labels(image, viewer, state_of(shown.info, result)._replace(remarks=remarks))
+    marks.agree(image, CORRECTIONS)
+
+
+def remark_on(image: OpenImage, is_outdated: bool) -> None:
+    """Give an image's layer the flags and the answers that its rows in the study have."""
+    record = image.record
+    shown = image.shown
+    layer = image.result
+    if image.study is None or record is None or shown is None or layer is None:
+        return
+    contents = image.study.contents
+    flags = [flag for flag in layer.remarks.flags if flag not in table.PASSING_FLAGS]
+    checked = None
+    if record.result is not None and shown.is_of(record.result):
+        measurement = table.measurement(contents, record)
+        flags += [flag for flag in measurement.flags if flag != OUT_OF_DATE]
+        now = freshness.inputs_of(contents, record)
+        has_same_rows = not freshness.why_changed(
+            record.result.made_from, now, ("rois", "corrections")
+        )
+        if has_same_rows and legend.ids_of(measurement.model.regions) == legend.ids_of(
+            shown.regions
+        ):
+            checked = answers.of_whole_image(contents, record, measurement)
+    if is_outdated:
+        flags.append(OUT_OF_DATE)
+    layer.remarks = layer.remarks._replace(flags=tuple(dict.fromkeys(flags)), answers=checked)
+
+
+def _follow_regions(image: OpenImage, viewer: ViewerModel, contents: Contents) -> None:
+    """Give the strokes and the labels the study's colours, names, merges and corrections."""
+    image.stroke_regions = contents.regions
+    strokes = image.layer(STROKES)
+    colors = tuple(region.color for region in contents.regions)
+    if strokes is not None and image.study_marks.get("colors") != (id(strokes), colors):
+        strokes.colormap = colormap(np.array(colors, np.uint8))
+        image.study_marks["colors"] = id(strokes), colors
+
+    shown = image.shown
+    if shown is None or image.result is None:
+        return
+    if marks.has_changed_in_study(image, CORRECTIONS):
+        show_result(image, viewer, shown)
+    elif (regions := legend.following(shown.regions, contents.regions)) != shown.regions:
+        shown.regions = regions
+        image.result.follow(regions)
+
+
+def _show_annotation(
+    image: OpenImage,
+    viewer: ViewerModel,
+    contents: Contents,
+    role: Role,
+    annotation: Annotation | None,
+) -> None:
+    full = image.full()
+    if annotation is not None and not annotation.lies_on(full.shape):
+        return
+    layer: Layer | None = None
+    if role == STROKES:
+        data = _on_strokes_grid(annotation, contents, full)
+        old = image.layer(role)
+        if old is not None and is_on_grid(old, full):
+            compat.replace_labels(old, data)
+            changes.look(old)
+            return
+        layer = strokes_layer(full)
+        layer.data = data
+    elif annotation is not None and annotation.kind == "shapes":
+        shapes = annotating.shapes_of(annotation, full.shape)
+        grid = full.label_geometry()[0]
+        layer = rois.shapes_layer(shapes, annotation.name or role, grid, ExportInfo.of(full).axes)
+    elif annotation is not None:
+        layer = strokes_layer(full)
+        layer.data = _on_strokes_grid(annotation, contents, full)
+        layer.name = annotation.name or role
+        layer.opacity = 0.7
+        layer.contour = 1
+        del layer.metadata[HINTS]
+    image.link(role, layer)
+    if layer is not None:
+        outputs.add(image, viewer, role, layer)
+
+
+def _on_strokes_grid(annotation: Annotation | None, contents: Contents, full: Selection) -> Any:
+    shape = strokes_grid(full)[1]
+    if annotation is None:
+        return np.zeros(shape, np.uint8)
+    if annotation.regions:
+        pixels = annotating.labels_of(annotation, contents.regions)
+    else:
+        pixels = annotating.pixels_of(annotation)
+    axes = ExportInfo.of(full).axes
+    lengths = dict(zip(axes, shape, strict=True))
+    t, z, y, x = (lengths.get(axis, 1) for axis in "TZYX")
+    return reorder(np.asarray(pixels.on((t, z, y, x))), "TZYX", axes).copy()

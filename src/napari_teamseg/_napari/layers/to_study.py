@@ -1,0 +1,192 @@
+"""Carry what the user has drawn or set in an image's layers over to its study."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from napari.layers import Labels, Layer, Shapes
+
+from ..._base.errors import InputError
+from ..._base.limits import MAX_REGIONS
+from ..._model import legend
+from ..._study.images import annotating
+from ..._study.images.run_length import RunLengthLabels
+from ..._study.interactive import InteractiveStudy
+from ..._study.model.regions import edits_between
+from ..._study.store.records import Annotation, OpenedImage, Role
+from . import marks, rois
+from .export_info import ExportInfo
+from .file_reading import as_file, data_mark
+from .open_image import CORRECTIONS, DRAWN, MASK, STROKES, OpenImage
+from .rasterize import Target, hints_from, mask_from
+from .selection import Selection
+from .strokes import is_on_grid, strokes_grid
+
+
+def join(image: OpenImage, study: InteractiveStudy, selection: Selection) -> None:
+    """Add an image to a study, or take the place of one whose file the study lacks."""
+    path, _ = as_file(selection)
+    name = study.add_array(image.image.name) if path is None else study.add_file(path)
+    image.attach(study, name)
+    marks.agree(image, marks.READING)
+    del image.layer_marks[marks.READING]  # the layers say how it is read
+
+
+def carry_reading(image: OpenImage, selection: Selection, *, closely: bool) -> bool:
+    """Tell the study how the image is read. False if its layers no longer show its file.
+
+    ``selection`` is all of the image, at its level. To look ``closely`` is to notice also another
+    automatic level, and pixels that were changed in place.
+    """
+    is_changed = marks.has_changed_in_layers(image, marks.READING)
+    if not is_changed and not closely:
+        return True
+    pixels = selection.level, data_mark(selection)
+    if not is_changed and pixels == image.pixels_mark:
+        return True
+    if not _describe(image, selection, pixels[1]):
+        return False
+    marks.agree(image, marks.READING)
+    image.pixels_mark = pixels
+    return True
+
+
+def carry_drawings(image: OpenImage) -> list[str]:
+    """Carry over strokes, mask, ROIs and corrections. Returns what could not be, and why.
+
+    Each is saved whatever is wrong with the others.
+    """
+    steps: dict[str, Callable[[], str]] = {
+        role: partial(_carry_layer, image, role)
+        for role in DRAWN
+        if image.layer(role) is not None and marks.has_changed_in_layers(image, role)
+    }
+    steps[CORRECTIONS] = partial(_carry_corrections, image)
+    for role, step in steps.items():
+        try:
+            image.problems[role] = step()
+        except InputError as error:
+            image.problems[role] = f"The {role} of {image.name} could not be saved. {error}"
+    return [problem for problem in image.problems.values() if problem]
+
+
+def use_layer(image: OpenImage, role: Role, layer: Layer | None) -> None:
+    """Take another layer, or none, for an image's strokes, mask or ROIs.
+
+    The study keeps a copy of what it had.
+    """
+    image.link(role, layer)
+    image.problems.pop(role, None)
+    marks.forget(image, role)
+    if image.study is not None:
+        image.study.set_aside(image.name, role)
+
+
+def _describe(image: OpenImage, selection: Selection, data: object) -> bool:
+    study = image.study
+    record = image.record
+    assert study is not None and record is not None
+    path, reading = as_file(selection)
+    is_its_file = path is not None and bool(record.file) and path.resolve() == record.path.resolve()
+    if not record.is_array:
+        if is_its_file:
+            study.set_reading(image.name, reading)
+        return is_its_file
+    full = selection.at_level(0)
+    opened = OpenedImage(selection.source(), full.shape, selection.placement(), None, full.source())
+    is_new_data = image.pixels_mark is not None and image.pixels_mark[1] != data
+    study.set_array(image.name, opened, reading, is_new_data)
+    return True
+
+
+def _carry_layer(image: OpenImage, role: Role) -> str:
+    """Returns a warning, or nothing."""
+    assert image.study is not None
+    layer = image.layer(role)
+    full = image.full()
+    warning = ""
+    if role == STROKES:
+        strokes, warning = _without_stray_labels(_painted(layer, full), layer.name)
+        regions = image.stroke_regions or image.study.contents.regions
+        image.study.set_strokes(image.name, strokes, regions, full.shape, layer.name)
+        image.stroke_regions = image.study.contents.regions
+    else:
+        image.study.set_area(image.name, role, _area(image, role, layer, full))
+    marks.agree(image, role)
+    return warning
+
+
+def _without_stray_labels(strokes: RunLengthLabels, name: str) -> tuple[RunLengthLabels, str]:
+    is_stray = (strokes.values > MAX_REGIONS) | (strokes.values < 0)
+    if not is_stray.any():
+        return strokes, ""
+    warning = (
+        f"{name!r} has a stroke of label {strokes.values[is_stray][0]}, which is left out: regions "
+        f"go from 1 to {MAX_REGIONS}. Erase it, or paint over it. The other strokes are saved."
+    )
+    return strokes.with_values(np.where(is_stray, 0, strokes.values)), warning
+
+
+def _area(image: OpenImage, role: Role, layer: Layer, full: Selection) -> Annotation | None:
+    """A mask or ROIs. None while nothing is drawn."""
+    if not isinstance(layer, Shapes):
+        pixels = _painted(layer, full)
+        if role == MASK:
+            pixels = pixels.with_values(pixels.values != 0)
+        return annotating.of_pixels(pixels, full.shape, layer.name)
+    axes = full.source().label_axes
+    try:
+        shapes = rois.shapes_of(layer, full.target(), axes, image.every_plane)
+    except InputError:
+        if role != MASK:
+            raise
+        inside = mask_from(layer, full.target(), every_plane=image.every_plane)  # from a side view
+        return annotating.of_pixels(RunLengthLabels.of(inside, axes), full.shape, layer.name)
+    return annotating.of_shapes(shapes, full.shape, full.shape, layer.name) if shapes else None
+
+
+def _painted(layer: Labels, full: Selection) -> RunLengthLabels:
+    """What is painted in a layer, wherever that lies, on the pixels that strokes have."""
+    info = ExportInfo.of(full)
+    if is_on_grid(layer, full):
+        return RunLengthLabels.of(info.to_core_axes(layer.data), info.seen_axes)
+    grid, shape = strokes_grid(full)
+    channel_axis = info.axes.index("C") if "C" in info.axes else None
+    least_shape = shape if shape == full.label_shape() else (0,) * len(shape)
+    target = Target(grid, shape, info.hidden, channel_axis, (grid, least_shape))
+    return RunLengthLabels.of(hints_from(layer, target), info.seen_axes)
+
+
+def _carry_corrections(image: OpenImage) -> str:
+    study = image.study
+    shown = image.shown
+    layer = image.result
+    if study is None or shown is None or layer is None:
+        return ""
+    if layer.model.legend != shown.regions:  # a script has renamed the layer's model
+        before = shown.regions
+        shown.regions = layer.model.legend
+        study.edit_regions(edits_between(before, shown.regions))
+    if not marks.has_changed_in_layers(image, CORRECTIONS) or (edits := layer.edits()) is None:
+        return ""
+
+    level_shape, start = shown.place()
+    corrections = RunLengthLabels.of(edits, shown.info.axes).placed(start, level_shape)
+    if shown.corrections is not None:
+        earlier = shown.corrections.resized(level_shape)
+        corrections = corrections.combined(earlier, lambda new, old: np.where(new, new, old))
+    # A label beyond the layer's regions that one of the study's has was painted for that region.
+    regions = study.contents.regions
+    if not legend.starts_with(regions, shown.regions):
+        regions = shown.regions
+    full_shape = shown.selection.whole().at_level(0).shape
+    study.set_corrections(image.name, corrections, regions, full_shape, shown.labelling)
+    marks.agree(image, CORRECTIONS)
+
+    layer.remarks = layer.remarks._replace(edited=int(np.count_nonzero(shown.cropped(corrections))))
+    record = image.record
+    if record and record.mask and shown.info.to_core_axes(edits)[shown.labels == 0].any():
+        del image.study_marks[CORRECTIONS]  # those outside do not count, so the layer is redrawn
+    return ""

@@ -1,0 +1,121 @@
+"""Make a batch's inputs the images of a study, each with its mask, strokes and ROIs."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from ..._base.errors import InputError, Message, Use
+from ..._base.progress import SILENT, Progress
+from ..._base.words import some
+from ..._io.companions import checked_pixels
+from ..._io.contents import UnreadableError
+from ..._io.formats import NAMES
+from .. import paths
+from ..images import digests, identity, listing, reading, side_files
+from ..images.side_files import Kind, SideFiles
+from ..paths import Input
+from ..run import Say
+from ..store.database import StorageError
+from ..store.records import Contents, Reading, StudyImage, digest
+from ..store.writer import Draft
+from .refusals import START_AGAIN, known_images
+from .request import Batch
+
+_KINDS: tuple[Kind, ...] = ("mask", "hints", "rois")
+
+
+def find(batch: Batch, sides: Sequence[SideFiles], say: Say) -> list[Input]:
+    files, others = paths.find_images(batch.inputs, batch.recursive)
+    files = [path for path in files if not any(side.includes(path) for side in sides)]
+    skipped = some(f"{path.name}/" if path.is_dir() else path.name for path in others)
+    deeper = (
+        [Use("recursive", True, "to look in subfolders")] if any(map(Path.is_dir, others)) else []
+    )
+    if not files:
+        ending = f", only {skipped}." if others else ". Check the path."
+        raise InputError(f"There is no {NAMES} image in {some(batch.inputs)}{ending}", *deeper)
+    if others:
+        say(Message(f"Skipping {skipped}: not {NAMES} files.", *deeper))
+    return paths.each_scene(files)
+
+
+def with_inputs(contents: Contents, inputs: Sequence[Input], resumes: bool) -> Contents:
+    """The command that makes these the study's images. One that it has keeps its work."""
+    known = known_images(contents, inputs)
+    arrays = [image for image in contents.images.values() if image.is_array and resumes]
+    kept = [listing.at(image, place) for place, image in known.items()]
+    if not resumes:
+        kept = [replace(image, reading=Reading()) for image in kept]
+    images = {image.name: replace(image, failure=None) for image in (*kept, *arrays)}
+    contents = replace(listing.without(contents, contents.images.keys() - images), images=images)
+    contents = listing.with_files(contents, [place for place in inputs if place not in known])
+    by_path = {image.path: image for image in contents.images.values() if not image.is_array}
+    in_order = [*(by_path[place.path] for place in inputs), *(images[one.name] for one in arrays)]
+    return replace(contents, images={image.name: image for image in in_order})
+
+
+def take_in(
+    draft: Draft,
+    image: StudyImage,
+    sides: Sequence[SideFiles],
+    resumed_in: Path | None,
+    progress: Progress,
+) -> list[str]:
+    """Find out now whether an image can be read, and take its side files. Returns warnings.
+
+    ``resumed_in`` is the folder of the run, if that is being resumed.
+    """
+    opened = reading.open_file(image.path, draft.contents.reading(image))
+    assert opened.file is not None
+    side_paths = {side.kind: side.of(image) for side in sides}
+    for side in sides:
+        if side.kind == "mask" and side_paths["mask"] is None:
+            raise InputError(
+                f"It has no mask in {side.path}. Add one named {image.stem}_mask.png or .tif."
+            )
+    checked_pixels(opened.file)
+    warnings = identity.identify(draft, [image.name], progress)
+    image = draft.contents.image(image.name)
+    try:
+        batch_digest = _digest_of(image, side_paths)
+        is_same = image.batch_digest in ("", batch_digest) or _is_as_0_3_saw_it(
+            image, opened.file.files, side_paths
+        )
+    except OSError as error:
+        raise UnreadableError(error.filename, f"{error.strerror}. Copy it again.") from error
+
+    if resumed_in is not None and image.result is not None and not is_same:
+        raise StorageError(
+            f"Cannot resume the run in {resumed_in}: the results named {image.stem} come from "
+            f"another image, mask, hints or ROIs than {image.name} has now.",
+            *START_AGAIN,
+        )
+    if resumed_in is not None and is_same and (image.batch_digest or (image.result and not sides)):
+        return warnings
+    for kind in _KINDS:
+        if path := side_paths.get(kind):
+            draft.apply(
+                side_files.taking(draft.contents, image.name, opened, kind, path, is_copy=True)
+            )
+        elif kind in side_paths or resumed_in is None:
+            draft.apply(side_files.without, image.name, kind, only_copy=True)
+    draft.apply(Contents.with_image, image.name, batch_digest=batch_digest)
+    return warnings
+
+
+def _digest_of(image: StudyImage, side_paths: Mapping[Kind, Path | None]) -> str:
+    side_digests = [
+        paths.digest_of_files(paths.files_in(path), SILENT) for path in side_paths.values() if path
+    ]
+    return digest(image.identity.pixels_id, side_digests)
+
+
+def _is_as_0_3_saw_it(
+    image: StudyImage, files: Sequence[Path], side_paths: Mapping[Kind, Path | None]
+) -> bool:
+    if not image.identity.has_sampled_ids:
+        return False
+    all_files = filter(None, (*files, *side_paths.values()))
+    return image.batch_digest == digest(" ".join(map(digests.sampled_fingerprint, all_files)))

@@ -1,0 +1,88 @@
+"""What a batch is asked to do."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+from ..._base.errors import InputError
+from ..._core.options import Options
+from ..._io import fit_format
+from ..._io.read import check_axes, check_spacing
+from ..._measure.stains import stains_text, white_text
+from ..._model import legend
+from ..._model.data import ModelData
+from ..images.side_files import Kind
+from ..store import schema
+from ..store.records import Settings
+
+Existing = Literal["refuse", "overwrite", "resume"]
+"""What to do if the folder already holds results."""
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """These images and one model. Without a ``model``, one is fitted with ``options``."""
+
+    inputs: Sequence[str | Path]
+    options: Options = field(default_factory=Options)
+    model: ModelData | None = None
+    settings: Settings = field(default_factory=Settings)
+    side_files: Mapping[Kind, Path] = field(default_factory=dict)
+    ignore: Sequence[int] = ()
+    recursive: bool = False
+    existing: Existing = "refuse"
+    samples: Path | None = None
+
+    def check(self) -> None:
+        """Refuse settings that cannot work, before any image is opened."""
+        reading = self.settings.reading
+        if reading.axes is not None:
+            check_axes(reading.axes)
+        if reading.spacing is not None:
+            check_spacing(reading.spacing)
+        if (reading.level or 0) < 0:
+            raise InputError(f"There is no level {reading.level}: 0 is the finest, 1 the next.")
+        if self.ignore and self.model is None:
+            n_regions = self.options.n_regions
+            if self.settings.separately or n_regions == "auto":
+                raise InputError(
+                    "Labels can only be ignored if it is known what they mean. Give the number of "
+                    "regions and fit one model to all images, or apply a saved one."
+                )
+            legend.ignoring(legend.default_legend(n_regions, ""), self.ignore)
+
+    def flags(self) -> dict[str, Any]:
+        """What decides the results, under the command's names, as a study stores it."""
+        settings = self.settings
+        reading = settings.reading
+        values = {
+            "model": self.model and model_digest(self.model),
+            **schema.write_options(self.options),
+            "axes": reading.axes,
+            "spacing": reading.spacing,
+            "unit": reading.unit,
+            "level": reading.level or 0,
+            "mask": "given" if "mask" in self.side_files else None,
+            "hints": "given" if "hints" in self.side_files else None,
+            "rois": "given" if "rois" in self.side_files else None,
+            "separately": settings.separately,
+            "intensities": settings.intensities,
+            "exclude_glass": settings.exclude_glass,
+            "ignore": self.ignore,
+            "stains": stains_text(settings.staining.stains),
+            "white": white_text(settings.staining.white),
+        }
+        as_stored = json.loads(json.dumps(values))
+        return {f"--{name.replace('_', '-')}": value for name, value in as_stored.items()}
+
+
+def model_digest(model: ModelData) -> str:
+    """Of all that a model puts into the results, its names and colours too."""
+    shown = [model.names, model.colors.tolist(), model.options.normalize, model.ignored]
+    content = json.dumps([fit_format.write(model.fit), *shown], sort_keys=True)
+    return hashlib.sha256(content.encode()).hexdigest()[:16]

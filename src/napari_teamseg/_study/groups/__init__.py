@@ -1,0 +1,1 @@
+"""Comparing groups of specimens: the statistics, the figure and the report."""

@@ -1,0 +1,137 @@
+"""A methods paragraph, made from the settings and the work that a study really has."""
+
+from __future__ import annotations
+
+from importlib.metadata import version
+
+from ..._base.version import __version__
+from ..._base.words import plural, some
+from ..._model.data import ModelData
+from ..points import answers
+from ..store import freshness
+from ..store.records import Contents, StudyImage
+from .compare import Comparison
+
+_REFERENCES = {
+    "Rocha Neto": "Rocha Neto JFS. Estimating appearance models for image segmentation via tensor "
+    "factorization.",
+    "Boykov and Kolmogorov": "Boykov Y, Kolmogorov V. An experimental comparison of "
+    "min-cut/max-flow algorithms for energy minimization in vision. IEEE Trans Pattern Anal Mach "
+    "Intell 26:1124-1137 (2004).",
+    "Oquab et al.": "Oquab M, et al. DINOv2: learning robust visual features without supervision. "
+    "Trans Mach Learn Res (2024).",
+    "Angelopoulos et al.": "Angelopoulos AN, Bates S, Fannjiang C, Jordan MI, Zrnic T. "
+    "Prediction-powered inference. Science 382:669-674 (2023).",
+    "Virtanen et al.": "Virtanen P, et al. SciPy 1.0: fundamental algorithms for scientific "
+    "computing in Python. Nat Methods 17:261-272 (2020).",
+}
+
+
+def methods(contents: Contents, comparison: Comparison | None) -> tuple[str, list[str]]:
+    """The paragraph, and the works that it cites."""
+    images = [
+        image for image in contents.images.values() if freshness.has_current_rows(contents, image)
+    ]
+    versions = sorted({i.result.measurement.version for i in images if i.result} or {__version__})
+    sentences = [
+        f"Regions were found in {plural(len(images), 'image')} with napari-teamseg "
+        f"{' and '.join(versions)}, which builds on TEAM (Rocha Neto) and labels pixels by graph "
+        "cut (Boykov and Kolmogorov, 2004).",
+        *(
+            _model(contents, contents.model)
+            if contents.model
+            else ["Each image had its own model."]
+        ),
+        *_images(contents, images),
+        *(_statistics(comparison) if comparison else _checks(contents, images)),
+    ]
+    text = " ".join(sentences)
+    return text, [work for name, work in _REFERENCES.items() if name in text]
+
+
+def _model(contents: Contents, model: ModelData) -> list[str]:
+    fit, record = model.fit, contents.fit
+    source = "had been saved earlier"
+    if record.learned_from.startswith("Learned"):
+        source = f"was {record.learned_from[0].lower()}{record.learned_from[1:-1]}"
+    elif record.fitted_on:
+        source = f"was fitted without strokes on {plural(len(record.fitted_on), 'image')}"
+    settings = [
+        f'method "{fit.method}"',
+        f"radius {plural(fit.radius, 'pixel')}",
+        f"smoothness {fit.smoothness:.3g}",
+        "with texture" if fit.texture else "colour only",
+        f"up to {model.options.n_colors} colours",
+        f"seed {model.options.seed}",
+    ]
+    found = [
+        f"One model of {plural(model.n_regions, 'region')} ({some(model.names, 32)}) served all "
+        f"images. It {source} ({', '.join(settings)})."
+    ]
+    if network := fit.network and fit.network.network:
+        cited = " (Oquab et al., 2024)" if "dinov2" in network.lower() else ""
+        found.append(f"It also used the features of the pretrained network {network}{cited}.")
+    if fit.encoder.even_illumination:
+        found.append("Uneven illumination was evened out where it was detected.")
+    if ignored := [region.name for region in model.legend if region.ignored]:
+        found.append(f"Shares do not count {some(ignored, 32)}.")
+    return found
+
+
+def _images(contents: Contents, images: list[StudyImage]) -> list[str]:
+    measured = [image.result.measurement for image in images if image.result]
+    levels = sorted({contents.reading(image).level or 0 for image in images})
+    counts = {
+        "Exposure was normalised to the model's in {}.": sum(
+            bool(m.image.normalization) for m in measured
+        ),
+        "A mask limited the analysis in {}.": sum(image.mask is not None for image in images),
+        "Shares were measured within regions of interest in {}.": sum(
+            bool(m.by_roi) for m in measured
+        ),
+        "Labels were corrected by hand in {}.": sum(bool(m.edited) for m in measured),
+    }
+    return [
+        *([f"Images were analysed at pyramid level {some(levels)}."] if any(levels) else []),
+        *(["Empty glass was left out."] if contents.settings.exclude_glass else []),
+        *(text.format(plural(count, "image")) for text, count in counts.items() if count),
+    ]
+
+
+def _checks(contents: Contents, images: list[StudyImage]) -> list[str]:
+    counts = [
+        sum(
+            int((answers.labels_of(p, answers.regions_of(contents, i)) > 0).sum())
+            for p in answers.in_force(contents, i)
+        )
+        for i in images
+    ]
+    if not any(counts):
+        return ["The shares were not checked by an observer."]
+    return [
+        f"An observer, blind to the labels, classified {plural(sum(counts), 'random point')} in "
+        f"{plural(sum(map(bool, counts)), 'image')}."
+    ]
+
+
+def _statistics(comparison: Comparison) -> list[str]:
+    sizes = (f"{group}, n = {len(comparison.values(1, group))}" for group in comparison.groups)
+    unit = "Each image was taken as one specimen"
+    if comparison.specimen:
+        unit = (
+            f"The unit of analysis was the {comparison.specimen}, whose images were pooled by area"
+        )
+    check = "The shares were not checked by an observer, and may carry the model's bias."
+    if comparison.is_checked:
+        check = (
+            f"An observer classified {comparison.n_answers} random points, and each specimen's "
+            "shares were corrected by the mean difference between answers and labels (the "
+            "difference estimator, or prediction-powered inference; Angelopoulos et al., 2023)."
+        )
+    return [
+        f"{unit} ({'; '.join(sizes)}).",
+        check,
+        f"Group means have 95 % t intervals. Each group was compared with {comparison.groups[0]} "
+        f"by Welch's two-sided t test (SciPy {version('scipy')}; Virtanen et al., 2020), with no "
+        "adjustment for several regions or groups.",
+    ]

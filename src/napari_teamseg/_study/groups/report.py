@@ -1,0 +1,126 @@
+"""One HTML page about a study, which needs no other file, and the comparison's own files."""
+
+from __future__ import annotations
+
+import base64
+import datetime
+import io
+import math
+from contextlib import suppress
+from importlib.resources import files as package_files
+from pathlib import Path
+
+import jinja2
+from PIL import Image
+
+from ..._base.errors import InputError
+from ..._base.progress import Progress
+from ..._io.model_file import checksum_of
+from ..._io.table import as_csv
+from .. import paths, samples
+from ..store import own_files
+from ..store.records import Contents
+from ..store.writer import Writer
+from ..tables import review
+from . import figure
+from .compare import Comparison, compare
+from .methods import methods
+
+# A page may have this many pixels of overlays, about 12 MB; many images get smaller ones.
+_PIXELS, _LEAST_SIDE, _MOST_SIDE = 50_000_000, 200, 640
+_QUALITY = 70
+
+
+def report(
+    writer: Writer, by: str | None, specimen: str | None, progress: Progress
+) -> tuple[Path, list[str]]:
+    """Write the page, and with ``by`` the comparison's table and figure. Also gives warnings."""
+    contents = writer.contents
+    comparison = None if by is None else compare(contents, by, specimen)
+    files = {} if comparison is None else _comparison_files(comparison)
+    page = _page(writer.folder, contents, comparison, progress.span(0, 0.9))
+    files[paths.REPORT] = page.encode("utf-8", "backslashreplace")
+
+    warnings = []
+    with writer.writing_files(progress):
+        for name, content in files.items():
+            warnings += own_files.write_bytes(writer, name, content)
+    if comparison is not None:
+        warnings += comparison.warnings
+        writer.apply(Contents.with_settings, by=comparison.by, specimen=comparison.specimen or "")
+    writer.save()
+    progress(1)
+    return writer.folder / paths.REPORT, warnings
+
+
+def check_request(contents: Contents, by: str | None, specimen: str | None) -> None:
+    if by is None and specimen is not None:
+        raise InputError("A specimen column serves a comparison. Give the groups' column too.")
+    if not any(image.result for image in contents.images.values()):
+        raise InputError("The study has no results to report. Run it first.")
+
+
+def _page(
+    folder: Path, contents: Contents, comparison: Comparison | None, progress: Progress
+) -> str:
+    entries = review.entries(contents)
+    side = max(_LEAST_SIDE, min(math.isqrt(_PIXELS // len(entries)), _MOST_SIDE))
+    titles = [comparison.by, comparison.specimen] if comparison else []
+    columns = [samples.column(contents, title) for title in titles if title]
+    cards = []
+    for index, entry in enumerate(entries):
+        progress(index / len(entries))
+        image = contents.images[entry.name]
+        cells = [column[entry.name] for column in columns if entry.name in column]
+        overlay = image.result and _overlay(folder / (image.stem + paths.OVERLAY), side)
+        cards.append((entry, cells, overlay))
+
+    text, references = methods(contents, comparison)
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    environment.filters |= {"percent": _percent, "p_value": _p_value}
+    template = package_files(__package__).joinpath("report.html").read_text("utf-8")
+    return environment.from_string(template).render(
+        title=folder.name,
+        date=datetime.date.today(),
+        checksum=checksum_of(contents.model) if contents.model else "",
+        regions=contents.model.legend if contents.model else (),
+        comparison=comparison,
+        rows=comparison and comparison.table().to_dict("records"),
+        figure=comparison and _inline("svg+xml", figure.rendered(comparison, "svg")),
+        caption=comparison and figure.caption(comparison),
+        cards=cards,
+        methods=text,
+        references=references,
+    )
+
+
+def _comparison_files(comparison: Comparison) -> dict[str, bytes]:
+    """The table's last column has all that must be said with it."""
+    table = comparison.table().assign(notes=" ".join(comparison.notes))
+    return {
+        f"{paths.COMPARISON}.csv": as_csv(table),
+        f"{paths.COMPARISON}.svg": figure.rendered(comparison, "svg"),
+        f"{paths.COMPARISON}.png": figure.rendered(comparison, "png"),
+    }
+
+
+def _overlay(path: Path, side: int) -> tuple[str, int, int] | None:
+    """The picture as an address that holds it, with its width and height."""
+    with suppress(OSError), Image.open(path) as picture:
+        picture.thumbnail((side, side))
+        jpeg = io.BytesIO()
+        picture.convert("RGB").save(jpeg, "JPEG", quality=_QUALITY)
+        return _inline("jpeg", jpeg.getvalue()), *picture.size
+    return None
+
+
+def _inline(kind: str, content: bytes) -> str:
+    return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
+
+
+def _percent(share: float, sign: str = "") -> str:
+    return "\N{EN DASH}" if math.isnan(share) else f"{100 * share:{sign}.1f}"
+
+
+def _p_value(p: float) -> str:
+    return "\N{EN DASH}" if math.isnan(p) else "< 0.001" if p < 0.001 else f"{p:.3f}"

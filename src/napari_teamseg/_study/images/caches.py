@@ -1,0 +1,57 @@
+"""Keep what one fit or labelling has worked out about an image, for the next."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+
+from ..._api.image_cache import ImageCache
+from ..._image.source import Source
+from ..store import freshness
+from ..store.records import Contents
+
+
+class Caches:
+    """Makes a live update quick, and never changes its result. For one job at a time.
+
+    An image is prepared differently alone, among others in a fit, and under a model of others.
+    So each of those uses has its own cache.
+    """
+
+    def __init__(self) -> None:
+        self._for_fit: dict[Hashable, ImageCache] = {}
+        self._for_labels: dict[Hashable, ImageCache] = {}
+
+    def for_fit(
+        self, contents: Contents, sources: Mapping[str, Source], view: Hashable
+    ) -> list[ImageCache]:
+        """``view`` tells a slice from the whole image."""
+        if len(sources) == 1:
+            ((name, source),) = sources.items()
+            self._for_fit = {}
+            return [self.for_labels(contents, name, source, view, is_own=True)]
+        kept: dict[Hashable, ImageCache] = {}
+        for name, source in sources.items():
+            key = _key(contents, name), tuple(sources)
+            kept[key] = _reused(self._for_fit.get(key), source)
+        self._for_fit = kept
+        return list(kept.values())
+
+    def for_labels(
+        self, contents: Contents, name: str, source: Source, view: Hashable, *, is_own: bool
+    ) -> ImageCache:
+        """Only the last image is kept, since its cache holds all of its pixels."""
+        key = _key(contents, name), view, is_own
+        self._for_labels = {key: _reused(self._for_labels.get(key), source)}
+        return self._for_labels[key]
+
+
+def _key(contents: Contents, name: str) -> Hashable:
+    inputs = freshness.inputs_of(contents, contents.images[name])
+    return name, freshness.only(inputs, freshness.PIXELS)
+
+
+def _reused(cache: ImageCache | None, source: Source) -> ImageCache:
+    if cache is None:
+        return ImageCache(source, reused=True)
+    cache.source = cache.source.with_hints(source.hints)
+    return cache

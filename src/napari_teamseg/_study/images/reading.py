@@ -1,0 +1,144 @@
+"""Open one of a study's images, or a part of it, with what is drawn on it. No pixel is read."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ..._base.errors import InputError
+from ..._image.crop import Crop
+from ..._image.source import Source
+from ..._io.read import ImageFile, asks_for, read_image
+from ..._io.sources import source_of
+from ..._tiled.layout import Placement
+from ..store.records import Contents, OpenedImage, Reading, StudyImage
+from . import annotating, identity, listing
+
+
+def open_file(path: Path, reading: Reading) -> OpenedImage:
+    file = read_image(
+        path,
+        level=reading.level or 0,
+        axes=reading.axes,
+        spacing=reading.spacing,
+        unit=reading.unit or None,
+    )
+    source = source_of([file])
+    if reading.unit == "":
+        source = replace(source, unit=None)
+    if reading.channels:
+        names = tuple(file.channels[index] for index in reading.channels if file.channels)
+        metadata = replace(source.metadata, channels=names)
+        source = replace(source, picks=reading.channels, metadata=metadata)
+    lengths = dict(zip(file.axes, file.shapes[0], strict=True))
+    t, z, y, x = (lengths.get(axis, 1) for axis in "TZYX")
+    return OpenedImage(source, (t, z, y, x), Placement(file.downsample, file.origin), file)
+
+
+def open_plain(contents: Contents, image: StudyImage) -> OpenedImage:
+    """An image without its mask and its strokes."""
+    opened = image.array
+    if opened is None:
+        if identity.is_missing(image):
+            raise InputError(listing.not_found([image]))
+        reading = contents.reading(image)
+        if image.is_array:  # the study's copy has the axes, the level and the channels built in
+            reading = Reading(spacing=reading.spacing, unit=reading.unit)
+        opened = open_file(image.path, reading)
+    mask_name = image.mask.name if image.mask else ""
+    source = replace(
+        opened.source,
+        metadata=replace(opened.source.metadata, name=image.name, mask=mask_name),
+        exclude_glass=contents.settings.exclude_glass,
+    )
+    return opened._replace(source=source)
+
+
+def open_image(contents: Contents, image: StudyImage) -> OpenedImage:
+    """An image with its mask and its strokes."""
+    opened = open_plain(contents, image)
+    source = opened.source
+    warnings = source.metadata.notes
+    if image.mask is not None:
+        source = source.with_mask(annotating.mask_on(image.mask, opened))
+        warnings = tuple(warning for warning in warnings if not asks_for(warning, "mask"))
+        warnings += image.mask.warnings
+    elif "mask" in contents.settings.expects:
+        raise InputError(f"It has no mask. Add one named {image.stem}_mask.png or .tif.")
+    if image.strokes is not None:
+        annotating.check_lies_on(image.strokes, opened, "strokes")
+        strokes = annotating.labels_of(image.strokes, contents.regions)
+        source = source.with_hints(strokes.on_source(source))
+        warnings += image.strokes.warnings
+    source = replace(source, metadata=replace(source.metadata, notes=warnings))
+    return opened._replace(source=source)
+
+
+def slice_of(source: Source, indices: Mapping[str, int]) -> Source:
+    """The slice at these indices along these axes. A side view of a volume becomes a flat image."""
+    fixed = {axis: index for axis, index in indices.items() if axis in source.axes}
+    if not fixed:
+        return source
+    kept = [axis for axis in source.axes if axis not in fixed]
+    new_letter = {axis: axis for axis in kept}
+    if "Y" in fixed or "X" in fixed:
+        new_letter |= zip((axis for axis in kept if axis in "ZYX"), "YX", strict=True)
+    ranges = {axis: range(index, index + 1) for axis, index in fixed.items()}
+    spacing = None
+    if source.spacing is not None:
+        sizes = dict(zip("ZYX", source.spacing, strict=True))
+        spacing = {new_letter[axis]: sizes[axis] for axis in kept if axis in sizes}
+    part = Source.open(
+        _crop(source.image, source.axes, ranges, hide=True),
+        axes="".join(new_letter[axis] for axis in kept),
+        mask=_crop(source.mask, source.mask_axes, ranges, hide=True),
+        hints=_crop(source.hints, source.hint_axes, ranges, hide=True),
+        spacing=spacing,
+        unit=source.unit,
+        exclude_glass=source.exclude_glass,
+        alpha=source.alpha,
+        metadata=source.metadata,
+    )
+    return replace(part, picks=source.picks)
+
+
+def window_of(source: Source, ranges: Mapping[str, range]) -> Source:
+    """A box of an image as an image of its own, without mask and strokes."""
+    plain = source.with_mask(None).with_hints(None)
+    return replace(plain, image=_crop(source.image, source.axes, ranges, hide=False))
+
+
+def axes_for(file: ImageFile, letters: str) -> str | None:
+    """The axes with which to read a file so that it has those of its layers; None for its own."""
+    if not file.guessed:
+        return None
+    letters = letters.strip().upper()
+    if "C" in file.axes and "C" not in file.guessed:  # layers have that last, or one each
+        letters = letters.replace("C", "")
+        place = file.axes.index("C")
+        letters = f"{letters[:place]}C{letters[place:]}"
+    return letters
+
+
+def described(source: Source) -> str:
+    """How an image was read, so that a user sees a wrong axis or pixel size at once."""
+    shape = " x ".join(map(str, source.image.shape))
+    if source.metadata.channels:
+        shape += f" ({', '.join(source.metadata.channels)})"
+    if source.spacing is None:
+        return f"{source.axes} {shape}, no pixel size"
+    sizes = dict(zip("ZYX", source.spacing, strict=True))
+    size = " x ".join(f"{sizes[axis]:.4g}" for axis in source.axes if axis in sizes)
+    word = "voxels" if "Z" in source.axes else "pixels"
+    return f"{source.axes} {shape}, {word} of {size} {source.unit or 'units'}"
+
+
+def _crop(array: Any, axes: str, ranges: Mapping[str, range], *, hide: bool) -> Crop | None:
+    """With ``hide``, the axes that are cut have one entry, and are dropped."""
+    if array is None:
+        return None
+    box = [ranges.get(axis, range(length)) for axis, length in zip(axes, array.shape, strict=True)]
+    hidden = [number for number, axis in enumerate(axes) if hide and axis in ranges]
+    return Crop([array], box, hidden)

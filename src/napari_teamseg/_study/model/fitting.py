@@ -1,0 +1,326 @@
+"""The one way to fit a study's model, for scripts, the command and the docks."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..._api import fitting, match_channels
+from ..._api.image_cache import ImageCache
+from ..._base.boxes import bounds
+from ..._base.errors import InputError, Message, Use, prefixed
+from ..._base.progress import Progress
+from ..._base.words import plural
+from ..._core.options import Auto, Options
+from ..._image.sampling import budgets
+from ..._io import model_file
+from ..._io.contents import UnreadableError
+from ..._model import legend
+from ..._model.data import ModelData
+from ..images import annotating, identity, listing, reading
+from ..images.caches import Caches
+from ..store.records import Annotation, Contents, FitRecord, OpenedImage
+from ..store.writer import Editable
+from . import history, regions
+from .match_regions import MatchRegions
+
+MOST_SAMPLED = 256
+"""Images without strokes that a fit looks at. The sample has room for no more patches."""
+
+_MOST_COUNTED = 2**26  # pixels of an image on which separate strokes are counted
+
+
+class RegionsChangedError(InputError):
+    """The regions have changed so much during a fit that its model would lose someone's work."""
+
+    def __init__(self) -> None:
+        super().__init__("The study's regions were changed during the fit. Fit it again.")
+
+
+class NothingReadableError(InputError):
+    """No image of a fit could be read."""
+
+    def __init__(self, failures: Mapping[str, Message]) -> None:
+        name, reason = next(iter(failures.items()))
+        super().__init__(prefixed(f"No image could be read. {name}: ", reason))
+        self.failures = failures
+
+
+@dataclass(frozen=True)
+class FitRequest:
+    """What to fit."""
+
+    options: Options
+    keeps_merges: bool = False
+    """Whether ``options`` count the regions before their merges, which are then made again."""
+
+    alternative: int = 0
+    """Which of the fit's alternative models to take, if there are that many."""
+
+    only_slice: Mapping[str, int] = field(default_factory=dict)
+    """Its index along each fixed axis. It counts only if the fit is of one image."""
+
+    is_live: bool = False
+    """Whether no one asked for it but by painting or by moving a slider."""
+
+    asked_at: int | None = field(default=None, compare=False)
+    """For `FitRecord.asked_at`, so that a fit which starts again keeps its number. None is now."""
+
+
+@dataclass(frozen=True, eq=False)
+class FitOutcome:
+    """What a fit has to say, besides the model that it gave the study."""
+
+    alternatives: list[ModelData]
+    """As they were found, the best first."""
+
+    failures: dict[str, Message]
+    """Why an image could not take part."""
+
+    warnings: list[str]
+
+
+def fit(
+    study: Editable, request: FitRequest, progress: Progress, caches: Caches | None = None
+) -> FitOutcome:
+    """Fit a model, and apply the command that makes it the study's.
+
+    That command raises `RegionsChangedError` if the fit must be repeated.
+    """
+    asked_at = request.asked_at or history.next_request_number()
+    warnings = identity.identify(study, images_to_fit(study.contents, request), progress.span(0, 0))
+    contents = study.contents
+    names = images_to_fit(contents, request)
+    if lost := listing.missing(contents, names):
+        raise InputError(listing.not_found(lost))
+    n_regions, n_to_merge = _count(contents, request)
+    options = replace(request.options, n_regions=n_regions)
+
+    opened, failures = _open(contents, names)
+    only_slice = request.only_slice if len(names) == 1 else {}
+    alternatives, fitted = _estimate(
+        contents, opened, only_slice, options, failures, progress, caches
+    )
+    alternative = request.alternative if request.alternative < len(alternatives) else 0
+    model = alternatives[alternative]
+
+    last_step = progress.span(1, 1)
+    painted_labels, taught = _strokes_in_use(fitted, last_step)
+    if regions.are_in_use(contents):
+        match = _regions_to_match(contents, model.n_regions, n_to_merge)
+        first_cache = next(iter(fitted.values()))
+        model = replace(match, painted=painted_labels)(model, first_cache, last_step)
+
+    n_merged = len(model.fit.regions) - model.n_regions
+    asked = request.options.n_regions
+    record = FitRecord(
+        id=model_file.checksum_of(model),
+        options=request.options,
+        fitted_on=tuple(fitted),
+        made_from=history.fit_inputs(contents, [*fitted, *contents.painted]),
+        is_of_slice=bool(only_slice),
+        learned_from=_learned_from(contents, taught),
+        alternative=alternative,
+        n_merged=n_merged if asked == "auto" else asked - model.n_regions,
+        n_merged_unpainted=n_merged,
+        warnings=(*model.warnings, *_about_strokes(contents, taught, failures)),
+        is_live=request.is_live,
+        asked_at=asked_at,
+    )
+    study.apply(_with_fitted_model, contents, model, record, failures)
+    return FitOutcome(alternatives, failures, warnings)
+
+
+def images_to_fit(contents: Contents, request: FitRequest) -> list[str]:
+    """The painted images if they show every region, and otherwise an even sample of all too."""
+    if not contents.images:
+        raise InputError("The study has no images.", Use("images", None, "to add some"))
+    n_regions, _ = _count(contents, request)
+    painted = contents.painted
+    if painted and (n_regions == "auto" or len(regions.painted_labels(contents)) >= n_regions):
+        return painted
+    readable = [name for name, image in contents.images.items() if not image.failure]
+    candidates = readable or list(contents.images)
+    places = np.linspace(0, len(candidates) - 1, min(len(candidates), MOST_SAMPLED)).round()
+    chosen = {*painted, *(candidates[int(place)] for place in places)}
+    return [name for name in contents.images if name in chosen]
+
+
+def _count(contents: Contents, request: FitRequest) -> tuple[int | Auto, int]:
+    """How many regions to find, and how many of them to merge into others."""
+    if request.keeps_merges:
+        return regions.count_with_merges(contents, request.options.n_regions)
+    return request.options.n_regions, 0
+
+
+def _open(
+    contents: Contents, names: list[str]
+) -> tuple[dict[str, OpenedImage], dict[str, Message]]:
+    """The images that open and have the most usual channels, and why the others do not."""
+    opened = {}
+    failures = {}
+    for name in names:
+        try:
+            opened[name] = reading.open_image(contents, contents.images[name])
+        except InputError as error:
+            failures[name] = error.message
+    channels = match_channels.usual_channels([image.source for image in opened.values()])
+    for name, image in opened.items():
+        n_channels = match_channels.with_channels(image.source, channels).n_channels
+        if n_channels != channels.number:
+            failures[name] = Message(
+                f"It has {plural(n_channels, 'channel')}, and the model has {channels.number}.",
+                "measure it in a study of its own",
+                Use("separately", True, "for a model per image"),
+            )
+    return opened, failures
+
+
+def _estimate(
+    contents: Contents,
+    opened: Mapping[str, OpenedImage],
+    only_slice: Mapping[str, int],
+    options: Options,
+    failures: dict[str, Message],
+    progress: Progress,
+    caches: Caches | None,
+) -> tuple[list[ModelData], dict[str, ImageCache]]:
+    """The models, and the images that took part. Damaged files are added to ``failures``."""
+    while names := [name for name in opened if name not in failures]:
+        sources = {name: reading.slice_of(opened[name].source, only_slice) for name in names}
+        if caches is None:
+            images = [ImageCache(source) for source in sources.values()]
+        else:
+            images = caches.for_fit(contents, sources, tuple(only_slice.items()))
+        try:
+            models = fitting.fit(images, options, progress, names)
+        except UnreadableError as error:
+            files = {name: opened[name].file for name in names}
+            damaged = [name for name, file in files.items() if file and error.path in file.files]
+            if not damaged:
+                raise
+            failures |= dict.fromkeys(damaged, error.message)
+        else:
+            return models, dict(zip(names, images, strict=True))
+    raise NothingReadableError(failures)
+
+
+def _strokes_in_use(
+    fitted: Mapping[str, ImageCache], progress: Progress
+) -> tuple[set[int], list[str]]:
+    """The labels and the images whose strokes lie on pixels that are analysed."""
+    labels = set[int]()
+    names = []
+    shares = budgets([cache.source for cache in fitted.values()])
+    for (name, cache), budget in zip(fitted.items(), shares, strict=True):
+        strokes = [patch.hints for patch in cache.painted(budget, progress)]
+        values = {int(value) for part in strokes if part is not None for value in np.unique(part)}
+        if values - {0}:
+            labels |= values - {0}
+            names.append(name)
+    return labels, names
+
+
+def _regions_to_match(contents: Contents, n_found: int, n_to_merge: int) -> MatchRegions:
+    """The study's regions, or those of an earlier model if this fit comes back to their number.
+
+    Answers and corrections that were made on that model then count again.
+    """
+    present = MatchRegions(contents.regions, contents.model, (), n_to_merge)
+    in_model = contents.model.n_regions if contents.model else 0
+    if contents.painted or n_to_merge or n_found == in_model:
+        return present
+    unused_work = regions.ids_with_work(contents).difference(*legend.ids_of(contents.regions))
+    for earlier in reversed(contents.earlier_models):
+        has_work = any(region.ids & unused_work for region in earlier.regions)
+        if has_work and len(earlier.regions) == n_found:
+            named = history.with_present_names(earlier.regions, contents.regions)
+            return MatchRegions(named, history.model_of(earlier), (), 0)
+    return present
+
+
+def _with_fitted_model(
+    contents: Contents,
+    at_start: Contents,
+    model: ModelData,
+    record: FitRecord,
+    failures: Mapping[str, Message],
+) -> Contents:
+    """The command that takes a model which was fitted on the study as it was ``at_start``.
+
+    Names given and merges made meanwhile are kept. Strokes painted meanwhile leave the model
+    marked as behind.
+    """
+    if contents.fit.asked_at > record.asked_at:
+        return contents  # a later request has been answered already
+    for name, reason in failures.items():
+        contents = contents.with_image(name, failure=reason)
+    if legend.ids_of(contents.regions) != legend.ids_of(at_start.regions):
+        return _with_model_merged(contents, at_start, model, record)
+    edits = regions.edits_between(at_start.regions, contents.regions)
+    needed = regions.ids_with_work(contents) - regions.ids_with_work(at_start)
+    needed = needed.union(*(region.ids for region, _ in edits))
+    lost = (
+        set[str]().union(*legend.ids_of(contents.regions)).difference(*legend.ids_of(model.legend))
+    )
+    if needed & lost:
+        raise RegionsChangedError
+    return regions.with_edits(history.with_model(contents, model, record), edits)
+
+
+def _with_model_merged(
+    contents: Contents, at_start: Contents, model: ModelData, record: FitRecord
+) -> Contents:
+    """Take a model with the merges made during its fit. Any other change needs a new fit."""
+    has_same_regions = legend.ids_of(model.legend) == legend.ids_of(at_start.regions)
+    n_merged = len(at_start.regions) - len(contents.regions)
+    is_merged = n_merged > 0 and legend.lives_on(at_start.regions, contents.regions)
+    if not has_same_regions or not is_merged:
+        raise RegionsChangedError
+    n_unpainted = max(contents.fit.n_merged_unpainted - at_start.fit.n_merged_unpainted, 0)
+    record = replace(
+        record,
+        n_merged=record.n_merged + n_merged,
+        n_merged_unpainted=record.n_merged_unpainted + n_unpainted,
+    )
+    return history.with_model(contents, model.following(contents.regions), record)
+
+
+# In words
+
+
+def _learned_from(contents: Contents, taught: list[str]) -> str:
+    if not taught:
+        return "No stroke lies on what is analysed." if contents.painted else ""
+    all_strokes = (contents.images[name].strokes for name in taught)
+    n_strokes = sum(_n_strokes(strokes) for strokes in all_strokes if strokes)
+    where = f"{len(taught)} images" if len(taught) > 1 else repr(taught[0])
+    return f"Learned from {plural(n_strokes, 'stroke')} on {where}."
+
+
+def _about_strokes(
+    contents: Contents, taught: list[str], failures: Mapping[str, Message]
+) -> list[str]:
+    warnings: list[str] = [
+        prefixed(f"{name} took no part in the fit: ", reason)
+        for name, reason in failures.items()
+        if contents.images[name].strokes
+    ]
+    images = (contents.images[name] for name in taught)
+    if changed := [image.name for image in images if identity.has_strokes_on_other_pixels(image)]:
+        warnings.append(identity.about_other_pixels(changed))
+    return warnings
+
+
+def _n_strokes(strokes: Annotation) -> int:
+    """How many separate strokes there are; on a huge image, how many regions have any."""
+    from skimage.measure import label
+
+    pixels = annotating.pixels_of(strokes)
+    if np.prod(pixels.shape) > _MOST_COUNTED:
+        return len(strokes.regions)
+    frames = (frame for frame in np.asarray(pixels.on(pixels.shape)) if frame.any())
+    counts = [label(f[bounds(f)], return_num=True)[1] for f in frames]  # type: ignore[no-untyped-call]
+    return int(sum(counts))

@@ -1,0 +1,1 @@
+"""The sample points of a check, and an observer's answers."""

@@ -1,0 +1,182 @@
+"""What an observer has said about points of a study's images.
+
+An answer names a region, not a label, and says nothing about any model. It applies for as long as
+the regions that could be chosen are still the model's, though perhaps renamed or merged.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base.errors import InputError
+from ..._measure.check import Answers, sampling_weights
+from ..._measure.table import Measurement
+from ..._model import legend
+from ..._model.legend import Legend
+from ..results import measuring
+from ..results.measuring import Integers
+from ..store import freshness
+from ..store.records import Contents, PointAnswers, PointSample, Shape4, StudyImage
+
+SKIPPED = -1
+
+NOT_APPLIED = "answers not applied"
+"""The flag of an image that has answers which are kept, but no longer correct its shares."""
+
+
+class Point(NamedTuple):
+    """One point of a check."""
+
+    image: str
+    sample_id: str
+    number: int
+    """Within its sample."""
+
+    place: Shape4
+    """In the pixels of the image's labels."""
+
+    answer: int
+    """A label, 0 for none, or `SKIPPED`."""
+
+
+def regions_of(contents: Contents, image: StudyImage) -> Legend:
+    """The regions that an answer about this image can name."""
+    if contents.model is not None:
+        return contents.model.legend
+    if image.result is None:
+        raise InputError(f"{image.name} has no result to check. Run the study first.")
+    return image.result.measurement.model.regions
+
+
+def in_force(contents: Contents, image: StudyImage) -> list[PointSample]:
+    """The samples that were drawn from the pixels that are analysed now."""
+    return [
+        sample
+        for sample in image.checks
+        if sample.area_key == freshness.area_key(contents, image, in_rois=sample.is_of_study)
+    ]
+
+
+def labels_of(sample: PointSample, regions: Legend) -> Integers:
+    """Each point's latest answer among ``regions``: a label, 0 for none, or `SKIPPED`."""
+    labels = np.zeros(len(sample.places), np.int64)
+    for answers in sample.answers:
+        if legend.lives_on(answers.regions, regions):
+            given = np.array(answers.labels, np.int64)
+            labels[given > 0] = legend.lookup(answers.regions, regions)[given[given > 0]]
+            labels[given == SKIPPED] = SKIPPED
+    return labels
+
+
+def points_of(contents: Contents, image: StudyImage, sample: PointSample) -> Iterator[Point]:
+    shape = image.result.measurement.image.shape if image.result else sample.shape
+    labels = labels_of(sample, regions_of(contents, image)).tolist()
+    for number, place in enumerate(measuring.places_on(sample, shape).tolist()):
+        yield Point(image.name, sample.id, number, tuple(place), labels[number])
+
+
+def with_answers(
+    contents: Contents, points: Sequence[Point], regions: Mapping[str, Legend]
+) -> Contents:
+    """The command that keeps these points' answers.
+
+    ``regions`` has, for each of their images, the regions that the observer chose from.
+    """
+    by_sample: dict[str, list[Point]] = {}
+    for point in points:
+        by_sample.setdefault(point.sample_id, []).append(point)
+    images = dict(contents.images)
+    for name in {point.image for point in points} & images.keys():
+        checks = tuple(
+            _answered(sample, by_sample.get(sample.id, ()), regions[name])
+            for sample in images[name].checks
+        )
+        images[name] = replace(images[name], checks=checks)
+    return replace(contents, images=images)
+
+
+def n_unused(contents: Contents, image: StudyImage, regions: Legend) -> int:
+    """Points whose answers are kept but do not apply, unless a later check has made up for them."""
+    usable = in_force(contents, image)
+    answered_kinds = {sample.is_of_study for sample in usable if sample.answers}
+    count = 0
+    for sample in image.checks:
+        was_answered = np.any([np.array(one.labels) > 0 for one in sample.answers], axis=0)
+        if sample in usable:
+            count += int(np.sum(was_answered & (labels_of(sample, regions) == 0)))
+        elif sample.is_of_study not in answered_kinds:
+            count += int(np.sum(was_answered))
+    return count
+
+
+def why_unused(count: int) -> str:
+    return (
+        f"{count} of the answers no longer apply: the regions, the pixels or the area that is "
+        "analysed have changed since they were given. They are kept in the study, and count again "
+        "if that is undone, as by going back to the earlier model. Otherwise check again."
+    )
+
+
+def about_unused(contents: Contents) -> list[str]:
+    """A warning if any answers do not apply to the model as it is now."""
+    if contents.model is None:
+        return []
+    checked = (image for image in contents.images.values() if image.checks)
+    count = sum(n_unused(contents, image, contents.model.legend) for image in checked)
+    return [why_unused(count)] if count else []
+
+
+def judged(sample: PointSample, labels: Integers, regions: Legend, pixels: Integers) -> Answers:
+    """A sample's answers beside the labels at its points. The weights add up to their number."""
+    answers = labels_of(sample, regions)
+    is_answered = answers > 0
+    weights = sampling_weights(sample.strata, sample.stratum_sizes, is_answered)
+    weights *= np.sum(is_answered) / max(weights[is_answered].sum(), 1e-300)
+    return Answers.of(pixels, labels, answers, weights)
+
+
+def of_whole_image(
+    contents: Contents, image: StudyImage, measurement: Measurement
+) -> Answers | None:
+    """All answers that speak of the whole image, among the regions of its ``measurement``."""
+    if image.result is None or not image.checks:
+        return None
+    labels = measuring.labels_at_points(image.result, measurement)
+    parts = [
+        judged(sample, labels[sample.id], measurement.model.regions, measurement.whole.total)
+        for sample in in_force(contents, image)
+        if sample.answers and sample.id in labels and not (sample.is_of_study and image.rois)
+    ]
+    return joined(parts)
+
+
+def joined(parts: Sequence[Answers]) -> Answers | None:
+    """All of these as one, or None if there is no answer."""
+    if not any(len(part.given) for part in parts):
+        return None
+    return Answers(
+        parts[0].pixels,
+        np.concatenate([part.labels for part in parts]),
+        np.concatenate([part.given for part in parts]),
+        np.concatenate([part.weights for part in parts]),
+    )
+
+
+def _answered(sample: PointSample, points: Sequence[Point], regions: Legend) -> PointSample:
+    """With these answers as the latest. What was said before about the same points is replaced."""
+    if not points:
+        return sample
+    labels = [0] * len(sample.places)
+    others = []
+    for earlier in sample.answers:
+        if legend.ids_of(earlier.regions) == legend.ids_of(regions):
+            labels = list(earlier.labels)
+        else:
+            others.append(earlier)
+    for point in points:
+        labels[point.number] = point.answer
+    return replace(sample, answers=(*others, PointAnswers(regions, tuple(labels))))

@@ -1,0 +1,133 @@
+"""Draw samples of points on images, for the check of one image or of a whole study."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._base.boxes import Box
+from ..._base.errors import InputError
+from ..._base.progress import Progress
+from ..._image.arrays import read_box
+from ..._measure import check
+from ..images import annotating
+from ..results import labels, measuring
+from ..store import freshness
+from ..store.records import Contents, ImageResult, PointSample, StudyImage
+from ..store.writer import Writer
+from . import answers
+from .answers import Point
+
+N_POINTS = 100
+"""For one image. They give intervals of about 4 percentage points either way, in five minutes."""
+
+
+class Quota(NamedTuple):
+    """The points to draw on one image. `PointSample` says what the last two fields mean."""
+
+    n_points: int
+    order: tuple[int, ...] | None = None
+    expected: float = 0.0
+
+
+class _Drawn(NamedTuple):
+    sample: PointSample
+    result: ImageResult
+    labels: tuple[int, ...] | None
+    """Under the points. None if they are not among the regions of the result's rows."""
+
+
+def of_image(writer: Writer, name: str, progress: Progress) -> list[Point]:
+    """The points of one image's own check, which are drawn the first time."""
+    contents = writer.contents
+    image = contents.image(name)
+    if not freshness.has_current_labels(contents, image):
+        raise InputError(f"{name} has no current result of the whole image to check. Run it first.")
+    if all(sample.is_of_study for sample in answers.in_force(contents, image)):
+        draw(writer, {name: Quota(N_POINTS)}, np.random.default_rng(0), progress)
+    contents = writer.contents
+    image = contents.image(name)
+    samples = (sample for sample in answers.in_force(contents, image) if not sample.is_of_study)
+    return [point for sample in samples for point in answers.points_of(contents, image, sample)]
+
+
+def draw(
+    writer: Writer, quotas: Mapping[str, Quota], rng: np.random.Generator, progress: Progress
+) -> None:
+    """Add a sample of points to each of these images, or if anything fails, to none."""
+    with writer.writing_files(progress):  # so that no label file is replaced while it is read
+        contents = writer.contents
+        drawn = {}
+        for index, (name, quota) in enumerate(quotas.items()):
+            step = progress.part(index, len(quotas))
+            drawn[name] = _draw_on(writer.folder, contents, contents.image(name), quota, rng, step)
+        writer.apply(_with_samples, drawn)
+
+
+def _with_samples(contents: Contents, drawn: Mapping[str, _Drawn]) -> Contents:
+    images = dict(contents.images)
+    for name in drawn.keys() & images.keys():
+        sample, drawn_on, labels_there = drawn[name]
+        result = images[name].result
+        if result is drawn_on and labels_there is not None:
+            at_points = {**drawn_on.labels_at_points, sample.id: labels_there}
+            result = replace(drawn_on, labels_at_points=at_points)
+        images[name] = replace(images[name], checks=(*images[name].checks, sample), result=result)
+    return replace(contents, images=images)
+
+
+def _draw_on(
+    folder: Path,
+    contents: Contents,
+    image: StudyImage,
+    quota: Quota,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> _Drawn:
+    """An image's own points are drawn by label. A study's are spread evenly within any ROIs."""
+    result = image.result
+    assert result is not None
+    measurement = result.measurement
+    is_of_study = quota.order is not None
+    sample = PointSample(
+        id=uuid.uuid4().hex[:12],
+        area_key=freshness.area_key(contents, image, in_rois=is_of_study),
+        shape=measurement.image.shape,
+        order=quota.order,
+        expected=quota.expected,
+    )
+    if not quota.n_points:
+        return _Drawn(sample, result, ())
+    opened = labels.open_or_stand_in(contents, image)
+    plain = labels.load(folder, contents, image, opened)
+    corrected, _ = labels.with_corrections(image, plain, opened)
+    source = corrected.source
+    rois = annotating.rois_of(image, opened)
+
+    def strata(frame: int, box: Box) -> NDArray[Any]:
+        block = read_box(corrected.labels, source.label_axes, frame, box)[..., 0]
+        if not is_of_study:
+            return block
+        counts = block > 0
+        if rois is not None:
+            counts &= annotating.inside(rois, frame, box)
+        return counts.astype(np.uint8)
+
+    n_points = min(quota.n_points, int(measurement.whole.total.sum()))
+    spread = check.spread(strata, source, n_points, rng, progress)
+    sample = replace(
+        sample,
+        places=tuple(map(tuple, spread.places.tolist())),
+        strata=tuple(spread.strata.tolist()),
+        stratum_sizes=tuple(spread.sizes.tolist()),
+    )
+    is_merged_since = len(measurement.model.regions) != corrected.model.n_regions
+    if is_merged_since or not freshness.has_current_rows(contents, image):
+        return _Drawn(sample, result, None)
+    return _Drawn(sample, result, measuring.labels_at(sample, corrected.labels, source, rois))

@@ -1,0 +1,175 @@
+"""The check of a whole study: share points out among its specimens, and take the answers.
+
+Each specimen gets the same number, since each counts the same in a comparison. Within a specimen
+they follow the images' areas, as its shares do.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ..._base.checks import whole_number
+from ..._base.errors import InputError, InputTypeError
+from ..._base.progress import Progress
+from ..._image.calibration import pixel_measure
+from .. import samples
+from ..results import measuring
+from ..store import freshness
+from ..store.records import Contents, PointSample, StudyImage
+from ..store.writer import Writer
+from . import answers, drawing
+from .answers import Point
+from .drawing import Quota
+
+MOST_POINTS = 100_000  # at three seconds each, two weeks of work
+
+_AXES = "tzyx"
+
+
+def specimens(contents: Contents) -> list[list[StudyImage]]:
+    """The images that have a current result and something to measure, by specimen."""
+    title = samples.specimen_column(contents)
+    specimen_of = samples.column(contents, title) if title else {}
+    found = defaultdict[object, list[StudyImage]](list)
+    for name, image in contents.images.items():
+        if freshness.has_current_rows(contents, image) and _pixels(contents, image):
+            found[specimen_of.get(name, (name,))].append(image)
+    return list(found.values())
+
+
+def listed(contents: Contents) -> list[Point]:
+    """The points so far, in the order in which they are shown."""
+    ordered: list[tuple[int, Point]] = []
+    for image in contents.images.values():
+        for sample in _samples(contents, image):
+            points = answers.points_of(contents, image, sample)
+            ordered += zip(sample.order or (), points, strict=True)
+    return [point for _, point in sorted(ordered)]
+
+
+def check_request(contents: Contents, n_points: object, seed: object) -> tuple[int, int]:
+    """The number of points and the seed, if a check can be drawn with them."""
+    n_points = whole_number("n_points", n_points, 1, MOST_POINTS)
+    seed = whole_number("seed", seed, 0)
+    if contents.model is None:
+        raise InputError("A study is checked against one model for all images. Fit one first.")
+    return n_points, seed
+
+
+def draw(writer: Writer, n_points: int, seed: int, progress: Progress) -> None:
+    """Draw more points if there are fewer than these, or if an image is not covered."""
+    contents = writer.contents
+    members = specimens(contents)
+    if not members:
+        raise InputError("No image has a result with anything to check. See the study's review.")
+    all_samples = (sample for image in contents.images.values() for sample in image.checks)
+    first = max((place for sample in all_samples for place in sample.order or ()), default=-1) + 1
+    rng = np.random.default_rng([seed, first])
+
+    so_far = np.array([sum(_n_points(contents, image) for image in images) for images in members])
+    usual = int(np.median(so_far[so_far > 0])) if so_far.any() else 0
+    shares = _among_specimens(so_far, max(n_points - len(listed(contents)), 0), rng)
+    counts: dict[str, tuple[int, float]] = {}
+    for images, share in zip(members, shares.tolist(), strict=True):
+        counts |= _among_images(contents, images, share, usual, rng)
+
+    order = iter((first + rng.permutation(sum(count for count, _ in counts.values()))).tolist())
+    quotas = {
+        name: Quota(count, tuple(next(order) for _ in range(count)), expected)
+        for name, (count, expected) in counts.items()
+    }
+    if quotas:
+        drawing.draw(writer, quotas, rng, progress)
+
+
+def as_frame(contents: Contents, found: list[Point]) -> pd.DataFrame:
+    rows = [(point.image, *point.place, max(point.answer, 0)) for point in found]
+    frame = pd.DataFrame(rows, columns=["image", *_AXES, "answer"])
+    shapes = [i.result.measurement.image.shape for i in contents.images.values() if i.result]
+    more = [axis for axis in "zt" if any(shape[_AXES.index(axis)] > 1 for shape in shapes)]
+    return frame[["image", "y", "x", *more, "answer"]]
+
+
+def answers_in(contents: Contents, table: Any) -> list[Point]:
+    """The answered points in some rows of `as_frame`. An answer of 0, or none, is passed over."""
+    if not isinstance(table, pd.DataFrame):
+        raise InputTypeError(
+            f"points must be the DataFrame from check, not {type(table).__name__}."
+        )
+    points = listed(contents)
+    frame = as_frame(contents, points)
+    columns = list(frame.columns)
+    if missing := [name for name in columns if name not in table]:
+        raise InputError(f"The points have no column {missing[0]!r}. Keep those that check gave.")
+    points_at = defaultdict[tuple[object, ...], list[Point]](list)
+    for point, row in zip(points, frame.to_numpy().tolist(), strict=True):
+        points_at[tuple(row[:-1])].append(point)
+
+    answered = []
+    for *place, label in table[columns].astype(object).to_numpy().tolist():
+        where = ", ".join(f"{name} {value}" for name, value in zip(columns, place, strict=False))
+        if tuple(place) not in points_at:
+            raise InputError(f"The check has no point at {where}. Use the points that check gave.")
+        if pd.isna(label) or label == 0:
+            continue
+        for point in points_at[tuple(place)]:
+            n_regions = len(answers.regions_of(contents, contents.image(point.image)))
+            label = whole_number(f"The answer at {where}", label, 0, n_regions)
+            answered.append(point._replace(answer=label))
+    return answered
+
+
+def _samples(contents: Contents, image: StudyImage) -> list[PointSample]:
+    return [sample for sample in answers.in_force(contents, image) if sample.is_of_study]
+
+
+def _n_points(contents: Contents, image: StudyImage) -> int:
+    return sum(len(sample.places) for sample in _samples(contents, image))
+
+
+def _pixels(contents: Contents, image: StudyImage) -> int:
+    assert image.result is not None
+    measurement = image.result.measurement.following(contents.regions)
+    return int(measuring.measured_pixels(image.result, measurement).sum())
+
+
+def _among_specimens(
+    before: NDArray[np.int64], count: int, rng: np.random.Generator
+) -> NDArray[np.int64]:
+    """Point by point, to the specimen that has the fewest. Lots decide a tie."""
+    totals, lots = before.copy(), rng.random(len(before))
+    for _ in range(count):
+        totals[np.argmin(totals + lots)] += 1
+    return totals - before
+
+
+def _among_images(
+    contents: Contents, images: list[StudyImage], quota: int, usual: int, rng: np.random.Generator
+) -> dict[str, tuple[int, float]]:
+    """How many new points each of a specimen's images gets, and the mean of that number.
+
+    Images that came after the first points get their part of the ``usual`` number, quota or not.
+    """
+    pixels = np.array([_pixels(contents, image) for image in images])
+    infos = (image.result.measurement.image for image in images if image.result)
+    areas = pixels * [pixel_measure(i.spacing, i.unit, i.shape[1])[1] for i in infos]
+    is_new = np.array([not _samples(contents, image) for image in images])
+    parts = areas / areas.sum()
+    if is_new.all():
+        quota = max(quota, usual)
+        least = np.full(len(images), int(quota >= len(images)))
+    elif quota or is_new.any():
+        least = np.where(is_new, np.ceil(usual * parts), 0).astype(int)
+    else:
+        return {}
+    rest = max(quota - least.sum(), 0)
+    # Evenly spaced from a random start, so each count is its mean rounded up or down.
+    ends = np.floor(np.append(0, np.cumsum(parts)[:-1] * rest) + rng.random())
+    counts = np.minimum(least + np.diff(ends, append=rest).astype(int), pixels)
+    found = zip(images, counts.tolist(), (least + rest * parts).tolist(), is_new, strict=True)
+    return {image.name: (count, mean) for image, count, mean, new in found if new or mean}

@@ -1,0 +1,337 @@
+"""Bring an image's rows and files up to date from the labels that it has."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..._api.pipeline import ResultData
+from ..._base.errors import InputError
+from ..._base.progress import Progress
+from ..._image.axes import reorder
+from ..._io import label_file, model_file
+from ..._io.outlines import write_outlines
+from ..._io.overlay import LONGEST_SIDE, write_overlay
+from ..._io.read import ImageFile, read_image
+from ..._io.rois import write_rois
+from ..._model import legend
+from .. import paths
+from ..images import annotating, reading
+from ..images.run_length import RunLengthLabels
+from ..store import freshness, own_files
+from ..store.records import (
+    ROLES,
+    Annotation,
+    Contents,
+    ImageResult,
+    OpenedImage,
+    Role,
+    StudyImage,
+    WrittenFile,
+)
+from ..store.writer import Writer
+from . import labels, measuring
+
+
+def refresh(writer: Writer, name: str, progress: Progress, keeps_edits: bool = False) -> list[str]:
+    """Count and write whatever is behind for an image that has current labels. Returns warnings.
+
+    With ``keeps_edits``, a file of these very labels that someone has edited stays where it is.
+    """
+    with writer.writing_files(progress):
+        contents = writer.contents
+        image = contents.images.get(name)
+        if (
+            image is None
+            or image.result is None
+            or not freshness.has_current_labels(contents, image)
+        ):
+            return []
+        opened = reading.open_image(contents, image)
+        plain = labels.load(writer.folder, contents, image, opened)
+        corrected, corrections = labels.with_corrections(image, plain, opened)
+        is_counted = freshness.has_current_rows(contents, image) and not image.result.unwritten
+        is_newly_merged = len(image.result.measurement.model.regions) != corrected.model.n_regions
+        if (
+            not is_counted
+            or is_newly_merged
+            or image.has_counts_that_merges_change(contents.regions)
+        ):
+            step = progress.span(0, 0.4)
+            result = measuring.measured(contents, image, opened, corrected, corrections, step)
+        else:
+            measurement = image.result.measurement.following(contents.regions)
+            result = replace(image.result, measurement=measurement)
+        writer.apply(_with_rows, name, image.result, result)
+
+        endings = outdated_endings(writer, contents, image)
+        warnings = _remove_unwanted(writer, contents, image)
+        record = WrittenFile(_picture_key(contents, image), freshness.labels_key(result.made_from))
+        for index, ending in enumerate(endings):
+            file_name = image.stem + ending
+            if keeps_edits and _is_edited(writer, file_name, record.labels_key):
+                warnings.append(
+                    f"{file_name} has been changed, and is left as it is. The table does not "
+                    "count the change. Delete the file to have it written again."
+                )
+                continue
+            step = progress.span(0.4, 0.95).part(index, len(endings))
+            under = None
+            if ending == paths.LABELS and corrections is not None and plain.levels is None:
+                under = _under_corrections(plain, corrections, opened)
+            write_to = partial(_write_result, ending, image, opened, corrected, step)
+            file = replace(record, under_corrections=under)
+            warnings += own_files.write(writer, file_name, file, write_to)
+        is_moved = paths.LABELS in endings and plain.levels is None
+        writer.apply(_with_labels_written, name, result, is_moved)
+        warnings += export_annotations(writer, name, progress.span(0.95, 1))
+        writer.save()
+        return warnings
+
+
+def is_behind(writer: Writer, contents: Contents, image: StudyImage) -> bool:
+    """Whether `refresh` has anything to do for an image that has current labels."""
+    assert image.result is not None
+    return (
+        image.result.unwritten is not None
+        or not freshness.has_current_rows(contents, image)
+        or bool(outdated_endings(writer, contents, image))
+        or bool(_outdated_exports(writer, contents, image))
+    )
+
+
+def outdated_endings(writer: Writer, contents: Contents, image: StudyImage) -> list[str]:
+    """Those of an image's files that are missing, or that show other labels, names or colours."""
+    key = _picture_key(contents, image)
+    return [
+        ending
+        for ending in _wanted_endings(writer, contents, image)
+        if not own_files.shows(writer.folder, contents, image.stem + ending, key)
+    ]
+
+
+def export_annotations(writer: Writer, name: str, progress: Progress) -> list[str]:
+    """Write what a person has drawn as files that other programs, and the command's flags, read."""
+    warnings: list[str] = []
+    with writer.writing_files(progress):
+        contents = writer.contents  # only now, or an older drawing could replace a newer one
+        image = contents.images.get(name)
+        if image is None or not (outdated := _outdated_exports(writer, contents, image)):
+            return []
+        opened = reading.open_plain(contents, image)
+        for file_name, role in outdated.items():
+            annotation = role and getattr(image, role)
+            if not annotation:
+                own_files.remove_if_ours(writer, file_name)
+                writer.apply(own_files.with_file, file_name, None)
+            elif annotation.lies_on(opened.full_shape):
+                record = WrittenFile(freshness.export_key(annotation, contents.regions))
+                write_to = partial(_write_annotation, role, annotation, contents, opened, progress)
+                warnings += own_files.write(writer, file_name, record, write_to)
+    return warnings
+
+
+# Which files there should be
+
+
+def _wanted_endings(writer: Writer, contents: Contents, image: StudyImage) -> list[str]:
+    settings = contents.settings
+    endings = [paths.LABELS]
+    if not writer.is_temporary:
+        endings.append(paths.OVERLAY)
+    if settings.geojson or _has_outlines(writer, contents, image):
+        endings.append(paths.OUTLINES)
+    if settings.separately:
+        endings.append(paths.IMAGE_MODEL)
+    return endings
+
+
+def _has_outlines(writer: Writer, contents: Contents, image: StudyImage) -> bool:
+    """Outlines that were once asked for follow a change of names, until there are new labels."""
+    assert image.result is not None
+    name = image.stem + paths.OUTLINES
+    record = contents.files.get(name)
+    labels_key = freshness.labels_key(image.result.made_from)
+    return (
+        record is not None and record.labels_key == labels_key and (writer.folder / name).exists()
+    )
+
+
+def _is_edited(writer: Writer, name: str, labels_key: str) -> bool:
+    """Whether the study wrote a file for these labels, and someone has changed it since."""
+    contents = writer.contents
+    is_of_these_labels = name in contents.files and contents.files[name].labels_key == labels_key
+    return is_of_these_labels and own_files.is_someone_elses(writer.folder, contents, name)
+
+
+def _picture_key(contents: Contents, image: StudyImage) -> str:
+    assert image.result is not None
+    regions = legend.following(image.result.measurement.model.regions, contents.regions)
+    return freshness.picture_key(image.result.made_from, regions, image.corrections)
+
+
+def _remove_unwanted(writer: Writer, contents: Contents, image: StudyImage) -> list[str]:
+    """Remove the files of earlier labels that no new ones will replace. Returns warnings."""
+    assert image.result is not None
+    labels_key = freshness.labels_key(image.result.made_from)
+    wanted = _wanted_endings(writer, contents, image)
+    warnings = []
+    for ending in paths.ENDINGS:
+        record = contents.files.get(image.stem + ending)
+        if ending not in wanted and record is not None and record.labels_key != labels_key:
+            warnings += own_files.remove(writer, image.stem + ending)
+    return warnings
+
+
+def _outdated_exports(
+    writer: Writer, contents: Contents, image: StudyImage
+) -> dict[str, Role | None]:
+    """The files of annotations that must be written, with their roles, or removed, with None."""
+    outdated: dict[str, Role | None] = {}
+    for role in ROLES:
+        annotation = getattr(image, role)
+        wanted = ""
+        if annotation is not None and not annotation.is_copy and not writer.is_temporary:
+            wanted = paths.export_name(image.stem, role, annotation.kind)
+            key = freshness.export_key(annotation, contents.regions)
+            if not own_files.shows(writer.folder, contents, wanted, key):
+                outdated[wanted] = role
+        for kind in ("pixels", "shapes"):
+            name = paths.export_name(image.stem, role, kind)
+            if name != wanted and name in contents.files:
+                outdated[name] = None
+    return outdated
+
+
+# Commands
+
+
+def _with_rows(contents: Contents, name: str, before: ImageResult, after: ImageResult) -> Contents:
+    """With new rows, unless the image has been labelled again while they were counted."""
+    image = contents.images.get(name)
+    if image is None or image.result is not before:
+        return contents
+    return contents.with_image(name, result=after, failure=None)
+
+
+def _with_labels_written(
+    contents: Contents, name: str, result: ImageResult, is_moved: bool
+) -> Contents:
+    """``is_moved`` says that any labels of version 0.2 are now in the usual place."""
+    earlier_path = "" if is_moved else result.earlier_labels_path
+    if result.unwritten is None and earlier_path == result.earlier_labels_path:
+        return contents
+    written = replace(result, unwritten=None, earlier_labels_path=earlier_path)
+    return _with_rows(contents, name, result, written)
+
+
+# Writing
+
+
+def _write_result(
+    ending: str,
+    image: StudyImage,
+    opened: OpenedImage,
+    result: ResultData,
+    progress: Progress,
+    path: Path,
+) -> None:
+    if ending == paths.LABELS:
+        mark = {"study": image.name}
+        source = result.source
+        label_file.save(
+            result.labels, source, result.model, path, opened.placement, progress, more=mark
+        )
+    elif ending == paths.OVERLAY:
+        _write_overlay(opened, result, path, progress)
+    elif ending == paths.OUTLINES:
+        _write_outlines(opened, result, path, progress)
+    else:
+        model_file.write(result.model, path)
+
+
+def _write_overlay(opened: OpenedImage, result: ResultData, path: Path, progress: Progress) -> None:
+    axes = result.source.label_axes
+    levels = result.levels or [result.labels]
+    coarse_labels = levels[_level_for_overlay([level.shape for level in levels], axes)]
+    write_overlay(
+        _coarse_pixels(opened.file) if opened.file else opened.source.image,
+        opened.source.axes,
+        reorder(coarse_labels, axes, opened.source.label_axes),
+        result.model.colors,
+        path,
+        names=result.model.names,
+        alpha=opened.source.alpha,
+        progress=progress,
+    )
+
+
+def _write_outlines(
+    opened: OpenedImage, result: ResultData, path: Path, progress: Progress
+) -> None:
+    axes = result.source.label_axes
+    z_scale, *scale = opened.placement.downsample
+    _, depth, *extent = opened.full_shape
+    write_outlines(
+        result.labels,
+        result.model.names,
+        result.model.colors,
+        path,
+        axes=axes,
+        scale=scale,
+        extent=extent,
+        z_scale=z_scale,
+        depth=depth if "Z" in axes else None,
+        progress=progress,
+    )
+
+
+def _write_annotation(
+    role: Role | None,
+    annotation: Annotation,
+    contents: Contents,
+    opened: OpenedImage,
+    progress: Progress,
+    path: Path,
+) -> None:
+    if role == "rois" and annotation.kind == "shapes":
+        shapes = annotating.shapes_of(annotation, annotation.full_shape)
+        write_rois([shape.outline for shape in shapes], path)
+        return
+    if annotation.regions:
+        values = annotating.labels_of(annotation, contents.regions).on_source(opened.source)
+    else:
+        values = annotating.mask_on(annotation, opened)
+    label_file.save(values, opened.source, None, path, opened.placement, progress)
+
+
+def _under_corrections(
+    plain: ResultData, corrections: Any, opened: OpenedImage
+) -> Annotation | None:
+    """The model's labels where there are corrections, so that those can be undone."""
+    unlabelled = (plain.labels == 0) * np.uint8(annotating.ERASED)
+    under = (corrections > 0) * (plain.labels + unlabelled)
+    runs = RunLengthLabels.of(under, plain.source.label_axes)
+    return annotating.of_regions(runs, plain.model.legend, opened.full_shape)
+
+
+def _coarse_pixels(file: ImageFile) -> Any:
+    """A level of the file's own pyramid, if one spares reading the whole slide again."""
+    level = _level_for_overlay(list(file.shapes), file.axes)
+    if level > file.level:
+        with suppress(InputError):  # the results do not depend on that level
+            coarse = read_image(file.path, level=level, axes=file.axes)
+            if coarse.axes == file.axes:
+                return coarse.data
+    return file.data
+
+
+def _level_for_overlay(shapes: list[tuple[int, ...]], axes: str) -> int:
+    """The coarsest level that fills an overlay."""
+    sides = [max(shape[axes.index("Y")], shape[axes.index("X")]) for shape in shapes]
+    return max((level for level, side in enumerate(sides) if side >= LONGEST_SIDE), default=0)

@@ -1,0 +1,132 @@
+"""Count an image's labels for the table: by ROI, with intensities, and under a check's points."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._api.pipeline import ResultData
+from ..._base.boxes import Box
+from ..._base.progress import Progress
+from ..._image.arrays import read_box
+from ..._image.rois import Rois
+from ..._image.source import Source
+from ..._io.model_file import checksum_of
+from ..._measure.table import Measurement, ModelInfo, measure
+from ..._measure.tally import pieces
+from ..._model import legend
+from ..images import annotating
+from ..images.run_length import nearest, shape_of
+from ..store import freshness
+from ..store.records import Contents, ImageResult, OpenedImage, PointSample, Shape4, StudyImage
+from .labels import CORRECTIONS_NOT_APPLIED
+
+Integers = NDArray[np.int64]
+
+_NO_ROIS = "It has no ROIs, so it was measured as a whole."
+_UNUSED_CORRECTIONS = (
+    "Some corrections were made on other regions or on another image, so they were not applied. "
+    "They are kept in the study."
+)
+
+
+def measured(
+    contents: Contents,
+    image: StudyImage,
+    opened: OpenedImage,
+    corrected: ResultData,
+    corrections: Any,
+    progress: Progress,
+) -> ImageResult:
+    """An image's result with the rows of these labels, which have the ``corrections`` in them."""
+    assert image.result is not None
+    before = image.result.measurement
+    source = corrected.source
+    labels = corrected.labels
+    rois = annotating.rois_of(image, opened)
+    intensities = contents.settings.wanted_intensities
+    model = ModelInfo.of(corrected.model, checksum_of(corrected.model), before.model.is_own)
+    warnings: list[str] = []
+    if rois or intensities or corrections is not None or not corrected.counts.size:
+        rows, warnings = measure(labels, source, model, rois, intensities, progress.span(0, 0.8))
+    else:
+        rows = Measurement.of_counts(corrected.counts, source, model)
+
+    if image.rois is not None:
+        warnings += image.rois.warnings
+    elif "rois" in contents.settings.expects:
+        warnings.append(_NO_ROIS)
+    if CORRECTIONS_NOT_APPLIED in corrected.flags:
+        warnings.append(_UNUSED_CORRECTIONS)
+
+    n_edited = 0 if corrections is None else int((corrections > 0).sum())
+    rows = replace(
+        rows, image=before.image, flags=corrected.flags, edited=n_edited, version=before.version
+    )
+    return replace(
+        image.result,
+        made_from=freshness.inputs_of(contents, image),
+        measurement=rows,
+        row_warnings=tuple(warnings),
+        pixels_in_rois=_in_rois(labels, source, rois, progress.span(0.8, 1)) if rois else None,
+        labels_at_points={one.id: labels_at(one, labels, source, rois) for one in image.checks},
+    )
+
+
+def labels_at(
+    sample: PointSample, labels: Any, source: Source, rois: Rois | None
+) -> tuple[int, ...]:
+    """The label under each point; 0 for a point of the whole study's check outside the ROIs."""
+    under = []
+    for t, z, y, x in places_on(sample, shape_of(source)).tolist():
+        box: Box = slice(z, z + 1), slice(y, y + 1), slice(x, x + 1)
+        if rois is not None and sample.is_of_study and not annotating.inside(rois, t, box).all():
+            under.append(0)
+        else:
+            index = dict(zip("TZYX", (t, z, y, x), strict=True))
+            under.append(int(labels[tuple(index[axis] for axis in source.label_axes)]))
+    return tuple(under)
+
+
+def places_on(sample: PointSample, shape: Shape4) -> Integers:
+    """(N, 4): the points in the pixels of the pyramid level that has this shape."""
+    places = np.array(sample.places, np.int64).reshape(-1, 4)
+    sides = zip(places.T, sample.shape, shape, strict=True)
+    return np.column_stack([nearest(*side) for side in sides])
+
+
+def measured_pixels(result: ImageResult, measurement: Measurement) -> Integers:
+    """The pixels of each label, within the ROIs if there are any.
+
+    ``measurement`` is the result's own, perhaps with later merges.
+    """
+    regions = measurement.model.regions
+    pixels = (measurement.by_roi or measurement.whole).total
+    if result.pixels_in_rois is not None:
+        lookup = legend.lookup(result.measurement.model.regions, regions)
+        new_labels = lookup[1 : len(result.pixels_in_rois) + 1].astype(np.int64)
+        pixels = np.bincount(new_labels - 1, result.pixels_in_rois).astype(np.int64)
+    return np.pad(pixels, (0, max(len(regions) - len(pixels), 0)))
+
+
+def labels_at_points(result: ImageResult, measurement: Measurement) -> dict[str, Integers]:
+    """The labels under each sample of points, among the regions of ``measurement``."""
+    lookup = legend.lookup(result.measurement.model.regions, measurement.model.regions)
+    return {
+        sample_id: lookup[list(labels)].astype(np.int64)
+        for sample_id, labels in result.labels_at_points.items()
+    }
+
+
+def _in_rois(labels: Any, source: Source, rois: Rois, progress: Progress) -> tuple[int, ...]:
+    """The pixels of each label from 1 that lie in any ROI. Overlaps count once."""
+    counts = np.zeros(legend.N_LABELS + 1, np.int64)
+    for frame, box in pieces(source.n_frames, source.shape, progress):
+        is_inside = annotating.inside(rois, frame, box)
+        if is_inside.any():
+            block = read_box(labels, source.label_axes, frame, box)[..., 0]
+            counts += np.bincount(block[is_inside], minlength=len(counts))
+    return tuple(np.trim_zeros(counts[1:], "b").tolist())

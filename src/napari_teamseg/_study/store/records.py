@@ -1,0 +1,519 @@
+"""All that a study knows, as immutable data.
+
+These classes may be renamed freely: `schema` says how they are stored.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import compress
+from operator import is_not
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._api.pipeline import ResultData
+from ..._base.errors import InputError, Message
+from ..._base.words import some
+from ..._core.options import Options
+from ..._image.source import Source
+from ..._io.read import ImageFile
+from ..._measure.stains import Staining
+from ..._measure.table import Measurement
+from ..._model.data import ModelData
+from ..._model.doubt import Doubt
+from ..._model.legend import Legend
+from ..._tiled.layout import Placement
+
+Shape4 = tuple[int, int, int, int]
+"""Lengths, or a position, along T, Z, Y and X."""
+
+Role = Literal["strokes", "mask", "rois", "corrections"]
+"""What an annotation is for. Each is a field of `StudyImage`."""
+
+ROLES: tuple[Role, ...] = ("strokes", "mask", "rois", "corrections")
+
+DIGEST_LENGTH = 20
+"""Hexadecimal digits that are kept of a SHA-256 digest. Stored studies depend on it."""
+
+NO_REGION = "label "
+"""With a number, the id of a painted label that belongs to no region, such as an erased pixel."""
+
+
+def digest_of_bytes(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:DIGEST_LENGTH]
+
+
+def digest(*parts: object) -> str:
+    """A short digest of values that JSON can hold."""
+    return digest_of_bytes(json.dumps(parts).encode())
+
+
+def changed_keys(before: Mapping[str, object], after: Mapping[str, object]) -> list[str]:
+    """The keys of ``after`` that are new, or whose values are other objects than ``before``.
+
+    A run asks this of all images or files many times for each image, so the loop is left to C.
+    """
+    earlier_values = map(before.get, after)
+    has_changed = map(is_not, after.values(), earlier_values)
+    return list(compress(after, has_changed))
+
+
+# An image
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How a file is read. None leaves a choice to the study's settings, and then to the file."""
+
+    axes: str | None = None
+    level: int | None = None
+    spacing: tuple[float, ...] | None = None
+    unit: str | None = None
+    """Empty if the spacing is in units that have no name."""
+
+    channels: tuple[int, ...] | None = None
+
+    def over(self, default: Reading) -> Reading:
+        """This reading, with ``default`` filling in the choices that it leaves open."""
+        chosen = {name: value for name, value in vars(self).items() if value is not None}
+        if not chosen:
+            return default
+        return replace(default, **chosen)
+
+
+class OpenedImage(NamedTuple):
+    """An image that is ready to be read."""
+
+    source: Source
+    full_shape: Shape4
+    """At full resolution, whichever pyramid level the source reads."""
+
+    placement: Placement
+    file: ImageFile | None = None
+    full_resolution: Source | None = None
+    """For an image without a file: the pixels by which it is known."""
+
+
+@dataclass(frozen=True)
+class PixelVersion:
+    """One set of pixels that an image has had."""
+
+    id: str
+    """Strokes, corrections and answers carry the id of the pixels that they were made on."""
+
+    file_digest: str = ""
+    """Of all bytes of the image's files."""
+
+    pixel_digest: str = ""
+    """Of the decoded values. Empty for a file that is too large to decode for this purpose."""
+
+
+@dataclass(frozen=True)
+class Identity:
+    """How an image is known by its content. `images.identity` fills it in."""
+
+    versions: tuple[PixelVersion, ...] = ()
+    """The last is the present one. There is none until the image has been read."""
+
+    facts: str = ""
+    """A digest of its files' sizes, times and numbers when they were last read."""
+
+    other_files: tuple[str, ...] = ()
+    """If it spans several files: those after the first, relative to the first's folder."""
+
+    reader: str = ""
+    """The name of the module in `_io.formats` that reads it. Empty if that is not known yet."""
+
+    header: str = ""
+    """A digest of what its file says about the pixels, such as their size."""
+
+    edition: int = 0
+    """Goes up when it must be measured again, although its pixels may be the same."""
+
+    has_sampled_ids: bool = False
+    """Whether its ids are the fingerprints of version 0.3 and earlier."""
+
+    sampled_at: tuple[int, ...] = ()
+    """Each file's size and time when version 0.3 took its fingerprint."""
+
+    @property
+    def pixels_id(self) -> str:
+        return self.versions[-1].id if self.versions else ""
+
+
+@dataclass(frozen=True)
+class Annotation:
+    """Strokes, corrections, a mask or ROIs. `images.annotating` packs and unpacks the data."""
+
+    data: bytes = field(repr=False)
+    kind: Literal["pixels", "shapes"]
+    full_shape: Shape4
+    """Of its image at full resolution."""
+
+    name: str = ""
+    """Of the layer or the file that it came from."""
+
+    regions: Legend = ()
+    """For strokes and corrections: the region that each value from 1 stands for."""
+
+    pixels_id: str = ""
+    """For strokes and corrections: the pixels that they were made on, once those are known."""
+
+    is_copy: bool = False
+    """Whether the user has the original, as a file."""
+
+    warnings: tuple[str, ...] = ()
+    tolerance: int = 0
+    """By how many pixels `full_shape` may be off, if it was worked out from a pyramid level."""
+
+    @cached_property
+    def digest(self) -> str:
+        return digest_of_bytes(self.data)
+
+    @cached_property
+    def key(self) -> str:
+        """Is the same for two annotations that mark the same pixels with the same regions."""
+        return digest(self.digest, [sorted(region.ids) for region in self.regions])
+
+    def lies_on(self, full_shape: Shape4) -> bool:
+        sides = zip(self.full_shape, full_shape, strict=True)
+        return all(abs(before - now) <= self.tolerance for before, now in sides)
+
+    def labels_among(self, regions: Legend) -> NDArray[np.int64]:
+        """For each value from 0, its label among ``regions``; 0 for a region that is gone.
+
+        What was painted for a merged region goes to the first of its parts.
+        """
+        labels = np.zeros(len(self.regions) + 1, np.int64)
+        for value, painted in enumerate(self.regions, 1):
+            if painted.name.startswith(NO_REGION) and painted.ids == {painted.name}:
+                labels[value] = int(painted.name.removeprefix(NO_REGION))
+            for label, region in enumerate(regions, 1):
+                if painted.ids & region.ids:
+                    labels[value] = label
+                    break
+        return labels
+
+
+@dataclass(frozen=True)
+class PointAnswers:
+    """The answers that were given while the model had these regions."""
+
+    regions: Legend
+    labels: tuple[int, ...]
+    """For each point: a label, 0 for no answer, or -1 if it was skipped."""
+
+
+@dataclass(frozen=True)
+class PointSample:
+    """Points that were drawn on one image at one time, with their answers."""
+
+    id: str
+    area_key: str
+    """Of the pixels that they were drawn from: see `freshness.area_key`."""
+
+    shape: Shape4
+    """Of the labels that they were drawn on."""
+
+    places: tuple[Shape4, ...] = ()
+    strata: tuple[int, ...] = ()
+    stratum_sizes: tuple[int, ...] = ()
+    """Each point's stratum, and each stratum's pixels. They give the sampling weights."""
+
+    answers: tuple[PointAnswers, ...] = ()
+    order: tuple[int, ...] | None = None
+    """Each point's place in the check of the whole study. None in a check of this image alone."""
+
+    expected: float = 0.0
+    """In a check of the whole study: the mean number of points that chance gives this image."""
+
+    @property
+    def is_of_study(self) -> bool:
+        return self.order is not None
+
+
+class Inputs(NamedTuple):
+    """What a model or a result was made from, in short texts. `freshness` compares them."""
+
+    pixels: str = ""
+    reader_revision: int = 0
+    reading: str = ""
+    area: str = ""
+    strokes: str = ""
+    model: str = ""
+    rois: str = ""
+    corrections: str = ""
+    intensities: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class ImageResult:
+    """What a study keeps of one labelled image. The labels themselves are in a file."""
+
+    made_from: Inputs
+    measurement: Measurement
+    label_warnings: tuple[str, ...] = ()
+    row_warnings: tuple[str, ...] = ()
+    doubt: Doubt | None = None
+    """How far its shares may be off. Version 0.2 did not estimate it."""
+
+    pixels_in_rois: tuple[int, ...] | None = None
+    """For each label from 1, its pixels that lie in any ROI."""
+
+    labels_at_points: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
+    """By the id of each `PointSample`."""
+
+    earlier_labels_path: str = ""
+    """Where version 0.2 put the labels, until they are written in the usual place."""
+
+    only_slice: Mapping[str, int] = field(default_factory=dict)
+    """Version 0.2 also saved results of one slice: its index along each fixed axis."""
+
+    unwritten: ResultData | None = None
+    """The labels, from when they are made until their file is written. Not stored."""
+
+
+@dataclass(frozen=True, eq=False)
+class StudyImage:
+    """One of a study's images, with all the work on it."""
+
+    name: str
+    """In the table and in messages."""
+
+    stem: str
+    """How the names of its results' files begin."""
+
+    file: str = ""
+    """An absolute path. Empty if the image has no file, or if it is not known where that is."""
+
+    scene: str = ""
+    is_array: bool = False
+    """Whether it came from a layer with no file, so that any file is the study's own copy."""
+
+    reading: Reading = Reading()
+    identity: Identity = Identity()
+    batch_digest: str = ""
+    """Of the files that a batch was given for it, so that a resumed batch can compare them."""
+
+    strokes: Annotation | None = None
+    mask: Annotation | None = None
+    rois: Annotation | None = None
+    corrections: Annotation | None = None
+    replaced: tuple[Annotation, ...] = ()
+    """What a person drew, and something else took the place of."""
+
+    checks: tuple[PointSample, ...] = ()
+    result: ImageResult | None = None
+    failure: Message | None = None
+
+    array: OpenedImage | None = None
+    """The pixels of a layer with no file, while that is open. Not stored."""
+
+    is_closed: bool = False
+    """Whether that layer has been closed, so that the next save lets go of it. Not stored."""
+
+    @property
+    def path(self) -> Path:
+        return Path(self.file, self.scene)
+
+    def annotations(self) -> Iterator[Annotation]:
+        for annotation in (self.strokes, self.mask, self.rois, self.corrections, *self.replaced):
+            if annotation is not None:
+                yield annotation
+
+    def has_counts_that_merges_change(self, regions: Legend) -> bool:
+        """Whether it has points or ROIs to count labels at, and any of these regions is merged."""
+        is_merged = any(len(region.ids) > 1 for region in regions)
+        return is_merged and bool(self.checks or self.rois)
+
+    @property
+    def has_work(self) -> bool:
+        """Whether a person has drawn or answered anything here that exists nowhere else."""
+        has_drawn = any(not annotation.is_copy for annotation in self.annotations())
+        return has_drawn or any(sample.answers for sample in self.checks)
+
+
+# The study as a whole
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The choices that hold for all of a study's images."""
+
+    reading: Reading = Reading()
+    exclude_glass: bool = False
+    intensities: bool = False
+    staining: Staining = field(default_factory=Staining)
+    geojson: bool = False
+    tiled: bool = False
+    separately: bool = False
+    expects: tuple[str, ...] = ()
+    """Those of "mask" and "rois" that every image is meant to have."""
+
+    batch_flags: Mapping[str, Any] | None = None
+    """Those of the batch that began this study, which a resumed one must repeat."""
+
+    by: str = ""
+    specimen: str = ""
+    """The columns of the samples that the dock compares by, and that the report last did."""
+
+    in_view: str = ""
+    """The image that the dock last showed."""
+
+    @property
+    def wanted_intensities(self) -> Staining | Literal[False]:
+        """How mean intensities are measured, or False if they are not."""
+        return self.intensities and self.staining
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """The samples, all as text. The first column names the images as the user did."""
+
+    columns: tuple[str, ...]
+    rows: tuple[tuple[str, ...], ...]
+
+
+@dataclass(frozen=True)
+class FitRecord:
+    """Where a study's model came from."""
+
+    id: str = ""
+    """Changes with any border that the model draws, but not with names or merges."""
+
+    options: Options = field(default_factory=Options)
+    """As they were asked for."""
+
+    fitted_on: tuple[str, ...] = ()
+    """The images; none for a model from a file."""
+
+    made_from: Mapping[str, Inputs] = field(default_factory=dict)
+    """What these images, and all painted ones, were at the time."""
+
+    is_of_slice: bool = False
+    """Whether it saw only one slice of its image."""
+
+    learned_from: str = ""
+    """A sentence about its strokes."""
+
+    alternative: int = 0
+    """Which of the fit's alternative models it is."""
+
+    n_merged: int = 0
+    """Of the regions asked for, how many have been merged into others."""
+
+    n_merged_unpainted: int = 0
+    """Those of them that have no strokes of their own."""
+
+    warnings: tuple[str, ...] = ()
+    flags: tuple[str, ...] = ()
+
+    is_restored: bool = False
+    """Whether the user went back to it, so that it stands until a stroke or a setting changes."""
+
+    is_live: bool = False
+    """Whether a live update made it, which the next one may replace for good. Not stored."""
+
+    asked_at: int = 0
+    """A later request in this program has a higher number. Not stored."""
+
+
+@dataclass(frozen=True)
+class EarlierModel:
+    """A model that the study can go back to."""
+
+    regions: Legend
+    fit: FitRecord
+    model_file: bytes = field(repr=False)
+    """Empty if the study had no model for all its images."""
+
+
+@dataclass(frozen=True)
+class WrittenFile:
+    """A file that the study wrote into its folder. `own_files` keeps the list."""
+
+    key: str = ""
+    """Of all that it shows."""
+
+    labels_key: str = ""
+    """For a file of labels: the `freshness.labels_key` of those."""
+
+    digest: str = ""
+    """Of its bytes. Empty for a folder, and for most files of version 0.3 and earlier."""
+
+    previous_digest: str = ""
+    """Of the file that it replaced, which a crash may have left in its place."""
+
+    size_and_time: tuple[int, ...] = ()
+    label_counts: tuple[int, ...] = ()
+    """For labels of version 0.3, in place of a digest: the pixels of each label from 1."""
+
+    under_corrections: Annotation | None = None
+    """For labels with corrections: what the model gave those pixels."""
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    """A study at one moment. A job reads one of these, and no later change can disturb it."""
+
+    settings: Settings = Settings()
+    regions: Legend = ()
+    """The model's, and then any that have been added since it was fitted."""
+
+    fit: FitRecord = FitRecord()
+    model: ModelData | None = None
+    earlier_models: tuple[EarlierModel, ...] = ()
+    before_merges: tuple[EarlierModel, ...] = ()
+    """In both lists, the newest is last."""
+
+    images: Mapping[str, StudyImage] = field(default_factory=dict)
+    removed: tuple[StudyImage, ...] = ()
+    """Images that were taken out, but hold a person's work."""
+
+    samples: Sheet | None = None
+    files: Mapping[str, WrittenFile] = field(default_factory=dict)
+    """By their paths within the study's folder."""
+
+    @property
+    def painted(self) -> list[str]:
+        """The names of the images that have strokes."""
+        return [name for name, image in self.images.items() if image.strokes]
+
+    @property
+    def has_work_on_images(self) -> bool:
+        return any(image.has_work for image in (*self.images.values(), *self.removed))
+
+    def image(self, name: object) -> StudyImage:
+        """The image of this name, or an error that lists the names."""
+        if isinstance(name, str) and name in self.images:
+            return self.images[name]
+        known = f"Its images are {some(self.images)}." if self.images else "It has none yet."
+        raise InputError(f"The study has no image {name!r}. {known}")
+
+    def reading(self, image: StudyImage) -> Reading:
+        if image.is_array:
+            return image.reading
+        return image.reading.over(self.settings.reading)
+
+    def with_image(self, name: str, /, **fields: Any) -> Contents:
+        """With these fields of one image changed. An image that has been removed stays removed."""
+        if name not in self.images:
+            return self
+        return replace(self, images={**self.images, name: replace(self.images[name], **fields)})
+
+    def with_reading(self, /, **fields: Any) -> Contents:
+        """With these fields changed in the way that all files are read."""
+        return self.with_settings(reading=replace(self.settings.reading, **fields))
+
+    def with_settings(self, /, **fields: Any) -> Contents:
+        settings = replace(self.settings, **fields)
+        if settings == self.settings:
+            return self
+        return replace(self, settings=settings)

@@ -1,0 +1,1 @@
+"""The tables about all of a study's images."""

@@ -1,0 +1,65 @@
+"""Put a study's table, model and answers where people look for them."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import pandas as pd
+
+from ..._base.errors import InputError
+from ..._base.progress import Progress
+from ..._io import model_file
+from ..._io.table import as_csv
+from .. import paths
+from ..store import own_files
+from ..store.database import StorageError
+from ..store.records import Contents
+from ..store.writer import Writer
+from .table import table
+
+_model_text = lru_cache(maxsize=1)(model_file.as_text)
+
+
+def publish(writer: Writer, progress: Progress) -> list[str]:
+    """Write those of the three files that have changed. Returns warnings."""
+    with writer.writing_files(progress):
+        warnings = publish_model(writer, progress)
+        contents = writer.contents
+        for name, rows in ((paths.TABLE, table(contents)), (paths.ANSWERS, _answers(contents))):
+            warnings += _write(writer, name, as_csv(rows) if len(rows) else None)
+        writer.save()
+        return warnings
+
+
+def publish_model(writer: Writer, progress: Progress) -> list[str]:
+    with writer.writing_files(progress):
+        model = writer.contents.model
+        return _write(writer, paths.MODEL, _model_text(model).encode() if model else None)
+
+
+def _write(writer: Writer, name: str, content: bytes | None) -> list[str]:
+    """A file that cannot be replaced, as one that is open in Excel, costs only a warning."""
+    try:
+        if content is not None:
+            return own_files.write_bytes(writer, name, content)
+        own_files.remove_if_ours(writer, name)
+    except StorageError:
+        raise
+    except InputError as error:
+        return [f"The study is saved, but its {name} is out of date. {error}"]
+    return []
+
+
+def _answers(contents: Contents) -> pd.DataFrame:
+    """Every answer that was ever given, with the name that its region had."""
+    rows = []
+    for image in (*contents.images.values(), *contents.removed):
+        for sample in image.checks:
+            kind = "study" if sample.is_of_study else "image"
+            for answers in sample.answers:
+                rows += [
+                    (image.name, *place, answers.regions[label - 1].name, kind)
+                    for place, label in zip(sample.places, answers.labels, strict=True)
+                    if label > 0
+                ]
+    return pd.DataFrame(rows, columns=["image", "t", "z", "y", "x", "answer", "check"])

@@ -6,6 +6,10 @@ ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 VENV=${TEAMSEG_VENV:-$ROOT/.venv}
 case $VENV in /*) ;; *) VENV=$PWD/$VENV ;; esac
 
+# Packages are installed without bytecode. If Python could not keep any either, each of the many
+# processes that the tests start would compile napari and SciPy again.
+unset PYTHONDONTWRITEBYTECODE
+
 # What Qt and OpenGL need on Debian and Ubuntu, and what a virtual display adds to that.
 VIEWER_PACKAGES=(
     libgl1 libegl1 libgl1-mesa-dri libglx-mesa0 libglib2.0-0 libfontconfig1 libdbus-1-3

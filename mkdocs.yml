@@ -22,6 +22,7 @@ nav:
       - scripting.md
   - Reference:
       - api.md
+      - glossary.md
       - formats.md
       - images.md
       - exports.md

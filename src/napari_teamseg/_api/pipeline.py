@@ -29,7 +29,7 @@ from .._measure.tally import count_labels
 from .._model.compatibility import OTHER_COLORS, OTHER_RANGE, FittedImage, differences, resampling
 from .._model.data import ModelData
 from .._model.doubt import FLAG, Doubt
-from . import doubting, match_channels, memory, validation
+from . import match_channels, memory, uncertainty, validation
 from .fitting import fit
 from .image_cache import ImageCache
 
@@ -129,14 +129,15 @@ def run(
             placement=placement,
         )
         result = ResultData(model, cache.source, stored.levels[0], stored.counts, (), stored.levels)
-        codes = doubting.sampled_codes(cache.source, model.fit, sample, progress.span(0.96, 0.97))
+        step = progress.span(0.96, 0.97)
+        codes = uncertainty.sampled_codes(cache.source, model.fit, sample, step)
     notes = [*resampling(model.origin, cache.source), *unsuited.values()]
     result = replace(result, flags=tuple(unsuited), alternatives=tuple(models[:MOST_ALTERNATIVES]))
     if own:
         notes = [*model.warnings, *diagnose(model.fit, result.counts.sum(axis=0))]
     notes += _unmatched_frames(cache.source)
     coded, step = list(zip(sample, codes, strict=True)), progress.span(0.97, 1)
-    doubt = doubting.doubt_of(
+    doubt = uncertainty.doubt_of(
         cache, model, result.labels, result.counts, coded, own, OTHER_COLORS in unsuited, step
     )
     result = replace(result, doubt=doubt)

@@ -1,1 +1,1 @@
-"""The public calls and classes, and the forms of them that the widget and the command use."""
+"""The public functions and classes, and the pipeline that the docks and the command share."""

@@ -1,7 +1,7 @@
-"""Read an image as a model of format 1 expects it, which knew files by how they are displayed.
+"""Read an image for a model of format 1, which was fitted on displayed values, not stored ones.
 
-The command then read values through a file's lookup table, and the docks took any fourth channel
-of an RGB layer for opacity.
+At that time the command read values through a file's lookup table, and the docks took any fourth
+channel of an RGB layer for opacity.
 """
 
 from __future__ import annotations
@@ -19,11 +19,12 @@ _REFIT = "Fit the model anew to measure the values as they are stored."
 
 
 class LookedUp(LazyArray):
-    """An array's values through an (N, C) table, with C as a further axis."""
+    """A lazy array that maps values through an (N, C) lookup table, which adds a last axis C."""
 
     def __init__(self, array: Any, table: NDArray[Any]) -> None:
         super().__init__((*array.shape, table.shape[1]), table.dtype)
-        self._array, self._table = array, table
+        self._array = array
+        self._table = table
 
     def _read(self, box: list[range]) -> NDArray[Any]:
         values = np.asarray(self._array[tuple(map(as_slice, box[:-1]))])
@@ -31,31 +32,37 @@ class LookedUp(LazyArray):
 
 
 def as_displayed(source: Source, n_channels: int) -> Source:
-    """The source as that reader gave it, if that has the model's number of channels."""
-    table, other_reader = source.metadata.lookup, source.metadata.other_reader
-    if other_reader and source.axes.endswith("C") and (source.n_stored, n_channels) == (4, 3):
+    """Return the source as it was read for format 1, if that gives it ``n_channels`` channels."""
+    other_reader = source.metadata.other_reader
+    has_extra_channel = source.axes.endswith("C") and source.n_stored == 4 and n_channels == 3
+    if other_reader and has_extra_channel:
         if source.alpha:
             return source
         note = f"The model takes the fourth channel for opacity, and leaves out its zeros. {_REFIT}"
-        return _noted(replace(source, alpha=True), note)
+        return _with_note(replace(source, alpha=True), note)
+
+    table = source.metadata.lookup
     if table is None or "C" in source.axes or table.shape[1] != n_channels:
         return source
     if n_channels == 3:
         note = f"The model was fitted on colours, so the file's colour table was applied. {_REFIT}"
+    elif other_reader:
+        return _with_note(source, _grey_table_note("stored, as the docks did"))
     else:
-        read = "stored, as the docks did" if other_reader else "displayed, as the command did"
-        note = (
-            "The file is displayed inverted or through a table of greys, and this older model does "
-            f"not say whether it was fitted on such values. They were read as {read}; if it was "
-            f"fitted the other way, its regions are swapped. {_REFIT}"
-        )
-        if other_reader:
-            return _noted(source, note)
-    return _noted(
-        replace(source, image=LookedUp(source.image, table), axes=source.axes + "C"), note
+        note = _grey_table_note("displayed, as the command did")
+    displayed = replace(source, image=LookedUp(source.image, table), axes=source.axes + "C")
+    return _with_note(displayed, note)
+
+
+def _grey_table_note(read_as: str) -> str:
+    return (
+        "The file is displayed inverted or through a table of greys, and this older model does "
+        f"not say whether it was fitted on such values. They were read as {read_as}; if it was "
+        f"fitted the other way, its regions are swapped. {_REFIT}"
     )
 
 
-def _noted(source: Source, note: str) -> Source:
+def _with_note(source: Source, note: str) -> Source:
+    """Add a note to the source, and drop its lookup table, which has been dealt with."""
     notes = (*source.metadata.notes, note)
     return replace(source, metadata=replace(source.metadata, lookup=None, notes=notes))

@@ -1,10 +1,9 @@
-"""``segment`` and ``fit``."""
+"""The public functions `segment`, `alternatives` and `fit`."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Mapping
-from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -18,7 +17,16 @@ from .opening import open_image, open_scenes
 from .reporting import Callback, as_progress, warn
 
 _DEFAULT = Options()
-_READING = dict.fromkeys(("axes", "mask", "hints", "spacing", "unit")) | {"exclude_glass": False}
+
+# The arguments of `segment` that say how to read the image, with their defaults.
+_READ_DEFAULTS = {
+    "axes": None,
+    "mask": None,
+    "hints": None,
+    "spacing": None,
+    "unit": None,
+    "exclude_glass": False,
+}
 
 
 def segment(
@@ -187,16 +195,16 @@ def alternatives(
     True
     """
     progress = as_progress(options.pop("progress", None))
-    reading = {name: options.pop(name, default) for name, default in _READING.items()}
-    if unknown := options.keys() - vars(_DEFAULT).keys():
+    read_options = {name: options.pop(name, default) for name, default in _READ_DEFAULTS.items()}
+    unknown = options.keys() - vars(_DEFAULT).keys()
+    if unknown:
         raise InputTypeError(
             f"alternatives takes no option {min(unknown)!r}. See help(alternatives)."
         )
-    found = pipeline.alternatives(
-        open_image(image, **reading), Options(n_regions, **options), progress
-    )
-    warn(found[0].warnings)
-    return [result_of(result) for result in found]
+    source = open_image(image, **read_options)
+    results = pipeline.alternatives(source, Options(n_regions, **options), progress)
+    warn(results[0].warnings)
+    return [result_of(result) for result in results]
 
 
 def fit(
@@ -271,53 +279,77 @@ def fit(
         normalize,
         pretrained,
     )
-    images, mask, hints = map(_listed, (images, mask, hints))
-    if is_list(images):
-        if hints is not None and not is_list(hints) and len(images) > 1:
-            raise InputError(
-                "With a list of images, hints must be a list too, with None for each image that "
-                "has no strokes."
-            )
-        masks = one_each(mask, "mask", len(images))
-        strokes = one_each(hints, "hints", len(images))
-    else:
-        images, masks, strokes = [images], [mask], [hints]
-    opened = partial(
-        open_scenes, axes=axes, spacing=spacing, unit=unit, exclude_glass=exclude_glass
+    caches = _open_images(
+        images, mask, hints, axes=axes, spacing=spacing, unit=unit, exclude_glass=exclude_glass
     )
-    caches: list[ImageCache] = []
-    for number, (image, mask, hints) in enumerate(zip(images, masks, strokes, strict=True), 1):
-        try:
-            caches += map(ImageCache, opened(image, mask=mask, hints=hints))
-        except InputError as error:
-            which = f"Image {number}: " if len(images) > 1 else ""
-            if isinstance(error, UnreadableError):  # it names its file
-                raise
-            raise type(error)(prefixed(which, error.message)) from None
     model = fitting.fit(caches, options, as_progress(progress))[0]
     warn(model.warnings)
     return model_of(model)
 
 
-def _listed(value: Any) -> Any:
-    """A generator, a dict's values or any other collection of images as a list."""
-    is_one = isinstance(value, str | Mapping) or any(
-        hasattr(value, name) for name in ("shape", "array_keys")
-    )
-    return list(value) if isinstance(value, Iterable) and not is_one else value
+def _open_images(images: Any, mask: Any, hints: Any, **read_options: Any) -> list[ImageCache]:
+    """Open the images of `fit` with their masks and strokes. An error says which image failed."""
+    inputs = _pair_inputs(images, mask, hints)
+    caches = []
+    for number, (image, image_mask, image_hints) in enumerate(inputs, start=1):
+        try:
+            for source in open_scenes(image, mask=image_mask, hints=image_hints, **read_options):
+                caches.append(ImageCache(source))
+        except InputError as error:
+            if isinstance(error, UnreadableError):  # it names its file
+                raise
+            prefix = f"Image {number}: " if len(inputs) > 1 else ""
+            raise type(error)(prefixed(prefix, error.message)) from None
+    return caches
+
+
+def _pair_inputs(images: Any, mask: Any, hints: Any) -> list[tuple[Any, Any, Any]]:
+    """Return (image, mask, hints) for each image, whether `fit` got one image or several."""
+    images = _collection_to_list(images)
+    mask = _collection_to_list(mask)
+    hints = _collection_to_list(hints)
+    if not is_list(images):
+        return [(images, mask, hints)]
+    if hints is not None and not is_list(hints) and len(images) > 1:
+        raise InputError(
+            "With a list of images, hints must be a list too, with None for each image that "
+            "has no strokes."
+        )
+    masks = one_each(mask, "mask", len(images))
+    strokes = one_each(hints, "hints", len(images))
+    return list(zip(images, masks, strokes, strict=True))
+
+
+def _collection_to_list(value: Any) -> Any:
+    """Turn a generator or another collection of images into a list. One image stays as it is."""
+    if isinstance(value, str | Mapping):
+        return value
+    if hasattr(value, "shape") or hasattr(value, "array_keys"):  # an array, or a Zarr group
+        return value
+    if isinstance(value, Iterable):
+        return list(value)
+    return value
 
 
 def is_list(value: Any) -> bool:
     """Whether this is a list of images, rather than one image written as rows of numbers."""
     if not isinstance(value, list | tuple):
         return False
-    first = value[0] if value else None
+    first: Any = value[0] if value else None
     if isinstance(first, list | tuple):
         return is_list(first)  # a pyramid
-    return not isinstance(first, Real) and len(getattr(first, "shape", (0, 0))) >= 2
+    if isinstance(first, Real):
+        return False
+    if hasattr(first, "shape"):
+        return len(first.shape) >= 2
+    return True  # such as a path, or None for an image without a mask
 
 
 def one_each(value: Any, name: str, count: int) -> list[Any]:
+    """Return one value for each of ``count`` images, repeating a value that is not a list.
+
+    ``name`` is the argument's name, for the error if a list has the wrong length.
+    """
     if not is_list(value):
         return [value] * count
     if len(value) != count:

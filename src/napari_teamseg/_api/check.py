@@ -1,4 +1,4 @@
-"""`Check`: the public face of the points by which shares are checked."""
+"""The public class `Check`: sample points whose answers correct a result's shares."""
 
 from __future__ import annotations
 
@@ -19,7 +19,9 @@ class Check:
     """Random points of an image, and what your answers there say. `Result.check` returns one."""
 
     def __init__(self, points: Points, source: Source, model: Callable[[], ModelData]) -> None:
-        self._points, self._source, self._model = points, source, model
+        self._points = points
+        self._source = source
+        self._model = model  # a function, since names and ignored labels can still change
 
     @property
     def points(self) -> NDArray[np.int64]:
@@ -46,22 +48,27 @@ class Check:
             A row for each region, with ``label``, ``name``, ``measured_proportion``,
             ``checked_proportion``, ``low`` and ``high``. All frames are taken together.
         """
-        model, points, given = self._model(), self._points, np.asarray(answers)
-        if given.shape != points.strata.shape:
+        model = self._model()
+        points = self._points
+        answers = np.asarray(answers)
+        if answers.shape != points.strata.shape:
             raise InputError(
-                f"There are {len(points.strata)} points, but answers has the shape {given.shape}. "
-                "Give one for each, with 0 where there is none."
+                f"There are {len(points.strata)} points, but answers has the shape "
+                f"{answers.shape}. Give one for each, with 0 where there is none."
             )
-        count = int(max(model.n_regions, points.labels.max()))
-        if given.dtype.kind not in "iuf" or not np.isin(given, range(count + 1)).all():
+        n_labels = int(max(model.n_regions, points.labels.max()))
+        if answers.dtype.kind not in "iuf" or not np.isin(answers, range(n_labels + 1)).all():
             raise InputError(
-                f"Each answer must be a label from 1 to {count}, or 0 for a point not answered."
+                f"Each answer must be a label from 1 to {n_labels}, or 0 for a point not answered."
             )
-        said = points.answered(given.astype(np.int64))
-        found = table(Measurement.of_counts(said.pixels[None], self._source, ModelInfo.of(model)))
-        found = found[["label", "name", "measured_proportion"]]
-        intervals = said.intervals(count, model.ignored)
-        return found.assign(**{name: own[found["label"] - 1] for name, own in intervals.items()})
+
+        answered = points.answered(answers.astype(np.int64))
+        counts = answered.pixels[None]  # as one frame
+        measurement = Measurement.of_counts(counts, self._source, ModelInfo.of(model))
+        shares = table(measurement)[["label", "name", "measured_proportion"]]
+        intervals = answered.intervals(n_labels, model.ignored)
+        rows = shares["label"] - 1
+        return shares.assign(**{name: column[rows] for name, column in intervals.items()})
 
     def __repr__(self) -> str:
         return f"<Check of {len(self._points.places)} points>"

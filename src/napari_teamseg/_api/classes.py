@@ -1,4 +1,7 @@
-"""`Model` and `Result`: the public faces of `ModelData` and `ResultData`. Each gives the other."""
+"""The public classes `Model` and `Result`, which wrap `ModelData` and `ResultData`.
+
+They share a module because each returns the other.
+"""
 
 from __future__ import annotations
 
@@ -54,7 +57,7 @@ class Model:
     _names: list[str]
     _ignored: list[int]
     _on_change: Callable[[Legend, str], None] | None
-    """How a study learns of new names or ignored labels: the regions, and which field was set."""
+    """A study's callback for new names or ignored labels. It gets the legend and the field set."""
 
     def __init__(self) -> None:
         raise TypeError("A Model comes from fit(), from a result, or from Model.load().")
@@ -100,7 +103,7 @@ class Model:
     @names.setter
     def names(self, names: Iterable[str]) -> None:
         self._names = list(self._data.renamed(names).names)
-        self._announce("name")
+        self._notify_study("name")
 
     @property
     def ignored(self) -> list[int]:
@@ -113,7 +116,7 @@ class Model:
     @ignored.setter
     def ignored(self, labels: Iterable[int]) -> None:
         self._ignored = list(self._data.ignoring(labels).ignored)
-        self._announce("ignored")
+        self._notify_study("ignored")
 
     def segment(
         self,
@@ -157,6 +160,8 @@ class Model:
             If the image is unlike those that the model was fitted on.
         """
         data = data_of(self)
+        if exclude_glass is None:
+            exclude_glass = data.origin.exclude_glass
         source = open_image(
             image,
             axes=axes,
@@ -164,13 +169,15 @@ class Model:
             hints=hints,
             spacing=spacing,
             unit=unit,
-            exclude_glass=data.origin.exclude_glass if exclude_glass is None else exclude_glass,
+            exclude_glass=exclude_glass,
         )
         if smoothness is not None:
             data = data.with_smoothness(smoothness)
         result = pipeline.run(ImageCache(source), data, as_progress(progress), out=out)
         warn(result.warnings)
-        return result_of(result, self if smoothness is None else None, is_own=False)
+        if smoothness is not None:  # the result gets a model of its own, with that smoothness
+            return result_of(result, is_own=False)
+        return result_of(result, self, is_own=False)
 
     def merge(self, labels: Iterable[int]) -> Model:
         """Make one region of several. No other border moves.
@@ -214,12 +221,12 @@ class Model:
         """
         return model_of(model_file.read(path), cls)
 
-    def _announce(self, field: str) -> None:
+    def _notify_study(self, field: str) -> None:
         if self._on_change is not None:
             self._on_change(data_of(self).legend, field)
 
     def __getstate__(self) -> tuple[None, dict[str, Any]]:
-        """A copy is no study's model."""
+        """Leave out the study's callback, so that a copy or a pickle belongs to no study."""
         state = {name: getattr(self, name) for name in ("_data", "_names", "_ignored")}
         return None, state | {"_on_change": None}
 
@@ -238,7 +245,9 @@ class Result:
     _model: Model
     _table: pd.DataFrame | None = None
     _table_of: ModelData
+    """The model as it was when `_table` was last brought up to date."""
     _is_own: bool
+    """Whether the model was fitted on this image alone."""
     _edited: int
 
     def __init__(self) -> None:
@@ -276,11 +285,12 @@ class Result:
         """
         model = data_of(self._model)
         if self._table is None:
-            self._table = self._counted(model)
+            self._table = self._table_from_counts(model)
         elif model.ignored != self._table_of.ignored:
-            self._table = self._with_own_columns(self._counted(model))
+            self._table = self._with_user_columns(self._table_from_counts(model))
         elif model.names != self._table_of.names:
-            self._table["name"] = self._table["label"].map(dict(enumerate(model.names, start=1)))
+            name_of_label = dict(enumerate(model.names, start=1))
+            self._table["name"] = self._table["label"].map(name_of_label)
         self._table_of = model
         return self._table
 
@@ -331,13 +341,15 @@ class Result:
         [[7.0, 0.5], [7.0, 0.5]]
         """
         intensities = yes_or_no("intensities", intensities)
-        given: Any = (stains.items() if isinstance(stains, Mapping) else stains, white)
-        staining = Staining(*given)
+        stain_vectors: Any = stains.items() if isinstance(stains, Mapping) else stains
+        white_rgb: Any = white  # Staining checks and converts both
+        staining = Staining(stain_vectors, white_rgb)
         if staining != Staining() and not intensities:
             raise InputError("stains and white serve the densities.", Use("intensities", True))
-        found, notes = self._measured(open_rois(rois, self._data.source), intensities and staining)
+        opened_rois = open_rois(rois, self._data.source)
+        measurement, notes = self._measure_labels(opened_rois, staining if intensities else False)
         warn(notes)
-        return table(found, saved=rois is not None or intensities)
+        return table(measurement, saved=rois is not None or intensities)
 
     def check(self, n_points: int = 100, seed: int = 0) -> Check:
         """Draw random points for you to judge, which gives each share an error bar.
@@ -364,9 +376,12 @@ class Result:
         >>> check.table(truth[tuple(check.points.T)])["checked_proportion"].tolist()
         [0.25, 0.75]
         """
-        count, seed = whole_number("n_points", n_points, 1), whole_number("seed", seed, 0)
-        source, model = self._data.source, self._model
-        return Check(draw(self.labels, source, count, seed), source, lambda: data_of(model))
+        n_points = whole_number("n_points", n_points, 1)
+        seed = whole_number("seed", seed, 0)
+        source = self._data.source
+        model = self._model
+        points = draw(self.labels, source, n_points, seed)
+        return Check(points, source, lambda: data_of(model))
 
     @property
     def confidence(self) -> Any:
@@ -391,17 +406,25 @@ class Result:
         """
         from .._io.table import write_table
 
-        path, shown = check_ending(path, ".csv"), self.table
-        found = self._described(
-            Measurement.of_counts(self._data.counts, self._data.source, self._info())
+        path = check_ending(path, ".csv")
+        rows = self.table
+        measurement = self._with_flags_and_edits(
+            Measurement.of_counts(self._data.counts, self._data.source, self._model_info())
         )
         if self._data.levels is None:  # labels in a store cannot be edited
-            now = self._measured(None, False)[0]
-            plain = table(now, saved=False)
-            if plain["pixels"].tolist() != self._data.counts.ravel().tolist():
-                found, shown = now, self._with_own_columns(plain)
-        added = table(found).drop(columns=table(found, saved=False).columns).iloc[0]
-        write_table(shown.assign(**{str(n): v for n, v in added.items() if n not in shown}), path)
+            recount, _ = self._measure_labels(rois=None, intensities=False)
+            recounted_rows = table(recount, saved=False)
+            labels_changed = recounted_rows["pixels"].tolist() != self._data.counts.ravel().tolist()
+            if labels_changed:
+                measurement = recount
+                rows = self._with_user_columns(recounted_rows)
+
+        # The columns that only a saved table has. Their first row stands for all.
+        saved_rows = table(measurement)
+        plain_columns = table(measurement, saved=False).columns
+        provenance = saved_rows.drop(columns=plain_columns).iloc[0]
+        new_columns = {str(name): value for name, value in provenance.items() if name not in rows}
+        write_table(rows.assign(**new_columns), path)
 
     def save_labels(self, path: str | os.PathLike[str]) -> None:
         """Write the labels as an OME-TIFF file, with their calibration, colours and model.
@@ -424,60 +447,85 @@ class Result:
         """
         from .._io.outlines import write_outlines
 
-        path, model = check_ending(path, ".geojson"), data_of(self._model)
+        path = check_ending(path, ".geojson")
+        model = data_of(self._model)
         axes = self._data.source.label_axes
         write_outlines(self.labels, model.names, model.colors, path, axes=axes)
 
-    def _counted(self, model: ModelData) -> pd.DataFrame:
-        found = Measurement.of_counts(self._data.counts, self._data.source, ModelInfo.of(model))
-        return table(found, saved=False)
+    def _table_from_counts(self, model: ModelData) -> pd.DataFrame:
+        """Make the table from the counts of the run, which know nothing of later edits."""
+        info = ModelInfo.of(model)
+        measurement = Measurement.of_counts(self._data.counts, self._data.source, info)
+        return table(measurement, saved=False)
 
-    def _info(self) -> ModelInfo:
+    def _model_info(self) -> ModelInfo:
         model = data_of(self._model)
         return ModelInfo.of(model, model_file.checksum_of(model), self._is_own)
 
-    def _measured(
+    def _measure_labels(
         self, rois: Rois | None, intensities: bool | Staining
     ) -> tuple[Measurement, list[str]]:
-        found, notes = measure(self.labels, self._data.source, self._info(), rois, intensities)
-        return self._described(found), notes
+        """Measure the labels as they are now, and return the measurement and its warnings."""
+        info = self._model_info()
+        measurement, notes = measure(self.labels, self._data.source, info, rois, intensities)
+        return self._with_flags_and_edits(measurement), notes
 
-    def _described(self, found: Measurement) -> Measurement:
-        return replace(found, flags=self._data.flags, edited=self._edited)
+    def _with_flags_and_edits(self, measurement: Measurement) -> Measurement:
+        return replace(measurement, flags=self._data.flags, edited=self._edited)
 
-    def _with_own_columns(self, table: pd.DataFrame) -> pd.DataFrame:
-        """With the columns that the user has added to `table`."""
-        assert self._table is not None
-        ours = self._counted(self._table_of).columns
-        own = [name for name in self._table if name not in ours and name not in table]
-        keys = [name for name in ("frame", "label") if name in table and name in self._table]
-        return table.merge(self._table[[*keys, *own]], "left", keys) if own and keys else table
+    def _with_user_columns(self, new_table: pd.DataFrame) -> pd.DataFrame:
+        """Carry the columns that the user has added to `Result.table` over to a new table."""
+        old_table = self._table
+        assert old_table is not None
+        standard_columns = self._table_from_counts(self._table_of).columns
+        user_columns = [
+            name for name in old_table if name not in standard_columns and name not in new_table
+        ]
+        keys = [name for name in ("frame", "label") if name in new_table and name in old_table]
+        if not user_columns or not keys:
+            return new_table
+        return new_table.merge(old_table[[*keys, *user_columns]], how="left", on=keys)
 
     def __repr__(self) -> str:
         model = data_of(self._model)
         counts = self._data.counts.sum(axis=0)
-        pairs = zip(model.legend, shares(counts, model.ignored), strict=True)
-        regions = ", ".join(f"{one.name} {share:.1%}" for one, share in pairs if not one.ignored)
-        return f"<Result of shape {self._data.source.label_shape}: {regions}>"
+        regions = []
+        for region, share in zip(model.legend, shares(counts, model.ignored), strict=True):
+            if not region.ignored:
+                regions.append(f"{region.name} {share:.1%}")
+        return f"<Result of shape {self._data.source.label_shape}: {', '.join(regions)}>"
 
 
 def model_of(data: ModelData, cls: type[Model] = Model) -> Model:
+    """Wrap model data in a public `Model`, whose constructor is closed to users."""
     model = object.__new__(cls)
-    model._data, model._on_change = data, None
-    model._names, model._ignored = list(data.names), list(data.ignored)
+    model._data = data
+    model._on_change = None
+    model._names = list(data.names)
+    model._ignored = list(data.ignored)
     return model
 
 
 def data_of(model: Model) -> ModelData:
-    """With the names and ignored labels of this moment: their lists can be edited in place."""
+    """Return a model's data, with its current names and ignored labels.
+
+    Those two lists can be edited in place, so they are read anew on every call.
+    """
     return model._data.renamed(model._names).ignoring(model._ignored)
 
 
 def result_of(
     data: ResultData, model: Model | None = None, *, is_own: bool = True, edited: int = 0
 ) -> Result:
-    """``is_own`` says that the model was fitted on this image alone."""
+    """Wrap result data in a public `Result`, with ``model`` or else with a new `Model`.
+
+    ``is_own`` says that the model was fitted on this image alone.
+    """
+    if model is None:
+        model = model_of(data.model)
     result = object.__new__(Result)
-    result._data, result._model = data, model or model_of(data.model)
-    result._is_own, result._edited = is_own, edited
+    result._data = data
+    result._model = model
+    result._is_own = is_own
+    result._edited = edited
     return result

@@ -26,123 +26,144 @@ _LEAST_PART = 8  # the exposure is judged on at least this part of a sample: 32 
 
 
 class ImageCache:
-    """Valid while the pixels and the mask stay the same, and for one thread at a time.
+    """An image, with the intermediate results of fitting and labelling it.
 
-    Nothing is kept until it is complete, so a cancelled run leaves the cache usable. Unless it
-    is ``reused``, it lets go of everything as early as it can.
+    The cache is valid while the pixels and the mask stay the same, and serves one thread at a
+    time. Nothing is kept until it is complete, so a cancelled run leaves the cache usable. Unless
+    it is ``reused``, it frees everything as early as it can.
+
+    Most entries are a pair of a key and a value. The key holds the arguments that the value was
+    computed for.
     """
 
     def __init__(self, source: Source, *, reused: bool = False) -> None:
-        self.source, self.reused = source, reused
+        self.source = source
+        self.reused = reused
         self._prepared_for: object = None
         self._forget_colors()
-        self._forget()
+        self._forget_patches()
 
     def _forget_colors(self) -> None:
+        """Drop what was computed in order to choose a correction of the exposure."""
         self.match: Match | None = None
         """How the correction of the exposure was chosen, if it has been."""
-        self._steady: tuple[Exposure | None] | None = None  # once any drift has been sought
-        self._colors: dict[float, ColorSample] = {}
+        self._drift_is_known = False
+        self._drift_exposure: Exposure | None = None  # corrects the drift and nothing else
+        self._colors: dict[float, ColorSample] = {}  # by zoom
         self._matched: tuple[object, Match] | None = None
         self._reference: tuple[object, Reference | None] | None = None
 
-    def _forget(self) -> None:
+    def _forget_patches(self) -> None:
+        """Drop what was computed from the corrected pixels."""
         self.whole: Patch | None = None
         """The image, if it is one frame and has been read whole."""
         self.estimates: dict[Any, Any] = {}
         """The estimator's cache."""
         self._judged: list[Patch] | None = None
         self._sample: tuple[object, list[Patch]] | None = None
-        self._codes: tuple[object, dict[int, tuple[object, NDArray[np.uint16]]]] = None, {}
+        self._coder: object = None  # the classifier or encoder that gave the codes
+        self._codes: dict[int, tuple[object, NDArray[np.uint16]]] = {}  # by frame
 
     def prepare(
         self, even: bool, offset: tuple[int, ...] | None, revision: int, progress: Progress
     ) -> None:
         """Make the source readable for a model of this ``revision``.
 
-        Its values are on the scale of ``offset``, if a model or a cohort has one.
+        ``even`` says whether to even out the illumination. The values are on the scale of
+        ``offset``, if a model or another image of the fit has one.
         """
-        offset = self.source.offset if offset is None else offset
+        if offset is None:
+            offset = self.source.offset
         if self._prepared_for != (even, offset, revision):
             source = replace(self.source, offset=offset, revision=revision)
             self.source = prepare(source, even, progress)
-            self._prepared_for = even, self.source.offset, revision
+            self._prepared_for = (even, self.source.offset, revision)
             self._forget_colors()
-            self._forget()
+            self._forget_patches()
 
     def colors(self, progress: Progress, share: int | None = None, zoom: float = 1) -> ColorSample:
-        """The sample on which the exposure is judged: with no correction of it but the drift's.
+        """Return the colours on which the exposure is judged, corrected only for drift.
 
-        It comes from the image's ``share`` of a cohort's sample, unless that is too small.
+        In a fit to several images, ``share`` is the number of pixels that this one may contribute.
+        More are sampled if that is too few.
         """
         if zoom not in self._colors:
             self.remove_drift(progress.span(0, 0.5))
-            (budget,) = budgets([self.source])
-            budget = max(share or budget, budget // _LEAST_PART)
-            patches = self.sample(budget, 0, 1, progress.span(0.5, 1))
-            self._colors[zoom] = ColorSample.of(patches, self.source.dtype.kind != "f", zoom)
+            (full_budget,) = budgets([self.source])
+            budget = max(share or full_budget, full_budget // _LEAST_PART)
+            patches = self.sample(budget, seed=0, radius=1, progress=progress.span(0.5, 1))
+            is_integer = self.source.dtype.kind != "f"
+            self._colors[zoom] = ColorSample.of(patches, is_integer, zoom)
         return self._colors[zoom]
 
     def reference(
         self, cohort: list[ColorSample], forced: bool, progress: Progress
     ) -> Reference | None:
-        """That of a cohort which this image is part of. Another stroke leaves it as it is."""
-        if self._reference is None or self._reference[0] != (cohort, forced):
-            self._reference = (cohort, forced), Reference.of(cohort, forced, progress)
+        """Return the reference colours of a set of images that includes this one.
+
+        They are cached, so that a new fit after another stroke need not compute them again.
+        """
+        key = (cohort, forced)
+        if self._reference is None or self._reference[0] != key:
+            self._reference = (key, Reference.of(cohort, forced, progress))
         return self._reference[1]
 
     def remove_drift(self, progress: Progress) -> None:
         """Make the frames of a series alike, and correct nothing else."""
-        if self._steady is None:
+        if not self._drift_is_known:
             drift = find_drift(self.source, progress)
-            self._steady = (None if drift is None else Exposure(drift=drift),)
+            if drift is not None:
+                self._drift_exposure = Exposure(drift=drift)
+            self._drift_is_known = True
         self.match = None
-        self._expose(self._steady[0], progress.span(1, 1))
+        self._set_exposure(self._drift_exposure, progress.span(1, 1))
 
     def normalize(
         self, reference: Reference | None, forced: bool, progress: Progress, zoom: float = 1
     ) -> None:
-        """Bring the image to a model's colours, or with no ``reference`` back to its own."""
-        match, exposure = None, None
+        """Correct the exposure to match a model's ``reference``. None removes any correction."""
+        match = None
+        exposure = None
         if reference is not None:
-            key = reference, forced, zoom
+            key = (reference, forced, zoom)
             if self._matched is None or self._matched[0] != key:
-                self._matched = key, reference.match(self.colors(progress, zoom=zoom), forced)
+                colors = self.colors(progress, zoom=zoom)
+                self._matched = (key, reference.match(colors, forced))
             match = self._matched[1]
             exposure = self.exposure(match.correction, reference, zoom)
-        self._expose(exposure, progress.span(1, 1))
+        self._set_exposure(exposure, progress.span(1, 1))
         self.match = match
 
     def exposure(
         self, correction: Correction, reference: Reference, zoom: float
     ) -> Exposure | None:
-        """A correction that was found for `colors`, as one that can be applied to the image."""
-        steady = self._steady[0] if self._steady else None
+        """Turn a correction of `colors` into an `Exposure` that can be applied to the image."""
         if correction.is_none:
-            return steady
-        median = np.median(self._colors[zoom].pixels, axis=0)
-        gain, shift, typical = (tuple(each.tolist()) for each in (*correction, median))
-        drift = None if steady is None else steady.drift
-        return Exposure(gain, shift, reference.clumps.pedestal, typical, drift)
+            return self._drift_exposure
+        gain = tuple(correction.gain.tolist())
+        shift = tuple(correction.shift.tolist())
+        median_color = tuple(np.median(self._colors[zoom].pixels, axis=0).tolist())
+        drift = None if self._drift_exposure is None else self._drift_exposure.drift
+        return Exposure(gain, shift, reference.clumps.pedestal, median_color, drift)
 
-    def _expose(self, exposure: Exposure | None, progress: Progress) -> None:
+    def _set_exposure(self, exposure: Exposure | None, progress: Progress) -> None:
         if exposure != self.source.exposure:
             self.source = exposed(self.source, exposure, progress)
-            self._forget()
+            self._forget_patches()
 
     def sample(self, budget: int, seed: int, radius: int, progress: Progress) -> list[Patch]:
-        """The patches to fit on; none if there is nothing to analyse."""
+        """Return the patches to fit on. The list is empty if there is nothing to analyse."""
         source = self.source
         key = sample_key(source, budget, seed, radius)
         if self._sample is None or self._sample[0] != key:
-            self._sample = key, draw_patches(source, budget, seed, progress, radius=radius)
+            self._sample = (key, draw_patches(source, budget, seed, progress, radius=radius))
         patches = self._sample[1]
         if patches and source.n_frames == 1 and patches[0].box == whole(source.shape):
             self.whole = patches[0]
         return patches
 
     def judged(self, progress: Progress) -> list[Patch]:
-        """The patches on which the image is compared with a model, and its labels are judged."""
+        """Return the patches used to compare the image with a model, and to judge its labels."""
         if self._judged is None:
             if self.whole is not None and self.whole.n_pixels <= JUDGED_PIXELS:
                 self._judged = [self.whole] if self.whole.n_valid else []
@@ -151,32 +172,46 @@ class ImageCache:
         return self._judged
 
     def painted(self, budget: int, progress: Progress) -> list[Patch]:
-        """The patches with strokes, once the sample is drawn."""
+        """Return the patches that have strokes. The list is empty until `sample` is called."""
         source = self.source
         if source.hints is None or self._sample is None:
             return []
         if source.n_pixels > budget:
             return painted_patches(source, budget, progress)
-        return [patch for patch in map(source.hinted, self._sample[1]) if patch.hints is not None]
+        patches = map(source.hinted, self._sample[1])
+        return [patch for patch in patches if patch.hints is not None]
 
     def encoded(self, fit: Fit, frame: int, progress: Progress) -> tuple[Patch, NDArray[np.uint16]]:
-        """One frame with its hints, and its codes."""
-        patch = self.whole or self.source.with_hints(None).read(frame, None, progress.span(0, 0.1))
-        if self.source.n_frames == 1:
-            self.whole = patch
-        patch, step = self.source.hinted(patch), progress.span(0.1, 1)
-        if self._codes[0] is not (fit.classifier or fit.encoder):
-            self._codes = fit.classifier or fit.encoder, {}
-        strokes = fit.classifier and (
-            patch.hints_digest,
-            fit.regions.tobytes(),
-        )  # they pull on codes
-        before, codes = self._codes[1].get(frame, (None, None))
-        if fit.zoom == 1 and (codes is None or before != strokes):
+        """Return one whole frame with its strokes, and the code of each of its pixels."""
+        patch = self._read_frame(frame, progress.span(0, 0.1))
+        step = progress.span(0.1, 1)
+
+        coder: object = fit.encoder
+        key = None
+        if fit.classifier is not None:  # its codes also depend on the strokes and the regions
+            coder = fit.classifier
+            key = (patch.hints_digest, fit.regions.tobytes())
+        if self._coder is not coder:
+            self._coder = coder
+            self._codes = {}
+
+        cached_key, codes = self._codes.get(frame, (None, None))
+        if fit.zoom == 1 and (codes is None or cached_key != key):
             codes = known_codes(self.estimates, fit, patch, step)
         if not self.reused:
-            self._sample, self.estimates = None, {}
-        codes = fit.encode(patch, step) if codes is None else codes
+            self._sample = None
+            self.estimates = {}
+        if codes is None:
+            codes = fit.encode(patch, step)
         if self.reused:
-            self._codes[1][frame] = strokes, codes
+            self._codes[frame] = (key, codes)
         return patch, codes
+
+    def _read_frame(self, frame: int, progress: Progress) -> Patch:
+        """Read a frame with its current strokes. The pixels of a single frame are kept."""
+        patch = self.whole
+        if patch is None:
+            patch = self.source.with_hints(None).read(frame, None, progress)
+        if self.source.n_frames == 1:
+            self.whole = patch
+        return self.source.hinted(patch)

@@ -27,18 +27,33 @@ SMALLER = "use a coarser pyramid level or a crop"
 
 
 def bytes_needed(source: Source, options: Options | None = None) -> int:
-    """Peak memory beyond the input. Frames are cut one at a time; labels and codes add up."""
-    options = options or Options()
+    """Estimate the peak memory of labelling an image, beyond the image itself.
+
+    Frames are cut one at a time, but the labels and codes of all frames are kept.
+    """
+    if options is None:
+        options = Options()
     n_regions = _LIKELY_REGIONS if options.n_regions == "auto" else options.n_regions
-    pixels = math.prod(source.shape)
-    copy = 0 if source.is_viewed else pixels * source.n_channels * source.patch_dtype.itemsize
-    if _is_worth_loading(source):
-        as_it_is = not (source.alpha or source.picks) and source.dtype == source.patch_dtype
-        copy = _size(source) + (0 if as_it_is else copy)
-    cutting = cut.bytes_needed(source.shape, n_regions, whole_graph=options.method == "paper")
+    frame_pixels = math.prod(source.shape)
+    copy_bytes = _copy_bytes(source)
+    cut_bytes = cut.bytes_needed(source.shape, n_regions, whole_graph=options.method == "paper")
     # A model learned from strokes needs its features before the cut; any model may be one.
-    cutting = max(cutting, min(pixels * (_FEATURE_BYTES + 6 * source.n_channels), PIECE_BYTES))
-    return copy + pixels * _PER_PIXEL + cutting + 3 * (source.n_pixels - pixels)
+    feature_bytes = min(frame_pixels * (_FEATURE_BYTES + 6 * source.n_channels), PIECE_BYTES)
+    frame_bytes = frame_pixels * _PER_PIXEL + max(cut_bytes, feature_bytes)
+    other_frames_bytes = 3 * (source.n_pixels - frame_pixels)  # uint8 labels and uint16 codes
+    return copy_bytes + frame_bytes + other_frames_bytes
+
+
+def _copy_bytes(source: Source) -> int:
+    """Return the memory for copies of the pixels: a loaded image, and one converted frame."""
+    frame_copy = 0
+    if not source.is_viewed:
+        frame_copy = math.prod(source.shape) * source.n_channels * source.patch_dtype.itemsize
+    if not _is_worth_loading(source):
+        return frame_copy
+    if source.alpha or source.picks or source.dtype != source.patch_dtype:
+        return _image_bytes(source) + frame_copy
+    return _image_bytes(source)
 
 
 def fits_in_memory(source: Source, options: Options | None = None) -> bool:
@@ -46,6 +61,7 @@ def fits_in_memory(source: Source, options: Options | None = None) -> bool:
 
 
 def check_memory(source: Source, options: Options | None = None) -> None:
+    """Raise ``TooLargeError`` unless the image can be labelled in memory."""
     require(bytes_needed(source, options), source.label_shape, TILE_BY_TILE, SMALLER)
 
 
@@ -61,7 +77,7 @@ def require(needed: int, shape: tuple[int, ...], *remedies: str | Use) -> None:
 
 
 def loaded(source: Source, progress: Progress) -> Source:
-    """With a lazy image read once, since every window of a sample may cost a whole chunk."""
+    """Read a lazy image into memory once, since each patch of a sample may cost a whole chunk."""
     if not _is_worth_loading(source):
         return source
     return replace(source, image=load(source.image, source.axes, progress))
@@ -69,10 +85,10 @@ def loaded(source: Source, progress: Progress) -> Source:
 
 def _is_worth_loading(source: Source) -> bool:
     is_lazy = not isinstance(source.image, np.ndarray)
-    return is_lazy and (source.n_frames == 1 or _size(source) <= _SHORT_MOVIE)
+    return is_lazy and (source.n_frames == 1 or _image_bytes(source) <= _SHORT_MOVIE)
 
 
-def _size(source: Source) -> int:
+def _image_bytes(source: Source) -> int:
     return math.prod(map(int, source.image.shape)) * source.dtype.itemsize
 
 
@@ -80,5 +96,6 @@ def _fits(needed: int) -> bool:
     return needed <= memory.SMALL or needed <= _USABLE * memory.available_memory()
 
 
-def _gigabytes(count: float) -> str:
-    return f"{count / 1e9:,.{0 if count >= 1e10 else 2}f} GB"
+def _gigabytes(n_bytes: float) -> str:
+    decimals = 0 if n_bytes >= 1e10 else 2
+    return f"{n_bytes / 1e9:,.{decimals}f} GB"

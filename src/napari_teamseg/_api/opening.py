@@ -17,9 +17,9 @@ from .._io.scenes import name_one, scenes
 from .._io.sources import are_alike, source_of
 
 
-def open_image(image: Any, **how: Any) -> Source:
-    """One source. The scenes of a file become its frames."""
-    (source,) = open_scenes(image, together=True, **how)
+def open_image(image: Any, **read_options: Any) -> Source:
+    """Open an array or a file as one source. The scenes of a file become its frames."""
+    (source,) = open_scenes(image, together=True, **read_options)
     return source
 
 
@@ -34,21 +34,29 @@ def open_scenes(
     exclude_glass: bool,
     together: bool = False,
 ) -> list[Source]:
-    """One source if the scenes of a file can be the frames of one image, else one for each."""
-    image, mask, hints = map(_path_or_array, (image, mask, hints))
-    how: dict[str, Any] = {"spacing": spacing, "unit": unit, "exclude_glass": exclude_glass}
-    if not isinstance(image, Path):
-        return [with_companions(Source.open(image, axes=axes, **how), None, mask, hints)]
+    """Open an array or a file as a list of sources.
 
-    if len(companions := list(image.glob("*.companion.ome"))) == 1:  # the folder of one data set
+    Scenes that are alike become the frames of one source. Scenes that differ give a source each,
+    or raise `InputError` if they are wanted ``together``.
+    """
+    image = _path_or_array(image)
+    mask = _path_or_array(mask)
+    hints = _path_or_array(hints)
+    options: dict[str, Any] = {"spacing": spacing, "unit": unit, "exclude_glass": exclude_glass}
+    if not isinstance(image, Path):
+        source = Source.open(image, axes=axes, **options)
+        return [with_companions(source, None, mask, hints)]
+
+    companions = list(image.glob("*.companion.ome"))
+    if len(companions) == 1:  # the folder of one data set
         image = companions[0]
     if not isinstance(axes, str | None):
         raise InputTypeError(f'axes must be a string such as "YXC" or "ZYX", not {axes!r}.')
     names = [scene.name for scene in scenes(image)]
-    target = checked_unit(unit) if spacing is None else None
-    files = [read_image(image / name, axes=axes, unit=target) for name in names]
+    target_unit = checked_unit(unit) if spacing is None else None
+    files = [read_image(image / name, axes=axes, unit=target_unit) for name in names]
     if are_alike(files):
-        return [source_of(files, names, mask=mask, hints=hints, **how)]
+        return [source_of(files, names, mask=mask, hints=hints, **options)]
     if together:
         raise InputError(
             f"{image.name} holds {len(names)} images that differ in shape, channels or pixel "
@@ -56,16 +64,21 @@ def open_scenes(
             name_one(image, names),
             "measure them all with the teamseg command",
         )
-    return [source_of([file], mask=mask, hints=hints, **how) for file in files]
+    return [source_of([file], mask=mask, hints=hints, **options) for file in files]
 
 
 def open_rois(rois: Any, source: Source) -> Rois | None:
-    """From a label image, or the path of one or of outlines."""
+    """Open ROIs from a label image, or from the path of a label image or of outlines."""
+    if rois is None:
+        return None
     rois = _path_or_array(rois)
     if isinstance(rois, Path):
         return read_rois(rois, source)
-    return None if rois is None else RoiImage(rois, source)
+    return RoiImage(rois, source)
 
 
-def _path_or_array(given: Any) -> Any:
-    return Path(given).expanduser() if isinstance(given, str | os.PathLike) else given
+def _path_or_array(value: Any) -> Any:
+    """Turn any kind of path into a `Path`, and leave other values as they are."""
+    if isinstance(value, str | os.PathLike):
+        return Path(value).expanduser()
+    return value

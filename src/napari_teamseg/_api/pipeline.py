@@ -1,7 +1,7 @@
-"""The one way from an image to its labels: prepare, sample, fit, label, count.
+"""The steps from an image to its labels: prepare, sample, fit, label, count.
 
-Scripts, docks and the command all come through here, and get plain data back. Warnings are
-collected, for each to show in its own way.
+Scripts, docks and the command all use this module, and get plain data back. Warnings are
+returned with the result, so that each caller can show them in its own way.
 """
 
 from __future__ import annotations
@@ -40,7 +40,7 @@ MOST_ALTERNATIVES = 4  # more would be slow to make, and to look through
 _LISTED_FRAMES = 8  # more would make a warning hard to read
 
 Adapt = Callable[[ModelData, ImageCache, Progress], ModelData]
-"""Gives a model, once it is known, the regions that the user has made of earlier ones."""
+"""A hook that carries the user's changes to the regions of earlier models over to this one."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,7 @@ class ResultData:
     levels: list[Any] | None = None
     """The pyramid, if the labels are in a store."""
     confidence: Any = None
-    """If it has been worked out."""
+    """How sure each label is. None until `with_confidence` or `preview` computes it."""
     flags: tuple[str, ...] = ()
     """In a few words each, why the model may not suit the image."""
     alternatives: tuple[ModelData, ...] = ()
@@ -66,7 +66,7 @@ class ResultData:
     """How far the shares may be off. None for one region, a preview and a reopened result."""
 
     def warning(self, *notes: str) -> ResultData:
-        """With more warnings."""
+        """Return a copy with these warnings added. A repeated warning is kept once."""
         return replace(self, warnings=tuple(dict.fromkeys((*self.warnings, *notes))))
 
 
@@ -81,83 +81,75 @@ def run(
     choice: int = 0,
     adapt: Adapt | None = None,
 ) -> ResultData:
-    """Label an image with a model, or with one fitted to it now; with ``out``, tile by tile.
+    """Label an image with a model, or fit a model first if ``model`` is `Options`.
 
-    ``own`` says that a model was fitted on this very image. Of those fitted now, ``choice`` says
-    which to take, if there are that many.
+    With ``out``, the labels are written to that store tile by tile. ``own`` says that the model
+    was fitted on this very image. A fit can give several models: ``choice`` is the index of the
+    one to use, and the best is used if there are not that many.
     """
-    options = model if isinstance(model, Options) else model.chosen_options
     if isinstance(model, Options):
-        validation.check_radius(model, [cache.source])
+        options = model
+        validation.check_radius(options, [cache.source])
     else:
-        _match(cache, model)
+        options = model.chosen_options
+        _match_channels(cache, model)
+    needs_fit = isinstance(model, Options)
+    fitted_on_image = own or needs_fit
+
+    # loaded_at and fitted_at are the fractions of the progress bar at which those steps end.
     if out is None:
+        loaded_at = 0.04
+        fitted_at = 0.3 if needs_fit else 0.1
         memory.check_memory(cache.source, options)
-        cache.source = memory.loaded(cache.source, progress.span(0, 0.04))
+        cache.source = memory.loaded(cache.source, progress.span(0, loaded_at))
     else:
         from .._tiled.store import check_target
 
+        loaded_at = 0.0
+        fitted_at = 0.03
         check_target(out)
 
-    fitted_at = 0.03 if out is not None else 0.3 if isinstance(model, Options) else 0.1
-    own = own or isinstance(model, Options)
-    models = _ready(cache, model, own, progress.span(0.04 * (out is None), fitted_at))
+    models = _fit_or_prepare(cache, model, fitted_on_image, progress.span(loaded_at, fitted_at))
     model = models[choice if choice < len(models) else 0]
-    model = adapt(model, cache, progress.span(fitted_at, fitted_at)) if adapt else model
+    if adapt is not None:
+        model = adapt(model, cache, progress.span(fitted_at, fitted_at))
     cache.source = replace(cache.source, max_hint=model.n_regions)
+
     sample = cache.judged(progress.span(fitted_at, fitted_at))
     if not sample:
         raise validation.nothing_to_analyse(cache.source)
-    unsuited = {} if own else differences(model.fit, model.origin, cache.source, sample)
+    mismatches: dict[str, str] = {}  # a warning for each flag
+    if not fitted_on_image:
+        mismatches = differences(model.fit, model.origin, cache.source, sample)
+
     if out is None:
         if options.n_regions == "auto":
             memory.check_memory(cache.source, model.chosen_options)
         result, codes = _label_in_memory(cache, model, sample, progress.span(fitted_at, 0.97))
     else:
-        from .._tiled.stream import label_to_store
-
-        stored = label_to_store(
-            cache.source,
-            model.fit,
-            sample,
-            out,
-            model_digest=fit_format.digest(model.fit),
-            names=model.names,
-            colors=model.colors,
-            definition=model_file.as_text(model),
-            progress=progress.span(fitted_at, 0.96),
-            placement=placement,
-        )
-        result = ResultData(model, cache.source, stored.levels[0], stored.counts, (), stored.levels)
+        step = progress.span(fitted_at, 0.96)
+        result = _label_in_tiles(cache.source, model, sample, out, placement, step)
         step = progress.span(0.96, 0.97)
         codes = uncertainty.sampled_codes(cache.source, model.fit, sample, step)
-    notes = [*resampling(model.origin, cache.source), *unsuited.values()]
-    result = replace(result, flags=tuple(unsuited), alternatives=tuple(models[:MOST_ALTERNATIVES]))
-    if own:
-        notes = [*model.warnings, *diagnose(model.fit, result.counts.sum(axis=0))]
-    notes += _unmatched_frames(cache.source)
-    coded, step = list(zip(sample, codes, strict=True)), progress.span(0.97, 1)
-    doubt = uncertainty.doubt_of(
-        cache, model, result.labels, result.counts, coded, own, OTHER_COLORS in unsuited, step
-    )
-    result = replace(result, doubt=doubt)
-    if doubt is not None and doubt.is_high:
-        result = replace(result, flags=(*result.flags, FLAG))
-        if not unsuited.keys() & {OTHER_COLORS, OTHER_RANGE}:  # whose warnings name the cause
-            notes.append(doubt.warning)
+
+    coded_sample = list(zip(sample, codes, strict=True))
+    step = progress.span(0.97, 1)
+    result = _assess(cache, result, coded_sample, fitted_on_image, mismatches, step)
     progress(1)
-    return result.warning(*cache.source.notes, *_empty_frames(result.counts), *notes)
+    return replace(result, alternatives=tuple(models[:MOST_ALTERNATIVES]))
 
 
 def alternatives(source: Source, options: Options, progress: Progress = SILENT) -> list[ResultData]:
-    """What `run` gives, and then the image under other models that really differ."""
+    """Label an image with each distinct model that one fit gives, best first."""
     cache = ImageCache(source, reused=True)
-    first = run(cache, options, progress.span(0, 0.6))
-    others = first.alternatives[1:]
-    steps = (progress.span(0.6, 1).part(index, len(others)) for index in range(len(others)))
-    found = [run(cache, model, step, own=True) for model, step in zip(others, steps, strict=True)]
+    best = run(cache, options, progress.span(0, 0.6))
+    other_models = best.alternatives[1:]
+    results = [best]
+    for index, model in enumerate(other_models):
+        step = progress.span(0.6, 1).part(index, len(other_models))
+        results.append(run(cache, model, step, own=True))
     progress(1)
-    return [first, *found]
+    return results
 
 
 def preview(
@@ -170,121 +162,220 @@ def preview(
     own: bool = False,
     adapt: Adapt | None = None,
 ) -> ResultData:
-    """Label one box of an image, with the glass, the light and the hints of the whole.
+    """Label one box of an image, using the glass, illumination and strokes of the whole image.
 
-    ``part`` is that box as an image of its own, which the result then describes.
+    ``part`` is that box as an image of its own, which the result then describes. The other
+    arguments are those of `run`.
     """
     if isinstance(model, ModelData):
-        _match(cache, model)
-    model = _ready(cache, model, own, progress.span(0, 0.5))[0]
-    model = adapt(model, cache, progress.span(0.5, 0.5)) if adapt else model
+        _match_channels(cache, model)
+    model = _fit_or_prepare(cache, model, own, progress.span(0, 0.5))[0]
+    if adapt is not None:
+        model = adapt(model, cache, progress.span(0.5, 0.5))
     cache.source = replace(cache.source, max_hint=model.n_regions)
-    wider = grown(box, label.halo(model.fit, cache.source.steps), ALIGN)
-    patch, inner = cache.source.read(frame, wider, progress.span(0.5, 0.6)), within(box, wider)
+
+    padded_box = grown(box, label.halo(model.fit, cache.source.steps), ALIGN)
+    patch = cache.source.read(frame, padded_box, progress.span(0.5, 0.6))
+    inner = within(box, padded_box)
     if not patch.part(inner).n_valid:
         raise InputError("Everything in view is left out. Move the view onto the specimen.")
+
     codes = model.fit.encode(patch, progress.span(0.6, 0.7))
     labels = label.label(model.fit, codes, patch, progress.span(0.7, 0.9))
-    sure = label.confidence(model.fit, codes, labels, patch, progress.span(0.9, 1))[inner]
+    confidence = label.confidence(model.fit, codes, labels, patch, progress.span(0.9, 1))[inner]
     labels = labels[inner].copy()
-    return ResultData(
-        model,
-        replace(part, shading=cache.source.shading, exposure=cache.source.exposure),
-        part.arrange(labels[None]),
-        count_labels(labels, model.n_regions)[None],
-        (),
-        confidence=part.arrange(sure[None]),
-    ).warning(*cache.source.notes, *resampling(model.origin, cache.source), *model.warnings)
+    result = ResultData(
+        model=model,
+        source=replace(part, shading=cache.source.shading, exposure=cache.source.exposure),
+        labels=part.arrange(labels[None]),
+        counts=count_labels(labels, model.n_regions)[None],
+        warnings=(),
+        confidence=part.arrange(confidence[None]),
+    )
+    resampling_notes = resampling(model.origin, cache.source)
+    return result.warning(*cache.source.notes, *resampling_notes, *model.warnings)
 
 
 def prepared(cache: ImageCache, model: ModelData, own: bool, progress: Progress) -> Source:
-    """The image as a run with this model would see it."""
-    _match(cache, model)
-    _ready(cache, model, own, progress)
+    """Return the image as `run` would prepare it for this model."""
+    _match_channels(cache, model)
+    _prepare_for_model(cache, model, own, progress)
     return cache.source
 
 
 def sampled_labels(
     source: Source, model: ModelData, like: list[Patch], progress: Progress
 ) -> NDArray[np.uint8]:
-    """A model's labels, without strokes and in one row, where these patches of the image lie."""
+    """Label the image where the patches ``like`` lie, ignoring strokes, as one flat array."""
     cache = ImageCache(source.with_hints(None))
-    _match(cache, model)
-    fit = _ready(cache, model, False, progress)[0].fit
-    patches = (cache.source.read(patch.frame, patch.box) for patch in like)
-    found = [label.labels_of(fit, p, progress).ravel() for p in patches]
-    return np.concatenate(found)
+    _match_channels(cache, model)
+    model = _prepare_for_model(cache, model, fitted_on_image=False, progress=progress)
+    labels = []
+    for place in like:
+        patch = cache.source.read(place.frame, place.box)
+        labels.append(label.labels_of(model.fit, patch, progress).ravel())
+    return np.concatenate(labels)
 
 
 def with_confidence(result: ResultData, progress: Progress = SILENT) -> ResultData:
-    """With the confidence of its labels as they are now; lazy if they are."""
-    source, fit = result.source, result.model.fit
+    """Return the result with the confidence of its current labels, which is lazy if they are."""
+    source = result.source
+    fit = result.model.fit
     if result.confidence is not None:
         return result
     if result.levels is not None:
         from .._tiled.confidence import lazy_confidence
 
         return replace(result, confidence=lazy_confidence(source, fit, result.labels))
-    needed = 4 * source.n_pixels + memory.bytes_needed(source)
+
+    confidence_bytes = 4 * source.n_pixels  # float32
+    needed = confidence_bytes + memory.bytes_needed(source)
     memory.require(needed, source.label_shape, memory.TILE_BY_TILE)
     labels = reorder(result.labels, source.label_axes, "TZYX")
-    sure = np.empty(labels.shape, np.float32)
+    confidence = np.empty(labels.shape, np.float32)
     for frame in range(source.n_frames):
         step = progress.part(frame, source.n_frames)
         patch = source.read(frame, progress=step.span(0, 0.1))
         codes = fit.encode(patch, step.span(0.1, 0.4))
-        # The labels may have been painted on since, with values that are no region's.
-        known = np.ascontiguousarray(labels[frame] * (labels[frame] <= fit.n_regions))
-        sure[frame] = label.confidence(fit, codes, known, patch, step.span(0.4, 1))
+        # The labels may have been painted on since. A value that is no region's becomes 0.
+        frame_labels = np.ascontiguousarray(labels[frame] * (labels[frame] <= fit.n_regions))
+        confidence[frame] = label.confidence(fit, codes, frame_labels, patch, step.span(0.4, 1))
     progress(1)
-    return replace(result, confidence=source.arrange(sure))
+    return replace(result, confidence=source.arrange(confidence))
 
 
-def _match(cache: ImageCache, model: ModelData) -> None:
+def _match_channels(cache: ImageCache, model: ModelData) -> None:
+    """Give the cached image the model's channels, or raise `InputError`."""
     cache.source = match_channels.for_model(cache.source, model)
     validation.check_channels(cache.source, model.fit.encoder.n_channels, model.origin.channels)
 
 
-def _ready(
-    cache: ImageCache, model: Options | ModelData, own: bool, progress: Progress
+def _fit_or_prepare(
+    cache: ImageCache, model: Options | ModelData, fitted_on_image: bool, progress: Progress
 ) -> list[ModelData]:
-    """The model, or those fitted now, with the cache prepared for them."""
+    """Prepare the cached image, and return the models that can label it, best first."""
     if isinstance(model, Options):
-        models = fit([cache], model, progress)
-    else:
-        origin = model.origin
-        even = model.fit.encoder.even_illumination
-        cache.prepare(even, origin.offset, model.fit.revision, progress.span(0, 0.5))
-        zoom, step = origin.zoom(FittedImage.of(cache.source)), progress.span(0.5, 1)
-        if not own:
-            cache.normalize(origin.reference, model.options.normalize is True, step, zoom)
-        elif origin.reference is not None and cache.match is None:
-            cache.remove_drift(step)
-        same = zoom == model.fit.zoom  # and then what is cached for the model still holds
-        models = [model if same else replace(model, fit=replace(model.fit, zoom=zoom))]
-    return models
+        return fit([cache], model, progress)
+    return [_prepare_for_model(cache, model, fitted_on_image, progress)]
+
+
+def _prepare_for_model(
+    cache: ImageCache, model: ModelData, fitted_on_image: bool, progress: Progress
+) -> ModelData:
+    """Correct the image's illumination and exposure, and return the model at the image's zoom."""
+    origin = model.origin
+    even_illumination = model.fit.encoder.even_illumination
+    cache.prepare(even_illumination, origin.offset, model.fit.revision, progress.span(0, 0.5))
+
+    zoom = origin.zoom(FittedImage.of(cache.source))
+    step = progress.span(0.5, 1)
+    if not fitted_on_image:
+        forced = model.options.normalize is True
+        cache.normalize(origin.reference, forced, step, zoom)
+    elif origin.reference is not None and cache.match is None:
+        cache.remove_drift(step)
+
+    if zoom == model.fit.zoom:
+        return model  # the same object, so that what is cached for it still holds
+    return replace(model, fit=replace(model.fit, zoom=zoom))
 
 
 def _label_in_memory(
     cache: ImageCache, model: ModelData, sample: list[Patch], progress: Progress
 ) -> tuple[ResultData, list[NDArray[np.uint16]]]:
-    """Also gives the codes of the ``sample``, whose patches are in the order of their frames."""
-    source, fit = cache.source, model.fit
-    coded_at, sampled = 0.25 if fit.classifier is None else 0.7, []
+    """Label frame by frame, and return the result and the codes of each patch of ``sample``.
+
+    The patches must be in the order of their frames.
+    """
+    source = cache.source
+    fit = model.fit
+    encoded_at = 0.25 if fit.classifier is None else 0.7  # of a frame's progress
+    sample_codes = []
     labels = np.zeros((source.n_frames, *source.shape), np.uint8)
     counts = np.zeros((source.n_frames, fit.n_regions), np.int64)
     for frame in range(source.n_frames):
         step = progress.part(frame, source.n_frames)
-        patch, codes = cache.encoded(fit, frame, step.span(0, coded_at))
-        sampled += [codes[each.box].copy() for each in sample if each.frame == frame]
+        patch, codes = cache.encoded(fit, frame, step.span(0, encoded_at))
+        for sample_patch in sample:
+            if sample_patch.frame == frame:
+                sample_codes.append(codes[sample_patch.box].copy())
         if patch.n_valid:
-            labels[frame] = label.label(fit, codes, patch, step.span(coded_at, 0.98))
+            labels[frame] = label.label(fit, codes, patch, step.span(encoded_at, 0.98))
             counts[frame] = count_labels(labels[frame], fit.n_regions)
-    return ResultData(model, source, source.arrange(labels), counts, ()), sampled
+    return ResultData(model, source, source.arrange(labels), counts, warnings=()), sample_codes
 
 
-def _unmatched_frames(source: Source) -> list[str]:
-    drift = None if source.exposure is None else source.exposure.drift
+def _label_in_tiles(
+    source: Source,
+    model: ModelData,
+    sample: list[Patch],
+    out: str | os.PathLike[str],
+    placement: Placement | None,
+    progress: Progress,
+) -> ResultData:
+    """Label tile by tile into the store ``out``. The result's labels are lazy."""
+    from .._tiled.stream import label_to_store
+
+    stored = label_to_store(
+        source,
+        model.fit,
+        sample,
+        out,
+        model_digest=fit_format.digest(model.fit),
+        names=model.names,
+        colors=model.colors,
+        definition=model_file.as_text(model),
+        progress=progress,
+        placement=placement,
+    )
+    labels = stored.levels[0]
+    return ResultData(model, source, labels, stored.counts, warnings=(), levels=stored.levels)
+
+
+def _assess(
+    cache: ImageCache,
+    result: ResultData,
+    coded_sample: list[tuple[Patch, NDArray[np.uint16]]],
+    fitted_on_image: bool,
+    mismatches: dict[str, str],
+    progress: Progress,
+) -> ResultData:
+    """Add the doubt, the flags and the warnings to a new result.
+
+    ``mismatches`` holds a flag and its warning for each way in which the image is unlike those
+    that the model was fitted on.
+    """
+    model = result.model
+    notes = [*resampling(model.origin, cache.source), *mismatches.values()]
+    if fitted_on_image:
+        notes = [*model.warnings, *diagnose(model.fit, result.counts.sum(axis=0))]
+    notes += _drift_warnings(cache.source)
+
+    doubt = uncertainty.estimate_doubt(
+        cache,
+        model,
+        result.labels,
+        result.counts,
+        coded_sample,
+        fitted_on_image=fitted_on_image,
+        has_unfamiliar_colors=OTHER_COLORS in mismatches,
+        progress=progress,
+    )
+    flags = tuple(mismatches)
+    if doubt is not None and doubt.is_high:
+        flags = (*flags, FLAG)
+        cause_is_reported = OTHER_COLORS in mismatches or OTHER_RANGE in mismatches
+        if not cause_is_reported:
+            notes.append(doubt.warning)
+
+    result = replace(result, flags=flags, doubt=doubt)
+    return result.warning(*cache.source.notes, *_empty_frame_warnings(result.counts), *notes)
+
+
+def _drift_warnings(source: Source) -> list[str]:
+    if source.exposure is None:
+        return []
+    drift = source.exposure.drift
     if drift is None or not drift.unmatched:
         return []
     return [
@@ -294,9 +385,9 @@ def _unmatched_frames(source: Source) -> list[str]:
     ]
 
 
-def _empty_frames(counts: NDArray[np.int64]) -> list[str]:
-    empty = np.flatnonzero(counts.sum(axis=1) == 0)
-    if not len(empty):
+def _empty_frame_warnings(counts: NDArray[np.int64]) -> list[str]:
+    empty_frames = np.flatnonzero(counts.sum(axis=1) == 0)
+    if len(empty_frames) == 0:
         return []
-    listed = some(empty, _LISTED_FRAMES)
+    listed = some(empty_frames, _LISTED_FRAMES)
     return [f"Nothing is left to analyse in frame {listed}: there the table's shares are all 0."]

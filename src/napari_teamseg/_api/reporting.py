@@ -1,4 +1,4 @@
-"""How the public calls talk to their caller: progress and warnings."""
+"""Pass progress and warnings on to the script that called a public function."""
 
 from __future__ import annotations
 

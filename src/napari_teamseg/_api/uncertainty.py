@@ -1,4 +1,7 @@
-"""Gather the signs of a wrong share from a bounded sample of a labelled image."""
+"""Judge how far an image's shares may be off, from a bounded sample of its labels.
+
+This module measures the signs of an error. `_model.doubt` turns them into one estimate.
+"""
 
 from __future__ import annotations
 
@@ -29,127 +32,184 @@ from .image_cache import ImageCache
 
 Codes = NDArray[np.uint16]
 
-_STROKE = 41  # pixels: the side of the square whose doubt a stroke in its middle would settle
-_CLEAR_LEAD = 3 * doubt.CLOSE_CALL  # beyond it, no other correction is worth trying
+# In pixels: a stroke is taken to settle the uncertainty in a square of this side around it.
+_STROKE_REACH = 41
+
+# With a lead above this, the runner-up correction of the exposure is not worth trying:
+# `doubt.estimate` would weigh it by less than exp(-3), or 5 %.
+_CLEAR_LEAD = 3 * doubt.CLOSE_CALL
 
 
-class _Unsureness(NamedTuple):
-    """Of one patch's counted pixels: in all, and at the place where a stroke would help most."""
+class _PatchUncertainty(NamedTuple):
+    """The uncertainty (1 - confidence) of those pixels of a patch that count in the shares."""
 
     total: float
     n_pixels: int
-    most: float
-    place: tuple[int, int, int, int]
+    peak: float
+    """The highest local mean."""
+    peak_place: tuple[int, int, int, int]
+    """(frame, z, y, x) of the peak, which is where a stroke would help most."""
 
 
 def sampled_codes(
     source: Source, fit: Fit, patches: Sequence[Patch], progress: Progress
 ) -> list[Codes]:
-    """The codes of these patches, for an image whose codes were not kept."""
+    """Compute the codes of these patches, for an image whose codes were not kept."""
 
-    def read(patch: Patch) -> tuple[Patch, Box]:
-        wider = with_surroundings(source, patch.box) if any(fit.reach(patch.steps)) else patch.box
-        around, inner = (
-            source.read(patch.frame, wider, progress.span(0, 0)),
-            within(patch.box, wider),
-        )
-        return replace(
-            around, wanted=Area.around(inner, around.shape).mask(whole(around.shape))
-        ), inner
+    def read_padded(patch: Patch) -> tuple[Patch, Box]:
+        padded_box = patch.box
+        if any(fit.reach(patch.steps)):
+            padded_box = with_surroundings(source, patch.box)
+        padded = source.read(patch.frame, padded_box, progress.span(0, 0))
+        inner = within(patch.box, padded_box)
+        wanted = Area.around(inner, padded.shape).mask(whole(padded.shape))
+        return replace(padded, wanted=wanted), inner
 
-    # Only the coding uses all cores, since an image may not bear reads from several threads.
-    return threads.each(
-        lambda job: fit.encode(job[0], threads.stop_check())[job[1]], map(read, patches), progress
-    )
+    def encode(job: tuple[Patch, Box]) -> Codes:
+        padded, inner = job
+        return fit.encode(padded, threads.stop_check())[inner]
+
+    # Only the encoding uses all cores, since an image may not bear reads from several threads.
+    return threads.each(encode, map(read_padded, patches), progress)
 
 
-def doubt_of(
+def estimate_doubt(
     cache: ImageCache,
     model: ModelData,
     labels: Any,
     counts: NDArray[np.int64],
     sample: Sequence[tuple[Patch, Codes]],
-    own: bool,
-    unfamiliar: bool,
+    *,
+    fitted_on_image: bool,
+    has_unfamiliar_colors: bool,
     progress: Progress,
 ) -> doubt.Doubt | None:
-    """None unless two regions count.
+    """Estimate how far the shares of a labelled image may be off.
 
-    ``own`` says that the model was fitted on this image, and ``unfamiliar`` that it has the flag
-    for colours that the model has hardly seen.
+    Returns None if fewer than two regions count in the shares, or if those have no pixels.
+    ``has_unfamiliar_colors`` says that the image is flagged for colours that the model has
+    hardly seen.
     """
-    source, fit = cache.source, model.fit
-    counted = ~np.isin(np.arange(1, fit.n_regions + 1), model.ignored)
-    frames = counts[:, counted][counts[:, counted].any(axis=1)]
-    if counted.sum() < 2 or not len(frames):
+    source = cache.source
+    fit = model.fit
+    is_counted = ~np.isin(np.arange(1, fit.n_regions + 1), model.ignored)
+    frame_counts = counts[:, is_counted]
+    frame_counts = frame_counts[frame_counts.any(axis=1)]
+    if is_counted.sum() < 2 or len(frame_counts) == 0:
         return None
 
-    def read(patch: Patch, codes: Codes) -> tuple[Patch, Codes, NDArray[np.uint8]]:
-        known = read_box(labels, source.label_axes, patch.frame, patch.box)[..., 0]
-        return source.hinted(patch), codes, np.ascontiguousarray(known)
-
-    judged = threads.each(
-        lambda job: _unsureness(fit, counted, *job), starmap(read, sample), progress.span(0, 0.3)
+    mean_uncertainty, peak_place = _sample_uncertainty(
+        source, fit, is_counted, labels, sample, progress.span(0, 0.3)
     )
-    unsure, n_pixels = sum(each.total for each in judged), sum(each.n_pixels for each in judged)
-    worst = max(judged, key=lambda each: each.most)
-    place = worst.place if worst.most > 0 else None
 
-    taught = fit.classifier is not None
-    painted = taught and (own or has_strokes(source, progress.span(0.3, 0.3)))
-    departures = np.abs(_shares(frames) - _shares(fit.proportions[counted])).max(axis=0)
+    learned_from_strokes = fit.classifier is not None
+    is_painted = False
+    if learned_from_strokes:
+        is_painted = fitted_on_image or has_strokes(source, progress.span(0.3, 0.3))
+
+    # For each region, the largest difference in any frame between measured and estimated share.
+    departures = np.abs(_shares(frame_counts) - _shares(fit.proportions[is_counted])).max(axis=0)
+    departure = 0.0
+    if learned_from_strokes and not is_painted:
+        departure = float(departures.max())
+
     patches = [patch for patch, _ in sample]
-    swing, lead = _swing(cache, model, patches, counted, progress.span(0.3, 1))
+    swing, lead = _exposure_swing(cache, model, patches, is_counted, progress.span(0.3, 1))
     signs = doubt.Signs(
-        unsure=unsure / max(n_pixels, 1),
-        unfamiliar=unfamiliar_share(fit, patches) if unfamiliar else 0.0,
-        departure=float(departures.max()) if taught and not painted else 0.0,
+        unsure=mean_uncertainty,
+        unfamiliar=unfamiliar_share(fit, patches) if has_unfamiliar_colors else 0.0,
+        departure=departure,
         swing=swing,
         lead=lead,
-        region=model.names[np.flatnonzero(counted)[departures.argmax()]],
-        painted=painted,
+        region=model.names[np.flatnonzero(is_counted)[departures.argmax()]],
+        painted=is_painted,
     )
-    return doubt.estimate(signs, place)
+    return doubt.estimate(signs, peak_place)
 
 
-def _unsureness(
-    fit: Fit, counted: NDArray[np.bool_], patch: Patch, codes: Codes, known: NDArray[np.uint8]
-) -> _Unsureness:
-    inside = np.append(False, counted)[known]
-    lack = (1 - label.confidence(fit, codes, known, patch, threads.stop_check())) * inside
-    around = ndimage.uniform_filter(lack, (1, _STROKE, _STROKE), mode="constant") * (lack > 0)
-    z, y, x = np.add(np.unravel_index(around.argmax(), around.shape), patch.origin).tolist()
-    return _Unsureness(
-        float(lack.sum()), int(inside.sum()), float(around.max()), (patch.frame, z, y, x)
+def _sample_uncertainty(
+    source: Source,
+    fit: Fit,
+    is_counted: NDArray[np.bool_],
+    labels: Any,
+    sample: Sequence[tuple[Patch, Codes]],
+    progress: Progress,
+) -> tuple[float, doubt.Place | None]:
+    """Return the sample's mean uncertainty, and the place of its peak if any pixel is unsure."""
+
+    def read_labels(patch: Patch, codes: Codes) -> tuple[Patch, Codes, NDArray[np.uint8]]:
+        patch_labels = read_box(labels, source.label_axes, patch.frame, patch.box)[..., 0]
+        return source.hinted(patch), codes, np.ascontiguousarray(patch_labels)
+
+    uncertainties = threads.each(
+        lambda job: _patch_uncertainty(fit, is_counted, *job),
+        starmap(read_labels, sample),
+        progress,
+    )
+    total = sum(uncertainty.total for uncertainty in uncertainties)
+    n_pixels = sum(uncertainty.n_pixels for uncertainty in uncertainties)
+    worst = max(uncertainties, key=lambda uncertainty: uncertainty.peak)
+    peak_place = worst.peak_place if worst.peak > 0 else None
+    return total / max(n_pixels, 1), peak_place
+
+
+def _patch_uncertainty(
+    fit: Fit, is_counted: NDArray[np.bool_], patch: Patch, codes: Codes, labels: NDArray[np.uint8]
+) -> _PatchUncertainty:
+    counted_pixels = np.append(False, is_counted)[labels]  # label 0 never counts
+    confidence = label.confidence(fit, codes, labels, patch, threads.stop_check())
+    uncertainty = (1 - confidence) * counted_pixels
+
+    window = (1, _STROKE_REACH, _STROKE_REACH)
+    local_mean = ndimage.uniform_filter(uncertainty, window, mode="constant")
+    local_mean = local_mean * (uncertainty > 0)  # the peak must itself be an unsure pixel
+    peak_index = np.unravel_index(local_mean.argmax(), local_mean.shape)
+    z, y, x = np.add(peak_index, patch.origin).tolist()
+    return _PatchUncertainty(
+        total=float(uncertainty.sum()),
+        n_pixels=int(counted_pixels.sum()),
+        peak=float(local_mean.max()),
+        peak_place=(patch.frame, z, y, x),
     )
 
 
-def _swing(
+def _exposure_swing(
     cache: ImageCache,
     model: ModelData,
     patches: Sequence[Patch],
-    counted: NDArray[np.bool_],
+    is_counted: NDArray[np.bool_],
     progress: Progress,
 ) -> tuple[float, float]:
-    """How far a share moves under the correction that came second, and how far behind that was."""
-    match, reference, fit = cache.match, model.origin.reference, model.fit
+    """Measure how much the shares depend on the choice of exposure correction.
+
+    Returns the largest change in a share under the runner-up correction, and the lead of the
+    chosen correction over it. Each pixel takes its likeliest region, without a cut.
+    """
+    match = cache.match
+    reference = model.origin.reference
     if reference is None or match is None or match.rival is None or match.lead > _CLEAR_LEAD:
         return 0.0, np.inf
+
+    fit = model.fit
     if fit.classifier is not None:  # a network would take as long again as the labels did
         fit = replace(fit, classifier=fit.classifier.without_network())
-    rival = exposed(
-        cache.source, cache.exposure(match.rival, reference, fit.zoom), progress.span(0, 0)
-    )
-    rival, likeliest = rival.with_hints(None), fit.regions[fit.costs().argmin(axis=1)] - 1
-    pixels = np.zeros((2, fit.n_regions))
-    for index, patch in enumerate(patches):
+    rival_exposure = cache.exposure(match.rival, reference, fit.zoom)
+    rival_source = exposed(cache.source, rival_exposure, progress.span(0, 0)).with_hints(None)
+    region_of_code = fit.regions[fit.costs().argmin(axis=1)] - 1
+
+    counts = np.zeros((2, fit.n_regions))  # a row for the chosen correction, and the runner-up's
+    for index, chosen_patch in enumerate(patches):
         step = progress.part(index, len(patches))
-        for row, each in enumerate((patch, rival.read(patch.frame, patch.box))):
-            regions = likeliest[fit.encode(each, step.part(row, 2))]
-            regions = regions if each.valid is None else regions[each.valid]
-            pixels[row] += np.bincount(regions.ravel(), minlength=fit.n_regions)
-    return float(np.ptp(_shares(pixels[:, counted]), axis=0).max()), match.lead
+        rival_patch = rival_source.read(chosen_patch.frame, chosen_patch.box)
+        for row, patch in enumerate((chosen_patch, rival_patch)):
+            regions = region_of_code[fit.encode(patch, step.part(row, 2))]
+            if patch.valid is not None:
+                regions = regions[patch.valid]
+            counts[row] += np.bincount(regions.ravel(), minlength=fit.n_regions)
+    changes = np.ptp(_shares(counts[:, is_counted]), axis=0)
+    return float(changes.max()), match.lead
 
 
 def _shares(amounts: NDArray[Any]) -> NDArray[np.float64]:
+    """Scale the last axis to sum to 1. A row of zeros stays zero."""
     return np.asarray(amounts / np.maximum(amounts.sum(axis=-1, keepdims=True), 1e-12))

@@ -23,7 +23,28 @@ _LEAST_STEP = 1.4
 
 
 def as_array(data: Any, what: str) -> Any:
-    """``data`` as something with a shape, a dtype and slicing. Lazy data stays unread."""
+    """Check ``data``, and return it as something with a shape, a dtype and slicing.
+
+    Lazy data stays unread, and a pyramid gives its finest level. ``what`` names the data in error
+    messages: "image" or "mask", for example.
+    """
+    _refuse_lookalikes(data, what)
+    if hasattr(data, "getpalette"):  # a Pillow picture
+        data = _in_true_colour(data) if what == "image" else _without_transparent(data, what)
+    if hasattr(data, "array_keys"):  # a Zarr group
+        data = _finest_in_group(data, what)
+    if isinstance(data, Sequence) and len(data) and len(getattr(data[0], "shape", ())) >= 2:
+        data = _finest_level(data, what)
+    if isinstance(data, list | tuple) or (
+        hasattr(data, "__array_interface__") and not hasattr(data, "shape")
+    ):
+        data = np.asarray(data)
+    _check_array(data, what)
+    return data
+
+
+def _refuse_lookalikes(data: Any, what: str) -> None:
+    """Raise a helpful error for what is often passed in place of an array."""
     if isinstance(data, str | os.PathLike):
         raise InputTypeError(
             f"Here the {what} must be an array, not a path. Read the file first (with "
@@ -36,21 +57,15 @@ def as_array(data: Any, what: str) -> Any:
         )
     if hasattr(data, "todense"):
         raise InputTypeError(f"The {what} is a sparse array. Convert it with todense() first.")
-    if hasattr(data, "getpalette"):
-        data = _in_true_colour(data) if what == "image" else _without_transparent(data, what)
-    if hasattr(data, "array_keys"):
-        data = _finest_in_group(data, what)
-    if isinstance(data, Sequence) and len(data) and len(getattr(data[0], "shape", ())) >= 2:
-        data = _finest_level(data, what)
-    if isinstance(data, list | tuple) or (
-        hasattr(data, "__array_interface__") and not hasattr(data, "shape")
-    ):
-        data = np.asarray(data)
+
+
+def _check_array(data: Any, what: str) -> None:
+    """Raise unless ``data`` is an array of real numbers, of known shape and not empty."""
     if not all(hasattr(data, name) for name in ("shape", "dtype", "__getitem__")):
-        kind = type(data).__name__
-        remedy = ' Open it with zarr.open(store, mode="r").' if kind.endswith("Store") else ""
+        type_name = type(data).__name__
+        remedy = ' Open it with zarr.open(store, mode="r").' if type_name.endswith("Store") else ""
         raise InputTypeError(
-            f"The {what} must be an array (NumPy, Dask, Zarr or xarray), not {kind}.{remedy}"
+            f"The {what} must be an array (NumPy, Dask, Zarr or xarray), not {type_name}.{remedy}"
         )
     try:
         kind = np.dtype(data.dtype).kind
@@ -63,11 +78,13 @@ def as_array(data: Any, what: str) -> Any:
         raise InputError(f"The {what}'s shape is not known. Call compute_chunk_sizes() on it.")
     if 0 in data.shape:
         raise InputError(f"The {what} is empty: its shape is {tuple(data.shape)}.")
-    return data
 
 
 def _in_true_colour(picture: Any) -> Any:
-    """As an array, a Pillow picture gives palette numbers, and CMYK would pass for RGBA."""
+    """Convert an indexed or CMYK Pillow picture to RGB or RGBA.
+
+    As an array, the first would give palette numbers, and the second would pass for RGBA.
+    """
     if picture.mode not in ("P", "PA", "CMYK"):
         return picture
     return picture.convert("RGBA" if picture.has_transparency_data else "RGB")
@@ -77,7 +94,8 @@ def _without_transparent(picture: Any, what: str) -> Any:
     """The numbers of an indexed or grey Pillow picture, with 0 where it is transparent."""
     if picture.mode not in ("P", "L") or not picture.has_transparency_data:
         return picture
-    numbers, rgba = np.asarray(picture), np.asarray(picture.convert("RGBA"))
+    numbers = np.asarray(picture)
+    rgba = np.asarray(picture.convert("RGBA"))
     opaque = rgba[..., 3] > 0
     if not opaque.all() and rgba[opaque & (numbers == 0), :3].any():
         raise InputError(
@@ -99,6 +117,7 @@ def _finest_in_group(group: Any, what: str) -> Any:
 
 
 def _finest_level(levels: Sequence[Any], what: str) -> Any:
+    """The first of a list of arrays, after checking that they form a pyramid."""
     shapes = [tuple(getattr(level, "shape", ())) for level in levels]
     for fine, coarse in pairwise(shapes):
         steps = np.divide(fine, np.maximum(coarse, 1)) if len(fine) == len(coarse) else np.zeros(1)
@@ -129,6 +148,7 @@ def read_box(array: Any, axes: str, frame: int, box: Box) -> NDArray[Any]:
 
 
 def _computed(block: Any) -> Any:
+    """Compute a lazy block, but with threads if Dask is set to use processes."""
     from dask import base, multiprocessing
 
     # That scheduler starts new processes for every read, which takes seconds; a sample is many.
@@ -138,7 +158,7 @@ def _computed(block: Any) -> Any:
 
 
 def load(array: Any, axes: str, progress: Progress) -> NDArray[Any]:
-    """A lazy array in memory, with the same axes, but laid out as ``read_box`` returns it."""
+    """Read a lazy array into memory. It keeps its axes, but is laid out in (T, Z, Y, X, C)."""
     size = dict(zip(axes, array.shape, strict=True))
     shape = [size.get(letter, 1) for letter in LETTERS]
     loaded = np.empty(shape, np.dtype(array.dtype).newbyteorder("="))
@@ -158,5 +178,8 @@ def storage_chunks(array: Any, axes: str) -> Shape | None:
     chunks = getattr(array, "chunks", None)
     if not isinstance(chunks, tuple) or len(chunks) != len(axes):
         return None
-    size = {a: max(c) if isinstance(c, tuple) else c for a, c in zip(axes, chunks, strict=True)}
+    size = {}
+    for letter, chunk in zip(axes, chunks, strict=True):
+        # Dask lists the length of every chunk along an axis, where Zarr gives one length.
+        size[letter] = max(chunk) if isinstance(chunk, tuple) else chunk
     return int(size.get("Z", 1)), int(size["Y"]), int(size["X"])

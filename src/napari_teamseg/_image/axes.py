@@ -29,7 +29,10 @@ _KEY = "T is time, Z depth and C channels"
 def resolve_axes(
     shape: Sequence[int], axes: str | None = None, dims: Sequence[object] | None = None
 ) -> str:
-    """One letter of TZYXC for each axis: those given, an xarray's ``dims``, or the only reading."""
+    """Name each axis of an image with one letter of TZYXC, or raise if that is ambiguous.
+
+    The letters come from ``axes``, or else from an xarray's ``dims``, or else from the shape.
+    """
     shape = tuple(shape)
     if not 2 <= len(shape) <= len(LETTERS):
         raise InputError(
@@ -40,12 +43,15 @@ def resolve_axes(
         return _checked(axes, shape)
     named = letters_of(dims) if dims is not None else _UNKNOWN * len(shape)
     if "Y" in named and "X" in named:
-        found = _name_singletons(named, shape)
-        if found is not None and len(set(found)) == len(found):
-            return found
-    found = _from_shape(shape)
-    if found is not None and all(n in (_UNKNOWN, f) for n, f in zip(named, found, strict=True)):
-        return found
+        letters = _name_singletons(named, shape)
+        if letters is not None and len(set(letters)) == len(letters):
+            return letters
+    letters = _from_shape(shape)
+    if letters is not None and all(
+        from_name in (_UNKNOWN, from_shape)
+        for from_name, from_shape in zip(named, letters, strict=True)
+    ):
+        return letters
     names = "" if dims is None else f" and dimensions {tuple(dims)}"
     raise InputError(
         f"The axes of an image of shape {shape}{names} are ambiguous ({_KEY}).",
@@ -71,6 +77,7 @@ def reorder(array: Any, axes: str, wanted: str) -> Any:
 
 
 def _checked(axes: object, shape: tuple[int, ...]) -> str:
+    """The user's ``axes`` in capitals, after checking them against the shape."""
     if not isinstance(axes, str):
         raise InputTypeError(f'axes must be a string such as "YXC" or "ZYX", not {axes!r}.')
     letters = axes.strip().upper()
@@ -89,24 +96,33 @@ def _checked(axes: object, shape: tuple[int, ...]) -> str:
 
 
 def _from_shape(shape: tuple[int, ...]) -> str | None:
-    """Two axes are YX and three that end in 3 or 4 are YXC, not counting those of length 1."""
+    """Guess the axes from the shape alone; None if it is ambiguous.
+
+    Two axes are YX, and three that end in 3 or 4 are YXC, not counting those of length 1.
+    """
     if len(shape) == 2:
         return "YX"
     if len(shape) == 3 and shape[-1] in (1, 3, 4):
         return "YXC"
-    long = [size for size in shape if size != 1]
-    if len(long) != 2 and not (len(long) == 3 and long[-1] in (3, 4)):
+    long_sizes = [size for size in shape if size != 1]
+    is_grey = len(long_sizes) == 2
+    is_colour = len(long_sizes) == 3 and long_sizes[-1] in (3, 4)
+    if not (is_grey or is_colour):
         return None
     letters = iter("YXC")
-    return _name_singletons("".join(_UNKNOWN if n == 1 else next(letters) for n in shape), shape)
+    named = "".join(_UNKNOWN if size == 1 else next(letters) for size in shape)
+    return _name_singletons(named, shape)
 
 
 def _name_singletons(named: str, shape: tuple[int, ...]) -> str | None:
-    """Give unused letters to the unnamed axes, if all have length 1: any gives the same regions."""
+    """Give unused letters to the unnamed axes; None unless all of them have length 1.
+
+    Which letter such an axis gets does not change the regions.
+    """
     letters = list(named)
     spare = [letter for letter in "ZTC" if letter not in named]
     if letters[-1] == _UNKNOWN and "C" in spare:
-        spare.insert(0, spare.pop())
+        spare.insert(0, spare.pop())  # a last axis is taken for channels
     for axis in reversed(range(len(shape))):
         if letters[axis] == _UNKNOWN:
             if shape[axis] != 1 or not spare:

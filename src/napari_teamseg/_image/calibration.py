@@ -24,7 +24,7 @@ LENGTHS = ("pm", "Å", "nm", MICROMETRE, "mm", "cm", "in", "m", "km")
 """The lengths that files are read and written in, by their symbols in the OME schema."""
 
 TIMES = ("ns", "µs", "ms", "s", "min", "h", "d")
-"""Likewise for times."""
+"""The times that files are read and written in, by their symbols in the OME schema."""
 
 _PIXEL_WORDS = ("pixel", "pixels", "px", "voxel", "voxels")  # to pint, "px" is 1/96 of an inch
 _DIGITS = 12  # of a ratio of units; the rest is rounding
@@ -32,7 +32,7 @@ _DIGITS = 12  # of a ratio of units; the rest is rounding
 
 @cache
 def _registry() -> Any:
-    """pint's, as napari uses it. Loading takes a third of a second, so it waits for a unit."""
+    """The pint registry that napari uses too. It loads late, as that takes a third of a second."""
     import pint
 
     return pint.get_application_registry()  # type: ignore[no-untyped-call]
@@ -40,11 +40,11 @@ def _registry() -> Any:
 
 @cache
 def symbol(unit: str | None, among: tuple[str, ...] = LENGTHS) -> str | None:
-    """The symbol of ``unit`` in any spelling, or None if it is not one of those."""
+    """The symbol of ``unit``, however it is spelt, or None if it is not ``among`` these symbols."""
     if unit is None or unit in among:
         return unit
     # ImageJ escapes every letter outside ASCII.
-    text = re.sub(r"\\u([0-9a-fA-F]{4})", lambda found: chr(int(found[1], 16)), unit)
+    text = re.sub(r"\\u([0-9a-fA-F]{4})", lambda match: chr(int(match[1], 16)), unit)
     text = unicodedata.normalize("NFKC", text).strip()
     for name in (text.lower(), text):
         if name.isalpha() and name not in _PIXEL_WORDS:  # pint would evaluate an expression
@@ -67,8 +67,10 @@ def time_step(size: Any, unit: object) -> TimeStep | None:
         return None
     if not unit:
         return None if step == 1 else (step, None)
-    known = symbol(str(unit), TIMES)
-    return None if known is None else (step, known)
+    unit_symbol = symbol(str(unit), TIMES)
+    if unit_symbol is None:
+        return None
+    return step, unit_symbol
 
 
 def long_name(known: str) -> str:
@@ -80,12 +82,14 @@ def ratio(unit: Any, target: Any) -> float | None:
     """How many ``target`` make one ``unit`` (names or pint units); None if they are unrelated."""
     if unit == target:
         return 1.0
-    one = _registry().Quantity(1.0, unit)
-    return float(f"{one.m_as(target):.{_DIGITS}g}") if one.is_compatible_with(target) else None
+    quantity = _registry().Quantity(1.0, unit)
+    if not quantity.is_compatible_with(target):
+        return None
+    return float(f"{quantity.m_as(target):.{_DIGITS}g}")
 
 
 def length_ratio(known: str, target: str) -> float:
-    """`ratio` for two of `LENGTHS`."""
+    """How many ``target`` make one ``known``, where both are symbols in `LENGTHS`."""
     return ratio(known, target) or 1.0
 
 
@@ -93,22 +97,34 @@ def conversion(unit: str | None, to: str | None) -> float | None:
     """How many of ``to`` make one ``unit``, however they are spelt; None if that is not known."""
     if unit == to:
         return 1.0
-    own, other = symbol(unit), symbol(to)
-    return ratio(own, other) if own and other else None
+    from_symbol = symbol(unit)
+    to_symbol = symbol(to)
+    if not from_symbol or not to_symbol:
+        return None
+    return ratio(from_symbol, to_symbol)
 
 
 def level_factor(full: int, here: int) -> float:
-    """Full-resolution pixels in one of a pyramid level's, from the two lengths of an axis."""
+    """A pyramid level's downsampling, from an axis's length at level 0 and at this level."""
     # A level's length is rounded, so their ratio is only near the factor that made it.
-    for whole in (2 ** round(math.log2(full / here)), max(round(full / here), 1)):
-        if abs(full / whole - here) < 1:
-            return float(whole)
+    power_of_two = 2 ** round(math.log2(full / here))
+    whole_number = max(round(full / here), 1)
+    for factor in (power_of_two, whole_number):
+        if abs(full / factor - here) < 1:
+            return float(factor)
     return full / here
 
 
 def pixel_measure(spacing: Spacing | None, unit: str | None, depth: int) -> tuple[str, float, str]:
-    """The word "area" or "volume", that of one pixel, and its unit."""
-    quantity, n_axes, power = ("volume", 3, "³") if depth > 1 else ("area", 2, "²")
+    """What one pixel measures: the word "area" or "volume", its size, and the unit of that."""
+    if depth > 1:
+        quantity = "volume"
+        n_axes = 3
+        power = "³"
+    else:
+        quantity = "area"
+        n_axes = 2
+        power = "²"
     sides = (spacing or (1.0, 1.0, 1.0))[-n_axes:]
     if is_uncalibrated(sides, unit):
         return quantity, math.prod(sides), PIXELS
@@ -116,6 +132,7 @@ def pixel_measure(spacing: Spacing | None, unit: str | None, depth: int) -> tupl
 
 
 def is_uncalibrated(sizes: Iterable[float], unit: str | None) -> bool:
+    """Whether these pixel sizes and their unit say nothing about real lengths."""
     return unit == PIXELS or (unit is None and set(sizes) == {1.0})
 
 
@@ -128,11 +145,16 @@ def checked_unit(unit: object) -> str | None:
     if is_pixel_word(unit):
         return PIXELS
     text = unit.strip()
-    return text if text == "um" else symbol(text) or text or None
+    if text == "um":
+        return text
+    return symbol(text) or text or None
 
 
 def checked_spacing(spacing: Any, axes: str, depth: int) -> Spacing | None:
-    """(z, y, x) from one number, one for each spatial axis in the order of ``axes``, or a dict."""
+    """Check the user's pixel size, and return it as (z, y, x).
+
+    It may be one number, one for each spatial axis in the order of ``axes``, or a dict by letter.
+    """
     if spacing is None:
         return None
     spatial = [letter for letter in axes if letter in "ZYX"]
@@ -142,9 +164,13 @@ def checked_spacing(spacing: Any, axes: str, depth: int) -> Spacing | None:
     elif isinstance(spacing, Real):
         sizes = dict.fromkeys(spatial, spacing)
     elif isinstance(spacing, Iterable) and not isinstance(spacing, str):
-        given = list(spacing)
-        letters = needed if len(given) == len(needed) else spatial
-        sizes = dict(zip(letters, given, strict=True)) if len(given) == len(letters) else {}
+        numbers = list(spacing)
+        if len(numbers) == len(needed):
+            sizes = dict(zip(needed, numbers, strict=True))
+        elif len(numbers) == len(spatial):
+            sizes = dict(zip(spatial, numbers, strict=True))
+        else:
+            sizes = {}  # refused below
     else:
         raise InputTypeError(
             f"spacing must be a number, or one for each spatial axis, not {spacing!r}."
@@ -157,5 +183,6 @@ def checked_spacing(spacing: Any, axes: str, depth: int) -> Spacing | None:
     for size in sizes.values():
         if isinstance(size, bool) or not isinstance(size, Real) or not 0 < float(size) < math.inf:
             raise InputError(f"spacing must hold positive, finite numbers, not {spacing!r}.")
-    y, x = float(sizes["Y"]), float(sizes["X"])
+    y = float(sizes["Y"])
+    x = float(sizes["X"])
     return float(sizes.get("Z", min(y, x))), y, x

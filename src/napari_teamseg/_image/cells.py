@@ -46,8 +46,8 @@ class Cells:
 
     def groups(self, pixels: int) -> list[NDArray[np.int64]]:
         """All cells, in compact groups of about ``pixels`` that are quick to read in one go."""
-        long = sum(count > 1 for count in self.counts[1:])
-        side = max(1, int((pixels / self.cell_pixels) ** (1 / max(long, 1))))
+        n_divided_axes = sum(count > 1 for count in self.counts[1:])
+        side = max(1, int((pixels / self.cell_pixels) ** (1 / max(n_divided_axes, 1))))
         numbers = np.arange(self.n_cells).reshape(self.counts)
         corners = product(range(self.counts[0]), *(range(0, n, side) for n in self.counts[1:]))
         return [
@@ -55,30 +55,44 @@ class Cells:
         ]
 
     def spread(self, cells: NDArray[np.int64], seed: int) -> Iterator[int]:
-        """Each of ``cells`` once, in an order of which every beginning covers them evenly.
+        """Order ``cells`` so that the first few, however many, are spread evenly among them all.
 
-        Unlike a regular lattice, the order cannot fall in step with a tissue microarray's cores.
+        Points advance by irrational strides through the cells' bounding box. Unlike a regular
+        lattice, they cannot fall in step with a tissue microarray's cores.
         """
         if not len(cells):
             return iter(())
         places = np.array(np.unravel_index(cells, self.counts))
-        first, spans = places.min(axis=1), np.ptp(places, axis=1) + 1
+        starts = places.min(axis=1)
+        spans = np.ptp(places, axis=1) + 1
         rng = np.random.default_rng(seed)
         # Enough points for _EVEN_CELLS hits, however thinly the cells fill their bounding box.
-        count = min(int(spans.prod() * min(2, _EVEN_CELLS / len(cells))), _MOST_POINTS)
-        # Time has a stride of its own, which shares the cells out among frames most evenly.
-        in_space = int(np.count_nonzero(spans[1:] > 1))
-        in_time = [math.sqrt(2) - 1 if in_space == 1 else _golden_strides(1)[0]]
-        strides = iter(in_time * int(spans[0] > 1) + _golden_strides(in_space))
-        hit = np.zeros(count, np.int64)
-        for size, start, span in zip(self.counts, first, spans, strict=True):
-            turns = rng.random() + np.arange(count) * (next(strides) if span > 1 else 0)
-            hit = hit * size + start + (turns % 1 * span).astype(np.int64)
-        wanted = np.zeros(self.n_cells, bool)
-        wanted[cells] = True
-        even = list(dict.fromkeys(hit[wanted[hit]].tolist()))
-        wanted[even] = False
-        return chain(even, map(int, rng.permutation(np.flatnonzero(wanted))))
+        n_points = min(int(spans.prod() * min(2, _EVEN_CELLS / len(cells))), _MOST_POINTS)
+        strides = iter(_strides(spans))
+        hits = np.zeros(n_points, np.int64)  # the number of the cell that each point falls in
+        for count, start, span in zip(self.counts, starts, spans, strict=True):
+            stride = next(strides) if span > 1 else 0
+            turns = rng.random() + np.arange(n_points) * stride
+            hits = hits * count + start + (turns % 1 * span).astype(np.int64)
+
+        remaining = np.zeros(self.n_cells, bool)
+        remaining[cells] = True
+        evenly_spread = list(dict.fromkeys(hits[remaining[hits]].tolist()))  # without repeats
+        remaining[evenly_spread] = False
+        shuffled_rest = rng.permutation(np.flatnonzero(remaining))
+        return chain(evenly_spread, map(int, shuffled_rest))
+
+
+def _strides(spans: NDArray[np.int64]) -> list[float]:
+    """A stride for each of the axes (T, Z, Y, X) that spans more than one cell."""
+    n_spatial = int(np.count_nonzero(spans[1:] > 1))
+    in_space = _golden_strides(n_spatial)
+    if spans[0] == 1:
+        return in_space
+    # Time has a stride of its own, which shares the cells out among frames most evenly. That is
+    # the golden ratio's, unless a single spatial axis has taken it.
+    in_time = math.sqrt(2) - 1 if n_spatial == 1 else _golden_strides(1)[0]
+    return [in_time, *in_space]
 
 
 def _golden_strides(n_axes: int) -> list[float]:

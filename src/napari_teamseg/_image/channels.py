@@ -1,4 +1,4 @@
-"""Find out which of an image's channels are which: by their names, or because they are all one."""
+"""Match channels by their names, and recognise a grey image that was saved as RGB."""
 
 from __future__ import annotations
 
@@ -13,7 +13,8 @@ from .source import Source
 
 # Up to this many pixels are all looked at for a trace of colour; of more, only some windows.
 _MOST_SCANNED = 2**24
-_WINDOWS, _SIDE = 48, 128
+_WINDOWS = 48
+_SIDE = 128  # of a window, in pixels
 
 
 def is_grey(source: Source) -> bool:
@@ -32,16 +33,24 @@ def is_grey(source: Source) -> bool:
 
 
 def _boxes(source: Source) -> Iterator[tuple[int, Box]]:
-    """First the middle, which settles it for nearly every colour image."""
+    """The frames and boxes in which to look for colour.
+
+    The middle comes first, as it settles the matter for nearly every colour image. Then comes all
+    of a small image, or random windows of a large one.
+    """
     depth, height, width = source.shape
-    scanned = source.n_pixels <= _MOST_SCANNED
-    places = np.random.default_rng(0).random((0 if scanned else _WINDOWS, 4))
+    is_small = source.n_pixels <= _MOST_SCANNED
+    places = np.full((1, 4), 0.5)  # as shares of the room along T, Z, Y and X
+    if not is_small:
+        places = np.vstack([places, np.random.default_rng(0).random((_WINDOWS, 4))])
     room = source.n_frames, depth, max(height - _SIDE, 0), max(width - _SIDE, 0)
-    for t, z, y, x in (np.vstack([np.full(4, 0.5), places]) * room).astype(int).tolist():
-        yield t, (slice(z, z + 1), slice(y, y + _SIDE), slice(x, x + _SIDE))
-    chunks = storage_chunks(source.image, source.axes)
-    for frame in range(source.n_frames * scanned):
-        yield from ((frame, box) for box in split(whole(source.shape), PIECE, chunks))
+    for frame, z, y, x in (places * room).astype(int).tolist():
+        yield frame, (slice(z, z + 1), slice(y, y + _SIDE), slice(x, x + _SIDE))
+    if is_small:
+        chunks = storage_chunks(source.image, source.axes)
+        for frame in range(source.n_frames):
+            for box in split(whole(source.shape), PIECE, chunks):
+                yield frame, box
 
 
 def find_names(wanted: Sequence[str], names: Sequence[str]) -> list[int | None]:
@@ -51,18 +60,28 @@ def find_names(wanted: Sequence[str], names: Sequence[str]) -> list[int | None]:
     and "kidney CK" are the channels "DAPI" and "CK".
     """
     best: list[int | None] = [None] * len(wanted)
-    for ours in _spellings(wanted):
-        for theirs in _spellings(names):
-            found = [theirs.index(name) if name in theirs else None for name in ours]
-            best = found if found.count(None) < best.count(None) else best
+    for wanted_names in _spellings(wanted):
+        for available in _spellings(names):
+            places = [available.index(name) if name in available else None for name in wanted_names]
+            if places.count(None) < best.count(None):
+                best = places
     return best
 
 
 def _spellings(names: Sequence[str]) -> list[list[str]]:
-    """The names as they are and without their common words, as far as they stay distinct."""
-    words = [re.findall(r"[^\W_]+|[+]", name.casefold()) for name in names]
-    for end in (0, -1):
-        while len(words) > 1 and all(words) and len({each[end] for each in words}) == 1:
-            words = [each[1:] if end == 0 else each[:-1] for each in words]
-    both = [name.casefold() for name in names], [" ".join(each) for each in words]
-    return [spelling for spelling in both if len(set(spelling)) == len(names)]
+    """The names in full, and without their common first and last words; each only if distinct."""
+    word_lists = [re.findall(r"[^\W_]+|[+]", name.casefold()) for name in names]
+    while _share_word(word_lists, 0):
+        word_lists = [words[1:] for words in word_lists]
+    while _share_word(word_lists, -1):
+        word_lists = [words[:-1] for words in word_lists]
+    full = [name.casefold() for name in names]
+    shortened = [" ".join(words) for words in word_lists]
+    return [spelling for spelling in (full, shortened) if len(set(spelling)) == len(names)]
+
+
+def _share_word(word_lists: list[list[str]], position: int) -> bool:
+    """Whether there are several names, and all have the same word at this position."""
+    if len(word_lists) < 2 or not all(word_lists):
+        return False
+    return len({words[position] for words in word_lists}) == 1

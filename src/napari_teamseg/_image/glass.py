@@ -35,7 +35,7 @@ class Plateau:
 
     side: int
     surface: Floats
-    """(6, C): the level, as coefficients of `terms`."""
+    """(6, C): the level, as coefficients of `quadratic_terms`."""
     bounds: Floats
     """(2, C): the levels that were seen. Beyond them a quadratic is not to be trusted."""
     clear: Floats
@@ -44,7 +44,10 @@ class Plateau:
     """(C,): how far short of it a pixel must fall to be specimen."""
 
     def judge(self, plane: NDArray[Any], y: Floats, x: Floats) -> tuple[Flags, Flags]:
-        """Which pixels are clear, and which are pale, in the rows ``y`` and the columns ``x``."""
+        """Mark the clear pixels and the pale pixels of a (Y, X, C) plane.
+
+        ``y`` and ``x`` place its rows and columns, as shares of the frame's size.
+        """
         flags = np.ones((2, *plane.shape[:2]), bool)
         level_bounds = self.bounds if self.surface[1:].any() else self.surface[[0, 0]]
         rules = np.vstack([self.surface, level_bounds, self.clear, self.pale])
@@ -57,34 +60,50 @@ class Plateau:
 def _judge(
     planes: NDArray[Any], y: Floats, x: Floats, rules: Floats, side: float, flags: Flags
 ) -> None:
-    """``rules`` has a column for each channel: a plateau's surface, bounds, clear and pale."""
+    """Unset the ``flags`` (clear, pale) of pixels that fall too far short of a plateau.
+
+    ``rules`` has a column for each channel: the plateau's surface, bounds, clear and pale.
+    """
     for c in range(len(planes)):
-        one, by_y, by_x, by_yy, by_xx, by_yx, least, most, short, shorter = rules[:, c]
+        constant, by_y, by_x, by_yy, by_xx, by_yx = rules[:6, c]
+        least, most, clear_margin, pale_margin = rules[6:, c]
         for row in range(len(y)):
-            values, clear, pale = planes[c, row], flags[0, row], flags[1, row]
-            along, tilt = one + y[row] * (by_y + y[row] * by_yy), y[row] * by_yx
+            values = planes[c, row]
+            clear = flags[0, row]
+            pale = flags[1, row]
+            row_level = constant + y[row] * (by_y + y[row] * by_yy)
+            tilt = y[row] * by_yx
             for i in range(len(x)):
-                level = lesser(greater(along + x[i] * (by_x + x[i] * by_xx + tilt), least), most)
-                clear[i] &= side * values[i] >= side * level - short
-                pale[i] &= side * values[i] >= side * level - shorter
+                level = row_level + x[i] * (by_x + x[i] * by_xx + tilt)
+                level = lesser(greater(level, least), most)
+                clear[i] &= side * values[i] >= side * level - clear_margin
+                pale[i] &= side * values[i] >= side * level - pale_margin
 
 
-def terms(y: Floats, x: Floats) -> Floats:
+def quadratic_terms(y: Floats, x: Floats) -> Floats:
+    """The (N, 6) terms of a quadratic surface at N places."""
     return np.stack([np.ones_like(y), y, x, y * y, x * x, y * x], axis=1)
+
+
+def flat_surface(level: Floats) -> tuple[Floats, Floats]:
+    """The ``surface`` and the ``bounds`` of a `Plateau` that has one level everywhere."""
+    return np.eye(6, 1) * level, np.array([level, level])
 
 
 @dataclass(frozen=True, eq=False)
 class Glass:
+    """What an image's empty glass looks like, in frames of the shape ``frame``."""
+
     plateau: Plateau
     frame: Shape
     share: float
-    """Of the sample in which it was found."""
+    """How much of the sample in which it was found is glass."""
     surround: Plateau | None = None
     """The black around a bright field: an eyepiece's rim, or a scanner's padding."""
 
     @property
     def halo(self) -> int:
-        """How far away a pixel can change what another is taken for."""
+        """The distance in pixels over which one pixel can affect whether another is glass."""
         return _REACH + (_SPREAD if self.surround is None else _RIM_SPREAD)
 
     def tissue(
@@ -114,25 +133,33 @@ class Glass:
         return tissue
 
     def _empty(self, plane: NDArray[Any], absent: Flags, y: Floats, x: Floats) -> Flags:
+        """Mark the pixels of a plane that are glass, surround or ``absent``."""
         clear, pale = self.plateau.judge(plane, y, x)
         if self.surround is not None:
             black, dark = self.surround.judge(plane, y, x)
-            clear, pale = clear | black, pale | black
+            clear = clear | black
+            pale = pale | black
         # What is absent counts neither way, so glass beside it needs no wider a patch.
         wide = _count_around(clear | absent) >= _LEAST_CLEAR
         empty = absent | _spread(wide & ~absent, pale, _SPREAD)
-        if self.surround is not None and (outside := wide & black).any():
+        if self.surround is None:
+            return empty
+
+        # The surround spreads further, over the blurred edge of the field.
+        outside = wide & black
+        if outside.any():
             unstained = black
             if plane.shape[2] == 3:
-                lit = plane / self.plateau.bounds[1].astype(np.float32)
-                unstained = np.ptp(lit, axis=-1) <= _UNSTAINED
-                dark |= unstained & (lit[..., 1] < _FADED)
-            empty |= _spread(_spread(outside, dark, _RIM_SPREAD - _REACH), unstained, _REACH)
+                light_share = plane / self.plateau.bounds[1].astype(np.float32)
+                unstained = np.ptp(light_share, axis=-1) <= _UNSTAINED
+                dark |= unstained & (light_share[..., 1] < _FADED)
+            outside = _spread(outside, dark, _RIM_SPREAD - _REACH)
+            empty |= _spread(outside, unstained, _REACH)
         return empty
 
 
 def _count_around(flags: Flags) -> NDArray[np.uint8]:
-    """How many are set in the square around each pixel; in integers, so the same in any tile."""
+    """Count the set flags in the square around each pixel; in integers, so alike in any tile."""
     total = np.pad(flags.view(np.uint8), _REACH, mode="symmetric")
     for _ in range(2):  # 13 = 8 + 4 + 1, down the columns and then along the rows
         twos = total[:-1] + total[1:]
@@ -142,23 +169,31 @@ def _count_around(flags: Flags) -> NDArray[np.uint8]:
 
 
 def _spread(start: Flags, over: Flags, steps: int) -> Flags:
-    """Grow by steps that are a cross and a square in turn, which keeps the front round."""
+    """Dilate ``start`` by ``steps`` pixels, but only into pixels of ``over``.
+
+    The steps are a cross and a square in turn, which keeps the front round.
+    """
     if start.all() or not start.any():
         return start
-    # As bits, 64 pixels of a row are handled at once.
-    width = start.shape[1]
-    rim = [(0, 0), (0, -width % 64 // 8)]
-    bits, allowed = (
-        np.pad(np.packbits(flags, axis=1, bitorder="little"), rim).view("<u8")
-        for flags in (start, over | start)
-    )
+    bits = _packed(start)
+    allowed = _packed(over | start)
     for step in range(steps):
         wider = bits.copy()
         wider[1:] |= bits[:-1]
         wider[:-1] |= bits[1:]
-        bits = wider.copy() if step % 2 else bits
+        if step % 2:  # a square: what has just grown up and down grows sideways too
+            bits = wider.copy()
         wider |= bits << 1 | bits >> 1
+        # Carry over between the words of a row.
         wider[:, 1:] |= bits[:, :-1] >> 63
         wider[:, :-1] |= bits[:, 1:] << 63
         bits = wider & allowed
+    width = start.shape[1]
     return np.unpackbits(bits.view(np.uint8), axis=1, count=width, bitorder="little").view(bool)
+
+
+def _packed(flags: Flags) -> NDArray[np.uint64]:
+    """Pack each row into 64-bit words, so that 64 pixels are handled at once."""
+    missing_bytes = -flags.shape[1] % 64 // 8
+    packed = np.packbits(flags, axis=1, bitorder="little")
+    return np.pad(packed, [(0, 0), (0, missing_bytes)]).view("<u8")

@@ -31,7 +31,7 @@ LARGEST_FIELD = 2**26
 """Pixels. Larger images are stitched from many exposures, and have no one field of light."""
 
 DEGREE = 4
-"""Of the polynomial: the lowest that follows a bell-shaped vignette."""
+"""The degree of the field's polynomial: the lowest that follows a bell-shaped vignette."""
 
 RANKS = (0.15, 0.5, 0.85)
 """Quantiles that stand for a block's dark, typical and bright material."""
@@ -48,8 +48,8 @@ _ALIKE = 0.25  # at least this share of neighbouring blocks is taken to show the
 _OUTLIER = 2.0  # times the width that all differences would have if none were borders
 _STRONGEST_GAIN = 1.5  # the log of the largest correction: darker corners hold only noise
 
-_TERMS = np.add.outer(np.arange(DEGREE + 1), np.arange(DEGREE + 1))
-_TERMS = (_TERMS > 0) & (_TERMS <= DEGREE)
+_TERM_DEGREES = np.add.outer(np.arange(DEGREE + 1), np.arange(DEGREE + 1))
+_TERMS = (_TERM_DEGREES > 0) & (_TERM_DEGREES <= DEGREE)  # the coefficients that are fitted
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ def block_places(size: int) -> NDArray[np.int64]:
 
 
 def find_shading(planes: Sequence[Floats], extent: tuple[int, int]) -> Shading | None:
-    """The light, if it is clearly uneven.
+    """Fit the illumination of frames of ``extent`` pixels; None unless it is clearly uneven.
 
     Each plane is (rows, columns, C): its values at `block_places`, NaN where left out.
     """
@@ -93,44 +93,69 @@ def find_shading(planes: Sequence[Floats], extent: tuple[int, int]) -> Shading |
     known = np.isfinite(levels).all(axis=(-2, -1))
     if known.sum() < BLOCKS**2 // 4:
         return None
-    low, span = levels[known].min(axis=(0, 1)), np.ptp(levels[known], axis=(0, 1))
+    low = levels[known].min(axis=(0, 1))
+    span = np.ptp(levels[known], axis=(0, 1))
     levels = (levels - low) / np.where(span > 0, span, 1)
-    along_y, along_x = (_basis(block_places(n).mean(axis=1), n) for n in extent)
+    levels = levels.reshape(known.size, len(RANKS), -1)
+
+    along_y, along_x = (_basis(block_places(size).mean(axis=1), size) for size in extent)
     terms = np.einsum("yi,xj->yxij", along_y, along_x)[..., _TERMS]
     terms = np.broadcast_to(terms, (*known.shape, terms.shape[-1]))
+    terms = terms.reshape(known.size, -1)
 
-    index = np.arange(known.size).reshape(known.shape)
-    first = np.concatenate([index[:, 1:].ravel(), index[:, :, 1:].ravel()])
-    second = np.concatenate([index[:, :-1].ravel(), index[:, :, :-1].ravel()])
-    both = known.ravel()[first] & known.ravel()[second]
-    first, second = first[both], second[both]
-    levels, terms = levels.reshape(known.size, len(RANKS), -1), terms.reshape(known.size, -1)
-    change, level = levels[first] - levels[second], (levels[first] + levels[second]) / 2
-    found = _fit(change, level, terms[first] - terms[second]) if len(first) else None
-    if found is None:
+    first, second = _neighbour_pairs(known)
+    if len(first) == 0:
+        return None
+    change = levels[first] - levels[second]
+    level = (levels[first] + levels[second]) / 2
+    solution = _fit(change, level, terms[first] - terms[second])
+    if solution is None:
         return None
 
-    weights, lift, gain = found
+    weights, lift, gain = solution
     light = terms[known.ravel()] @ weights
     if np.ptp(light) * np.max(lift + gain / 2) < FAINTEST:
         return None
+    field, limits = _centred_field(weights, light, gain)
+    return Shading(extent, field, limits, low, lift * span, gain)
+
+
+def _neighbour_pairs(known: NDArray[np.bool_]) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """The flat indices of each two ``known`` blocks that are neighbours within a plane."""
+    index = np.arange(known.size).reshape(known.shape)
+    first = np.concatenate([index[:, 1:].ravel(), index[:, :, 1:].ravel()])
+    second = np.concatenate([index[:, :-1].ravel(), index[:, :, :-1].ravel()])
+    both_known = known.ravel()[first] & known.ravel()[second]
+    return first[both_known], second[both_known]
+
+
+def _centred_field(
+    weights: Floats, light: Floats, gain: Floats
+) -> tuple[Floats, tuple[float, float]]:
+    """The ``field`` and ``limits`` of a `Shading`. ``light`` is the fit at the known blocks."""
     field = np.zeros(_TERMS.shape)
     field[_TERMS] = weights
     middle = legendre.legval2d(0, 0, field)
     field[0, 0] = -middle
     # The outer half blocks lie beyond what was measured, and a vignette falls fastest there.
-    room, most = np.ptp(light) / 2, _STRONGEST_GAIN / max(gain.max(), 1e-9)
+    room = np.ptp(light) / 2
+    most = _STRONGEST_GAIN / max(gain.max(), 1e-9)
     limits = np.clip([light.min() - room - middle, light.max() + room - middle], -most, most)
-    return Shading(extent, field, (limits[0], limits[1]), low, lift * span, gain)
+    return field, (limits[0], limits[1])
 
 
 def _fit(change: Floats, level: Floats, slopes: Floats) -> tuple[Floats, Floats, Floats] | None:
-    """Fit ``change = (lift + gain * level) * (slopes @ weights)``; arrays are (pair, rank, C)."""
+    """Fit ``change = (lift + gain * level) * (slopes @ weights)`` by reweighted least squares.
+
+    ``change`` and ``level`` are (pair, rank, C), and ``slopes`` is (pair, term). Returns the
+    weights, the lift and the gain, or None if they explain too little.
+    """
     typical = _typical(change, _ALIKE)
     varies = typical > 0  # a channel in which many neighbours are equal says that the light is even
     if not varies.any():
         return None
-    lift, gain = np.ones(len(typical)), np.zeros(len(typical))
+    lift = np.ones(len(typical))
+    gain = np.zeros(len(typical))
     error = change
     # Leniently at first, or a ramp along one axis would pass for borders beside the other axis.
     for share in np.maximum(np.linspace(0.7, 0, _ROUNDS), _ALIKE):
@@ -143,9 +168,14 @@ def _fit(change: Floats, level: Floats, slopes: Floats) -> tuple[Floats, Floats,
         step = (slopes @ weights)[:, None, None]
         lift, gain = _rates(change, level, step, trust)
         error = change - (lift + gain * level) * step
-    before, after = (_closeness(each, scale / 2)[..., varies].sum() for each in (change, error))
-    bar = EXPLAINED * max(1, 2 * BLOCKS * (BLOCKS - 1) / len(change))
-    return (weights, lift, gain) if before < (1 - bar) * after else None
+
+    agreement_before = _closeness(change, scale / 2)[..., varies].sum()
+    agreement_after = _closeness(error, scale / 2)[..., varies].sum()
+    pairs_in_plane = 2 * BLOCKS * (BLOCKS - 1)
+    required_share = EXPLAINED * max(1, pairs_in_plane / len(change))
+    if agreement_before < (1 - required_share) * agreement_after:
+        return weights, lift, gain
+    return None
 
 
 def _closeness(error: Floats, scale: Floats) -> Floats:
@@ -155,6 +185,7 @@ def _closeness(error: Floats, scale: Floats) -> Floats:
 
 def _rates(change: Floats, level: Floats, step: Floats, trust: Floats) -> tuple[Floats, Floats]:
     """Least squares for each channel's lift and gain, neither of them negative."""
+    # The sums of the normal equations: [[s0, s1], [s1, s2]] @ [lift, gain] = [t0, t1].
     s0, s1, s2 = ((trust * step**2 * level**n).sum(axis=(0, 1)) + 1e-30 for n in range(3))
     t0, t1 = ((trust * step * change * level**n).sum(axis=(0, 1)) for n in range(2))
     # The small ridge settles on no gain where only one level was seen.
@@ -164,11 +195,12 @@ def _rates(change: Floats, level: Floats, step: Floats, trust: Floats) -> tuple[
 
 
 def _typical(differences: Floats, share: float) -> Floats:
+    """For each channel, the size that this share of the differences stays within."""
     return np.asarray(np.quantile(np.abs(differences), share, axis=(0, 1)))
 
 
 def _block_levels(plane: Floats) -> Floats:
-    """(BLOCKS, BLOCKS, rank, C); NaN for a block with a pixel left out."""
+    """Each block's level at `RANKS`, as (BLOCKS, BLOCKS, rank, C); NaN if a pixel is left out."""
     rows, columns, n_channels = plane.shape
     blocks = plane.reshape(BLOCKS, rows // BLOCKS, BLOCKS, columns // BLOCKS, n_channels)
     ordered = np.sort(blocks.transpose(0, 2, 4, 1, 3).reshape(BLOCKS, BLOCKS, n_channels, -1))
@@ -180,4 +212,5 @@ def _block_levels(plane: Floats) -> Floats:
 
 
 def _basis(places: NDArray[Any], size: int) -> Floats:
+    """The Legendre polynomials at these pixels of an axis that is ``size`` pixels long."""
     return np.asarray(legendre.legvander((2 * places + 1) / size - 1, DEGREE))

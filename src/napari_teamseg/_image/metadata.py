@@ -12,7 +12,7 @@ from .calibration import Spacing, TimeStep
 
 @dataclass(frozen=True, eq=False)
 class Metadata:
-    """The defaults describe a bare array."""
+    """Facts about an image from its file or layer. The defaults describe a bare array."""
 
     channels: tuple[str, ...] | None = None
     """The channels' names. Empty if a file or a layer could have named them but does not."""
@@ -23,7 +23,7 @@ class Metadata:
     """Where the first pixel lies along Z, Y and X, in the unit of the pixel size."""
 
     downsample: float = 1.0
-    """Full-resolution pixels along the side of one of its own, if it is a pyramid level."""
+    """For a pyramid level: the side of one of its pixels, in pixels of level 0."""
 
     scenes: tuple[str, ...] = ()
     """The scene of each frame, if the frames are the scenes of one file."""
@@ -35,10 +35,10 @@ class Metadata:
     """Whether this is a layer that our reader did not make."""
 
     name: str = ""
-    """The file's or the layer's."""
+    """The name of the file or the layer."""
 
     mask: str = ""
-    """Likewise, the name of its mask."""
+    """The name of the mask's file or layer."""
 
     notes: tuple[str, ...] = ()
     """Warnings about how it was read."""

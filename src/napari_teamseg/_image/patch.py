@@ -1,4 +1,4 @@
-"""The one form in which pixels reach the algorithm."""
+"""`Patch`, a box of an image in memory: the one form in which pixels reach the algorithm."""
 
 from __future__ import annotations
 
@@ -69,15 +69,13 @@ class Patch:
         """(Z, Y, X): the pixels that are both valid and wanted. None: all are."""
         if self.wanted is None:
             return self.valid
-        return (
-            np.broadcast_to(self.wanted, self.shape)
-            if self.valid is None
-            else self.valid & self.wanted
-        )
+        if self.valid is None:
+            return np.broadcast_to(self.wanted, self.shape)
+        return self.valid & self.wanted
 
     @cached_property
     def area(self) -> Area:
-        """Holds all pixels that are needed."""
+        """An area that holds all the pixels that are needed."""
         return Area.whole(self.shape) if self.needed is None else Area.of(self.needed)
 
     @property
@@ -90,28 +88,28 @@ class Patch:
 
     @property
     def hints_digest(self) -> bytes | None:
-        """Changes when the strokes do."""
-        hints = self.hints
-        return None if hints is None else hashlib.sha256(np.ascontiguousarray(hints).data).digest()
+        """A hash of the strokes, to tell when they change; None if there are none."""
+        if self.hints is None:
+            return None
+        return hashlib.sha256(np.ascontiguousarray(self.hints).data).digest()
 
     def part(self, box: Box) -> Patch:
         """A box of this patch as a patch."""
         if self.values[box].shape == self.values.shape:
             return self
-        values, valid, hints = (
-            None if array is None else np.ascontiguousarray(array[box])
-            for array in (self.values, self.valid, self.hints)
-        )
-        assert values is not None
+        values = np.ascontiguousarray(self.values[box])
+        valid = None if self.valid is None else np.ascontiguousarray(self.valid[box])
+        hints = None
+        if self.hints is not None and self.hints[box].any():
+            hints = np.ascontiguousarray(self.hints[box])
         z, y, x = (first + side.start for first, side in zip(self.origin, box, strict=True))
-        hints = hints if hints is not None and hints.any() else None
         wanted = None if self.wanted is None else self.wanted[:, *box[1:]]
         return replace(
             self, values=values, valid=valid, hints=hints, origin=(z, y, x), wanted=wanted
         )
 
     def cropped(self) -> Patch:
-        """Without any margin that is left out, so that padding changes nothing."""
+        """This patch without any margin that is left out, so that padding changes nothing."""
         if self.valid is None:
             return self
         part = self.part(bounds(self.valid))
@@ -135,5 +133,6 @@ class Patch:
         """The values in a box; with ``even``, as under even light."""
         if self.shading is None or not even:
             return self.values[box]
-        rows, columns = (np.arange(self.shape[a])[box[a]] + self.origin[a] for a in (1, 2))
+        rows = np.arange(self.shape[1])[box[1]] + self.origin[1]
+        columns = np.arange(self.shape[2])[box[2]] + self.origin[2]
         return self.shading.removed(self.values[box], rows[:, None], columns[None, :])

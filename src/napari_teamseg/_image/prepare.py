@@ -1,4 +1,4 @@
-"""Work out, from a bounded sample, the facts that every box of an image must agree on."""
+"""Find what holds for a whole image, such as its glass and its light, from a bounded sample."""
 
 from __future__ import annotations
 
@@ -47,12 +47,15 @@ def prepare(source: Source, even_illumination: bool = True, progress: Progress =
 
 
 def exposed(source: Source, exposure: Exposure | None, progress: Progress) -> Source:
-    """A prepared source with its values corrected, and its light as it then is."""
+    """Give a prepared source an exposure correction, and fit its shading again if it has any."""
     source = replace(source, exposure=exposure)
-    return source if source.shading is None else replace(source, shading=_shading(source, progress))
+    if source.shading is None:
+        return source
+    return replace(source, shading=_shading(source, progress))
 
 
 def _offset(source: Source, progress: Progress) -> tuple[int, ...]:
+    """What to take off each channel of 64-bit integers, so that float64 can hold them."""
     if not may_need_offset(source.dtype):
         return ()
     patches = draw_patches(replace(source, exclude_glass=False), _SAMPLE_PIXELS, progress=progress)
@@ -60,14 +63,18 @@ def _offset(source: Source, progress: Progress) -> tuple[int, ...]:
 
 
 def _alpha_notes(source: Source, progress: Progress) -> tuple[str, ...]:
+    """A warning if the channel that was taken as opacity looks like a measurement."""
     plain = replace(source, exclude_glass=False, alpha=False, offset=(), mask=None, picks=())
     patches = draw_patches(plain, _SAMPLE_PIXELS, progress=progress)
-    alpha = [read_box(source.image, source.axes, p.frame, p.box)[..., -1] for p in patches]
-    full = 255 if source.dtype == np.uint8 else max((part.max() for part in alpha), default=1)
-    partly = sum(np.count_nonzero((part > 0) & (part < full)) for part in alpha)
-    opaque = sum(np.count_nonzero(part == full) for part in alpha)
-    even = len({float(end) for part in alpha for end in (part.min(), part.max())} - {0}) <= 1
-    if even or partly <= _MOST_TRANSLUCENT * (partly + opaque):
+    alphas = [
+        read_box(source.image, source.axes, patch.frame, patch.box)[..., -1] for patch in patches
+    ]
+    opaque = 255 if source.dtype == np.uint8 else max((alpha.max() for alpha in alphas), default=1)
+    n_translucent = sum(np.count_nonzero((alpha > 0) & (alpha < opaque)) for alpha in alphas)
+    n_opaque = sum(np.count_nonzero(alpha == opaque) for alpha in alphas)
+    extremes = {float(end) for alpha in alphas for end in (alpha.min(), alpha.max())}
+    is_even = len(extremes - {0}) <= 1
+    if is_even or n_translucent <= _MOST_TRANSLUCENT * (n_translucent + n_opaque):
         return ()
     return (
         Message(
@@ -79,13 +86,15 @@ def _alpha_notes(source: Source, progress: Progress) -> tuple[str, ...]:
 
 
 def _with_glass(source: Source, progress: Progress) -> Source:
+    """The source with its glass filled in, or with a note that none was found."""
     # The mask is ignored, so that every region of interest on a slide has the same glass.
     slide = replace(source, exclude_glass=False, mask=None)
     patches = draw_patches(slide, progress=progress.span(0, 0.4))
     glass, doubts = find_glass(patches, source.shape, progress.span(0.4, 0.5))
     if glass is not None and glass.share > _NEARLY_ALL_GLASS and _is_partial(patches, source):
-        found = draw_patches(replace(slide, glass=glass), progress=progress.span(0.5, 0.9))
-        patches += [slide.read(p.frame, p.box) for p in found]
+        # Look again, with more patches from where the specimen is.
+        specimen = draw_patches(replace(slide, glass=glass), progress=progress.span(0.5, 0.9))
+        patches += [slide.read(patch.frame, patch.box) for patch in specimen]
         glass, doubts = find_glass(patches, source.shape, progress.span(0.9, 1))
     if glass is None:
         note = (
@@ -97,10 +106,12 @@ def _with_glass(source: Source, progress: Progress) -> Source:
 
 
 def _is_partial(patches: list[Patch], source: Source) -> bool:
+    """Whether the patches leave some of the image unread."""
     return sum(patch.n_pixels for patch in patches) < source.n_pixels
 
 
 def _shading(source: Source, progress: Progress) -> illumination.Shading | None:
+    """Fit the uneven illumination on a few planes; None if the light is even or is not fitted."""
     depth, height, width = source.shape
     if (
         min(height, width) < illumination.SMALLEST_SIDE
@@ -109,18 +120,26 @@ def _shading(source: Source, progress: Progress) -> illumination.Shading | None:
         return None
     # Empty glass shows the light best, so it stays in.
     lit = replace(source, exclude_glass=False, glass=None, shading=None, hints=None)
-    total = source.n_frames * depth
-    count = min(total, _LIGHT_PLANES)
-    columns = illumination.block_places(width).ravel()
+    n_planes = source.n_frames * depth
+    count = min(n_planes, _LIGHT_PLANES)
     planes = []
     for index in range(count):
-        frame, z = divmod((2 * index + 1) * total // (2 * count), depth)
-        bands = []
-        for rows in illumination.block_places(height).tolist():
-            band = lit.read(frame, (slice(z, z + 1), slice(rows[0], rows[-1] + 1), slice(0, width)))
-            bands.append(band.values[0][:, columns].astype(np.float64))
-            if band.valid is not None:
-                bands[-1][~band.valid[0][:, columns]] = np.nan
-            progress.part(index, count)(len(bands) / illumination.BLOCKS)
-        planes.append(np.concatenate(bands))
+        # The middle plane of each of `count` equal parts.
+        frame, z = divmod((2 * index + 1) * n_planes // (2 * count), depth)
+        planes.append(_read_blocks(lit, frame, z, progress.part(index, count)))
     return illumination.find_shading(planes, (height, width))
+
+
+def _read_blocks(source: Source, frame: int, z: int, progress: Progress) -> illumination.Floats:
+    """One plane's values at `illumination.block_places`, with NaN where they are left out."""
+    _, height, width = source.shape
+    columns = illumination.block_places(width).ravel()
+    bands = []
+    for rows in illumination.block_places(height).tolist():
+        patch = source.read(frame, (slice(z, z + 1), slice(rows[0], rows[-1] + 1), slice(0, width)))
+        band = patch.values[0][:, columns].astype(np.float64)
+        if patch.valid is not None:
+            band[~patch.valid[0][:, columns]] = np.nan
+        bands.append(band)
+        progress(len(bands) / illumination.BLOCKS)
+    return np.concatenate(bands)

@@ -33,15 +33,18 @@ _MOST_BUDGETS = 2  # patches that are partly left out may bring the sample to th
 _PROBES = 1024  # patches tried one by one, before searching a nearly empty image in bulk
 _SCAN = 2**24  # values read at once in such a search
 _PAINTED_PATCHES = 64  # read for strokes, of an image with few channels
-_SURROUNDINGS, _VOLUME_SURROUNDINGS = (0, 96, 96), (8, 32, 32)
+_SURROUNDINGS = (0, 96, 96)  # pixels along Z, Y and X that are read around a box of a flat image
+_VOLUME_SURROUNDINGS = (8, 32, 32)  # and around a box of a volume
 
 
 def budgets(sources: Sequence[Source]) -> list[int]:
     """The pixels that each image may give to one sample: an equal share, unless it needs less."""
-    left, shares = _budget(sources[0]), [0] * len(sources)
-    for done, index in enumerate(sorted(range(len(sources)), key=lambda i: sources[i].n_pixels)):
-        shares[index] = max(left // (len(sources) - done), 1)
-        left -= min(shares[index], sources[index].n_pixels)
+    remaining = _budget(sources[0])
+    shares = [0] * len(sources)
+    smallest_first = sorted(range(len(sources)), key=lambda index: sources[index].n_pixels)
+    for n_done, index in enumerate(smallest_first):
+        shares[index] = max(remaining // (len(sources) - n_done), 1)
+        remaining -= min(shares[index], sources[index].n_pixels)
     return shares
 
 
@@ -68,6 +71,7 @@ def draw_patches(
     patches = _read(source, tried, budget, progress.span(0.3, 0.7))
     enough = min(budget, _FEWEST_PATCHES * grid.cell_pixels)
     if len(cells) > _PROBES and sum(patch.n_pixels for patch in patches) < enough:
+        # The image is nearly empty, so search all of it for the cells that hold something.
 
         def analysed(frame: int, box: Box) -> NDArray[np.bool_]:
             valid = source.read(frame, box).valid
@@ -95,26 +99,41 @@ def painted_patches(source: Source, budget: int, progress: Progress = SILENT) ->
 
     If there are too many, each stroke value gets its share of them.
     """
-    cells = _grid(source, budget, 1)
-    boxes: dict[int, Box] = {}
-    by_value: dict[int, list[int]] = {}
-    for cell, hints in _scan(cells, source.read_hints, _SCAN, progress.span(0, 0.7)):
-        z, y, x = (side.start for side in cells.place(cell)[1])
-        boxes[cell] = bounds(hints, (z, y, x))
-        for value in np.flatnonzero(np.bincount(hints.ravel())[1:]).tolist():
-            by_value.setdefault(value + 1, []).append(cell)
+    grid = _grid(source, budget, 1)
+    boxes, cells_by_value = _find_strokes(source, grid, progress.span(0, 0.7))
+    n_patches = _PAINTED_PATCHES * _budget(source) // BUDGET
+    patches_per_value = max(n_patches // max(len(cells_by_value), 1), 2)
 
-    allowed = max(_PAINTED_PATCHES * _budget(source) // BUDGET // max(len(by_value), 1), 2)
     patches: dict[int, Patch] = {}
-    for index, (value, painted) in enumerate(sorted(by_value.items())):
-        wanted = allowed
-        for cell in cells.spread(np.array(painted), seed=0):
-            if wanted and cell not in patches:
-                progress(0.7 + 0.3 * index / len(by_value))
-                patches[cell] = _around(source, cells.place(cell)[0], boxes[cell])
-            if wanted and (found := patches[cell].hints) is not None:
-                wanted -= bool(np.any(found == value))  # a stroke may lie on pixels left out
+    for index, (value, cells) in enumerate(sorted(cells_by_value.items())):
+        n_wanted = patches_per_value
+        for cell in grid.spread(np.array(cells), seed=0):
+            if n_wanted == 0:
+                break
+            if cell not in patches:
+                progress(0.7 + 0.3 * index / len(cells_by_value))
+                frame, _ = grid.place(cell)
+                patches[cell] = _around(source, frame, boxes[cell])
+            hints = patches[cell].hints
+            if hints is not None and np.any(hints == value):  # it may lie on pixels left out
+                n_wanted -= 1
     return [patches[cell] for cell in sorted(patches) if patches[cell].hints is not None]
+
+
+def _find_strokes(
+    source: Source, grid: Cells, progress: Progress
+) -> tuple[dict[int, Box], dict[int, list[int]]]:
+    """The box around the strokes of each painted cell, and the cells of each stroke value."""
+    boxes: dict[int, Box] = {}
+    cells_by_value: dict[int, list[int]] = {}
+    for cell, hints in _scan(grid, source.read_hints, _SCAN, progress):
+        _, box = grid.place(cell)
+        z, y, x = (side.start for side in box)
+        boxes[cell] = bounds(hints, (z, y, x))
+        values = np.flatnonzero(np.bincount(hints.ravel())[1:]) + 1
+        for value in values.tolist():
+            cells_by_value.setdefault(value, []).append(cell)
+    return boxes, cells_by_value
 
 
 def has_strokes(source: Source, progress: Progress) -> bool:
@@ -125,12 +144,12 @@ def has_strokes(source: Source, progress: Progress) -> bool:
 
 
 def with_surroundings(source: Source, box: Box) -> Box:
-    """A box with the pixels around it that its features depend on, all but a trace."""
+    """Widen a box by the pixels around it that its features depend on, all but a trace."""
     return grown(box, _SURROUNDINGS if source.shape[0] == 1 else _VOLUME_SURROUNDINGS, ALIGN)
 
 
 def _around(source: Source, frame: int, box: Box) -> Patch:
-    """A box with its surroundings, but only its own hints."""
+    """Read a box with its surroundings, but keep only the hints inside the box."""
     wider = with_surroundings(source, box)
     patch = source.read(frame, wider)
     hints = np.zeros(patch.shape, np.uint8)
@@ -145,16 +164,18 @@ def some_pixels(
     """About ``count`` analysed pixels at most, (N, C); with ``even``, as under even light."""
     share = count / sum(patch.n_valid for patch in patches)
     rng = np.random.default_rng(0)
-    places = (p.some_places(math.ceil(share * p.n_valid), rng) for p in patches)
-    parts = [patch.at(chosen, even) for patch, chosen in zip(patches, places, strict=True)]
+    parts = []
+    for patch in patches:
+        places = patch.some_places(math.ceil(share * patch.n_valid), rng)
+        parts.append(patch.at(places, even))
     return np.concatenate(parts).astype(np.float64)
 
 
 def sample_key(source: Source, budget: int, seed: int, radius: int) -> object:
-    """Equal for settings under which ``draw_patches`` gives the same patches of this source."""
-    return (
-        None if source.n_pixels <= budget else (seed, budget, _patch_shape(source, radius, budget))
-    )
+    """A cache key: equal for settings under which `draw_patches` gives the same patches."""
+    if source.n_pixels <= budget:
+        return None
+    return seed, budget, _patch_shape(source, radius, budget)
 
 
 def _patch_shape(source: Source, radius: int, budget: int) -> Shape:
@@ -165,13 +186,15 @@ def _patch_shape(source: Source, radius: int, budget: int) -> Shape:
         planes = 1
         side = _SIDE if budget >= _FEWEST_PATCHES * _SIDE**2 else _SMALL_SIDE
     else:
-        planes = min(depth, max(_VOLUME_PATCH[0], math.ceil(2 * radius / z_step)))
-        side = max(_VOLUME_PATCH[1], math.isqrt(_SIDE**2 // planes))
+        fewest_planes, least_side = _VOLUME_PATCH
+        planes = min(depth, max(fewest_planes, math.ceil(2 * radius / z_step)))
+        side = max(least_side, math.isqrt(_SIDE**2 // planes))
     rows, columns = (max(side, math.ceil(_RADII * radius / step)) for step in (y_step, x_step))
     return planes, min(rows, height), min(columns, width)
 
 
 def _budget(source: Source) -> int:
+    """The pixels in a sample: fewer for an image with many channels."""
     return min(BUDGET, _MOST_VALUES // source.n_channels)
 
 
@@ -182,7 +205,7 @@ def _grid(source: Source, budget: int, radius: int) -> Cells:
 def _places(
     grid: Cells, cells: NDArray[np.int64], budget: int, seed: int
 ) -> Iterator[tuple[int, Box]]:
-    """Where to read, best first. A small region of interest is read in one piece a frame."""
+    """The frames and boxes to read, best first. A small masked area is one box in each frame."""
     if len(cells) * grid.cell_pixels <= budget:
         frames = grid.frames_of(cells)
         hulls = [grid.hull(cells[frames == frame]) for frame in np.unique(frames)]
@@ -196,15 +219,17 @@ def _read(
 ) -> list[Patch]:
     """Read until the budget is met, keeping the patches that hold something."""
     patches = []
-    analysed = held = 0
+    n_analysed = 0
+    n_held = 0
     for frame, box in places:
-        done = analysed / budget
+        done = n_analysed / budget
         patch = source.read(frame, box, progress.span(done, done))
-        if n_valid := patch.n_valid:
+        n_valid = patch.n_valid
+        if n_valid:
             patches.append(patch)
-            analysed += n_valid
-            held += patch.n_pixels
-        if analysed >= budget or held >= _MOST_BUDGETS * budget:
+            n_analysed += n_valid
+            n_held += patch.n_pixels
+        if n_analysed >= budget or n_held >= _MOST_BUDGETS * budget:
             break
     progress(1)
     return sorted(patches, key=lambda patch: (patch.frame, patch.origin))
@@ -238,4 +263,5 @@ def _occupied(
     progress: Progress,
     among: NDArray[np.int64] | None = None,
 ) -> NDArray[np.int64]:
+    """The numbers of the cells in which ``read`` gives anything but zero."""
     return np.array([cell for cell, _ in _scan(grid, read, pixels, progress, among)], np.int64)

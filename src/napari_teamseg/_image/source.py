@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -28,7 +29,10 @@ from .values import convert, finite, working_type
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Source:
-    """Create one with :meth:`open`, and pass it through `prepare` before reading."""
+    """An image with all that is needed to read any box of it as a `Patch`.
+
+    Create one with :meth:`open`, and pass it through `prepare` before reading.
+    """
 
     image: Any
     axes: str
@@ -48,7 +52,7 @@ class Source:
 
     is_prepared: bool = False
     revision: int = field(default_factory=latest_revision)
-    """That of the model which it is prepared for, one of `REVISIONS`."""
+    """The revision of the model that it is prepared for: one of `REVISIONS`."""
     glass: Glass | None = None
     shading: Shading | None = None
     exposure: Exposure | None = None
@@ -122,16 +126,17 @@ class Source:
 
     @property
     def n_pixels(self) -> int:
-        """In all frames."""
+        """The number of pixels in all frames together."""
         return self.n_frames * math.prod(self.shape)
 
     @property
     def n_channels(self) -> int:
+        """The number of channels that are analysed."""
         return len(self.picks) or self.n_stored - self.alpha
 
     @property
     def n_stored(self) -> int:
-        """The array's channels, with opacity and any that are not analysed."""
+        """The number of the array's channels, with opacity and any that are not analysed."""
         return self._size("C")
 
     @property
@@ -158,11 +163,13 @@ class Source:
         finer = min(y, x)
         # Rounded, so that the same voxel given in another unit gives the same labels.
         z, y, x = (float(f"{size / finer:.9g}") for size in (z, y, x))
-        return z if self.shape[0] > 1 else 1.0, y, x
+        if self.shape[0] == 1:
+            z = 1.0
+        return z, y, x
 
     @property
     def halo(self) -> Shape:
-        """What is read around a box, to tell its glass."""
+        """The margin along Z, Y and X that is read around a box, to tell its glass."""
         side = 0 if self.glass is None else self.glass.halo
         return 0, side, side
 
@@ -191,7 +198,7 @@ class Source:
         inside = None if self.mask is None else self.read_mask(frame, box, progress.span(0, 0.1))
         if inside is not None and not inside.any():
             unread = np.zeros((*inside.shape, self.n_channels), self.patch_dtype)
-            return Patch(unread, inside, None, self.steps, origin, frame)
+            return Patch(unread, inside, steps=self.steps, origin=origin, frame=frame)
         values, valid = self._pixels(frame, wider, progress.span(0.1, 0.7))
         if self.glass is not None:
             inner = within(box, wider)
@@ -200,12 +207,16 @@ class Source:
             values = np.ascontiguousarray(values[inner])
         if self.exposure is not None:
             values = self.exposure.applied(values, origin, frame)
-        if inside is not None:
-            valid = inside if valid is None else np.logical_and(inside, valid, out=inside)
-        valid = None if valid is None or valid.all() else np.ascontiguousarray(valid)
-        return self.hinted(
-            Patch(values, valid, None, self.steps, origin, frame, self.shading, bool(self.exposure))
+        patch = Patch(
+            values,
+            _valid_inside(valid, inside),
+            steps=self.steps,
+            origin=origin,
+            frame=frame,
+            shading=self.shading,
+            corrected=self.exposure is not None,
         )
+        return self.hinted(patch)
 
     def hinted(self, patch: Patch) -> Patch:
         """A patch of this image with its hints, less those on pixels that are left out."""
@@ -217,7 +228,7 @@ class Source:
         return replace(patch, hints=hints if hints.any() else None)
 
     def read_mask(self, frame: int, box: Box, progress: Progress = SILENT) -> NDArray[np.bool_]:
-        """The user's mask alone, which costs no pixel of the image."""
+        """Read a box of the user's mask, without reading the image."""
         inside = np.empty(extent(box), bool)
         pieces = list(split(box, PIECE, storage_chunks(self.mask, self.mask_axes)))
         for index, piece in enumerate(pieces):
@@ -227,7 +238,7 @@ class Source:
         return inside
 
     def read_hints(self, frame: int, box: Box) -> NDArray[np.uint8]:
-        """The user's hints alone."""
+        """Read and check a box of the user's hints, without reading the image."""
         hints = np.empty(extent(box), np.uint8)
         for piece in split(box, PIECE, storage_chunks(self.hints, self.hint_axes)):
             raw = np.ma.filled(read_box(self.hints, self.hint_axes, frame, piece), 0)[..., 0]
@@ -247,8 +258,10 @@ class Source:
     def _pixels(
         self, frame: int, box: Box, progress: Progress
     ) -> tuple[NDArray[Any], NDArray[np.bool_] | None]:
-        """The values, and which of them are there: finite, not transparent and not masked."""
-        shape, n_channels = extent(box), self.n_channels
+        """Read a box's values, and which pixels are finite, not transparent and not masked."""
+        shape = extent(box)
+        n_channels = self.n_channels
+        channels = list(self.picks) if self.picks else slice(n_channels)
         viewed = self.is_viewed and shape[2] == self.shape[2]
         if viewed:
             values = np.ascontiguousarray(read_box(self.image, self.axes, frame, box))
@@ -261,24 +274,33 @@ class Source:
             block = read_box(self.image, self.axes, frame, piece)
             raw = np.asarray(block)
             if not viewed:
-                convert(
-                    raw[..., list(self.picks) or slice(n_channels)], self.offset or (), values[here]
-                )
-            for present in (
-                finite(values[here]) if self.dtype.kind == "f" else None,
-                raw[..., -1] > 0 if self.alpha else None,
-                ~np.ma.getmaskarray(block).any(axis=-1) if np.ma.is_masked(block) else None,
-            ):
-                if present is not None:
-                    valid = np.ones(shape, bool) if valid is None else valid
-                    valid[here] &= present
+                convert(raw[..., channels], self.offset or (), values[here])
+            for present in self._presence(block, values[here]):
+                if valid is None:
+                    valid = np.ones(shape, bool)
+                valid[here] &= present
             progress((index + 1) / len(pieces))
         return values, valid
+
+    def _presence(self, block: NDArray[Any], values: NDArray[Any]) -> Iterator[NDArray[np.bool_]]:
+        """For each way in which pixels of a block can be missing, mark those that are there.
+
+        ``block`` is as it was read, and ``values`` are its analysed channels, converted.
+        """
+        if self.dtype.kind == "f":
+            is_finite = finite(values)
+            if is_finite is not None:
+                yield is_finite
+        if self.alpha:
+            yield np.asarray(block)[..., -1] > 0
+        if np.ma.is_masked(block):
+            yield ~np.asarray(np.ma.getmaskarray(block).any(axis=-1))
 
     def _size(self, letter: str) -> int:
         return int(self.image.shape[self.axes.index(letter)]) if letter in self.axes else 1
 
     def _clipped(self, box: Box | None) -> Box:
+        """The part of a box that lies in the frame. None stands for the whole frame."""
         sides = zip(box or whole(self.shape), self.shape, strict=True)
         z, y, x = (slice(*side.indices(size)[:2]) for side, size in sides)
         return z, y, x
@@ -286,12 +308,18 @@ class Source:
     def axes_of(self, array: Any, what: str) -> str:
         """The axes of a mask, hints or ROIs: the labels', perhaps without those of length 1."""
         shape = tuple(array.shape)
-        short = "".join(a for a in self.label_axes if a in "YX" or self._size(a) > 1)
-        choices = [self.label_axes, short] + ([self.axes] if self._size("C") == 1 else [])
+        squeezed = "".join(
+            letter for letter in self.label_axes if letter in "YX" or self._size(letter) > 1
+        )
+        choices = [self.label_axes, squeezed]
+        if self._size("C") == 1:
+            choices.append(self.axes)
         if what != "hints image":  # one region of interest may serve every frame
             choices += [choice.replace("T", "") for choice in choices]
+        # An xarray that names a fitting set of axes may have them in any order.
         named = letters_of(getattr(array, "dims", ()))
-        choices = [named for choice in choices if sorted(choice) == sorted(named)] or choices
+        if any(sorted(choice) == sorted(named) for choice in choices):
+            choices = [named]
         for choice in choices:
             if shape == tuple(self._size(letter) for letter in choice):
                 return choice
@@ -299,3 +327,16 @@ class Source:
             f"The {what} has shape {shape}, but must have the image's shape without channels: "
             f"{self.label_shape} ({self.label_axes})."
         )
+
+
+def _valid_inside(
+    valid: NDArray[np.bool_] | None, inside: NDArray[np.bool_] | None
+) -> NDArray[np.bool_] | None:
+    """The pixels that are valid and inside the mask; None means all. Overwrites ``inside``."""
+    if valid is None:
+        valid = inside
+    elif inside is not None:
+        valid = np.logical_and(inside, valid, out=inside)
+    if valid is None or valid.all():
+        return None
+    return np.ascontiguousarray(valid)

@@ -23,6 +23,7 @@ def working_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
 
 
 def may_need_offset(dtype: np.dtype[Any]) -> bool:
+    """Whether this type is a 64-bit integer, whose values float64 may not hold exactly."""
     return dtype.kind in "iu" and dtype.itemsize == 8
 
 

@@ -18,24 +18,32 @@ ALIGN = (8, 32, 32)
 
 
 def whole(shape: Sequence[int]) -> Box:
+    """The box that covers all of a grid."""
     depth, height, width = shape
     return slice(0, depth), slice(0, height), slice(0, width)
 
 
 def bounds(array: Any, origin: Shape = (0, 0, 0)) -> Box:
     """The smallest box around what is not zero in an array that starts at ``origin``."""
-    ends = (array.any(axis=others).nonzero()[0] for others in ((1, 2), (0, 2), (0, 1)))
-    z, y, x = (slice(o + int(e[0]), o + int(e[-1]) + 1) for o, e in zip(origin, ends, strict=True))
+    sides = []
+    for offset, other_axes in zip(origin, ((1, 2), (0, 2), (0, 1)), strict=True):
+        occupied = array.any(axis=other_axes).nonzero()[0]
+        sides.append(slice(offset + int(occupied[0]), offset + int(occupied[-1]) + 1))
+    z, y, x = sides
     return z, y, x
 
 
 def extent(box: Box) -> Shape:
+    """The shape of a box."""
     depth, height, width = (side.stop - side.start for side in box)
     return depth, height, width
 
 
 def grown(box: Box, margins: Sequence[int], align: Shape = (1, 1, 1)) -> Box:
-    """With a margin along each axis. It stops at 0, and slicing stops it at the far end."""
+    """A box with a margin along each axis, and its start rounded down to a multiple of ``align``.
+
+    It never starts below 0. It may end beyond the array, since slicing stops it there.
+    """
     z, y, x = (
         slice(max(side.start - margin, 0) // step * step, side.stop + margin)
         for side, margin, step in zip(box, margins, align, strict=True)
@@ -46,7 +54,8 @@ def grown(box: Box, margins: Sequence[int], align: Shape = (1, 1, 1)) -> Box:
 def within(inner: Box, outer: Box) -> Box:
     """Where ``inner`` lies in an array that holds just ``outer``."""
     z, y, x = (
-        slice(i.start - o.start, i.stop - o.start) for i, o in zip(inner, outer, strict=True)
+        slice(side.start - outer_side.start, side.stop - outer_side.start)
+        for side, outer_side in zip(inner, outer, strict=True)
     )
     return z, y, x
 
@@ -57,13 +66,23 @@ def split(box: Box, pixels: int, chunks: Shape | None = None) -> Iterator[Box]:
     if math.prod(sizes) <= pixels:
         yield box
         return
-    piece = [min(chunk, size) for chunk, size in zip(chunks or (1, 1, 1), sizes, strict=True)]
-    cuts = []
+    chunks = chunks or (1, 1, 1)
+    # A piece begins as one chunk, and takes in as many more as fit: along X, then Y, then Z.
+    piece = [min(chunk, size) for chunk, size in zip(chunks, sizes, strict=True)]
+    sides = {}
     for axis in (2, 1, 0):
-        times = max(1, pixels // math.prod(piece))
-        step = times * (chunks[axis] if chunks else 1)
+        n_chunks = max(1, pixels // math.prod(piece))
+        step = n_chunks * chunks[axis]
         piece[axis] = min(step, sizes[axis])
-        start, stop = box[axis].start, box[axis].stop
-        inner = range((start // step + 1) * step, stop, step) if step < sizes[axis] else ()
-        cuts.append([slice(a, b) for a, b in pairwise([start, *inner, stop])])
-    yield from product(cuts[2], cuts[1], cuts[0])
+        sides[axis] = _split_side(box[axis], step)
+    yield from product(sides[0], sides[1], sides[2])
+
+
+def _split_side(side: slice, step: int) -> list[slice]:
+    """Cut a side at the multiples of ``step``, unless it is no longer than one step."""
+    borders = [side.start]
+    if step < side.stop - side.start:
+        next_multiple = (side.start // step + 1) * step
+        borders.extend(range(next_multiple, side.stop, step))
+    borders.append(side.stop)
+    return [slice(start, stop) for start, stop in pairwise(borders)]

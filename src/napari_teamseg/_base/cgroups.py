@@ -6,28 +6,45 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 _MEMBERSHIP = Path("/proc/self/cgroup")
 _CGROUPS = Path("/sys/fs/cgroup")
-# The files for the limits and the use, and the lines of memory.stat that count cache to spare.
-# Above memory.high a job is not killed, but slowed to a crawl.
-_VERSION_2 = (("memory.max", "memory.high"), "memory.current", ("inactive_file", "active_file"))
-_VERSION_1 = (
-    ("memory.limit_in_bytes",),
-    "memory.usage_in_bytes",
-    ("total_inactive_file", "total_active_file"),
+
+
+class _MemoryFiles(NamedTuple):
+    """Where one version of cgroups keeps its figures for memory."""
+
+    limits: tuple[str, ...]
+    usage: str
+    cache_lines: tuple[str, ...]
+    """The lines of memory.stat that count cache, which can be given up."""
+
+
+_VERSION_2 = _MemoryFiles(
+    # Above memory.high a job is not killed, but slowed to a crawl.
+    limits=("memory.max", "memory.high"),
+    usage="memory.current",
+    cache_lines=("inactive_file", "active_file"),
+)
+_VERSION_1 = _MemoryFiles(
+    limits=("memory.limit_in_bytes",),
+    usage="memory.usage_in_bytes",
+    cache_lines=("total_inactive_file", "total_active_file"),
 )
 
 
 def memory_left() -> Iterator[int]:
     """Bytes that can still be taken, under each limit that there is."""
     for folder, is_version_1 in _groups("memory"):
-        limits, used, spare = _VERSION_1 if is_version_1 else _VERSION_2
-        for limit in limits:
+        files = _VERSION_1 if is_version_1 else _VERSION_2
+        for limit_file in files.limits:
             with suppress(OSError, ValueError):  # no such group, or its limit is "max"
-                room = int((folder / limit).read_text()) - int((folder / used).read_text())
+                limit = int((folder / limit_file).read_text())
+                used = int((folder / files.usage).read_text())
                 stat = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
-                yield room + sum(int(stat.get(name, 0)) for name in spare)
+                cache = sum(int(stat.get(name, 0)) for name in files.cache_lines)
+                yield limit - used + cache
 
 
 def cores_allowed() -> Iterator[int]:
@@ -35,7 +52,8 @@ def cores_allowed() -> Iterator[int]:
     for folder, is_version_1 in _groups("cpu"):
         names = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if is_version_1 else ("cpu.max",)
         with suppress(OSError, ValueError):
-            quota, period = map(int, " ".join((folder / n).read_text() for n in names).split())
+            text = " ".join((folder / name).read_text() for name in names)
+            quota, period = map(int, text.split())
             if quota > 0:
                 yield math.ceil(quota / period)
 
@@ -48,6 +66,10 @@ def _groups(controller: str) -> Iterator[tuple[Path, bool]]:
         return
     for line in lines:
         _, controllers, group = line.split(":", 2)
-        if not controllers or controller in controllers.split(","):
-            root, own = _CGROUPS / controller if controllers else _CGROUPS, Path(group.lstrip("/"))
-            yield from ((root / folder, bool(controllers)) for folder in (own, *own.parents))
+        is_version_1 = bool(controllers)  # version 2 has one tree, and names no controllers
+        if is_version_1 and controller not in controllers.split(","):
+            continue
+        root = _CGROUPS / controller if is_version_1 else _CGROUPS
+        group_folder = Path(group.lstrip("/"))
+        for folder in (group_folder, *group_folder.parents):
+            yield root / folder, is_version_1

@@ -13,15 +13,19 @@ def whole_number(name: str, value: object, least: int, most: int | None = None) 
     message = f"{name} must be a whole number {span}, not {value!r}."
     if isinstance(value, bool) or not isinstance(value, Real):
         raise InputTypeError(message)
-    if not isinstance(value, Integral) and not float(value).is_integer():
+    if isinstance(value, Integral):
+        number = int(value)
+    elif float(value).is_integer():
+        number = int(float(value))
+    else:
         raise InputError(message)
-    number = int(value) if isinstance(value, Integral) else int(float(value))
     if number < least or (most is not None and number > most):
         raise InputError(message)
     return number
 
 
 def yes_or_no(name: str, value: object) -> bool:
+    """``value`` as a bool, or an error that names the setting."""
     # NumPy's bool is known by name, so that the command's --help need not import it.
     if type(value).__name__ != "bool":
         raise InputTypeError(f"{name} must be True or False, not {value!r}.")

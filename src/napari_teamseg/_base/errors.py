@@ -1,4 +1,8 @@
-"""Errors and warnings as data, so that each face can word the remedy in its own terms."""
+"""The package's errors and warnings.
+
+A message keeps its cause and its remedies apart. Scripts, the command and the dock name a setting
+in different ways, so each of these interfaces words the remedies for its own users.
+"""
 
 from __future__ import annotations
 
@@ -16,13 +20,19 @@ class Use(NamedTuple):
 
 
 Wording = Callable[[Use], str | None]
-"""How one face tells its user to make a setting; None if it has no such setting."""
+"""How one interface tells its user to make a setting; None if it has no such setting."""
 
 
 def in_script(use: Use) -> str:
-    value = f'"{use.value}"' if isinstance(use.value, str) else use.value
-    value = f"({', '.join(value)})" if isinstance(value, tuple) else value
-    return f"give {use.setting}" + ("" if value is None else f"={value}")
+    """The `Wording` for scripts, such as ``give out="labels.zarr"``."""
+    value = use.value
+    if value is None:
+        return f"give {use.setting}"
+    if isinstance(value, str):
+        value = f'"{value}"'
+    elif isinstance(value, tuple):
+        value = f"({', '.join(value)})"
+    return f"give {use.setting}={value}"
 
 
 class Message(str):
@@ -33,9 +43,11 @@ class Message(str):
 
     def __new__(cls, cause: str, *remedies: str | Use) -> Message:
         if isinstance(cause, Message):
-            remedies, cause = (*cause.remedies, *remedies), cause.cause
+            remedies = (*cause.remedies, *remedies)
+            cause = cause.cause
         message = super().__new__(cls, _joined(cause, remedies, in_script))
-        message.cause, message.remedies = cause, remedies
+        message.cause = cause
+        message.remedies = remedies
         return message
 
     def __getnewargs__(self) -> tuple[str | Use, ...]:  # type: ignore[override]
@@ -43,16 +55,19 @@ class Message(str):
 
 
 def worded(text: str, wording: Wording) -> str:
+    """The text of a `Message`, with its remedies worded for one interface."""
     message = Message(text)
     return _joined(message.cause, message.remedies, wording)
 
 
 def prefixed(prefix: str, text: str) -> Message:
+    """A message with ``prefix`` before its cause, and the same remedies."""
     message = Message(text)
     return Message(prefix + message.cause, *message.remedies)
 
 
 def _joined(cause: str, remedies: Iterable[str | Use], wording: Wording) -> str:
+    """The cause, and then one sentence that offers the remedies as alternatives."""
     clauses = []
     for remedy in remedies:
         if isinstance(remedy, str):
@@ -60,7 +75,9 @@ def _joined(cause: str, remedies: Iterable[str | Use], wording: Wording) -> str:
         elif phrase := wording(remedy):
             clauses.append(f"{phrase} {remedy.purpose}".rstrip())
     advice = ", or ".join(clauses)
-    return f"{cause} {advice[0].upper()}{advice[1:]}." if advice else cause
+    if not advice:
+        return cause
+    return f"{cause} {advice[0].upper()}{advice[1:]}."
 
 
 class TeamsegWarning(UserWarning):

@@ -33,8 +33,12 @@ _FORMATS = {
 
 
 def check_ending(path: str | os.PathLike[str], ending: str, *remedies: str | Use) -> Path:
-    """Refuse a name that promises another format than that of ``ending``, which is written."""
-    target, written = Path(path), _FORMATS[ending]
+    """Refuse a file name whose ending promises another format than the one being written.
+
+    ``ending`` is the usual ending of that format. An ending that is not known is accepted.
+    """
+    target = Path(path)
+    written = _FORMATS[ending]
     promised = _FORMATS.get(target.suffix.lower(), written)
     if promised != written:
         raise InputError(
@@ -56,7 +60,7 @@ def whole_file(path: str | os.PathLike[str]) -> Iterator[Path]:
         raise InputError(f"{path} is a folder. Give the name of a file to write.")
     if not target.parent.is_dir():
         raise InputError(f"The folder {target.parent} does not exist. Create it or choose another.")
-    partial = _partial(target)
+    partial = _partial_path(target)
     try:
         yield partial
         with partial.open("rb+") as written:
@@ -64,7 +68,7 @@ def whole_file(path: str | os.PathLike[str]) -> Iterator[Path]:
         try:
             partial.replace(target)
         except PermissionError as error:
-            raise _held(target) from error
+            raise _in_use_error(target) from error
     except OSError as error:
         _refuse_if_too_long(partial, error)
         raise
@@ -74,12 +78,12 @@ def whole_file(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 def check_can_create(path: Path) -> None:
-    """Try the file that `whole_file` would begin ``path`` with, or one with as long a name.
+    """Raise if `whole_file` could not create ``path``, by creating a file with as long a name.
 
-    Not through ``tempfile``, which on Windows takes "access denied" for a name that is in use,
+    This avoids ``tempfile``, which on Windows takes "access denied" for a name that is in use,
     and tries two billion others.
     """
-    probe = _partial(path)
+    probe = _partial_path(path)
     probe = probe.with_name(probe.name.ljust(len(path.name), "_"))
     try:
         probe.touch(exist_ok=False)
@@ -95,14 +99,15 @@ def check_not_held(path: Path) -> None:
         try:
             path.open("rb+").close()
         except PermissionError as error:
-            raise _held(path) from error
+            raise _in_use_error(path) from error
 
 
-def _partial(target: Path) -> Path:
+def _partial_path(target: Path) -> Path:
+    """A hidden, random name beside ``target``, for the file while it is being written."""
     return target.with_name(f".partial-{secrets.token_hex(4)}-{target.name[-_NAME_TAIL:]}")
 
 
-def _held(path: Path) -> InputError:
+def _in_use_error(path: Path) -> InputError:
     return InputError(
         f"{path} cannot be replaced: it is open in another program, such as Excel, or protected. "
         "Close it there and try again."
@@ -110,13 +115,13 @@ def _held(path: Path) -> InputError:
 
 
 def _refuse_if_too_long(path: Path, error: OSError) -> None:
-    """Windows reports a path that is too long as one that does not exist."""
-    ours = error.filename is not None and Path(error.filename).name == path.name
-    if (
-        ours
-        and len(str(path)) > _LONGEST_PATH
-        and error.errno in (errno.ENOENT, errno.ENAMETOOLONG)
-    ):
+    """Raise a clear error if ``error`` came from the length of ``path``.
+
+    Windows reports a path that is too long as one that does not exist.
+    """
+    if error.filename is None or Path(error.filename).name != path.name:
+        return
+    if len(str(path)) > _LONGEST_PATH and error.errno in (errno.ENOENT, errno.ENAMETOOLONG):
         raise InputError(
             f"Writing in {path.parent} takes a path of {len(str(path))} characters, which is too "
             "long for this system. Choose a folder with a shorter path, or shorten the name."

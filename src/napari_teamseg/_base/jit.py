@@ -43,8 +43,9 @@ class _ForgivingCache:
 
 
 class _CollectorPause(event.Listener):
-    """Compiling makes so many objects that looking for garbage would take a seventh of its time.
+    """Pauses the garbage collector while one of our kernels compiles.
 
+    Compiling makes so many objects that looking for garbage would take a seventh of its time.
     numba compiles on one thread at a time. Other people's functions are left alone.
     """
 
@@ -83,14 +84,18 @@ def kernel(function: Function) -> Function:
 
 
 def _pick(comparison: str) -> Any:
+    """An intrinsic that returns its first argument if the comparison holds, else its second."""
+
     def pick(context: Any, first: Any, second: Any) -> Any:
         kind = context.unify_types(first, second)
 
         def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
             if isinstance(kind, numba.types.Float):
                 compare = builder.fcmp_ordered
+            elif kind.signed:
+                compare = builder.icmp_signed
             else:
-                compare = builder.icmp_signed if kind.signed else builder.icmp_unsigned
+                compare = builder.icmp_unsigned
             return builder.select(compare(comparison, *values), *values)
 
         return kind(kind, kind), emit
@@ -101,3 +106,4 @@ def _pick(comparison: str) -> Any:
 lesser = _pick("<")
 """``a if a < b else b``, only inside a `kernel`."""
 greater = _pick(">")
+"""``a if a > b else b``, only inside a `kernel`."""

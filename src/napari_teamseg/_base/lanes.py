@@ -6,6 +6,9 @@ NEON to AVX-512, with the same results on all.
 
 The functions work only inside a `kernel`. Given tuples, or tables as tuples of rows, they
 broadcast as NumPy does, so that loops over a pixel's edges and labels are unrolled into registers.
+
+They are listed at the end of this file. Each is a numba intrinsic: a function that is called with
+the types of its arguments, and returns a signature and an ``emit`` function that writes LLVM code.
 """
 
 # mypy: allow-untyped-calls
@@ -29,12 +32,16 @@ _WIDE = ir.VectorType(ir.IntType(32), LANES)
 
 
 class _Vector(types.Type):
+    """The numba type of a vector."""
+
     def __init__(self) -> None:
         super().__init__(name="TeamsegLanes")
 
 
 @register_model(_Vector)
 class _VectorModel(models.PrimitiveModel):
+    """Tells numba that a `_Vector` is held as one LLVM vector."""
+
     def __init__(self, manager: Any, vector: _Vector) -> None:
         super().__init__(manager, vector, _NARROW)
 
@@ -44,11 +51,17 @@ _ARRAY = types.int16[::1]
 
 
 def _shape(kind: Any) -> tuple[int, ...]:
-    return (len(kind), *_shape(kind.dtype)) if isinstance(kind, types.UniTuple) else ()
+    """The shape of a type of nested tuples. That of any other type is ()."""
+    if not isinstance(kind, types.UniTuple):
+        return ()
+    return (len(kind), *_shape(kind.dtype))
 
 
 def _nested(kind: Any, shape: tuple[int, ...]) -> Any:
-    return types.UniTuple(_nested(kind, shape[1:]), shape[0]) if shape else kind
+    """The type of nested tuples of ``shape``, whose items are of the type ``kind``."""
+    if not shape:
+        return kind
+    return types.UniTuple(_nested(kind, shape[1:]), shape[0])
 
 
 def _unpacked(context: Any, builder: Any, kind: Any, value: Any) -> Any:
@@ -62,38 +75,50 @@ def _unpacked(context: Any, builder: Any, kind: Any, value: Any) -> Any:
 
 
 def _packed(context: Any, builder: Any, kind: Any, values: Any) -> Any:
+    """A NumPy array of LLVM's values as nested tuples: the inverse of `_unpacked`."""
     if not isinstance(kind, types.UniTuple):
         return values
     parts = [_packed(context, builder, kind.dtype, part) for part in values]
     return context.make_tuple(builder, kind, parts)
 
 
-def _broadcast(instruction: Callable[..., Any], *given: Any, result: Any = _VECTOR) -> Any:
-    """The signature and code generator that apply ``instruction`` over tuples."""
-    shape = np.broadcast_shapes(*map(_shape, given))
+def _broadcast(instruction: Callable[..., Any], *kinds: Any, result: Any = _VECTOR) -> Any:
+    """The signature and code generator that apply ``instruction`` over tuples.
+
+    ``kinds`` are the types of the arguments. ``result`` is the type that one instruction gives, or
+    None if it gives nothing.
+    """
+    shape = np.broadcast_shapes(*map(_shape, kinds))
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        inputs = (_unpacked(context, builder, *arg) for arg in zip(given, args, strict=True))
-        values = np.frompyfunc(functools.partial(instruction, builder), len(given), 1)(*inputs)
+        inputs = [
+            _unpacked(context, builder, kind, arg) for kind, arg in zip(kinds, args, strict=True)
+        ]
+        elementwise = np.frompyfunc(functools.partial(instruction, builder), len(kinds), 1)
+        values = elementwise(*inputs)
         if result is None:
             return context.get_dummy_value()
         return _packed(context, builder, signature.return_type, values)
 
-    return (types.none if result is None else _nested(result, shape))(*given), emit
+    return_type = types.none if result is None else _nested(result, shape)
+    return return_type(*kinds), emit
 
 
 def _reduction(instruction: Callable[[Any, Any, Any], Any], axis: int) -> Any:
-    """A table keeps its rows, as a column, so that the result broadcasts against it."""
+    """An intrinsic that reduces a tuple or a table along ``axis``.
+
+    Reduced rows are kept as a column, so that the result broadcasts against the table.
+    """
 
     def reduction(_: Any, vectors: Any) -> Any:
-        keeps = axis == -1 and len(_shape(vectors)) > 1
-        kind = _nested(_VECTOR, np.empty(_shape(vectors)).sum(axis, keepdims=keeps).shape)
+        keepdims = axis == -1 and len(_shape(vectors)) > 1
+        reduced_shape = np.empty(_shape(vectors)).sum(axis, keepdims=keepdims).shape
+        kind = _nested(_VECTOR, reduced_shape)
 
         def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
             join = np.frompyfunc(functools.partial(instruction, builder), 2, 1)
-            values = join.reduce(
-                _unpacked(context, builder, vectors, args[0]), axis, keepdims=keeps
-            )
+            table = _unpacked(context, builder, vectors, args[0])
+            values = join.reduce(table, axis, keepdims=keepdims)
             return _packed(context, builder, kind, values)
 
         return kind(vectors), emit
@@ -110,6 +135,7 @@ def _spaced(_: Any, like: Any, step: Any) -> Any:
 
 
 def _address(builder: Any, data: Any, base: Any, offset: Any) -> Any:
+    """A pointer to the vector that starts at ``data[base + offset]``."""
     return builder.bitcast(builder.gep(builder.gep(data, [base]), [offset]), _NARROW.as_pointer())
 
 
@@ -150,14 +176,20 @@ def _as_tuple(_: Any, array: Any, index: Any, like: Any) -> Any:
 
 
 def _binary(instruction: Callable[[Any, Any, Any], Any]) -> Any:
+    """An intrinsic that applies ``instruction`` to two vectors, or to two integers."""
+
     def binary(_: Any, a: Any, b: Any) -> Any:
-        a, b = types.unliteral(a), types.unliteral(b)
-        return _broadcast(instruction, a, b, result=types.intp if b == types.intp else _VECTOR)
+        a = types.unliteral(a)
+        b = types.unliteral(b)
+        result = types.intp if b == types.intp else _VECTOR
+        return _broadcast(instruction, a, b, result=result)
 
     return intrinsic(binary)
 
 
 def _choice(comparison: str) -> Any:
+    """An intrinsic that chooses between two values in each lane, by a signed comparison."""
+
     def instruction(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
         return builder.select(builder.icmp_signed(comparison, a, b), then, otherwise)
 
@@ -183,7 +215,7 @@ def _high_product(builder: Any, a: Any, b: Any) -> Any:
 load: Any = intrinsic(_load)
 """``load(array, base, offset)``: the vector that starts at ``array[base + offset]``, unchecked."""
 store: Any = intrinsic(_store)
-"""``store(array, base, offset, vector)``: its inverse."""
+"""``store(array, base, offset, vector)``: write a vector where `load` would read it."""
 repeat: Any = intrinsic(_repeat)
 """``repeat(value)``: the low 16 bits of an int64 in every lane."""
 spaced: Any = intrinsic(_spaced)

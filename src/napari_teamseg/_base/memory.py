@@ -7,7 +7,7 @@ import psutil
 from . import cgroups
 
 SMALL = 2**26
-"""Bytes. A job below this costs less than importing the libraries did, and is never refused."""
+"""A job that needs fewer bytes than this is never refused: importing the libraries took more."""
 
 
 def available_memory() -> int:

@@ -36,3 +36,4 @@ class Progress:
 
 
 SILENT = Progress()
+"""Reports to nobody, and never cancels."""

@@ -1,4 +1,4 @@
-"""The ways of labelling that models have had. A saved model keeps its own for ever.
+"""Revisions of the labelling code. A saved model keeps the revision that it was fitted with.
 
 To change the labels that a model gives, add a revision here and keep the old code for older models:
 

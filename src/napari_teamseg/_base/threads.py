@@ -19,6 +19,7 @@ Output = TypeVar("Output")
 # Seconds between reports while nothing finishes: this is how soon Cancel is noticed.
 HEARTBEAT = 0.1
 
+# Each thread's own state: whether it is inside `single`, and the callback for `stop_check`.
 _local = threading.local()
 
 
@@ -36,7 +37,7 @@ def count() -> int:
 
 @cache
 def _quotas() -> list[int]:
-    """A container sees all of a machine's cores, but may use only so much of their time."""
+    """The limits on cores. A container sees them all, but may use only so much of their time."""
     return list(cgroups.cores_allowed())
 
 
@@ -53,7 +54,9 @@ def single() -> Iterator[None]:
 
 @contextmanager
 def _checking(check: Callable[[float], None]) -> Iterator[None]:
-    before, _local.check = getattr(_local, "check", None), check
+    """Make ``check`` the callback of this thread's `stop_check`."""
+    before = getattr(_local, "check", None)
+    _local.check = check
     try:
         yield
     finally:
@@ -61,7 +64,7 @@ def _checking(check: Callable[[float], None]) -> Iterator[None]:
 
 
 def stop_check() -> Progress:
-    """For a long item of `each`: reports nothing, but raises once the work has been stopped."""
+    """A `Progress` for a long item of `each`. It adds no progress, but raises after a cancel."""
     return Progress(getattr(_local, "check", None))
 
 
@@ -76,13 +79,29 @@ def each(
     todo = list(items)
     n_threads = min(count(), len(todo))
     if n_threads <= 1:
-        outputs: list[Output] = []
-        for item in todo:
-            with _checking(lambda _: progress(len(outputs) / len(todo))):
-                outputs.append(function(item))
-            progress(len(outputs) / len(todo))
-        return outputs
+        return _each_in_turn(function, todo, progress)
+    return _each_in_parallel(function, todo, progress, n_threads)
 
+
+def _each_in_turn(
+    function: Callable[[Item], Output], todo: list[Item], progress: Progress
+) -> list[Output]:
+    outputs: list[Output] = []
+
+    def report(_: float = 0.0) -> None:
+        progress(len(outputs) / len(todo))
+
+    for item in todo:
+        with _checking(report):
+            outputs.append(function(item))
+        report()
+    return outputs
+
+
+def _each_in_parallel(
+    function: Callable[[Item], Output], todo: list[Item], progress: Progress, n_threads: int
+) -> list[Output]:
+    """Each thread takes the next item from a shared queue, until it is empty or the work stops."""
     results: dict[int, Output] = {}
     queue = enumerate(todo)
     lock = threading.Lock()
@@ -99,7 +118,8 @@ def each(
                     entry = next(queue, None)
                 if entry is None:
                     return
-                results[entry[0]] = function(entry[1])
+                index, item = entry
+                results[index] = function(item)
 
     # A pool of its own for each call leaves no threads behind to trouble a fork or an exit.
     with ThreadPoolExecutor(n_threads, thread_name_prefix="teamseg") as pool:

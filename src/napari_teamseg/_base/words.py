@@ -1,4 +1,4 @@
-"""Counts and lists as messages give them."""
+"""Put counts and lists of names into words, for messages."""
 
 from __future__ import annotations
 
@@ -15,5 +15,7 @@ def plural(count: int, noun: str) -> str:
 def some(names: Iterable[object], most: int = _LISTED) -> str:
     """The first few names, and how many more there are."""
     listed = [str(name) for name in names]
-    more = f" and {len(listed) - most} more" if len(listed) > most else ""
-    return ", ".join(listed[:most]) + more
+    text = ", ".join(listed[:most])
+    if len(listed) > most:
+        text += f" and {len(listed) - most} more"
+    return text

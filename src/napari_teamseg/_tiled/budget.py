@@ -35,6 +35,7 @@ def choose_tile(source: Source, fit: Fit) -> Shape:
 
 
 def _bytes_needed(source: Source, fit: Fit, shape: Shape) -> int:
+    """The peak memory that labelling a box of ``shape`` takes."""
     per_pixel = (
         source.n_stored * (source.dtype.itemsize + source.patch_dtype.itemsize)
         + BOOKKEEPING_BYTES

@@ -43,12 +43,15 @@ def lazy_confidence(source: Source, fit: Fit, labels: Any) -> da.Array:
 
 
 def _readable(array: Any) -> Any:
+    """The array in a form that a task can read while it runs."""
     array = portable(array)
-    return _Inline(array) if isinstance(array, da.Array) and not _is_persisted(array) else array
+    if isinstance(array, da.Array) and not _is_persisted(array):
+        return _Inline(array)
+    return array
 
 
 def _is_persisted(array: da.Array) -> bool:
-    """Whether its chunks lie on a cluster's workers, and can be had only from the scheduler."""
+    """Whether an array's chunks lie on a cluster's workers, where only the scheduler finds them."""
     distributed = sys.modules.get("distributed")
     return distributed is not None and bool(distributed.futures_of(array))
 
@@ -58,7 +61,9 @@ class _Inline:
 
     def __init__(self, array: da.Array) -> None:
         self._array = array
-        self.shape, self.dtype, self.chunks = array.shape, array.dtype, array.chunks
+        self.shape = array.shape
+        self.dtype = array.dtype
+        self.chunks = array.chunks
 
     def __getitem__(self, key: Any) -> Any:
         return self._array[key].compute(scheduler="synchronous")
@@ -69,14 +74,17 @@ class _Confidence(LazyArray):
 
     def __init__(self, source: Source, fit: Fit, labels: Any) -> None:
         super().__init__((source.n_frames, *source.shape), np.float32)
-        self.source, self.fit, self.labels = source, fit, labels
+        self.source = source
+        self.fit = fit
+        self.labels = labels
 
     def _read(self, box: list[range]) -> NDArray[np.float32]:
         z, y, x = map(as_slice, box[1:])
-        return np.stack([self._box(Tile(frame, (z, y, x))) for frame in box[0]])
+        return np.stack([self._read_tile(Tile(frame, (z, y, x))) for frame in box[0]])
 
-    def _box(self, tile: Tile) -> NDArray[np.float32]:
-        source, fit = self.source, self.fit
+    def _read_tile(self, tile: Tile) -> NDArray[np.float32]:
+        source = self.source
+        fit = self.fit
         outer = tile.grown(label.halo(fit, source.steps), source.shape, ALIGN)
         labels = read_box(self.labels, source.label_axes, outer.frame, outer.box)[..., 0]
         if not labels.any():
@@ -84,5 +92,5 @@ class _Confidence(LazyArray):
         with threads.single():
             patch = source.read(outer.frame, outer.box)
             codes = fit.encode(patch)
-            found = label.confidence(fit, codes, np.ascontiguousarray(labels), patch)
-        return found[tile.within(outer)].astype(np.float32, copy=False)
+            confidence = label.confidence(fit, codes, np.ascontiguousarray(labels), patch)
+        return confidence[tile.within(outer)].astype(np.float32, copy=False)

@@ -53,7 +53,11 @@ class Excerpt:
 
 
 class Pixels:
-    """Gives each task a `Source` from which it can read its tile, and ``halo`` around it."""
+    """Gives each task a `Source` from which it can read its tile, and ``halo`` around it.
+
+    ``shared_memory`` says that the tasks run in this process. ``roles`` names the arrays that they
+    will read: of the others they get only the shape and the type.
+    """
 
     def __init__(
         self,
@@ -64,23 +68,29 @@ class Pixels:
         shared_memory: bool,
         roles: Sequence[str] = tuple(ROLES),
     ) -> None:
-        self._source, self._halo = source, halo
+        self._source = source
+        self._halo = halo
         arrays = {role: array for role in ROLES if (array := getattr(source, role)) is not None}
-        handed: dict[str, Any] = {role: Excerpt(a.shape, a.dtype) for role, a in arrays.items()}
+        handed_over: dict[str, Any] = {
+            role: Excerpt(array.shape, array.dtype) for role, array in arrays.items()
+        }
         self._in_graph: dict[str, da.Array] = {}
         self._read_here: dict[str, Any] = {}
-        for role in (role for role in roles if role in arrays):
+        for role in roles:
+            if role not in arrays:
+                continue
             array = portable(arrays[role])
             if not shared_memory and not is_recipe(array):
                 self._read_here[role] = array
             elif isinstance(array, da.Array):
                 self._in_graph[role] = array
             else:
-                handed[role] = array
-        self._skeleton = replace(source, **handed)
+                handed_over[role] = array
+        self._skeleton = replace(source, **handed_over)
 
         n_pixels = math.prod(with_overlap(tile, halo or (0, 0, 0), source.shape))
         self.shipped = bool(self._read_here)  # whether the pixels are part of the graph itself
+        # What the graph holds for each tile. An array that is handed over costs nothing here.
         self.tile_bytes = sum(
             n_pixels * np.dtype(array.dtype).itemsize * self._n_channels(role)
             for role, array in (self._in_graph | self._read_here).items()
@@ -115,6 +125,7 @@ class Pixels:
         return self._source.n_stored if role == "image" else 1
 
     def _key(self, role: str, tile: Tile) -> Key:
+        """The index of all that a tile's task reads from one of the arrays."""
         source = self._source
         if self._halo is not None:
             tile = tile.grown(self._halo, source.shape, ALIGN)
@@ -124,10 +135,14 @@ class Pixels:
 
 
 def _references(keys: Any) -> Any:
-    return List(*map(_references, keys)) if isinstance(keys, list) else TaskRef(keys)
+    """Nested lists of Dask keys, as an argument that Dask replaces with their results."""
+    if isinstance(keys, list):
+        return List(*map(_references, keys))
+    return TaskRef(keys)
 
 
 def _loaded(part: Any) -> Any:
+    """A slice of any kind of array, read into memory. A masked array keeps its mask."""
     if isinstance(part, da.Array):
         return part.compute(scheduler="threads")  # type: ignore[no-untyped-call]
     return part if np.ma.isMaskedArray(part) else np.asarray(part)

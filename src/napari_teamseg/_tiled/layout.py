@@ -38,8 +38,11 @@ class Placement:
         # Without a calibration, positions are in full-resolution pixels.
         scale = [float(size) for size in spacing or self.downsample]
         # Positions are of pixel centres, and a coarse pixel's is the middle of those it covers.
-        sides = zip(self.origin, scale, self.downsample, strict=True)
-        return scale, [float(start + size * (1 - 1 / factor) / 2) for start, size, factor in sides]
+        position = [
+            float(start + size * (1 - 1 / factor) / 2)
+            for start, size, factor in zip(self.origin, scale, self.downsample, strict=True)
+        ]
+        return scale, position
 
 
 @dataclass(frozen=True)
@@ -58,12 +61,9 @@ class Layout:
 
     @classmethod
     def plan(cls, axes: str, n_frames: int, shape: Shape, tile: Shape, steps: Floats) -> Layout:
-        wanted = FLAT_CHUNK if shape[0] == 1 else VOLUME_CHUNK
-        # No chunk may belong to two tiles, which are written at the same time without a lock.
-        z, y, x = (
-            min(side, length) if whole % side == 0 or whole >= length else whole
-            for side, whole, length in zip(wanted, tile, shape, strict=True)
-        )
+        """Choose the chunks and the levels of a new store."""
+        preferred = FLAT_CHUNK if shape[0] == 1 else VOLUME_CHUNK
+        z, y, x = (_chunk_side(*sides) for sides in zip(preferred, tile, shape, strict=True))
         return cls(axes, n_frames, shape, tile, (z, y, x), _strides(shape, steps))
 
     @classmethod
@@ -90,13 +90,15 @@ class Layout:
 
     def chunks_over(self, finest: Iterable[Tile], level: int) -> list[Tile]:
         """The chunks of a level that show any of these tiles of the finest level."""
+        # The sides of one chunk of this level, in pixels of the finest level.
         covered = [side * step for side, step in zip(self.chunk, self.strides[level], strict=True)]
         starts = set()
         for tile in finest:
-            spans = (
-                range(side.start // wide * length, -(-side.stop // wide) * length, length)
-                for side, wide, length in zip(tile.box, covered, self.chunk, strict=True)
-            )
+            spans = []
+            for side, coverage, chunk_side in zip(tile.box, covered, self.chunk, strict=True):
+                first = side.start // coverage
+                end = -(-side.stop // coverage)
+                spans.append(range(first * chunk_side, end * chunk_side, chunk_side))
             starts |= set(itertools.product([tile.frame], *spans))
         return [
             chunk
@@ -126,6 +128,16 @@ class Layout:
         }
 
 
+def _chunk_side(preferred: int, tile_side: int, length: int) -> int:
+    """The side of the chunks along an axis of ``length`` pixels.
+
+    No chunk may belong to two tiles, which are written at the same time without a lock.
+    """
+    if tile_side % preferred == 0 or tile_side >= length:
+        return min(preferred, length)
+    return tile_side
+
+
 def _shape(values: Sequence[int]) -> Shape:
     z, y, x = map(int, values)
     return z, y, x
@@ -141,7 +153,8 @@ def _strides(shape: Shape, steps: Floats) -> tuple[Shape, ...]:
     while len(strides) == 1 or max(_shrunk(shape, strides[-1])) > COARSEST_SIDE:
         z, y, x = strides[-1]
         depth, height, width = _shrunk(shape, strides[-1])
-        if depth > 1 and (z * steps[0] < 2 * y * min(steps[1:]) or depth > max(height, width)):
+        planes_are_close = z * steps[0] < 2 * y * min(steps[1:])
+        if depth > 1 and (planes_are_close or depth > max(height, width)):
             z *= 2
         strides.append((z, 2 * y, 2 * x))
     return tuple(strides)
@@ -158,12 +171,8 @@ def ome_metadata(
 ) -> dict[str, Any]:
     """The ``ome`` attribute of a multiscale label image."""
     scale, shift = placement.grid(spacing)
-    # OME-Zarr spells its units out. Readers fail on units they do not know, so others are left out.
-    known = symbol(unit)
-    space = {"type": "space"} | ({"unit": long_name(known)} if known else {})
-    interval, clock = time_step or (1.0, None)
-    time = {"name": "t", "type": "time"} | ({"unit": long_name(clock)} if clock else {})
-    axes = [time, *({"name": name} | space for name in "zyx")]
+    interval, time_unit = time_step or (1.0, None)
+    axes = _ome_axes(unit, time_unit)
     datasets = []
     for level, stride in enumerate(layout.strides):
         sizes = [size * step for size, step in zip(scale, stride, strict=True)]
@@ -190,3 +199,15 @@ def ome_metadata(
             ],
         },
     }
+
+
+def _ome_axes(unit: str | None, time_unit: str | None) -> list[dict[str, str]]:
+    """The descriptions of the axes T, Z, Y and X."""
+    # OME-Zarr spells its units out. Readers fail on units they do not know, so others are left out.
+    space = {"type": "space"}
+    if known_unit := symbol(unit):
+        space["unit"] = long_name(known_unit)
+    time = {"name": "t", "type": "time"}
+    if time_unit:
+        time["unit"] = long_name(time_unit)
+    return [time, *({"name": name} | space for name in "zyx")]

@@ -20,10 +20,13 @@ class LeaseLostError(ValueError):
 
 @dataclass(frozen=True)
 class Lease:
+    """One run's right to write to a store. It lasts as long as the file at ``path``."""
+
     path: Path
 
     @classmethod
     def take(cls, store: Path) -> Lease:
+        """Take a store over, which ends the lease of any earlier run."""
         folder = store / WORK_FOLDER
         folder.mkdir(exist_ok=True)
         for earlier in folder.glob("run-*"):

@@ -18,7 +18,7 @@ ROOT_FILE = "zarr.json"
 
 @dataclass(frozen=True)
 class Manifest:
-    """Whose labels a store holds, and whether they are complete."""
+    """Which image and model a store's labels come from, and whether they are finished."""
 
     release: str
     """The version of this package that began the store."""
@@ -55,18 +55,20 @@ class Manifest:
 
     @classmethod
     def read(cls, folder: Path) -> Manifest:
+        """The manifest of a store. Raises `InputError` if it is missing, damaged or too new."""
         saved = attributes(folder).get("teamseg")
         if saved is None:
             raise InputError(f"{folder} is not a label store that napari-teamseg wrote.")
         try:
             if saved["format"] <= FORMAT:
-                fields = {key: saved[key] for key in ("release", "model", "image", "labels")}
-                layout = Layout.from_dict(saved["layout"])
                 return cls(
-                    layout=layout,
+                    release=saved["release"],
+                    model=saved["model"],
+                    image=saved["image"],
+                    labels=saved["labels"],
+                    layout=Layout.from_dict(saved["layout"]),
                     counts=saved["counts"],
                     definition=saved.get("definition"),
-                    **fields,
                 )
         except (KeyError, TypeError, ValueError) as error:
             raise damaged(folder, error) from error
@@ -85,6 +87,7 @@ def attributes(folder: Path) -> dict[str, Any]:
 
 
 def damaged(folder: Path, error: Exception) -> InputError:
+    """The error to raise for a store whose ``zarr.json`` cannot be understood."""
     return InputError(
         f"The {ROOT_FILE} of {folder} is damaged ({error!r}). Label the image into another folder."
     )

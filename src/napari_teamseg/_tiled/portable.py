@@ -52,11 +52,15 @@ def portable(array: Any) -> Any:
 
 
 class _ZarrFolder:
+    """A local Zarr array that is read by its absolute path, and fails if its folder is gone."""
+
     def __init__(self, array: Any) -> None:
         self._root = array.store.root.absolute()
         place = StorePath(LocalStore(self._root, read_only=True), array.path)
         self._array = zarr.Array(zarr.AsyncArray(array.metadata, place))
-        self.shape, self.dtype, self.chunks = array.shape, array.dtype, array.chunks
+        self.shape = array.shape
+        self.dtype = array.dtype
+        self.chunks = array.chunks
 
     def __getitem__(self, key: Any) -> Any:
         if not self._root.is_dir():
@@ -68,6 +72,7 @@ class _ZarrFolder:
 
 
 def _mapped_file(array: NDArray[Any]) -> MappedFile | None:
+    """The array as a `MappedFile`, if it is a view of a file that still holds the same values."""
     root: Any = array
     while isinstance(root.base, np.ndarray):
         root = root.base
@@ -99,6 +104,8 @@ def is_recipe(array: Any) -> bool:
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    """A pickler that gives up at the first NumPy array larger than `RECIPE_BYTES`."""
+
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, np.ndarray) and value.nbytes > RECIPE_BYTES:
             raise OverflowError  # before NumPy copies it for the pickle
@@ -106,7 +113,7 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
 
 
 class _Counter:
-    """A file that keeps nothing, and fails once it has been given more than a recipe."""
+    """A file that keeps nothing, and fails once more than `RECIPE_BYTES` are written."""
 
     size = 0
 

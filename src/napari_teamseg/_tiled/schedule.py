@@ -78,7 +78,10 @@ class Scheduler:
         progress: Progress,
         inputs: Pixels | None = None,
     ) -> list[Outcome]:
-        """``function(tile)`` for each tile, or with ``inputs``, ``function(tile, input)``."""
+        """Call ``function`` for each tile, and return the outcomes in the order of the tiles.
+
+        The call is ``function(tile)``, or with ``inputs``, ``function(tile, source)``.
+        """
         outcomes: list[Outcome] = []
 
         def report(n_done: int = 0) -> None:
@@ -87,11 +90,7 @@ class Scheduler:
         while len(outcomes) < len(tiles):
             n_threads = self.n_threads()
             batch = tiles[len(outcomes) :][: _batch_size(n_threads, inputs)]
-            name = f"teamseg-{uuid.uuid4().hex}"
-            keys = [(name, index) for index in range(len(batch))]
-            graph, arguments = inputs.plan(batch, report) if inputs else ({}, [])
-            for index, (key, tile) in enumerate(zip(keys, batch, strict=True)):
-                graph[key] = Task(key, function, tile, *arguments[index : index + 1])
+            graph, keys = _batch_graph(function, batch, inputs, report)
             if self.client is not None:
                 outcomes += self._on_cluster(graph, keys, report)
             else:
@@ -100,6 +99,7 @@ class Scheduler:
         return outcomes
 
     def _on_cluster(self, graph: Graph, keys: list[Any], report: Callable[[int], None]) -> Any:
+        """Run a batch on the client's workers, and report progress while waiting for it."""
         import distributed
 
         with dask.config.set(
@@ -129,7 +129,10 @@ class Scheduler:
     def _on_this_machine(
         self, graph: Graph, keys: list[Any], report: Callable[[int], None], n_threads: int
     ) -> Any:
-        """Let Dask block another thread, so that this one can report progress and be cancelled."""
+        """Run a batch on a local scheduler.
+
+        Dask blocks a second thread, so that this one can report progress and be cancelled.
+        """
         stopped = threading.Event()
         waiting = set(keys)
 
@@ -171,6 +174,23 @@ class Scheduler:
             helper.shutdown(wait=False)
 
 
+def _batch_graph(
+    function: Callable[..., Any],
+    batch: Sequence[Tile],
+    inputs: Pixels | None,
+    tick: Callable[[], None],
+) -> tuple[Graph, list[Any]]:
+    """The Dask graph that calls ``function`` for each tile, and the keys of those calls."""
+    name = f"teamseg-{uuid.uuid4().hex}"
+    keys = [(name, index) for index in range(len(batch))]
+    if inputs is None:
+        return {key: Task(key, function, tile) for key, tile in zip(keys, batch, strict=True)}, keys
+    graph, sources = inputs.plan(batch, tick)
+    for key, tile, source in zip(keys, batch, sources, strict=True):
+        graph[key] = Task(key, function, tile, source)
+    return graph, keys
+
+
 def _global_callbacks() -> list[Any]:
     """The user's profilers and progress bars, but not the cache that napari turns on as it draws.
 
@@ -184,8 +204,12 @@ def _global_callbacks() -> list[Any]:
 
 
 def _batch_size(n_threads: int, inputs: Pixels | None) -> int:
+    """How many tiles go into one graph: fewer, if the graph has to hold their pixels."""
     size = TILES_PER_THREAD * n_threads
     if inputs is None or not inputs.tile_bytes:
         return size
-    size = min(size, max(BATCH_BYTES_PER_THREAD // inputs.tile_bytes, 1) * n_threads)
-    return min(size, max(SHIPPED_BYTES // inputs.tile_bytes, 1)) if inputs.shipped else size
+    tiles_per_thread = max(BATCH_BYTES_PER_THREAD // inputs.tile_bytes, 1)
+    size = min(size, tiles_per_thread * n_threads)
+    if inputs.shipped:
+        size = min(size, max(SHIPPED_BYTES // inputs.tile_bytes, 1))
+    return size

@@ -20,69 +20,105 @@ from .._core import label
 from .._core.fit import Fit
 from .._image.patch import Patch
 
-_MOST_DUST = 0.003  # beside the tissue; even if a third were mislabelled, 99.9 % would be right
-_SPECK = 2  # squares along each side, at most
-_FRAME = (_SPECK + 1) * SIDE  # pixels along each side of what is cut out
+# The most dust, as a share of the tissue. Even if a third were mislabelled, 99.9 % would be right.
+_MOST_DUST = 0.003
+_SPECK = 2  # squares along each side of a speck, at most
+_CUTOUT = (_SPECK + 1) * SIDE  # pixels along each side of what is cut out around a speck
 
 
 def label_specks(
     fit: Fit,
     patch: Patch,
-    busy: Area,
+    not_blank: Area,
     wanted: Area,
     tissue: float,
     labels: NDArray[np.uint8],
     progress: Progress,
 ) -> Area:
-    """Put the labels of the wanted specks of ``busy`` into ``labels``, and return their squares.
+    """Put the labels of the wanted specks into ``labels``, and return their squares.
 
     ``labels`` has the blank's region, or 0, around them. A speck that changes those labels at the
-    edge of its frame is not taken. Nor is any for a network, which needs its whole window.
+    edge of its cutout is left to the caller.
     ``tissue`` is the share of the image that is not empty.
     """
-    taken, (z_reach, reach, _) = ~Area.whole(patch.shape), fit.reach(patch.steps)
-    depth, height, width = patch.shape
-    by_place = patch.hints is not None or (patch.shading and fit.encoder.even_illumination)
-    if depth > 1 or z_reach or by_place or fit.network or min(height, width) < _FRAME:
-        return taken
-    numbers, _ = ndimage.label(busy.squares, np.ones((3, 3)))
-    places = ndimage.find_objects(numbers)
-    small = np.array([False] + [max(numbers[place].shape) <= _SPECK for place in places])
-    chosen = (wanted & ~(busy & ~Area(small[numbers])).grown(max(reach, SIDE))).squares
-    specks = [place for place in places if chosen[place].all()]
+    labelled = ~Area.whole(patch.shape)
+    if not _can_cut_out(fit, patch):
+        return labelled
+    _, reach, _ = fit.reach(patch.steps)
+    specks = _find_specks(not_blank, wanted, reach)
     if not specks:
-        return taken
+        return labelled
 
-    def frame(side: slice, length: int) -> slice:
-        start = min(max(((side.start + side.stop) * SIDE - _FRAME) // 2, 0), length - _FRAME)
-        return slice(start, start + _FRAME)
+    _, height, width = patch.shape
+    cutouts = [(0, _cutout_side(y, height), _cutout_side(x, width)) for y, x in specks]
+    values = np.stack([patch.values[cutout] for cutout in cutouts])
+    valid = None
+    if patch.valid is not None:
+        valid = np.stack([patch.valid[cutout] for cutout in cutouts])
+    planes = _label_planes(fit, Patch(values, valid, steps=patch.steps), progress)
 
-    frames = [(0, frame(y, height), frame(x, width)) for y, x in specks]
-    values = np.stack([patch.values[each] for each in frames])
-    valid = None if patch.valid is None else np.stack([patch.valid[each] for each in frames])
-    found = _label_planes(fit, Patch(values, valid, steps=patch.steps), progress)
-    marked = sum(np.count_nonzero(own != labels[at]) for own, at in zip(found, frames, strict=True))
-    if reach and marked > _MOST_DUST * tissue * patch.n_pixels:
-        return taken
-    edge = np.pad(np.zeros((_FRAME - 2, _FRAME - 2), bool), 1, constant_values=True)
-    for speck, place, own in zip(specks, frames, found, strict=True):
-        if np.array_equal(own[edge], labels[place][edge]):
-            labels[place], taken.squares[speck] = own, True
-    return taken & busy
+    n_dust_pixels = sum(
+        np.count_nonzero(plane != labels[cutout])
+        for plane, cutout in zip(planes, cutouts, strict=True)
+    )
+    if reach and n_dust_pixels > _MOST_DUST * tissue * patch.n_pixels:
+        return labelled
+
+    edge = np.pad(np.zeros((_CUTOUT - 2, _CUTOUT - 2), bool), 1, constant_values=True)
+    for speck, cutout, plane in zip(specks, cutouts, planes, strict=True):
+        if np.array_equal(plane[edge], labels[cutout][edge]):
+            labels[cutout] = plane
+            labelled.squares[speck] = True
+    return labelled & not_blank
+
+
+def _can_cut_out(fit: Fit, patch: Patch) -> bool:
+    """Whether a small square of this patch can be labelled apart from the rest."""
+    depth, height, width = patch.shape
+    z_reach, _, _ = fit.reach(patch.steps)
+    if depth > 1 or z_reach:
+        return False
+    if patch.hints is not None or (patch.shading and fit.encoder.even_illumination):
+        return False  # a pixel's label depends on where it lies
+    if fit.network:
+        return False  # a network needs its whole window
+    return min(height, width) >= _CUTOUT
+
+
+def _find_specks(not_blank: Area, wanted: Area, reach: int) -> list[tuple[slice, slice]]:
+    """The boxes, in squares, of the small islands that are out of reach of any large one."""
+    numbers, _ = ndimage.label(not_blank.squares, np.ones((3, 3)))
+    boxes = ndimage.find_objects(numbers)
+    is_small = np.array([False] + [max(numbers[box].shape) <= _SPECK for box in boxes])
+    large_islands = not_blank & ~Area(is_small[numbers])
+    allowed = wanted & ~large_islands.grown(max(reach, SIDE))
+    return [box for box in boxes if allowed.squares[box].all()]
+
+
+def _cutout_side(squares: slice, length: int) -> slice:
+    """The pixels of a cutout along one axis: centred on the speck, but inside the patch."""
+    centred = ((squares.start + squares.stop) * SIDE - _CUTOUT) // 2
+    start = min(max(centred, 0), length - _CUTOUT)
+    return slice(start, start + _CUTOUT)
 
 
 def _label_planes(fit: Fit, stack: Patch, progress: Progress) -> NDArray[np.uint8]:
-    """Each plane is coded alone. The cut would join planes, so it gets them side by side."""
+    """Label a stack of cutouts, one in each plane.
+
+    Each plane is coded alone. The cut would join planes, so it gets them side by side, in a square
+    mosaic that is filled up with repeats.
+    """
     count = stack.shape[0]
     across = math.ceil(count**0.5)
     order = np.arange(across**2) % count
 
-    def sheet(planes: NDArray[Any]) -> NDArray[Any]:
-        rows = planes[order].reshape(across, across, _FRAME, _FRAME, -1).swapaxes(1, 2)
-        return np.reshape(rows, (1, across * _FRAME, across * _FRAME, *planes.shape[3:]))
+    def mosaic(planes: NDArray[Any]) -> NDArray[Any]:
+        rows = planes[order].reshape(across, across, _CUTOUT, _CUTOUT, -1).swapaxes(1, 2)
+        return np.reshape(rows, (1, across * _CUTOUT, across * _CUTOUT, *planes.shape[3:]))
 
-    valid = None if stack.valid is None else sheet(stack.valid)
-    flat = Patch(sheet(stack.values), valid, steps=stack.steps)
-    labels = label.label(fit, sheet(fit.encode(stack, progress)), flat, progress)
-    frames = labels.reshape(across, _FRAME, across, _FRAME).swapaxes(1, 2)
-    return frames.reshape(-1, _FRAME, _FRAME)[:count]
+    valid = None if stack.valid is None else mosaic(stack.valid)
+    flat = Patch(mosaic(stack.values), valid, steps=stack.steps)
+    codes = mosaic(fit.encode(stack, progress))
+    labels = label.label(fit, codes, flat, progress)
+    cutouts = labels.reshape(across, _CUTOUT, across, _CUTOUT).swapaxes(1, 2)
+    return cutouts.reshape(-1, _CUTOUT, _CUTOUT)[:count]

@@ -60,14 +60,16 @@ def status(out: str | os.PathLike[str]) -> Status:
         return "absent"
     if not path.is_dir():
         return "foreign"
-    ours = attributes(path).get("teamseg")
-    if isinstance(ours, dict):
-        return "finished" if ours.get("state") == "finished" else "unfinished"
-    return "absent" if all(map(_is_litter, path.iterdir())) else "foreign"
+    manifest = attributes(path).get("teamseg")
+    if isinstance(manifest, dict):
+        return "finished" if manifest.get("state") == "finished" else "unfinished"
+    if all(map(_is_litter, path.iterdir())):
+        return "absent"
+    return "foreign"
 
 
 def _is_litter(path: Path) -> bool:
-    """Whether this is a file manager's note, or our first file, cut short by a kill."""
+    """Whether a file was left by a file manager, or is a manifest that was never completed."""
     return path.name in {".DS_Store", "Thumbs.db", "desktop.ini"} or path.match(PARTIAL_MANIFEST)
 
 
@@ -80,10 +82,10 @@ def check_target(out: str | os.PathLike[str]) -> Path:
             f"out must be a folder on a local or mounted disk, such as 'labels.zarr', not {out!r}."
         )
     path = Path(out).expanduser().absolute()
-    found = status(path)
-    if found == "absent":
+    state = status(path)
+    if state == "absent":
         check_ending(path, ".zarr", "save the labels as a TIFF afterwards")
-    if found == "foreign":
+    if state == "foreign":
         raise InputError(
             f"{path} exists and is not a label store of napari-teamseg, so it is left untouched. "
             "Choose a new or an empty folder."
@@ -112,7 +114,10 @@ class Store:
         return labels
 
     def write(self, tile: Tile, labels: NDArray[np.uint8], level: int = 0) -> None:
-        """The tile must be made of whole chunks, except where the level ends."""
+        """Write the labels of a tile. A chunk that is all zeros has no file.
+
+        The tile must be made of whole chunks, except where the level ends.
+        """
         for file, part in self._chunks(tile, level, labels):
             if not part.any():
                 file.unlink(missing_ok=True)
@@ -138,10 +143,11 @@ class Store:
         return self.path / WORK_FOLDER / tile.name
 
     def receipts(self) -> set[str]:
-        """The names of the tiles that have one."""
+        """The names of the tiles that have a receipt."""
         return {file.name for file in (self.path / WORK_FOLDER).glob("[0-9]*")}
 
     def ome(self) -> Any:
+        """The OME-Zarr metadata on disk, or None while the store is unfinished."""
         return attributes(self.path).get("ome")
 
     def finish(self, manifest: Manifest, ome: dict[str, Any]) -> None:
@@ -156,6 +162,7 @@ class Store:
         self.tidy()
 
     def tidy(self) -> None:
+        """Remove the receipts and the lease, which a finished store does not need."""
         shutil.rmtree(self.path / WORK_FOLDER, ignore_errors=True)
 
 
@@ -175,28 +182,36 @@ def open_store(out: str | os.PathLike[str]) -> Stored:
         counts = np.array(manifest.counts, np.int64)
     except (KeyError, TypeError, ValueError) as error:
         raise damaged(path, error) from error
-    order = [layout.disk_axes.index(axis) for axis in layout.axes]
-    levels = [
-        da.from_array(  # type: ignore[no-untyped-call]
-            _Level(path, level, manifest.labels),
-            chunks=tuple(layout.on_disk((1, *layout.chunk))),
-            # Viewers cache chunks by this name, so other labels in the same place need another.
-            name=f"teamseg-labels-{tokenize(str(path), level, manifest.labels)}",
-            fancy=False,
-            meta=np.empty((0,) * len(order), np.uint8),
-        ).transpose(order)
-        for level in range(len(layout.strides))
-    ]
+    levels = [_open_level(path, manifest, level) for level in range(len(layout.strides))]
     return Stored(levels, counts, names, colors, layout.axes, manifest.definition)
+
+
+def _open_level(path: Path, manifest: Manifest, level: int) -> da.Array:
+    """One level of the pyramid, in the axis order of the image that was labelled."""
+    layout = manifest.layout
+    order = [layout.disk_axes.index(axis) for axis in layout.axes]
+    on_disk = da.from_array(  # type: ignore[no-untyped-call]
+        _Level(path, level, manifest.labels),
+        chunks=tuple(layout.on_disk((1, *layout.chunk))),
+        # Viewers cache chunks by this name, so other labels in the same place need another.
+        name=f"teamseg-labels-{tokenize(str(path), level, manifest.labels)}",
+        fancy=False,
+        meta=np.empty((0,) * len(order), np.uint8),
+    )
+    arranged: da.Array = on_disk.transpose(order)
+    return arranged
 
 
 class _Level:
     """A level that fails once its store is gone, where Zarr would read zeros in silence."""
 
     def __init__(self, path: Path, level: int, digest: str | None) -> None:
-        self._path, self._digest = path, digest
+        self._path = path
+        self._digest = digest
         self._array = zarr.open_array(path / str(level), mode="r")
-        self.shape, self.ndim, self.dtype = self._array.shape, self._array.ndim, self._array.dtype
+        self.shape = self._array.shape
+        self.ndim = self._array.ndim
+        self.dtype = self._array.dtype
 
     def __getitem__(self, key: Any) -> Any:
         if attributes(self._path).get("teamseg", {}).get("labels") != self._digest:

@@ -34,7 +34,8 @@ from .tiles import Tile, tiles
 
 # Where the search for tiles to label, and the labelling, end on the progress bar. The pyramid takes
 # the rest.
-CHECKED, LABELLED = 0.05, 0.97
+CHECKED = 0.05
+LABELLED = 0.97
 STEP_DIGITS = 7  # a pixel size that was converted between units differs beyond these
 
 CHOOSE_ANOTHER = "Choose another folder, or delete this one to start again."
@@ -55,7 +56,8 @@ def label_to_store(
 ) -> Stored:
     """Label a prepared ``source`` tile by tile into the OME-Zarr ``out``, or resume.
 
-    ``sample`` shows its glass, and is what it is known by until all of it has been read.
+    ``sample`` holds patches of the image. They show what its glass looks like, and their digest
+    identifies the image until all of it has been read.
     """
     path = check_target(out)
     source = replace(source, max_hint=fit.n_regions)
@@ -69,9 +71,10 @@ def label_to_store(
         colors=colors,
     )
     with _explaining_a_full_disk(path):
-        sampled = _image_digest([tasks.digest_of(source.hinted(each)) for each in sample], source)
+        patch_digests = [tasks.digest_of(source.hinted(patch)) for patch in sample]
+        sample_digest = _image_digest(patch_digests, source)
         if status(path) == "absent":
-            manifest = _begin(path, source, fit, model_digest, sampled)
+            manifest = _begin(path, source, fit, model_digest, sample_digest)
         else:
             manifest = Manifest.read(path)
             _check_same_job(path, manifest, source, model_digest)
@@ -82,7 +85,7 @@ def label_to_store(
                 replace(manifest, definition=definition).write(path, ome_of(store.layout))
             store.tidy()
         else:
-            _check_same_image(path, manifest.image == sampled)
+            _check_same_image(path, manifest.image == sample_digest)
             manifest = replace(manifest, definition=definition)
             emptiness = Emptiness.of(fit, sample, progress.span(0, 0))
             _complete(store, manifest, source, fit, emptiness, ome_of(store.layout), progress)
@@ -103,17 +106,18 @@ def _explaining_a_full_disk(path: Path) -> Iterator[None]:
         ) from error
 
 
-def _begin(path: Path, source: Source, fit: Fit, model_digest: str, sampled: str) -> Manifest:
+def _begin(path: Path, source: Source, fit: Fit, model_digest: str, sample_digest: str) -> Manifest:
+    """Create a store that holds only its manifest."""
     size = choose_tile(source, fit)
     layout = Layout.plan(source.label_axes, source.n_frames, source.shape, size, source.steps)
-    manifest = Manifest(__version__, layout, model_digest, sampled)
+    manifest = Manifest(__version__, layout, model_digest, sample_digest)
     path.mkdir(parents=True, exist_ok=True)
     manifest.write(path)
     return manifest
 
 
 def _check_same_job(path: Path, manifest: Manifest, source: Source, model_digest: str) -> None:
-    """Refuse what can be refused without reading a pixel."""
+    """Refuse a store of another shape or model, or one begun by another release."""
     layout = manifest.layout
     extent = source.label_axes, source.n_frames, source.shape
     if (layout.axes, layout.n_frames, layout.shape) != extent:
@@ -140,12 +144,15 @@ def _check_finished(
     grid = tiles(source.n_frames, source.shape, store.layout.tile)
     inside = _inside_mask(scheduler, grid, source, progress.span(0, 0.1))
     pixels = Pixels(source, store.layout.tile, shared_memory=scheduler.shares_memory)
-    read = scheduler.map(tasks.digest, inside, progress.span(0.1, 0.8), pixels)
-    digests = {tile.name: digest for tile, digest in zip(inside, read, strict=True)}
+    pixel_digests = scheduler.map(tasks.digest, inside, progress.span(0.1, 0.8), pixels)
+    digests = {tile.name: digest for tile, digest in zip(inside, pixel_digests, strict=True)}
     image = _image_digest([digests.get(tile.name, EMPTY) for tile in grid], source)
     _check_same_image(store.path, manifest.image == image)
-    found = scheduler.map(partial(tasks.audit, store, fit.n_regions), grid, progress.span(0.8, 1))
-    if joined(tally.digest if tally else "damaged" for tally in found) != manifest.labels:
+
+    audit = partial(tasks.audit, store, fit.n_regions)
+    summaries = scheduler.map(audit, grid, progress.span(0.8, 1))
+    labels = joined(summary.digest if summary else "damaged" for summary in summaries)
+    if labels != manifest.labels:
         raise InputError(
             f"The labels in {store.path} were edited or damaged after they were finished, so they "
             f"are left untouched. {CHOOSE_ANOTHER}"
@@ -169,6 +176,7 @@ def _complete(
     ome: dict[str, Any],
     progress: Progress,
 ) -> None:
+    """Label the tiles that an unfinished store lacks, build its pyramid, and finish it."""
     scheduler = Scheduler.active()
     grid = tiles(source.n_frames, source.shape, store.layout.tile)
     halo = label.halo(fit, source.steps)
@@ -181,7 +189,11 @@ def _complete(
     check = partial(tasks.check_tile, store, fit.n_regions, halo)
     checked = scheduler.map(check, claimed, progress.span(CHECKED / 2, CHECKED), pixels)
     _check_same_image(store.path, "another image" not in checked)
-    done = {t.name: r for t, r in zip(claimed, checked, strict=True) if isinstance(r, Receipt)}
+    done = {
+        tile.name: outcome
+        for tile, outcome in zip(claimed, checked, strict=True)
+        if isinstance(outcome, Receipt)
+    }
     if status(store.path) == "finished":  # by another run, meanwhile
         _check_finished(store, Manifest.read(store.path), source, fit, progress.span(CHECKED, 1))
         return
@@ -189,30 +201,50 @@ def _complete(
     lease = Lease.take(store.path)
     scheduler = replace(scheduler, on_stop=lease.release)
     try:
-        begun = receipts | {tile.name for tile in inside}
-        todo = [tile for tile in grid if tile.name in begun and tile.name not in done]
-        work = partial(tasks.label_tile, store, lease, fit, emptiness, halo)
-        made = scheduler.map(work, todo, progress.span(CHECKED, LABELLED), pixels)
-        done |= {tile.name: receipt for tile, receipt in zip(todo, made, strict=True)}
+        needed = receipts | {tile.name for tile in inside}
+        todo = [tile for tile in grid if tile.name in needed and tile.name not in done]
+        label_tile = partial(tasks.label_tile, store, lease, fit, emptiness, halo)
+        new_receipts = scheduler.map(label_tile, todo, progress.span(CHECKED, LABELLED), pixels)
+        done |= {tile.name: receipt for tile, receipt in zip(todo, new_receipts, strict=True)}
         filled = [tile for tile in grid if tile.name in done and done[tile.name].pixels != EMPTY]
         _build_pyramid(scheduler, store, lease, filled, progress.span(LABELLED, 1))
 
-        counts = np.zeros((source.n_frames, fit.n_regions), np.int64)
-        for tile in filled:
-            counts[tile.frame] += done[tile.name].labels.counts
-        every = [done.get(tile.name) for tile in grid]
-        image = _image_digest([each.pixels if each else EMPTY for each in every], source)
-        labels = joined(each.labels.digest if each else EMPTY for each in every)
+        finished = _finished_manifest(manifest, source, fit.n_regions, grid, done)
         lease.check()
-        store.finish(replace(manifest, image=image, labels=labels, counts=counts.tolist()), ome)
+        store.finish(finished, ome)
     finally:
         lease.release()
+
+
+def _finished_manifest(
+    manifest: Manifest, source: Source, n_regions: int, grid: list[Tile], done: dict[str, Receipt]
+) -> Manifest:
+    """The manifest with the digests and counts of all tiles. A tile without a receipt is empty."""
+    counts = np.zeros((source.n_frames, n_regions), np.int64)
+    pixel_digests = []
+    label_digests = []
+    for tile in grid:
+        receipt = done.get(tile.name)
+        if receipt is None:
+            pixel_digests.append(EMPTY)
+            label_digests.append(EMPTY)
+            continue
+        pixel_digests.append(receipt.pixels)
+        label_digests.append(receipt.labels.digest)
+        if receipt.pixels != EMPTY:
+            counts[tile.frame] += receipt.labels.counts
+    return replace(
+        manifest,
+        image=_image_digest(pixel_digests, source),
+        labels=joined(label_digests),
+        counts=counts.tolist(),
+    )
 
 
 def _inside_mask(
     scheduler: Scheduler, grid: list[Tile], source: Source, progress: Progress
 ) -> list[Tile]:
-    """A small region of interest on a large slide should not cost a read of the slide."""
+    """The tiles that hold any of the mask, so that a small mask spares most of a large slide."""
     if source.mask is None:
         return grid
     mask = Pixels(source, grid[0].shape, shared_memory=scheduler.shares_memory, roles=["mask"])
@@ -223,9 +255,11 @@ def _inside_mask(
 def _build_pyramid(
     scheduler: Scheduler, store: Store, lease: Lease, labelled: list[Tile], progress: Progress
 ) -> None:
+    """Fill the coarser levels over the labelled tiles, each level from the one below."""
     levels = range(1, len(store.layout.strides))
     chunks = {level: store.layout.chunks_over(labelled, level) for level in levels}
-    done, total = 0, sum(map(len, chunks.values()))
+    done = 0
+    total = sum(map(len, chunks.values()))
     for level, boxes in chunks.items():
         step = progress.span(done / total, (done + len(boxes)) / total)
         scheduler.map(partial(tasks.shrink, store, lease, level), boxes, step)
@@ -233,6 +267,7 @@ def _build_pyramid(
 
 
 def _image_digest(digests: list[str], source: Source) -> str:
+    """One digest for an image, from those of its tiles or patches."""
     # The steps weigh the borders, so the same pixels with other steps get other labels.
     steps = [f"{step:.{STEP_DIGITS}g}" for step in source.steps]
     return joined([*steps, *digests])

@@ -26,19 +26,21 @@ from .tiles import Tile
 
 # The digest of a tile with nothing in it, whether pixels or labels.
 EMPTY = ""
+# A receipt's file holds three digests: of the tile's pixels, of its overlap, and of its labels.
 _RECEIPT = re.compile(r"(\w{64}|),(\w{64}),(\w{64}|)")
 
 
 @dataclass(frozen=True)
 class TileSummary:
-    """What one tile of the labels holds."""
+    """The digest of one tile's labels, and the number of pixels in each region."""
 
     digest: str
     counts: NDArray[np.int64]
 
     @classmethod
     def of(cls, labels: NDArray[np.uint8], n_regions: int) -> TileSummary:
-        return cls(_digest([labels]) if labels.any() else EMPTY, count_labels(labels, n_regions))
+        label_digest = _digest([labels]) if labels.any() else EMPTY
+        return cls(label_digest, count_labels(labels, n_regions))
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,7 @@ def _digest(arrays: Iterable[NDArray[Any]]) -> str:
 
 
 def mask_covers(tile: Tile, source: Source) -> bool:
+    """Whether any pixel of the tile is inside the mask."""
     return bool(source.read_mask(tile.frame, tile.box).any())
 
 
@@ -68,9 +71,13 @@ def digest(tile: Tile, source: Source) -> str:
 
 
 def digest_of(patch: Patch) -> str:
-    if not (n_valid := patch.n_valid):
+    """A digest of a patch's values, mask and hints, or `EMPTY` if none of it is analysed."""
+    n_valid = patch.n_valid
+    if not n_valid:
         return EMPTY
-    valid = None if patch.valid is None or n_valid == patch.n_pixels else np.packbits(patch.valid)
+    valid = None  # a mask that leaves nothing out counts as no mask
+    if patch.valid is not None and n_valid != patch.n_pixels:
+        valid = np.packbits(patch.valid)
     return _digest(part for part in (patch.values, valid, patch.hints) if part is not None)
 
 
@@ -85,14 +92,14 @@ def label_tile(
 ) -> Receipt:
     """Label a tile with its overlap, write the tile alone, and then its receipt."""
     lease.check()
-    watch = Progress(lease.check)
+    progress = Progress(lease.check)
     with threads.single():
-        patch = _with_overlap(halo, tile, source, watch)
+        patch = _read_with_overlap(halo, tile, source, progress)
         inner = within(tile.box, patch.box)
         pixels, overlap = _digests(patch, inner)
         labels = np.zeros(tile.shape, np.uint8)
         if pixels != EMPTY:
-            labels = label_islands(fit, emptiness, replace(patch, core=tile.box), inner, watch)
+            labels = label_islands(fit, emptiness, replace(patch, core=tile.box), inner, progress)
     receipt = Receipt(pixels, overlap, TileSummary.of(labels, fit.n_regions))
     lease.check()
     store.receipt(tile).write_text("")  # so that a later run knows of labels that are half written
@@ -106,24 +113,29 @@ def check_tile(
 ) -> Receipt | Literal["damaged", "another image"]:
     """The receipt of a tile from an earlier run, if the image and the labels still match it."""
     text = store.receipt(tile).read_text("ascii", errors="replace")
-    if not (written := _RECEIPT.fullmatch(text)):
+    written = _RECEIPT.fullmatch(text)
+    if not written:
         return "damaged"
     with threads.single():
-        patch = _with_overlap(halo, tile, source, SILENT)
+        patch = _read_with_overlap(halo, tile, source, SILENT)
     pixels, overlap = _digests(patch, within(tile.box, patch.box))
     if (pixels, overlap) != written.group(1, 2):
         return "another image"
     labels = audit(store, n_regions, tile)
-    return Receipt(pixels, overlap, labels) if labels and labels.digest == written[3] else "damaged"
+    if labels is None or labels.digest != written.group(3):
+        return "damaged"
+    return Receipt(pixels, overlap, labels)
 
 
-def _with_overlap(halo: Shape, tile: Tile, source: Source, progress: Progress) -> Patch:
+def _read_with_overlap(halo: Shape, tile: Tile, source: Source, progress: Progress) -> Patch:
     return source.read(tile.frame, tile.grown(halo, source.shape, ALIGN).box, progress)
 
 
 def _digests(patch: Patch, inner: Box) -> tuple[str, str]:
-    """Of a box of a patch, and of all the rest."""
-    rest, box = [], list(whole(patch.shape))
+    """The digest of a box of a patch, and that of the overlap around the box."""
+    # The overlap is taken as six slabs: one before and one after the box, along each axis.
+    rest = []
+    box = list(whole(patch.shape))
     for axis, side in enumerate(inner):
         for beside in (slice(0, side.start), slice(side.stop, patch.shape[axis])):
             box[axis] = beside
@@ -133,6 +145,7 @@ def _digests(patch: Patch, inner: Box) -> tuple[str, str]:
 
 
 def joined(digests: Iterable[str]) -> str:
+    """One digest for a sequence of digests."""
     return hashlib.sha256(",".join(digests).encode()).hexdigest()
 
 
@@ -148,7 +161,8 @@ def shrink(store: Store, lease: Lease, level: int, tile: Tile) -> None:
     """Fill a box of a level with every second label of the level below."""
     lease.check()
     layout = store.layout
-    steps = [a // b for a, b in zip(layout.strides[level], layout.strides[level - 1], strict=True)]
+    strides = zip(layout.strides[level], layout.strides[level - 1], strict=True)
+    steps = [coarse // fine for coarse, fine in strides]
     z, y, x = (
         slice(side.start * step, min(side.stop * step, length))
         for side, step, length in zip(tile.box, steps, layout.level_shape(level - 1), strict=True)

@@ -61,44 +61,50 @@ def tiles(n_frames: int, shape: Shape, size: Shape) -> list[Tile]:
 
 def _z_order(index: tuple[int, ...]) -> int:
     """Interleave the bits of an index (Morton order)."""
-    return sum(
-        (value >> bit & 1) << (3 * bit + 2 - axis)
-        for axis, value in enumerate(index)
-        for bit in range(value.bit_length())
-    )
+    position = 0
+    for axis, value in enumerate(index):
+        for bit in range(value.bit_length()):
+            position += ((value >> bit) & 1) << (3 * bit + 2 - axis)
+    return position
 
 
 def with_overlap(size: Shape, halo: Shape, shape: Shape) -> Shape:
-    """The most that is read for a tile of ``size``."""
-    z, y, x = (min(s + 2 * h, n) for s, h, n in zip(size, halo, shape, strict=True))
+    """The shape of the largest box that is read for a tile of ``size``."""
+    z, y, x = (
+        min(side + 2 * margin, length)
+        for side, margin, length in zip(size, halo, shape, strict=True)
+    )
     return z, y, x
 
 
 def tile_size(shape: Shape, halo: Shape, bytes_needed: Callable[[Shape], int]) -> Shape:
-    """Double one side after another, where it saves most overlap, while a tile fits its budget.
+    """The size of the tiles for an image of ``shape``.
 
+    One side after another is doubled, where it saves most overlap, while a tile fits its budget.
     A side shorter than the halo is doubled regardless, or the overlap would be nearly all the work.
     """
 
     def doubled(size: Shape, axis: int) -> Shape:
-        z, y, x = (min(2 * s, shape[axis]) if a == axis else s for a, s in enumerate(size))
+        sides = list(size)
+        sides[axis] = min(2 * size[axis], shape[axis])
+        z, y, x = sides
         return z, y, x
 
+    def can_double(size: Shape, axis: int) -> bool:
+        if size[axis] >= min(shape[axis], LONGEST_SIDE):
+            return False
+        if size[axis] < halo[axis]:
+            return True
+        return bytes_needed(with_overlap(doubled(size, axis), halo, shape)) <= TILE_BYTES
+
     def waste(size: Shape) -> tuple[float, int]:
+        """Pixels read for each pixel labelled. Ties go to the tile whose longest side is least."""
         return math.prod(with_overlap(size, halo, shape)) / math.prod(size), max(size)
 
     z, y, x = map(min, SMALLEST_TILE, shape)
     size = z, y, x
     while True:
-        choices = [
-            doubled(size, axis)
-            for axis in range(3)
-            if size[axis] < min(shape[axis], LONGEST_SIDE)
-            and (
-                size[axis] < halo[axis]
-                or bytes_needed(with_overlap(doubled(size, axis), halo, shape)) <= TILE_BYTES
-            )
-        ]
+        choices = [doubled(size, axis) for axis in range(3) if can_double(size, axis)]
         if not choices:
             return size
         size = min(choices, key=waste)

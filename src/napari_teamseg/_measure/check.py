@@ -29,7 +29,7 @@ _PRIOR_RIGHT, _PRIOR_WRONG = 0.5, 0.4
 # upper end allows for half a point there (the mid-p form of Fay and Feuer's bound, 1997).
 _PRIOR_HIDDEN = 0.5
 _DRAWS = 4000  # from the posterior: an interval's ends are then known to 2 % of its width
-_LEVEL = 0.95
+_LEVEL = 0.95  # the confidence level of an interval
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,99 +37,144 @@ class Answers:
     """What an observer saw at some points of an image, beside the labels that are judged."""
 
     pixels: Numbers
-    """(K,): how many have each label."""
+    """(K,): the number of pixels that have each label."""
 
     labels: Numbers
+    """(N,): the label at each sample point. It is never 0."""
+
     given: Numbers
-    """(N,): the label at each point, and the true one. Neither is 0."""
+    """(N,): the answer at each sample point, which is its true label. It is never 0."""
 
     weights: NDArray[np.float64]
     """(N,): the inverse of each point's chance of being drawn, up to a factor."""
 
     @classmethod
     def of(cls, pixels: Any, labels: Any, given: Any, weights: Any) -> Answers:
-        """Without the points that have no answer, or that lie on pixels left out."""
-        labels, given = np.asarray(labels, np.int64), np.asarray(given, np.int64)
+        """Collect answers, dropping the points that have none or that lie on pixels left out."""
+        labels = np.asarray(labels, np.int64)
+        given = np.asarray(given, np.int64)
         kept = (labels > 0) & (given > 0)
         return cls(np.asarray(pixels), labels[kept], given[kept], np.asarray(weights, float)[kept])
 
     def relabelled(self, lookup: NDArray[Any]) -> Answers:
+        """Return these answers with each label k replaced by ``lookup[k]``."""
         pixels = np.bincount(lookup[1 : len(self.pixels) + 1], self.pixels)[1:].astype(np.int64)
         return Answers.of(pixels, lookup[self.labels], lookup[self.given], self.weights)
 
     def intervals(self, n_regions: int, ignored: Sequence[int]) -> dict[str, NDArray[np.float64]]:
-        """Each region's corrected share, and the ends of its interval.
+        """Estimate each region's corrected share, and the ends of its interval.
 
-        The weighted answers within each label say what its pixels really are. Unequal weights
-        count as fewer points (Kish's effective sample size).
+        The weighted answers within each label say what its pixels really are. A label without
+        answers is taken to be right.
         """
-        k = int(max(n_regions, len(self.pixels), self.given.max(initial=0)))
+        n_regions = int(max(n_regions, len(self.pixels), self.given.max(initial=0)))
+        # The arrays below have a row for each label that has pixels, and a column for each region.
         present = np.flatnonzero(self.pixels)
-        sizes, own, seen = self.pixels[present], np.eye(k)[present], np.zeros((k, k))
-        np.add.at(seen, (self.labels - 1, self.given - 1), self.weights)
-        squares = np.bincount(self.labels - 1, self.weights**2, k)
-        seen = (seen * (seen.sum(axis=1) / np.where(squares > 0, squares, 1))[:, None])[present]
-        counts = seen.sum(axis=1, keepdims=True)
-        rates = np.where(counts > 0, seen / np.where(counts > 0, counts, 1), own)
-        checked = shares(sizes @ rates, ignored)
-        if not counts.any():
-            unknown = 0 * shares(np.ones(k), ignored)
-            return {"checked_proportion": np.full(k, np.nan), "low": unknown, "high": unknown + 1}
+        sizes = self.pixels[present]
+        identity = np.eye(n_regions)[present]
+        confusion = self._confusion_matrix(n_regions)[present]
+        n_points = confusion.sum(axis=1, keepdims=True)
+        rates = np.where(n_points > 0, confusion / np.where(n_points > 0, n_points, 1), identity)
+        corrected = shares(sizes @ rates, ignored)
+        if not n_points.any():
+            zeros = 0 * shares(np.ones(n_regions), ignored)  # NaN for an ignored region
+            no_estimate = np.full(n_regions, np.nan)
+            return {"checked_proportion": no_estimate, "low": zeros, "high": zeros + 1}
 
-        rng, wrong = np.random.default_rng(0), _PRIOR_WRONG / max(k - 1, 1)
-        prior = np.where(own > 0, _PRIOR_RIGHT, wrong)
-        drawn = rng.gamma(seen + prior, size=(_DRAWS, *seen.shape)) + 1e-300
-        parts = sizes[:, None] * drawn / drawn.sum(axis=2, keepdims=True)
-        possible = parts.sum(axis=1)
-        low, high = np.quantile(shares(possible, ignored), (1 - _LEVEL) / 2, axis=0), np.zeros(k)
-        hidden = rng.gamma(_PRIOR_HIDDEN - wrong, size=_DRAWS)
-        for region in range(k):
-            host = np.argmax(sizes / (counts[:, 0] + 1) * (present != region))
-            more = drawn[:, host] + np.outer(hidden, np.arange(k) == region)
-            amounts = possible - parts[:, host] + sizes[host] * more / more.sum(1, keepdims=True)
-            high[region] = np.quantile(shares(amounts, ignored)[:, region], (1 + _LEVEL) / 2)
+        low, high = _posterior_interval(confusion, present, sizes, ignored)
         return {
-            "checked_proportion": checked,
-            "low": np.fmin(low, checked),
-            "high": np.fmax(high, checked),
+            "checked_proportion": corrected,
+            "low": np.fmin(low, corrected),
+            "high": np.fmax(high, corrected),
         }
+
+    def _confusion_matrix(self, n_regions: int) -> NDArray[np.float64]:
+        """Count the sample points by label (rows) and by answer (columns), using their weights.
+
+        Unequal weights count as fewer points: each row adds up to Kish's effective sample size.
+        """
+        weights = np.zeros((n_regions, n_regions))
+        np.add.at(weights, (self.labels - 1, self.given - 1), self.weights)
+        squares = np.bincount(self.labels - 1, self.weights**2, n_regions)
+        points_per_weight = weights.sum(axis=1) / np.where(squares > 0, squares, 1)
+        return np.asarray(weights * points_per_weight[:, None])
+
+
+def _posterior_interval(
+    confusion: NDArray[np.float64],
+    present: NDArray[np.intp],
+    sizes: Numbers,
+    ignored: Sequence[int],
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Find the lower and upper end of each region's share, by drawing from the posterior.
+
+    Row i of ``confusion`` is for the label ``present[i] + 1``, which has ``sizes[i]`` pixels. The
+    way that its pixels divide among the regions has a Dirichlet posterior, which is drawn as gamma
+    variates over their sum. The seed is fixed, so the same answers give the same interval.
+    """
+    n_regions = confusion.shape[1]
+    rng = np.random.default_rng(0)
+    prior_wrong = _PRIOR_WRONG / max(n_regions - 1, 1)
+    is_right = np.eye(n_regions, dtype=bool)[present]
+    prior = np.where(is_right, _PRIOR_RIGHT, prior_wrong)
+    # The axes are (draw, label, region). The tiny term keeps every sum above 0.
+    gammas = rng.gamma(confusion + prior, size=(_DRAWS, *confusion.shape)) + 1e-300
+    areas_by_label = sizes[:, None] * gammas / gammas.sum(axis=2, keepdims=True)
+    areas = areas_by_label.sum(axis=1)
+    low = np.quantile(shares(areas, ignored), (1 - _LEVEL) / 2, axis=0)
+
+    # For a region's upper end, raise its prior to _PRIOR_HIDDEN in the label that could hide most.
+    extra_gammas = rng.gamma(_PRIOR_HIDDEN - prior_wrong, size=_DRAWS)
+    pixels_per_point = sizes / (confusion.sum(axis=1) + 1)
+    high = np.zeros(n_regions)
+    for region in range(n_regions):
+        host = np.argmax(pixels_per_point * (present != region))
+        host_gammas = gammas[:, host] + np.outer(extra_gammas, np.arange(n_regions) == region)
+        host_areas = sizes[host] * host_gammas / host_gammas.sum(axis=1, keepdims=True)
+        raised_areas = areas - areas_by_label[:, host] + host_areas
+        high[region] = np.quantile(shares(raised_areas, ignored)[:, region], (1 + _LEVEL) / 2)
+    return low, high
 
 
 @dataclass(frozen=True, eq=False)
 class Points:
-    """Points to judge. A stratum is the pixels that had one label when they were drawn."""
+    """Sample points to judge. A stratum is the pixels that had one label when they were drawn."""
 
     places: Numbers
-    """(N, axes of the labels), in random order."""
+    """(N, axes of the labels): the coordinates of the points, which are in random order."""
 
     strata: Numbers
+    """(N,): the index of each point's stratum."""
 
     sizes: Numbers
+    """The number of pixels in each stratum."""
+
     labels: Numbers
-    """For each stratum, its pixels and its label."""
+    """The label of each stratum."""
 
     def answered(self, given: Numbers) -> Answers:
-        """``given`` has the true label at each point, or 0."""
+        """Pair the points with their answers: ``given`` has the true label at each, or 0."""
         pixels = np.bincount(self.labels - 1, self.sizes).astype(np.int64)
         weights = sampling_weights(self.strata, self.sizes, given > 0)
         return Answers.of(pixels, self.labels[self.strata], given, weights)
 
 
 def sampling_weights(strata: Any, sizes: Any, answered: NDArray[np.bool_]) -> NDArray[np.float64]:
-    """The pixels that each point stands for: its stratum's, shared among its answered points."""
+    """Weight each point by its stratum's pixels over that stratum's number of answered points."""
     strata = np.asarray(strata, np.intp)
     counts = np.bincount(strata, answered, len(sizes))
     return np.asarray((np.asarray(sizes) / np.maximum(counts, 1))[strata])
 
 
 def draw(labels: Any, source: Source, count: int, seed: int, progress: Progress = SILENT) -> Points:
-    """Points in each label in proportion to the root of its area, spread evenly over it."""
+    """Draw sample points in each label, in proportion to the square root of its area."""
 
     def read(frame: int, box: Box) -> NDArray[Any]:
         return read_box(labels, source.label_axes, frame, box)[..., 0]
 
     points = spread(read, source, count, np.random.default_rng(seed), progress)
-    return replace(points, places=points.places[:, ["TZYX".index(a) for a in source.label_axes]])
+    label_axes = ["TZYX".index(axis) for axis in source.label_axes]
+    return replace(points, places=points.places[:, label_axes])
 
 
 def spread(
@@ -139,48 +184,77 @@ def spread(
     rng: np.random.Generator,
     progress: Progress = SILENT,
 ) -> Points:
-    """Points along T, Z, Y and X in the strata that ``read`` gives, 0 being none.
+    """Draw sample points, as (T, Z, Y, X), in the strata that ``read`` gives. 0 is no stratum.
 
     A stratum's pixels, in the order of the rows, are cut into equal runs, with a point at random
     in each. So all have the same chance, and no pattern in the image can fall in step with them.
     """
-    boxes, tallies = [], []
-    for frame, box in pieces(source.n_frames, source.shape, progress.span(0, 0.7)):
-        boxes.append((frame, box))
-        tallies.append(np.bincount(read(frame, box).ravel())[1:])
-    width = max(map(len, tallies))
-    counts = np.array([np.pad(each, (0, width - len(each))) for each in tallies])
+    boxes, counts = _count_by_box(read, source, progress.span(0, 0.7))
     present = np.flatnonzero(counts.any(axis=0))
-    ends = counts[:, present].cumsum(axis=0)
-    sizes = ends[-1]
+    running_totals = counts[:, present].cumsum(axis=0)  # (box, stratum)
+    sizes = running_totals[-1]
     if count > sizes.sum():
         raise InputError(
             f"Only {sizes.sum()} pixels are labelled, too few for {count} points. Ask for fewer."
         )
 
-    numbers = _allotted(sizes, count)
-    edges = [np.arange(n + 1) * size // max(n, 1) for n, size in zip(numbers, sizes, strict=True)]
-    ranks = np.concatenate([rng.integers(each[:-1], each[1:]) for each in edges])
-    strata = np.repeat(np.arange(len(sizes)), numbers)
-    owners = (ends[:, strata] <= ranks).sum(axis=0)
+    n_points = _allocate_points(sizes, count)
+    ranks = _draw_ranks(sizes, n_points, rng)
+    strata = np.repeat(np.arange(len(sizes)), n_points)
+    box_of_point = (running_totals[:, strata] <= ranks).sum(axis=0)
+
+    # Read the boxes that have points again, to turn ranks into coordinates.
     places = np.zeros((count, 4), np.int64)
-    for owner in np.unique(owners):
-        progress(0.7 + 0.3 * owner / len(boxes))
-        frame, box = boxes[owner]
+    for box_index in np.unique(box_of_point):
+        progress(0.7 + 0.3 * box_index / len(boxes))
+        frame, box = boxes[box_index]
         block = read(frame, box)
-        for stratum in np.unique(strata[owners == owner]):
-            own = (owners == owner) & (strata == stratum)
-            flat = np.flatnonzero(block == present[stratum] + 1)[ranks[own] - ends[owner, stratum]]
-            places[own, 1:] = np.transpose(np.unravel_index(flat, block.shape))
-        places[owners == owner] += [frame, *(side.start for side in box)]
+        in_box = box_of_point == box_index
+        for stratum in np.unique(strata[in_box]):
+            selected = in_box & (strata == stratum)
+            stratum_pixels = np.flatnonzero(block == present[stratum] + 1)
+            # These are negative, so they count back from the stratum's last pixel in the box.
+            ranks_from_end = ranks[selected] - running_totals[box_index, stratum]
+            coordinates = np.unravel_index(stratum_pixels[ranks_from_end], block.shape)
+            places[selected, 1:] = np.transpose(coordinates)
+        places[in_box] += [frame, *(side.start for side in box)]
 
     order = rng.permutation(count)
     return Points(places[order], strata[order], sizes, present + 1)
 
 
-def _allotted(sizes: Numbers, count: int) -> Numbers:
-    """Point by point, to the stratum that is furthest behind; so each gets one if all can."""
-    numbers, due = np.zeros_like(sizes), np.sqrt(sizes)
+def _count_by_box(
+    read: Callable[[int, Box], NDArray[Any]], source: Source, progress: Progress
+) -> tuple[list[tuple[int, Box]], Numbers]:
+    """List the image's (frame, box) pairs, and count each box's pixels of each value from 1."""
+    boxes = []
+    counts = []
+    for frame, box in pieces(source.n_frames, source.shape, progress):
+        boxes.append((frame, box))
+        counts.append(np.bincount(read(frame, box).ravel())[1:])
+    width = max(map(len, counts))
+    return boxes, np.array([np.pad(row, (0, width - len(row))) for row in counts])
+
+
+def _allocate_points(sizes: Numbers, count: int) -> Numbers:
+    """Divide ``count`` points among the strata, in proportion to the square roots of their sizes.
+
+    Each point goes to the stratum that is furthest behind, so every stratum gets one if there are
+    enough. No stratum gets more points than it has pixels.
+    """
+    n_points = np.zeros_like(sizes)
+    weights = np.sqrt(sizes)
     for _ in range(count):
-        numbers[np.argmax(due / (numbers + 0.5 * (numbers > 0) + 1e-9) * (numbers < sizes))] += 1
-    return numbers
+        divisors = n_points + 0.5 * (n_points > 0) + 1e-9
+        has_room = n_points < sizes
+        n_points[np.argmax(weights / divisors * has_room)] += 1
+    return n_points
+
+
+def _draw_ranks(sizes: Numbers, n_points: Numbers, rng: np.random.Generator) -> Numbers:
+    """Draw each point's position among its stratum's pixels, one from each of equal runs."""
+    ranks = []
+    for n_runs, size in zip(n_points, sizes, strict=True):
+        edges = np.arange(n_runs + 1) * size // max(n_runs, 1)
+        ranks.append(rng.integers(edges[:-1], edges[1:]))
+    return np.concatenate(ranks)

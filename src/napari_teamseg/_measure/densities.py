@@ -46,6 +46,8 @@ _NUMBERED = re.compile(r"(channel|ch|c)?[\W\d_]+")  # a channel's name that says
 
 @dataclass(frozen=True)
 class Densities:
+    """The stains and the white of one image, with which its pixels are unmixed."""
+
     order: list[int]
     """Which of the source's channels are red, green and blue."""
     stains: str | Stains
@@ -55,12 +57,16 @@ class Densities:
 
     @classmethod
     def of(cls, source: Source, staining: Staining, progress: Progress) -> Densities | None:
-        """None unless the image is bright-field RGB. A user who names stains or white says so."""
-        insists = staining != Staining()
-        order = _rgb_order(source, insists)
+        """Find an image's white and stains. Returns None unless it is bright-field RGB.
+
+        If the user has chosen the stains or the white, the image is taken to be bright-field.
+        """
+        is_declared = staining != Staining()
+        order = _rgb_order(source, is_declared)
         if order is None or source.offset:
             return None
-        rgb = replace(source, picks=tuple((source.picks or range(3))[c] for c in order))
+        channels = source.picks or range(3)
+        rgb = replace(source, picks=tuple(channels[index] for index in order))
         patches = draw_patches(rgb, _SAMPLE, progress=progress.span(0, 0.5))
         if not patches:
             return None
@@ -68,8 +74,10 @@ class Densities:
         if staining.white is None:
             white = find_white(patches, source.shape)
         else:
-            white = _given(np.array(staining.white), pixels)
-        if white.rgb.min() <= 0 or not (insists or _is_bright_field(pixels, white, source)):
+            white = _user_white(np.array(staining.white), pixels)
+        if white.rgb.min() <= 0:
+            return None
+        if not (is_declared or _is_bright_field(pixels, white, source)):
             return None
 
         whites = [white] * source.n_frames
@@ -77,16 +85,9 @@ class Densities:
             for frame in range(source.n_frames):
                 progress(0.5 + 0.5 * frame / source.n_frames)
                 whites[frame] = _white_of_frame(rgb, frame) or white
-        densities = _in_rgb(pixels, white)
+        densities = _optical_density(pixels, white)
         stains = detect(densities) if staining.stains == AUTO else staining.stains
-        notes = list(dict.fromkeys(note for each in whites for note in each.notes))
-        if (left := unexplained(densities, stains)) > _MOST_UNEXPLAINED:
-            doubt = (
-                f"The stains {stains_text(stains)} leave {left:.0%} of its colour unexplained, so "
-                "their densities may mean little."
-            )
-            notes.append(Message(doubt, Use("stains", None, "with the vectors of those used")))
-        return cls(order, stains, whites, tuple(notes))
+        return cls(order, stains, whites, _warnings(whites, stains, densities))
 
     @property
     def vectors(self) -> Stains:
@@ -98,7 +99,7 @@ class Densities:
 
     def unmixed(self, values: NDArray[Any], frame: int) -> list[NDArray[np.float32]]:
         """For each stain its density at these pixels, whose last axis is the channels."""
-        in_rgb = _in_rgb(values[..., self.order].astype(np.float32), self.whites[frame])
+        in_rgb = _optical_density(values[..., self.order].astype(np.float32), self.whites[frame])
         return [in_rgb @ row for row in unmixing(self.vectors).astype(np.float32)]
 
     def described(self, frames: Sequence[int]) -> dict[str, list[str]]:
@@ -111,25 +112,41 @@ class Densities:
         }
 
 
-def _in_rgb(rgb: NDArray[Any], white: White) -> NDArray[Any]:
+def _warnings(
+    whites: Sequence[White], stains: str | Stains, densities: NDArray[Any]
+) -> tuple[str, ...]:
+    """Collect the warnings about white, and add one if the stains do not explain the colours."""
+    notes = list(dict.fromkeys(note for white in whites for note in white.notes))
+    share = unexplained(densities, stains)
+    if share > _MOST_UNEXPLAINED:
+        doubt = (
+            f"The stains {stains_text(stains)} leave {share:.0%} of its colour unexplained, so "
+            "their densities may mean little."
+        )
+        notes.append(Message(doubt, Use("stains", None, "with the vectors of those used")))
+    return tuple(notes)
+
+
+def _optical_density(rgb: NDArray[Any], white: White) -> NDArray[Any]:
     """The optical density in each channel."""
     light = np.nan_to_num(rgb / white.rgb.astype(rgb.dtype))
     return np.asarray(-np.log10(np.maximum(light, _LEAST_LIGHT)))
 
 
-def _rgb_order(source: Source, insists: bool) -> list[int] | None:
+def _rgb_order(source: Source, is_declared: bool) -> list[int] | None:
+    """The indices of the red, green and blue channels, or None if the image is not RGB."""
     if source.n_channels != 3:
         return None
     names = [name.casefold() for name in source.metadata.channels or ()]
     for colours in (["red", "green", "blue"], ["r", "g", "b"]):
         if sorted(names) == sorted(colours):
             return [names.index(colour) for colour in colours]
-    is_rgb = insists or source.metadata.rgb or all(map(_NUMBERED.fullmatch, names))
+    is_rgb = is_declared or source.metadata.rgb or all(map(_NUMBERED.fullmatch, names))
     return [0, 1, 2] if is_rgb else None
 
 
-def _given(rgb: NDArray[np.float64], pixels: NDArray[np.float64]) -> White:
-    """With a warning if it is on another scale than the image, as 255 for 16 bits."""
+def _user_white(rgb: NDArray[np.float64], pixels: NDArray[np.float64]) -> White:
+    """Take the user's white, with a warning if it is on another scale, as 255 is for 16 bits."""
     top = np.quantile(pixels, 0.99, axis=0)
     if np.all(top * _STAINED <= rgb) and np.any(top >= _LIT * rgb):
         return White(rgb, GIVEN)
@@ -141,6 +158,7 @@ def _given(rgb: NDArray[np.float64], pixels: NDArray[np.float64]) -> White:
 
 
 def _is_bright_field(pixels: NDArray[np.float64], white: White, source: Source) -> bool:
+    """Tell from (N, 3) pixels whether an image shows absorbed light, and not fluorescence."""
     if not np.ptp(pixels, axis=1).any():
         return False  # grey
     weakest = np.quantile(pixels.min(axis=1), 0.75)
@@ -155,31 +173,42 @@ def _is_bright_field(pixels: NDArray[np.float64], white: White, source: Source) 
     if middle - low >= _PEDESTAL * (high - low) and weakest > _LIT * white.rgb.min():
         return True
     # Most of it is dark: fluorescence on its background, or a section that is heavily stained.
-    usual = np.median(pixels, axis=0)
-    densities = _in_rgb(usual[None], white)
+    return _is_heavily_stained(pixels, white)
+
+
+def _is_heavily_stained(pixels: NDArray[np.float64], white: White) -> bool:
+    """Whether the median colour is one that the preset stains could give."""
+    median = np.median(pixels, axis=0)
+    densities = _optical_density(median[None], white)
     return bool(
-        0 < usual.min() < _STAINED * usual.max()
-        and usual.max() > _LIT * white.rgb.max()
+        0 < median.min() < _STAINED * median.max()
+        and median.max() > _LIT * white.rgb.max()
         and unexplained(densities, detect(densities)) <= _MOST_UNEXPLAINED
     )
 
 
 def _white_of_frame(source: Source, frame: int) -> White | None:
-    """That of its own glass, if it has any: the lamp may differ from one picture to the next."""
+    """Find white from one frame's glass, if it has any. The lamp may differ between frames."""
     patches = draw_patches(replace(source, image=_Frame(source, frame)), _SAMPLE)
-    white = find_white(patches, source.shape) if patches else None
-    return white if white and white.origin == GLASS and white.rgb.min() > 0 else None
+    if not patches:
+        return None
+    white = find_white(patches, source.shape)
+    if white.origin == GLASS and white.rgb.min() > 0:
+        return white
+    return None
 
 
 class _Frame(LazyArray):
     """One frame of a source's image, as a series of length 1."""
 
     def __init__(self, source: Source, frame: int) -> None:
-        self._image, self._time, self._frame = source.image, source.axes.index("T"), frame
-        shape = [1 if axis == self._time else n for axis, n in enumerate(source.image.shape)]
+        self._image = source.image
+        self._time_axis = source.axes.index("T")
+        self._frame = frame
+        shape = [1 if axis == self._time_axis else n for axis, n in enumerate(source.image.shape)]
         super().__init__(shape, source.dtype)
 
     def _read(self, box: list[range]) -> NDArray[Any]:
-        box[self._time] = range(self._frame, self._frame + 1)
+        box[self._time_axis] = range(self._frame, self._frame + 1)
         values: NDArray[Any] = np.asanyarray(self._image[tuple(map(as_slice, box))])
         return values

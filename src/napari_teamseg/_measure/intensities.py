@@ -17,8 +17,10 @@ from .stains import Staining
 
 @dataclass(frozen=True)
 class Intensities:
+    """Reads an image's channels and stain densities, as the table's columns of means need them."""
+
     source: Source
-    """As it is stored: with no correction of its light or its exposure."""
+    """The image as it is stored, with no correction of its light or its exposure."""
     densities: Densities | None
     notes: tuple[str, ...]
 
@@ -34,22 +36,30 @@ class Intensities:
 
     @property
     def columns(self) -> tuple[str, ...]:
-        means = (f"mean_{name}" for name in channel_names(self.source))
-        return (*means, *(self.densities.columns if self.densities else ()))
+        """The names of the table's columns: first the channels, then the stains."""
+        channels = tuple(f"mean_{name}" for name in channel_names(self.source))
+        stains = self.densities.columns if self.densities else ()
+        return channels + stains
 
     def read(self, frame: int, box: Box) -> tuple[list[NDArray[Any]], NDArray[np.bool_] | None]:
-        """A (Z, Y, X) array for each column, and which pixels have values."""
+        """Read a (Z, Y, X) array for each column, and a mask of the pixels that have values."""
         patch = self.source.read(frame, box)
-        values = patch.values + np.array(self.source.offset, float) if self.source.offset else None
-        channels = list(np.moveaxis(patch.values if values is None else values, -1, 0))
+        values = patch.values
+        if self.source.offset:
+            values = values + np.array(self.source.offset, float)
+        channels = list(np.moveaxis(values, -1, 0))
         stains = self.densities.unmixed(patch.values, frame) if self.densities else []
         return [*channels, *stains], patch.valid
 
 
 def channel_names(source: Source) -> tuple[str, ...]:
+    """The names that the file gives the channels, or default names if it does not name them all."""
     count = source.n_channels
-    if len(source.metadata.channels or ()) == count:
-        return source.metadata.channels or ()
+    names = source.metadata.channels or ()
+    if len(names) == count:
+        return names
     if count == 3 and source.axes.endswith("C"):
         return ("red", "green", "blue")
-    return ("intensity",) if count == 1 else tuple(f"channel_{n + 1}" for n in range(count))
+    if count == 1:
+        return ("intensity",)
+    return tuple(f"channel_{number}" for number in range(1, count + 1))

@@ -23,7 +23,9 @@ Stains = tuple[tuple[str, Rgb], ...]
 
 AUTO = "auto"
 # QuPath's default vectors, so that densities can be compared with its own.
-HAEMATOXYLIN, EOSIN, DAB = (0.65, 0.70, 0.29), (0.2159, 0.8012, 0.5581), (0.27, 0.57, 0.78)
+HAEMATOXYLIN = (0.65, 0.70, 0.29)
+EOSIN = (0.2159, 0.8012, 0.5581)
+DAB = (0.27, 0.57, 0.78)
 PRESETS: dict[str, Stains] = {
     "H&E": (("haematoxylin", HAEMATOXYLIN), ("eosin", EOSIN)),
     "H-DAB": (("haematoxylin", HAEMATOXYLIN), ("dab", DAB)),
@@ -56,18 +58,23 @@ class Staining:
     """The image's red, green and blue where nothing absorbs. None takes them from the glass."""
 
     def __post_init__(self) -> None:
-        stains = self.stains
-        stains = parse_stains(stains) if isinstance(stains, str) else _checked_stains(stains)
+        if isinstance(self.stains, str):
+            stains = parse_stains(self.stains)
+        else:
+            stains = _checked_stains(self.stains)
         object.__setattr__(self, "stains", stains)
         if self.white is not None:
             object.__setattr__(self, "white", _checked_white(self.white))
 
 
 def parse_stains(text: str) -> str | Stains:
-    """From "auto", "H&E", "H-DAB", or vectors as in "haematoxylin=0.65,0.70,0.29; red=..."."""
+    """Parse "auto", "H&E", "H-DAB", or vectors as in "haematoxylin=0.65,0.70,0.29; red=..."."""
     if "=" not in text:
-        if preset := _SPELLINGS.get(re.sub(r"[\s&+_-]", "", text.casefold()) or AUTO):
-            return preset
+        spelling = re.sub(r"[\s&+_-]", "", text.casefold())
+        if not spelling:
+            return AUTO
+        if spelling in _SPELLINGS:
+            return _SPELLINGS[spelling]
         raise InputError(
             f"The stains {text!r} are not known. Give auto, H&E or H-DAB, or each stain's name "
             f"and its vector in red, green and blue, as in {_EXAMPLE!r}."
@@ -77,7 +84,7 @@ def parse_stains(text: str) -> str | Stains:
 
 
 def parse_white(text: str) -> Rgb | None:
-    """From "glass", one number for all of red, green and blue, or one for each."""
+    """Parse "glass" (as None), one number for all of red, green and blue, or one for each."""
     if text.strip().casefold() in ("", AUTO, "glass"):
         return None
     words = _words(text)
@@ -102,7 +109,7 @@ def unit_vectors(vectors: Any) -> NDArray[np.float64]:
 
 
 def unmixing(stains: Stains) -> NDArray[np.float64]:
-    """(N, 3): takes a pixel's densities in red, green and blue to those of the stains."""
+    """The (N, 3) matrix that turns a pixel's RGB densities into those of the N stains."""
     return np.asarray(np.linalg.pinv(unit_vectors([vector for _, vector in stains]).T))
 
 
@@ -120,24 +127,25 @@ def unexplained(densities: NDArray[Any], stains: str | Stains) -> float:
     stained = stained[:: math.ceil(len(stained) / _TYPICAL)]
     vectors = RANGES[stains] if isinstance(stains, str) else [vector for _, vector in stains]
     colours = unit_vectors(vectors).T
-    left = sum(nnls(colours, pixel)[1] for pixel in stained)
-    return float(left / np.linalg.norm(stained, axis=1).sum())
+    residual = sum(nnls(colours, pixel)[1] for pixel in stained)
+    return float(residual / np.linalg.norm(stained, axis=1).sum())
 
 
 def _words(text: str) -> list[str]:
     return re.findall(r"[^\s,]+", text.strip().strip("()[]"))
 
 
-def _three_numbers(given: Any) -> Rgb | None:
+def _three_numbers(values: Any) -> Rgb | None:
+    """Convert to three finite floats, or return None if that cannot be done."""
     try:
-        red, green, blue = map(float, given)
+        red, green, blue = map(float, values)
     except (TypeError, ValueError, OverflowError):
         return None
     return (red, green, blue) if math.isfinite(math.hypot(red, green, blue)) else None
 
 
-def _checked_white(given: Any) -> Rgb:
-    white = None if isinstance(given, str) else _three_numbers(given)
+def _checked_white(values: Any) -> Rgb:
+    white = None if isinstance(values, str) else _three_numbers(values)
     if white is None or min(white) <= 0:
         raise InputError(
             "White must be the values of empty glass in red, green and blue, each above 0. Give "
@@ -146,9 +154,10 @@ def _checked_white(given: Any) -> Rgb:
     return white
 
 
-def _checked_stains(given: Any) -> Stains:
+def _checked_stains(pairs: Any) -> Stains:
+    """Check that (name, vector) pairs can be unmixed, and make the names fit for columns."""
     try:
-        entries = [(str(name), _three_numbers(vector)) for name, vector in given]
+        entries = [(str(name), _three_numbers(vector)) for name, vector in pairs]
     except (TypeError, ValueError):
         entries = []
     if not 1 <= len(entries) <= 3:
@@ -165,7 +174,8 @@ def _checked_stains(given: Any) -> Stains:
                 f"blue, none below 0 and not all 0. Give them as in {_EXAMPLE!r}."
             )
         stains[name] = vector
-    if np.linalg.svd(unit_vectors(stains.values()), compute_uv=False).min() < _LEAST_DISTINCT:
+    singular_values = np.linalg.svd(unit_vectors(stains.values()), compute_uv=False)
+    if singular_values.min() < _LEAST_DISTINCT:
         raise InputError(
             f"The colours of {' and '.join(stains)} are too alike to be unmixed. Check their "
             "vectors, or leave one stain out."

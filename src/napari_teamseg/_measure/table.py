@@ -101,7 +101,7 @@ class ModelInfo:
 
 @dataclass(frozen=True)
 class Rows:
-    """A `Tally` as lists."""
+    """The counts and means of a `Tally` as plain lists, which can be stored."""
 
     pixels: list[list[int]]
     frames: list[int]
@@ -110,10 +110,10 @@ class Rows:
     staining: dict[str, list[str]] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, found: Tally) -> Rows:
-        means = {name: values.tolist() for name, values in found.means.items()}
-        rois = None if found.rois is None else list(found.rois)
-        return cls(found.pixels.tolist(), list(found.frames), rois, means, found.staining)
+    def of(cls, counted: Tally) -> Rows:
+        means = {name: values.tolist() for name, values in counted.means.items()}
+        rois = None if counted.rois is None else list(counted.rois)
+        return cls(counted.pixels.tolist(), list(counted.frames), rois, means, counted.staining)
 
     @property
     def total(self) -> NDArray[np.int64]:
@@ -121,16 +121,16 @@ class Rows:
         return np.asarray(np.sum(self.pixels, axis=0)[1:])
 
     def merged(self, lookup: legend.Lookup) -> Rows:
-        """With the labels that ``lookup`` gives, and the means weighted by their pixels."""
+        """Merge the labels as ``lookup`` says, weighting their means by their pixels."""
         pixels = np.array(self.pixels)
-        heirs = legend.mapped(lookup, np.arange(pixels.shape[1]))
-        members = heirs[:, None] == np.arange(heirs.max() + 1)
-        pooled = pixels @ members
-        weights = np.where(pooled > 0, pooled, np.nan)
-        means = {
-            name: (np.where(pixels > 0, pixels * np.array(own), 0) @ members / weights).tolist()
-            for name, own in self.means.items()
-        }
+        new_labels = legend.mapped(lookup, np.arange(pixels.shape[1]))
+        membership = new_labels[:, None] == np.arange(new_labels.max() + 1)  # (old, new)
+        pooled = pixels @ membership
+        divisors = np.where(pooled > 0, pooled, np.nan)
+        means = {}
+        for name, old_means in self.means.items():
+            sums = np.where(pixels > 0, pixels * np.array(old_means), 0)
+            means[name] = (sums @ membership / divisors).tolist()
         return replace(self, pixels=pooled.tolist(), means=means)
 
 
@@ -150,22 +150,24 @@ class Measurement:
 
     @classmethod
     def of_counts(cls, counts: Counts, source: Source, model: ModelInfo) -> Measurement:
-        """From the pixels of each region, in each frame or in all of them together."""
+        """Make a measurement from each region's pixels, in each frame or in all together."""
         return cls(ImageInfo.of(source), model, Rows.of(Tally.of_frames(counts, source)))
 
     def following(self, regions: Legend) -> Measurement:
-        """With the names, ticks and merges that ``regions`` have for any of its own."""
+        """Take over the names, merges and ignored regions from a later legend, ``regions``."""
         old = self.model.regions
         new = legend.following(old, regions)
         if len(new) == len(old):
             return replace(self, model=replace(self.model, regions=new))
         lookup = legend.lookup(old, new)
         proportions = np.bincount(lookup[1 : len(old) + 1] - 1, self.model.proportions)
-        agreement = self.model.agreement and legend.unmerged(self.model.agreement, lookup)
+        agreement = self.model.agreement
+        if agreement:
+            agreement = legend.unmerged(agreement, lookup)
         model = replace(
             self.model, regions=new, proportions=tuple(proportions.tolist()), agreement=agreement
         )
-        by_roi = self.by_roi and self.by_roi.merged(lookup)
+        by_roi = None if self.by_roi is None else self.by_roi.merged(lookup)
         return replace(self, model=model, whole=self.whole.merged(lookup), by_roi=by_roi)
 
 
@@ -177,139 +179,224 @@ def measure(
     intensities: bool | Staining = False,
     progress: Progress = SILENT,
 ) -> tuple[Measurement, list[str]]:
-    """Count labels that have the source's axes. Also gives warnings."""
-    info, step = ImageInfo.of(source), progress.span(0, 0.5) if rois else progress
-    whole = tally(labels, source, None, rois is None and intensities, step)
+    """Count labels that have the source's axes. Returns the measurement and any warnings.
+
+    With ``rois``, intensities are measured in each ROI and not in the whole image.
+    """
+    image = ImageInfo.of(source)
+    whole_progress = progress.span(0, 0.5) if rois else progress
     if rois is None:
-        return Measurement(info, model, Rows.of(whole)), list(whole.notes)
-    found = tally(labels, source, rois, intensities, progress.span(0.5, 1))
-    if not len(found.pixels):
+        whole = tally(labels, source, None, intensities, whole_progress)
+        return Measurement(image, model, Rows.of(whole)), list(whole.notes)
+
+    whole = tally(labels, source, None, False, whole_progress)
+    by_roi = tally(labels, source, rois, intensities, progress.span(0.5, 1))
+    if not len(by_roi.pixels):
         raise InputError("The ROI image is 0 throughout. Give each ROI's pixels a number from 1.")
-    names, notes = found.rois or (), [*rois.notes, *found.notes]
-    counted = np.nansum(shares(found.pixels[:, 1:], model.ignored), axis=1) > 0
-    filled = {name for name, has_shares in zip(names, counted, strict=True) if has_shares}
-    if empty := [name for name in dict.fromkeys(names) if name not in filled]:
+    notes = [*rois.notes, *by_roi.notes]
+    if empty := _empty_rois(by_roi, model.ignored):
         notes.append(
             f"Nothing is measured in ROI {some(empty)}, which therefore has no shares. It lies "
             "outside the image, or on pixels that are left out."
         )
-    return Measurement(info, model, Rows.of(whole), Rows.of(found)), notes
+    return Measurement(image, model, Rows.of(whole), Rows.of(by_roi)), notes
+
+
+def _empty_rois(by_roi: Tally, ignored: Sequence[int]) -> list[str | int]:
+    """The names of the ROIs that have no shares in any frame."""
+    names = by_roi.rois or ()
+    row_has_shares = np.nansum(shares(by_roi.pixels[:, 1:], ignored), axis=1) > 0
+    measured = {name for name, has_shares in zip(names, row_has_shares, strict=True) if has_shares}
+    return [name for name in dict.fromkeys(names) if name not in measured]
 
 
 def table(
-    found: Measurement, answers: Answers | None = None, *, saved: bool = True
+    measurement: Measurement, answers: Answers | None = None, *, saved: bool = True
 ) -> pd.DataFrame:
     """One image's `columns` as a DataFrame."""
-    return pd.DataFrame(columns(found, answers, saved=saved))
+    return pd.DataFrame(columns(measurement, answers, saved=saved))
 
 
-def columns(found: Measurement, answers: Answers | None = None, *, saved: bool = True) -> Columns:
-    """A row for each region, in each frame and ROI, with the shares as ``answers`` correct them.
+def columns(
+    measurement: Measurement, answers: Answers | None = None, *, saved: bool = True
+) -> Columns:
+    """Make one image's table, with a row for each region in each frame and ROI.
 
-    A ``saved`` table also says where it came from, and what is in doubt.
+    ``answers`` add the corrected shares. A ``saved`` table also says where it came from, and what
+    is in doubt.
     """
-    made = _regions(found, found.by_roi or found.whole)
+    rows = measurement.by_roi or measurement.whole
+    result = _region_columns(measurement, rows)
     if answers is not None and len(answers.given):
-        whole = made if found.by_roi is None else _regions(found, found.whole)
-        whole |= _checked(whole, answers, found.model)
-        if found.by_roi is not None:  # a check is of the whole image, which gets rows for it
-            made = stacked([made, whole | {"roi": _filled(whole, found.image.whole)}])
-    staining = {name: made.pop(name) for name in (found.by_roi or found.whole).staining}
-    if not saved:
-        return made | staining
-    remarks: dict[str, object] = {
-        "image": found.image.name,
-        "roi": found.image.whole,
-        "model_checksum": found.model.checksum,
-        "package_version": found.version,
+        if measurement.by_roi is None:
+            result |= _check_columns(result, answers, measurement.model)
+        else:
+            # A check is of the whole image, which gets rows of its own for it.
+            whole = _region_columns(measurement, measurement.whole)
+            whole |= _check_columns(whole, answers, measurement.model)
+            whole["roi"] = _constant_column(whole, measurement.image.whole)
+            result = stacked([result, whole])
+    staining = {name: result.pop(name) for name in rows.staining}  # these columns go last
+    if saved:
+        for name, value in _provenance(measurement).items():
+            if name not in result:
+                result[name] = _constant_column(result, value)
+    return result | staining
+
+
+def _provenance(measurement: Measurement) -> dict[str, object]:
+    """The values that a saved table repeats in every row, by the name of their column."""
+    values: dict[str, object] = {
+        "image": measurement.image.name,
+        "roi": measurement.image.whole,
+        "model_checksum": measurement.model.checksum,
+        "package_version": measurement.version,
     }
-    optional = {
-        "edited_pixels": found.edited,
-        "flag": "; ".join(found.flags),
-        "estimated_on": "" if found.model.is_own else OTHER_IMAGES,
-    }
-    remarks |= {name: value for name, value in optional.items() if value}
-    made |= {name: _filled(made, v) for name, v in remarks.items() if name not in made}
-    return made | staining
+    if measurement.edited:
+        values["edited_pixels"] = measurement.edited
+    if flags := "; ".join(measurement.flags):
+        values["flag"] = flags
+    if not measurement.model.is_own:
+        values["estimated_on"] = OTHER_IMAGES
+    return values
 
 
 def stacked(parts: Sequence[Mapping[str, NDArray[Any]]]) -> Columns:
-    """The rows of all parts, with every column that any of them has."""
+    """Join tables one below another, with every column that any of them has."""
 
     def column(name: str) -> NDArray[Any]:
         filler = _FILLERS.get(name, math.nan)
-        pieces = [part[name] if name in part else _filled(part, filler) for part in parts]
-        is_mixed = len({piece.dtype.kind == "b" for piece in pieces}) > 1
-        return np.concatenate(pieces, dtype=object if is_mixed else None)
+        pieces = [part[name] if name in part else _constant_column(part, filler) for part in parts]
+        # Beside numbers, True and False would become 1 and 0.
+        is_partly_boolean = len({piece.dtype.kind == "b" for piece in pieces}) > 1
+        return np.concatenate(pieces, dtype=object if is_partly_boolean else None)
 
-    return {name: column(name) for name in dict.fromkeys(n for part in parts for n in part)}
+    names = dict.fromkeys(name for part in parts for name in part)
+    return {name: column(name) for name in names}
 
 
 def whole_name(source: Source) -> str:
     """What the column ``roi`` calls all that was analysed."""
-    return source.metadata.mask or ("mask" if source.mask is not None else "whole image")
+    if source.metadata.mask:
+        return source.metadata.mask
+    return "whole image" if source.mask is None else "mask"
 
 
-def _regions(found: Measurement, rows: Rows) -> Columns:
-    """A label beyond the model's, which was painted by hand, has an estimated share of 0."""
-    image, model, ignored = found.image, found.model, found.model.ignored
-    counts, k = np.array(rows.pixels, np.int64), len(model.regions)
-    width = max(k + 1, counts.shape[1])
+class _Grid:
+    """Lays values out as columns of the table.
 
-    def wide(values: Any, filler: float) -> NDArray[Any]:
+    The counts have a row for each frame or ROI. The table repeats each of those rows for every
+    label from 1 to ``n_labels``.
+    """
+
+    def __init__(self, rows: Rows, model: ModelInfo) -> None:
+        self.counts = np.array(rows.pixels, np.int64)  # from label 0
+        self.n_labels = max(len(model.regions), self.counts.shape[1] - 1)
+        self.labels = np.arange(1, self.n_labels + 1)
+        self.pixels = self.from_label_1(self.counts, 0)
+        self.is_ignored = np.isin(self.labels, model.ignored)
+
+    def from_label_1(self, values: Any, filler: float) -> NDArray[Any]:
+        """Drop label 0 from a (rows, labels) array, and add ``filler`` for the labels it lacks."""
         values = np.array(values)
-        rest = np.full((len(values), width - values.shape[1]), filler, values.dtype)
-        return np.hstack([values, rest])[:, 1:]
+        n_missing = self.n_labels + 1 - values.shape[1]
+        padding = np.full((len(values), n_missing), filler, values.dtype)
+        return np.hstack([values, padding])[:, 1:]
 
-    def by_region(values: Any) -> NDArray[Any]:
-        return np.tile(values, len(counts))
+    def by_label(self, values: Any) -> NDArray[Any]:
+        """Make a column from one value for each label."""
+        return np.tile(values, len(self.counts))
 
-    def by_row(values: Any, dtype: type | None = None) -> NDArray[Any]:
-        return np.repeat(np.array(values, dtype), width - 1)
+    def by_row(self, values: Any, dtype: type | None = None) -> NDArray[Any]:
+        """Make a column from one value for each frame or ROI."""
+        return np.repeat(np.array(values, dtype), self.n_labels)
 
-    pixels, labels = wide(counts, 0), np.arange(1, width)
-    is_ignored = np.array([label in ignored for label in range(1, width)], bool)
-    measured = shares(pixels, ignored)
-    if rows.rois is None:  # a frame with nothing to analyse has shares of 0
-        measured[:, ~is_ignored] = np.nan_to_num(measured[:, ~is_ignored])
-    names = [*(region.name for region in model.regions), *map(default_name, range(k + 1, width))]
-    quantity, size, unit = pixel_measure(image.spacing, image.unit, image.shape[1])
-    has_frames = image.shape[0] > 1 and (rows.rois is not None or len(counts) > 1)
 
-    made = {"frame": by_row(rows.frames)} if has_frames else {}
-    made |= {"label": by_region(labels), "name": by_region(np.array(names, object))}
-    if model.proportions:
-        estimated = shares(np.array(model.proportions), ignored) if ignored else model.proportions
-        made["estimated_proportion"] = by_region(wide([[0.0, *estimated]], 0)[0])
-    made |= {"measured_proportion": measured.ravel(), "pixels": pixels.ravel()}
-    made |= {quantity: pixels.ravel() * size, "unit": _filled(made, unit)}
+def _region_columns(measurement: Measurement, rows: Rows) -> Columns:
+    """Make the columns that describe each region in each frame or ROI, in the table's order."""
+    image = measurement.image
+    model = measurement.model
+    grid = _Grid(rows, model)
+    n_frames = image.shape[0]
+    has_frames = n_frames > 1 and (rows.rois is not None or len(grid.counts) > 1)
+
+    result: Columns = {}
+    if has_frames:
+        result["frame"] = grid.by_row(rows.frames)
+    result |= _name_columns(grid, model)
+    result |= _share_columns(grid, model, rows)
+    quantity, pixel_size, unit = pixel_measure(image.spacing, image.unit, image.shape[1])
+    result["pixels"] = grid.pixels.ravel()
+    result[quantity] = grid.pixels.ravel() * pixel_size
+    result["unit"] = _constant_column(result, unit)
     if model.agreement is not None:
         agreement = np.array([[0, *model.agreement]], float)
-        made["stroke_agreement"] = by_region(wide(agreement, math.nan)[0])
+        result["stroke_agreement"] = grid.by_label(grid.from_label_1(agreement, math.nan)[0])
     if image.normalization:
-        made["normalization"] = _filled(made, image.normalization)
-    if has_frames and len(image.scenes) == image.shape[0]:
-        made["scene"] = by_row([image.scenes[frame] for frame in rows.frames], object)
+        result["normalization"] = _constant_column(result, image.normalization)
+    if has_frames and len(image.scenes) == n_frames:
+        result["scene"] = grid.by_row([image.scenes[frame] for frame in rows.frames], object)
     if rows.rois is not None:
-        made["roi"] = by_row(rows.rois, object if isinstance(rows.rois[0], str) else None)
+        result["roi"] = grid.by_row(rows.rois, object if isinstance(rows.rois[0], str) else None)
+    result |= _left_out_columns(grid, measurement, rows)
+    for name, means in rows.means.items():
+        result[name] = grid.from_label_1(means, math.nan).ravel()
+    for name, texts in rows.staining.items():
+        result[name] = grid.by_row(texts, object)
+
+    # A label beyond the model's gets rows only if some pixel has it.
+    is_kept = grid.by_label((grid.labels <= len(model.regions)) | grid.pixels.any(axis=0))
+    return {name: values[is_kept] for name, values in result.items()}
+
+
+def _name_columns(grid: _Grid, model: ModelInfo) -> Columns:
+    names = [region.name for region in model.regions]
+    names += [default_name(label) for label in range(len(names) + 1, grid.n_labels + 1)]
+    return {"label": grid.by_label(grid.labels), "name": grid.by_label(np.array(names, object))}
+
+
+def _share_columns(grid: _Grid, model: ModelInfo, rows: Rows) -> Columns:
+    """Make the columns of estimated and measured shares.
+
+    A label beyond the model's, which was painted by hand, has an estimated share of 0.
+    """
+    result: Columns = {}
+    if model.proportions:
+        estimated = np.array(model.proportions)
+        if model.ignored:
+            estimated = shares(estimated, model.ignored)
+        result["estimated_proportion"] = grid.by_label(grid.from_label_1([[0.0, *estimated]], 0)[0])
+    measured = shares(grid.pixels, model.ignored)
+    if rows.rois is None:  # a frame with nothing to analyse has shares of 0
+        measured[:, ~grid.is_ignored] = np.nan_to_num(measured[:, ~grid.is_ignored])
+    result["measured_proportion"] = measured.ravel()
+    return result
+
+
+def _left_out_columns(grid: _Grid, measurement: Measurement, rows: Rows) -> Columns:
+    """Make the columns on pixels that count in no share: label 0, and the ignored regions."""
+    ignored = measurement.model.ignored
+    result: Columns = {}
     if ignored:
-        made["ignored"] = by_region(is_ignored)
-    left_out = counts[:, 0] + pixels[:, is_ignored].sum(axis=1)
-    if ignored or image.exclude_glass or (rows.rois is not None and left_out.any()):
-        made["left_out_pixels"] = by_row(left_out)
-        made["left_out_proportion"] = by_row(left_out / np.maximum(counts.sum(axis=1), 1))
-    made |= {name: wide(means, math.nan).ravel() for name, means in rows.means.items()}
-    made |= {name: by_row(texts, object) for name, texts in rows.staining.items()}
-    shown = by_region((labels <= k) | pixels.any(axis=0))
-    return {name: values[shown] for name, values in made.items()}
+        result["ignored"] = grid.by_label(grid.is_ignored)
+    left_out = grid.counts[:, 0] + grid.pixels[:, grid.is_ignored].sum(axis=1)
+    if ignored or measurement.image.exclude_glass or (rows.rois is not None and left_out.any()):
+        all_pixels = np.maximum(grid.counts.sum(axis=1), 1)
+        result["left_out_pixels"] = grid.by_row(left_out)
+        result["left_out_proportion"] = grid.by_row(left_out / all_pixels)
+    return result
 
 
-def _checked(whole: Columns, answers: Answers, model: ModelInfo) -> Columns:
-    found = answers.intervals(int(whole["label"].max()), model.ignored)
+def _check_columns(whole: Columns, answers: Answers, model: ModelInfo) -> Columns:
+    """Make the columns of corrected shares and their intervals, for the whole image's rows."""
+    intervals = answers.intervals(int(whole["label"].max()), model.ignored)
     suffix = "_all_frames" if "frame" in whole else ""
-    made = {name + suffix: values[whole["label"] - 1] for name, values in found.items()}
-    return made | {"checked_points": _filled(whole, len(answers.given))}
+    result = {name + suffix: values[whole["label"] - 1] for name, values in intervals.items()}
+    result["checked_points"] = _constant_column(whole, len(answers.given))
+    return result
 
 
-def _filled(like: Mapping[str, NDArray[Any]], value: object) -> NDArray[Any]:
-    return np.full(len(like["label"]), value, object if isinstance(value, str) else None)
+def _constant_column(like: Mapping[str, NDArray[Any]], value: object) -> NDArray[Any]:
+    """Make a column with the same value in every row of the table ``like``."""
+    dtype = object if isinstance(value, str) else None
+    return np.full(len(like["label"]), value, dtype)

@@ -16,17 +16,23 @@ from .._image.patch import Patch
 from .._image.sampling import some_pixels
 from .stains import DAB, EOSIN, HAEMATOXYLIN, RANGES, unit_vectors
 
-GIVEN, GLASS, TISSUE = "given", "glass", "palest tissue"
+# The values of the column ``white_from``.
+GIVEN = "given"
+GLASS = "glass"
+TISSUE = "palest tissue"
 
 _PALEST = 0.01  # the share of the pixels that stands in for glass where there is none
 _OTHER_HUE = 0.5  # of a tint: if a stain leaves more than this unexplained, it is not the cause
 _DEEP = 0.75  # weakest over strongest of R, G and B: a tint below this is seldom a lamp's
 _TINTED = 0.06  # of a counterstain's density; a white-balanced camera's glass has less
 _GRAINY = 0.02  # of the light: a counterstain varies by more than this from pixel to pixel
+_IQR_PER_SD = 1.35  # a normal distribution's interquartile range, in standard deviations
 _REMEDY = Use("white", None, "with the values of an empty field under the same light")
 
 
 class White(NamedTuple):
+    """An image's red, green and blue where nothing absorbs, and how they were found."""
+
     rgb: NDArray[np.float64]
     origin: str
     """`GIVEN`, `GLASS` or `TISSUE`."""
@@ -34,30 +40,35 @@ class White(NamedTuple):
 
 
 def find_white(patches: Sequence[Patch], frame: Shape) -> White:
-    """From patches of red, green and blue: their glass, or failing that their palest pixels."""
+    """Find white from the glass in RGB patches, or failing that from their palest pixels."""
     glass = _glass_pixels(patches, frame)
     if len(glass):
         level = np.median(glass, axis=0)
-        middle_half = np.ptp(np.quantile(glass, [0.25, 0.75], axis=0), axis=0)
+        interquartile_range = np.ptp(np.quantile(glass, [0.25, 0.75], axis=0), axis=0)
         if _stain_in(level).max() < _TINTED:
             return White(level, GLASS)
-        if np.all(middle_half / 1.35 <= _GRAINY * level):  # as a standard deviation
+        if np.all(interquartile_range / _IQR_PER_SD <= _GRAINY * level):
             doubt = (
                 "What was taken for empty glass has the tint of a stain. If it is pale tissue, "
                 "the stain densities are too low."
             )
             return White(level, GLASS, (Message(doubt, _REMEDY),))
+        # It is both tinted and grainy, so it is pale tissue and not glass.
     else:
         pixels = some_pixels(patches)
         weakest = pixels.min(axis=1)
         level = np.median(pixels[weakest >= np.quantile(weakest, 1 - _PALEST)], axis=0)
-    stored = patches[0].values.dtype
-    most = np.iinfo(stored).max if stored.kind == "u" else np.inf
+    return _white_from_tissue(level, patches[0].values.dtype)
+
+
+def _white_from_tissue(level: NDArray[Any], dtype: np.dtype[Any]) -> White:
+    """Estimate white by taking the stain out of ``level``, the colour of the palest tissue."""
+    highest_value = np.iinfo(dtype).max if dtype.kind == "u" else np.inf
     doubt = (
         "No empty glass is in view, so white was estimated from the palest tissue. The stain "
         "densities may all be off by the same amount."
     )
-    unstained = np.minimum(level * 10 ** _stain_in(level), most)
+    unstained = np.minimum(level * 10 ** _stain_in(level), highest_value)
     return White(unstained, TISSUE, (Message(doubt, _REMEDY),))
 
 
@@ -72,7 +83,7 @@ def _glass_pixels(patches: Sequence[Patch], frame: Shape) -> NDArray[Any]:
 
 
 def _stain_in(colour: NDArray[Any]) -> NDArray[np.float64]:
-    """The densities in red, green and blue of the stain that would tint grey so; or zeros."""
+    """The RGB densities of the stain that gives grey this colour's tint. Zeros if none does."""
     if colour.min() <= 0:
         return np.zeros(3)
     if colour.min() < _DEEP * colour.max():
@@ -80,9 +91,12 @@ def _stain_in(colour: NDArray[Any]) -> NDArray[np.float64]:
     else:  # faint DAB has the tint of a warm lamp
         mixtures = [[vector] for vector in RANGES["H&E"]]
     tint = np.log10(colour).mean() - np.log10(colour)
-    best, least = np.zeros(3), _OTHER_HUE * np.linalg.norm(tint)
+    best_densities = np.zeros(3)
+    least_residual = _OTHER_HUE * np.linalg.norm(tint)
     for vectors in map(unit_vectors, mixtures):
-        amounts, left = nnls((vectors - vectors.mean(axis=1, keepdims=True)).T, tint)
-        if left < least:
-            best, least = amounts @ vectors, left
-    return best
+        stain_tints = vectors - vectors.mean(axis=1, keepdims=True)
+        amounts, residual = nnls(stain_tints.T, tint)
+        if residual < least_residual:
+            best_densities = amounts @ vectors
+            least_residual = residual
+    return best_densities

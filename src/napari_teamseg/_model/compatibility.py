@@ -16,12 +16,14 @@ from .._image.patch import Patch
 from .._image.sampling import some_pixels
 from .._image.source import Source
 
-OTHER_RANGE, OTHER_COLORS = "other value range", "unfamiliar colours"
-"""The flags which say that the labels are guesses."""
+# The flags which say that the labels are guesses.
+OTHER_RANGE = "other value range"
+OTHER_COLORS = "unfamiliar colours"
 
 _OTHER_SIZE = 1.1  # scanners at one magnification differ by less, the next objective by 25 %
 # Beyond these, the detail that a model knows is not in the image, or the units are mistaken.
-_LEAST_ZOOM, _MOST_ZOOM = 1 / 8, 64
+_LEAST_ZOOM = 1 / 8
+_MOST_ZOOM = 64
 _TAIL = 0.01  # a range is judged without this share at each end, which may be dust or hot pixels
 _BEYOND = 0.5  # values this many of the model's ranges outside it are on another scale
 _NARROWER = 12.0  # less than 12 bits taken for 16, and more than an empty field loses in contrast
@@ -31,7 +33,7 @@ _UNFAMILIAR = 0.1  # share of pixels; stray specks stay below this, another stai
 
 @dataclass(frozen=True)
 class FittedImage:
-    """Describes the first of the images, if there were several."""
+    """What a model remembers of the image it was fitted on, or of the first of several."""
 
     dtype: str
     is_volume: bool
@@ -40,12 +42,12 @@ class FittedImage:
     exclude_glass: bool
     offset: tuple[int, ...]
     channels: tuple[str, ...] = ()
-    """Their names, if they had any."""
+    """The names of the channels, if they had any."""
     stored_values: bool = False
     """Whether files were read as they are stored, and not through their lookup tables."""
     downsample: float | None = None
-    """Its pyramid level's pixel in those of the full resolution. A model of format 1 has none, and
-    is not applied at its own scale."""
+    """The width of a pixel of its pyramid level, in pixels of level 0. A model of format 1 has
+    none, and is not applied at its own scale."""
     reference: Reference | None = None
     """The colours that other images are brought to, if they are to be."""
 
@@ -67,40 +69,62 @@ class FittedImage:
         """The width of its pixels in those of another image; 1 if they are alike, or not known."""
         if self.downsample is None:
             return 1.0
-        (ours, unit), (theirs, other_unit) = self._width, other._width
-        ratio = ours / theirs * (conversion(unit, other_unit) or math.nan)
-        differs = abs(math.log(ratio)) > math.log(_OTHER_SIZE) and ratio >= _LEAST_ZOOM
-        return float(f"{ratio:.6g}") if differs and ratio <= _MOST_ZOOM else 1.0
+        width, unit = self._width
+        other_width, other_unit = other._width
+        factor = conversion(unit, other_unit)
+        if not factor:
+            return 1.0
+        ratio = width / other_width * factor
+        if _is_other_size(ratio) and _LEAST_ZOOM <= ratio <= _MOST_ZOOM:
+            return float(f"{ratio:.6g}")
+        return 1.0
 
     @property
     def _width(self) -> tuple[float, str | None]:
-        return (
-            (min(self.spacing[1:]), self.unit) if self.spacing else (self.downsample or 1, PIXELS)
-        )
+        """The shorter side of a pixel in the plane, and its unit."""
+        if self.spacing:
+            return min(self.spacing[1:]), self.unit
+        return self.downsample or 1, PIXELS
 
     def pixel_size_differs(self, other: FittedImage) -> bool:
-        """Sizes are compared if both are known in related units; otherwise only their ratios."""
+        """Whether the pixels of two images differ in size.
+
+        Unless both sizes are known in related units, only the pixels' proportions are compared.
+        """
         n_axes = 3 if self.is_volume and other.is_volume else 2
-        ours, theirs = ((o.spacing or (1.0, 1.0, 1.0))[-n_axes:] for o in (self, other))
-        factor = conversion(other.unit, self.unit) if self.spacing and other.spacing else None
-        factor = factor or min(ours[-2:]) / min(theirs[-2:])
-        ratios = (mine / (size * factor) for mine, size in zip(ours, theirs, strict=True))
-        return any(abs(math.log(ratio)) > math.log(_OTHER_SIZE) for ratio in ratios)
+        sides = (self.spacing or (1.0, 1.0, 1.0))[-n_axes:]
+        other_sides = (other.spacing or (1.0, 1.0, 1.0))[-n_axes:]
+        factor = None
+        if self.spacing and other.spacing:
+            factor = conversion(other.unit, self.unit)
+        if not factor:
+            factor = min(sides[-2:]) / min(other_sides[-2:])
+        return any(
+            _is_other_size(side / (other_side * factor))
+            for side, other_side in zip(sides, other_sides, strict=True)
+        )
 
     @property
     def pixel_size(self) -> str:
+        """The pixel size in words, for a message."""
         if self.spacing is None:
-            return (
-                "not given" if self.downsample in (None, 1) else f"{self.downsample:.4g} {PIXELS}"
-            )
+            if self.downsample in (None, 1):
+                return "not given"
+            return f"{self.downsample:.4g} {PIXELS}"
         sides = self.spacing if self.is_volume else self.spacing[1:]
-        return f"{' x '.join(f'{side:.4g}' for side in sides)} {self.unit or ''}".strip()
+        numbers = " x ".join(f"{side:.4g}" for side in sides)
+        return f"{numbers} {self.unit or ''}".strip()
+
+
+def _is_other_size(ratio: float) -> bool:
+    """Whether a ratio of two pixel sizes is too far from 1, in either direction."""
+    return abs(math.log(ratio)) > math.log(_OTHER_SIZE)
 
 
 def differences(
     fit: Fit, origin: FittedImage, source: Source, patches: Sequence[Patch]
 ) -> dict[str, str]:
-    """Flags and warnings on why a model may not suit ``source``, judged on its ``patches``."""
+    """Find why a model may not suit ``source``, from its ``patches``. Maps flags to warnings."""
     notes = {}
     image = FittedImage.of(source)
     if fit.zoom == 1 and origin.pixel_size_differs(image):
@@ -114,10 +138,10 @@ def differences(
             "The model was fitted without the empty glass, but here glass is not left out, so any "
             "there is counts towards a region."
         )
-    found = value_range(patches)
-    if ranges_differ(fit.encoder.value_range, found, retyped=image.dtype != origin.dtype):
+    image_range = value_range(patches)
+    if ranges_differ(fit.encoder.value_range, image_range, retyped=image.dtype != origin.dtype):
         notes[OTHER_RANGE] = (
-            f"The image's value range ({_span(found, image)}) is not the model's "
+            f"The image's value range ({_span(image_range, image)}) is not the model's "
             f"({_span(fit.encoder.value_range, origin)}). Bring the values to the model's scale, "
             "or fit a new model."
         )
@@ -130,13 +154,13 @@ def differences(
 
 
 def unfamiliar_share(fit: Fit, patches: Sequence[Patch]) -> float:
-    """Of the pixels, those whose colours the model has hardly seen."""
+    """The share of the pixels whose colours the model has hardly seen."""
     sizes = [patch.n_valid for patch in patches]
     return float(np.average([fit.encoder.unfamiliar(patch) for patch in patches], weights=sizes))
 
 
 def resampling(origin: FittedImage, source: Source) -> list[str]:
-    """Says so if the image is looked at on other pixels than its own."""
+    """Return a warning if the image is resampled to the model's pixel size, or else none."""
     image = FittedImage.of(source)
     if (zoom := origin.zoom(image)) == 1:
         return []
@@ -149,33 +173,43 @@ def resampling(origin: FittedImage, source: Source) -> list[str]:
 
 def disagreements(sources: Sequence[Source], samples: Sequence[Sequence[Patch]]) -> list[str]:
     """Warnings for fitting one model to all of ``sources``."""
-    notes = []
-    origins = [FittedImage.of(source) for source in sources]
-    first = next((origin for origin in origins if origin.spacing), origins[0])
-    other = next(
-        (
-            origin
-            for origin in origins
-            if first.pixel_size_differs(origin) and first.zoom(origin) == 1
-        ),
-        None,
-    )
-    if other is not None:
-        notes.append(
-            f"The images differ in pixel size ({first.pixel_size} and {other.pixel_size}), so one "
-            "model sees their detail on different scales. Resample them, or fit them apart."
-        )
-    ranges = [(o, value_range(s)) for o, s in zip(origins, samples, strict=True) if s]
-    for origin, found in ranges[1:]:
+    images = [FittedImage.of(source) for source in sources]
+    return [*_pixel_size_warning(images), *_value_range_warning(images, samples)]
+
+
+def _pixel_size_warning(images: Sequence[FittedImage]) -> list[str]:
+    """Warn of the first difference in pixel size that resampling will not make up for."""
+    first = next((image for image in images if image.spacing), images[0])
+    for other in images:
+        if first.pixel_size_differs(other) and first.zoom(other) == 1:
+            return [
+                f"The images differ in pixel size ({first.pixel_size} and {other.pixel_size}), so "
+                "one model sees their detail on different scales. Resample them, or fit them apart."
+            ]
+    return []
+
+
+def _value_range_warning(
+    images: Sequence[FittedImage], samples: Sequence[Sequence[Patch]]
+) -> list[str]:
+    """Warn of the first image that differs from the first in both its type and its value range."""
+    ranges = [
+        (image, value_range(patches))
+        for image, patches in zip(images, samples, strict=True)
+        if patches
+    ]
+    if not ranges:
+        return []
+    first, first_range = ranges[0]
+    for other, other_range in ranges[1:]:
         # Only across types: in one type, an empty field beside a full one is ordinary.
-        if origin.dtype != ranges[0][0].dtype and ranges_differ(ranges[0][1], found, retyped=True):
-            notes.append(
-                f"The images differ in value range ({_span(ranges[0][1], ranges[0][0])} and "
-                f"{_span(found, origin)}), so a region may just mean one of them. Bring them to "
-                "one scale."
-            )
-            break
-    return notes
+        if other.dtype != first.dtype and ranges_differ(first_range, other_range, retyped=True):
+            return [
+                f"The images differ in value range ({_span(first_range, first)} and "
+                f"{_span(other_range, other)}), so a region may just mean one of them. Bring them "
+                "to one scale."
+            ]
+    return []
 
 
 def value_range(patches: Sequence[Patch]) -> NDArray[np.float64]:
@@ -183,14 +217,24 @@ def value_range(patches: Sequence[Patch]) -> NDArray[np.float64]:
     return np.quantile(some_pixels(patches), [_TAIL, 1 - _TAIL], axis=0, method="nearest").T
 
 
-def ranges_differ(known: NDArray[np.float64], found: NDArray[np.float64], retyped: bool) -> bool:
-    span = known[:, 1] - known[:, 0]
-    beyond = np.maximum(known[:, 0] - found[:, 0], found[:, 1] - known[:, 1])
+def ranges_differ(known: NDArray[np.float64], new: NDArray[np.float64], retyped: bool) -> bool:
+    """Whether a ``new`` (C, 2) value range is on another scale than a ``known`` one.
+
+    It is if any channel reaches far beyond the known range, or if all have shrunk. ``retyped``
+    says that the images have different data types.
+    """
+    known_low, known_high = known.T
+    new_low, new_high = new.T
+    span = known_high - known_low
+    varies = span > 0
+    beyond = np.maximum(known_low - new_low, new_high - known_high)
     # A narrow range is just a plain field, unless it has shrunk towards the low end.
-    shrunk = (_NARROWER_RETYPED if retyped else _NARROWER) * (found[:, 1] - known[:, 0]) < span
-    return bool(np.any((beyond > _BEYOND * span) & (span > 0)) or np.all(shrunk[span > 0]))
+    factor = _NARROWER_RETYPED if retyped else _NARROWER
+    shrunk = factor * (new_high - known_low) < span
+    return bool(np.any((beyond > _BEYOND * span) & varies) or np.all(shrunk[varies]))
 
 
 def _span(ends: NDArray[np.float64], origin: FittedImage) -> str:
+    """A (C, 2) value range in words, in the values that the image stores."""
     ends = ends + np.array(origin.offset or (0,), np.float64)[:, None]
     return f"{ends.min():.5g} to {ends.max():.5g}, {origin.dtype}"

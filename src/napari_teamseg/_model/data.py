@@ -20,15 +20,15 @@ from .legend import Legend
 
 @dataclass(frozen=True, eq=False)
 class ModelData:
-    """What the regions are, what they are called, and how they were come by."""
+    """A fit, with the names and colours of its regions, and the options and image it came from."""
 
     fit: Fit
     options: Options
-    """As they were asked for, with any "auto"."""
+    """The options as they were asked for, with any "auto"."""
     origin: FittedImage
     legend: Legend
     warnings: tuple[str, ...] = ()
-    """From fitting; they are not saved."""
+    """The warnings from fitting. They are not saved."""
 
     @classmethod
     def new(
@@ -68,19 +68,26 @@ class ModelData:
     @property
     def agreement(self) -> str:
         """How well the strokes were learned, in words; empty if there were none."""
-        shares = list(zip(self.names, self.fit.agreement or (), strict=False))
-        known = ", ".join(f"{name} {share:.0%}" for name, share in shares if share is not None)
-        text = known and f"Right on held-out strokes: {known}."
-        if untested := ", ".join(name for name, share in shares if share is None):
-            text += f" It takes two separate strokes to test {untested}."
-        return text.strip()
+        tested = []
+        untested = []
+        for name, share in zip(self.names, self.fit.agreement or (), strict=False):
+            if share is None:
+                untested.append(name)
+            else:
+                tested.append(f"{name} {share:.0%}")
+        sentences = []
+        if tested:
+            sentences.append(f"Right on held-out strokes: {', '.join(tested)}.")
+        if names := ", ".join(untested):
+            sentences.append(f"It takes two separate strokes to test {names}.")
+        return " ".join(sentences)
 
     def knows(self, other: ModelData) -> bool:
         """Whether any region of ``other`` lives on in one of ours, perhaps refitted or merged."""
         return legend.share_any(self.legend, other.legend)
 
     def same_fit(self, other: ModelData | None) -> bool:
-        """Whether they find the same borders, apart from any that a merge has removed."""
+        """Whether two models find the same borders, apart from any that a merge has removed."""
         if other is None:
             return False
         names = ("revision", "smoothness", "components", "textures", "classifier")
@@ -98,25 +105,30 @@ class ModelData:
         return replace(self, fit=replace(self.fit, smoothness=value), options=options)
 
     def merged(self, labels: Iterable[int]) -> ModelData:
-        """With these regions as one, in the place and under the name of the lowest."""
+        """Merge these regions into one, which takes the place and the name of the lowest."""
         return self.following(legend.merged(self.legend, labels))
 
     def following(self, other: Legend) -> ModelData:
-        """With the names, colours and merges that ``other`` has for any of our regions."""
+        """Take over the names, colours and merges that ``other`` has for any of our regions."""
         new = legend.following(self.legend, other)
         return self.regrouped(legend.lookup(self.legend, new)[1 : self.n_regions + 1], new)
 
     def regrouped(self, labels: NDArray[np.integer], regions: Legend) -> ModelData:
-        """As ``regions``, among which our region k + 1 has the label ``labels[k]``."""
+        """Change to the legend ``regions``, in which our label k + 1 becomes ``labels[k]``."""
         if np.array_equal(labels, np.arange(1, self.n_regions + 1)):
             return replace(self, legend=regions)
         return ModelData(self.fit.regrouped(labels), self.options, self.origin, regions)
 
 
 def _equal(first: Any, second: Any) -> bool:
-    """Of numbers, arrays, and tuples and dataclasses of them, to the digits that a file keeps."""
-    if first is second or type(first) is not type(second):
-        return first is second or (np.isscalar(first) and first == second)
+    """Compare numbers, arrays, and tuples and dataclasses of them.
+
+    Arrays are compared only to the digits that a file keeps.
+    """
+    if first is second:
+        return True
+    if type(first) is not type(second):
+        return np.isscalar(first) and first == second
     if is_dataclass(first):
         return all(_equal(getattr(first, f.name), getattr(second, f.name)) for f in fields(first))
     if isinstance(first, tuple):

@@ -1,11 +1,10 @@
-"""What the user has said about each region, apart from what it looks like."""
+"""The legend: each region's name, colour and identity, and how labels follow a merge or refit."""
 
 from __future__ import annotations
 
 import uuid
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from itertools import filterfalse
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from .._base.errors import InputError, InputTypeError
 from .colors import distinct_colors
 
 N_LABELS = 255
-"""As many as can be painted into an array of bytes."""
+"""The highest label that can be painted into an array of bytes."""
 
 Lookup = NDArray[np.uint8]
 """For each label from 0 to `N_LABELS`, the one that it becomes."""
@@ -24,15 +23,17 @@ Lookup = NDArray[np.uint8]
 
 @dataclass(frozen=True)
 class Region:
+    """One entry of a legend."""
+
     name: str
     color: tuple[int, ...]
     ids: frozenset[str]
-    """By these it is known again after a refit, under any label or name. A merge pools them."""
+    """They identify the region after a refit, under any label or name. A merge pools them."""
     ignored: bool = False
 
 
 Legend = tuple[Region, ...]
-"""Entry k - 1 is label k."""
+"""The regions in the order of their labels: entry k - 1 is label k."""
 
 
 def default_name(label: int) -> str:
@@ -40,7 +41,7 @@ def default_name(label: int) -> str:
 
 
 def default_legend(count: int, origin: str) -> Legend:
-    """``origin`` tells these regions from those of any other fit."""
+    """Make a new fit's legend. ``origin`` tells its regions from those of any other fit."""
     return tuple(
         Region(default_name(label), tuple(color), frozenset([f"{origin}-{label}"]))
         for label, color in enumerate(distinct_colors(count).tolist(), 1)
@@ -48,10 +49,10 @@ def default_legend(count: int, origin: str) -> Legend:
 
 
 def new_region(others: Sequence[Region]) -> Region:
-    """One that no fit has given, in a colour that the others do not have."""
-    taken = {one.color for one in others}.__contains__
+    """Make a region that comes from no fit, in a colour that the others do not have."""
+    taken = {region.color for region in others}
     colors = map(tuple, distinct_colors(len(others) + 1).tolist())
-    color = next(filterfalse(taken, colors))
+    color = next(color for color in colors if color not in taken)
     return Region(default_name(len(others) + 1), color, frozenset([uuid.uuid4().hex[:12]]))
 
 
@@ -67,35 +68,45 @@ def renamed(legend: Legend, names: Iterable[str]) -> Legend:
         )
     if not all(name.strip() for name in listed):
         raise InputError(f"Every region needs a name, but one in {listed!r} is blank.")
-    return tuple(replace(one, name=str(name)) for one, name in zip(legend, listed, strict=True))
+    return tuple(
+        replace(region, name=str(name)) for region, name in zip(legend, listed, strict=True)
+    )
 
 
 def ignoring(legend: Legend, labels: Iterable[int]) -> Legend:
+    """Mark these labels as ignored, and all others as counted."""
     chosen = _checked(legend, labels, "ignore")
     if len(chosen) == len(legend):
         raise InputError("With every region ignored there would be no shares. Leave one in.")
-    return tuple(replace(one, ignored=label in chosen) for label, one in enumerate(legend, 1))
+    return tuple(replace(region, ignored=label in chosen) for label, region in enumerate(legend, 1))
 
 
 def merged(legend: Legend, labels: Iterable[int]) -> Legend:
-    """With these regions as one, which is in all else the lowest of them."""
+    """Merge these regions into the one with the lowest label, which keeps its name and colour."""
     chosen = _checked(legend, labels, "merge")
     if len(chosen) < 2:
         raise InputError(f"A merge needs at least two different labels, not {chosen}.")
     ids = frozenset().union(*(legend[label - 1].ids for label in chosen))
-    kept = renumbered(
-        replace(one, ids=ids) if label == chosen[0] else one
-        for label, one in enumerate(legend, 1)
-        if label not in chosen[1:]
-    )
-    return ignoring(kept, []) if all(one.ignored for one in kept) else kept
+    regions = []
+    for label, region in enumerate(legend, 1):
+        if label == chosen[0]:
+            regions.append(replace(region, ids=ids))
+        elif label not in chosen:
+            regions.append(region)
+    kept = renumbered(regions)
+    if all(region.ignored for region in kept):  # there would be no shares
+        return ignoring(kept, [])
+    return kept
 
 
-def following(own: Legend, other: Legend) -> Legend:
-    """With the names, colours and merges that ``other`` has for any of these regions."""
-    heirs = lookup(own, other)[1:]
-    found = (other[heir - 1] if heir else one for one, heir in zip(own, heirs, strict=False))
-    return renumbered(dict.fromkeys(found))
+def following(legend: Legend, other: Legend) -> Legend:
+    """Take over the names, colours and merges that ``other`` has for any of these regions."""
+    new_labels = lookup(legend, other)[1:]
+    regions = [
+        other[new_label - 1] if new_label else region
+        for region, new_label in zip(legend, new_labels, strict=False)
+    ]
+    return renumbered(dict.fromkeys(regions))  # merged regions are now equal, and are kept once
 
 
 def starts_with(legend: Legend, first: Legend) -> bool:
@@ -104,7 +115,8 @@ def starts_with(legend: Legend, first: Legend) -> bool:
 
 
 def share_any(first: Legend, second: Legend) -> bool:
-    return any(one.ids & other.ids for one in first for other in second)
+    """Whether two legends have a region in common, perhaps as part of a merged one."""
+    return any(region.ids & other.ids for region in first for other in second)
 
 
 def ids_of(legend: Legend) -> list[frozenset[str]]:
@@ -112,10 +124,10 @@ def ids_of(legend: Legend) -> list[frozenset[str]]:
 
 
 def renumbered(regions: Iterable[Region]) -> Legend:
-    """A name that only gives a region's label follows that label."""
+    """Make a legend in which default names, such as "Region 3", match their labels."""
     return tuple(
-        one if is_named(one) else replace(one, name=default_name(label))
-        for label, one in enumerate(regions, 1)
+        region if is_named(region) else replace(region, name=default_name(label))
+        for label, region in enumerate(regions, 1)
     )
 
 
@@ -131,13 +143,13 @@ def lookup(old: Sequence[Region], new: Sequence[Region]) -> Lookup:
     labels = np.arange(N_LABELS + 1, dtype=np.uint8)
     labels[1 : max(len(old), len(new)) + 1] = 0
     for label, region in enumerate(old, 1):
-        heirs = [heir for heir, one in enumerate(new, 1) if one.ids & region.ids]
-        labels[label] = heirs[0] if len(heirs) == 1 else 0
+        matches = [new_label for new_label, other in enumerate(new, 1) if other.ids & region.ids]
+        labels[label] = matches[0] if len(matches) == 1 else 0
     return labels
 
 
 def mapped(table: Lookup, labels: Any) -> Any:
-    """Labels, perhaps lazy, through a `lookup`. Those too high for it stay as they are."""
+    """Map labels, which may be lazy, through a `lookup`. Those too high for it stay the same."""
     if not isinstance(labels, np.ndarray):
         return labels.map_blocks(table.take, dtype=table.dtype)
     if labels.dtype == np.uint8:
@@ -146,19 +158,24 @@ def mapped(table: Lookup, labels: Any) -> Any:
 
 
 def pooled(table: Lookup, amounts: NDArray[Any]) -> NDArray[Any]:
-    """(N, K) amounts of each label from 1, added up for the labels that a `lookup` gives."""
-    heirs = mapped(table, np.arange(1, amounts.shape[1] + 1))
-    return np.asarray(amounts @ (heirs[:, None] == np.arange(1, heirs.max(initial=0) + 1)))
+    """Add up (N, K) amounts of each label from 1, for the labels that a `lookup` merges."""
+    new_labels = mapped(table, np.arange(1, amounts.shape[1] + 1))
+    membership = new_labels[:, None] == np.arange(1, new_labels.max(initial=0) + 1)  # (old, new)
+    return np.asarray(amounts @ membership)
 
 
 def unmerged(values: Sequence[float | None], table: Lookup) -> tuple[float | None, ...]:
-    """A value for each region after a `lookup`; None where several regions had one."""
-    heirs = table[1 : len(values) + 1].tolist()
-    known = (
-        [v for v, heir in zip(values, heirs, strict=True) if heir == label and v is not None]
-        for label in range(1, max(heirs) + 1)
-    )
-    return tuple(each[0] if len(each) == 1 else None for each in known)
+    """Carry each region's value through a `lookup`. A merge of several values gives None."""
+    new_labels = table[1 : len(values) + 1].tolist()
+    new_values = []
+    for label in range(1, max(new_labels) + 1):
+        candidates = [
+            value
+            for value, new_label in zip(values, new_labels, strict=True)
+            if new_label == label and value is not None
+        ]
+        new_values.append(candidates[0] if len(candidates) == 1 else None)
+    return tuple(new_values)
 
 
 def lives_on(old: Legend, new: Legend) -> bool:
@@ -171,6 +188,7 @@ def ignored_in(legend: Legend) -> list[int]:
 
 
 def _checked(legend: Legend, labels: Iterable[int], verb: str) -> list[int]:
+    """Check the labels that a user wants to ``verb``, and return them sorted, each once."""
     if isinstance(labels, str | dict) or not isinstance(labels, Iterable):
         raise InputTypeError(
             f"Give the labels to {verb} as a list, such as [2, 3], not {labels!r}."

@@ -36,12 +36,19 @@ exit status: 0 all done, 1 an image failed, 2 the run could not start or go on, 
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """Parse the command line. A mistake in it prints the usage and exits."""
     parser, segment = _parsers()
     words = _with_spacing_joined(argv)
     if words[:1] == ["segment"]:  # so that images may come before, between and after the flags
         arguments = segment.parse_intermixed_args(words[1:])
     else:
         arguments = parser.parse_args(words)
+    _refuse_conflicts(arguments, segment)
+    return arguments
+
+
+def _refuse_conflicts(arguments: argparse.Namespace, segment: argparse.ArgumentParser) -> None:
+    """Exit with an error if a flag lacks another that it needs, or contradicts one."""
     if (arguments.stains, arguments.white) != ("auto", "glass") and not arguments.intensities:
         segment.error("--stains and --white serve the stain densities: add --intensities")
     if arguments.specimen and not arguments.by:
@@ -50,31 +57,35 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         segment.error("groups are compared by one model for all images: drop --separately or --by")
     if arguments.model is not None:
         fixed = [name for name in FIT_OPTIONS if name not in ("n_regions", "smoothness")]
-        if given := [name for name in fixed if getattr(arguments, name) is not None]:
-            flags = ", ".join(_flag(name, getattr(arguments, name)) for name in given)
+        if conflicting := [name for name in fixed if getattr(arguments, name) is not None]:
+            flags = ", ".join(_flag(name, getattr(arguments, name)) for name in conflicting)
             segment.error(f"a saved model is applied as it is: drop {flags} or --model")
         if arguments.separately:
             segment.error("a saved model serves every image: drop --separately or --model")
-    return arguments
 
 
 def as_flag(use: Use) -> str:
-    """A remedy in the command's terms."""
+    """Word a message's remedy for the command line, as in "pass --level 1" or "pass --tiled"."""
     if use.setting == "images":
         return "give them as inputs"
-    if use.setting in ("out", "existing"):
-        return "pass --tiled" if use.setting == "out" else f"pass --{use.value}"
-    words = use.value if isinstance(use.value, tuple) else (use.value,)
-    given = [str(word) for word in words if word is not None and not isinstance(word, bool)]
-    return " ".join(["pass", _flag(use.setting, use.value), *given])
+    if use.setting == "out":
+        return "pass --tiled"
+    if use.setting == "existing":
+        return f"pass --{use.value}"
+    values = use.value if isinstance(use.value, tuple) else (use.value,)
+    words = [str(value) for value in values if value is not None and not isinstance(value, bool)]
+    return " ".join(["pass", _flag(use.setting, use.value), *words])
 
 
 def _flag(name: str, value: object) -> str:
-    negated = name == "even_illumination" and not value
-    return ("--no-" if negated else "--") + name.replace("_", "-")
+    """The flag that gives the setting ``name`` this value."""
+    if name == "even_illumination" and not value:
+        return "--no-even-illumination"
+    return "--" + name.replace("_", "-")
 
 
 def _parsers() -> tuple[argparse.ArgumentParser, argparse.ArgumentParser]:
+    """Build the parsers of ``teamseg`` and of ``teamseg segment``."""
     plain = argparse.RawDescriptionHelpFormatter
     parser = argparse.ArgumentParser(
         "teamseg", description=_SUMMARY, epilog=_EXAMPLES, formatter_class=plain
@@ -88,8 +99,8 @@ def _parsers() -> tuple[argparse.ArgumentParser, argparse.ArgumentParser]:
         formatter_class=plain,
         allow_abbrev=False,  # or a flag added later would break scripts
     )
-    for each in (parser, segment):
-        each.add_argument("--version", action="version", version=f"teamseg {__version__}")
+    for command in (parser, segment):
+        command.add_argument("--version", action="version", version=f"teamseg {__version__}")
     segment.add_argument(
         "inputs",
         nargs="+",
@@ -232,6 +243,8 @@ def _add_run_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def _or_auto(number: Callable[[str], float]) -> Callable[[str], float | str]:
+    """Make an argument type that takes "auto" or a number."""
+
     def convert(text: str) -> float | str:
         try:
             return "auto" if text.lower() == "auto" else number(text)
@@ -258,6 +271,7 @@ def _switch(text: str) -> bool | str:
 
 
 def _sizes(text: str) -> list[float]:
+    """Parse --spacing. A word such as 0,5 is refused, since its comma may be a decimal one."""
     for word in text.split():
         if re.fullmatch(r"\d+,\d+", word) and len(set(word.split(","))) > 1:
             raise argparse.ArgumentTypeError(

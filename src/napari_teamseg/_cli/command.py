@@ -19,16 +19,23 @@ from .cluster import on_cluster
 if TYPE_CHECKING:
     import pandas as pd
 
-    from .._study.batch.request import Batch
+    from .._model.data import ModelData
+    from .._study.batch.request import Batch, Existing
     from .._study.batch.study import BatchOutcome
+    from .._study.store.records import Settings
 
-DONE, IMAGE_FAILED, STOPPED, INTERRUPTED = 0, 1, 2, 130
+# The exit statuses, as --help lists them.
+DONE = 0
+IMAGE_FAILED = 1
+STOPPED = 2
+INTERRUPTED = 130  # as a shell reports Ctrl+C: 128 + SIGINT
 
 # A longer table is left to the file.
 _MOST_ROWS = 40
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the teamseg command, and return its exit status."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a console may lack a letter of a file's name
             stream.reconfigure(errors="backslashreplace")
@@ -49,6 +56,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(arguments: argparse.Namespace) -> tuple[BatchOutcome, pd.DataFrame | None]:
+    """Run the batch. Returns its outcome, and its table if it has run."""
     # Imported late, so that --help and a mistyped flag do not wait for NumPy and numba.
     from .._study.batch.study import BatchStudy
     from .._study.tables.table import table
@@ -64,33 +72,64 @@ def _run(arguments: argparse.Namespace) -> tuple[BatchOutcome, pd.DataFrame | No
 
 
 def _batch(arguments: argparse.Namespace) -> Batch:
-    from .._io import model_file
-    from .._measure.stains import Staining, parse_white
+    """Turn the arguments into a request for a batch."""
     from .._study.batch.request import Batch
-    from .._study.store.records import Reading, Settings
 
-    given = {name: getattr(arguments, name) for name in FIT_OPTIONS}
-    options = Options(**{name: value for name, value in given.items() if value is not None})
-    model = None if arguments.model is None else model_file.read(arguments.model)
-    if model is not None and options.n_regions not in ("auto", model.n_regions):
+    options = _fit_options(arguments)
+    model = _saved_model(arguments, options)
+    settings = _settings(arguments, model)
+    paths = {"mask": arguments.mask, "hints": arguments.hints, "rois": arguments.rois}
+    return Batch(
+        arguments.inputs,
+        options if model is None else Options(),
+        model,
+        settings,
+        {kind: path.expanduser() for kind, path in paths.items() if path},  # type: ignore[misc]
+        arguments.ignore or [],
+        arguments.recursive,
+        _if_results_exist(arguments),
+        arguments.samples,
+    )
+
+
+def _fit_options(arguments: argparse.Namespace) -> Options:
+    """The options of a fit. A flag that was left out keeps the API's default."""
+    values = {name: getattr(arguments, name) for name in FIT_OPTIONS}
+    return Options(**{name: value for name, value in values.items() if value is not None})
+
+
+def _saved_model(arguments: argparse.Namespace, options: Options) -> ModelData | None:
+    """Read the file of --model, if there is one, and apply --smoothness and --ignore to it."""
+    from .._io import model_file
+
+    if arguments.model is None:
+        return None
+    model = model_file.read(arguments.model)
+    if options.n_regions not in ("auto", model.n_regions):
         raise InputError(
             f"{arguments.model} has {model.n_regions} regions, not {options.n_regions}. "
             "Drop -k to apply it, or drop --model to fit a new one."
         )
+    if arguments.smoothness is not None:
+        model = model.with_smoothness(arguments.smoothness)
+    if arguments.ignore is not None:
+        model = model.ignoring(arguments.ignore)
+    return model
 
-    glass = arguments.exclude_glass
-    if model is not None:
-        model = (
-            model if arguments.smoothness is None else model.with_smoothness(arguments.smoothness)
-        )
-        model = model if arguments.ignore is None else model.ignoring(arguments.ignore)
-        glass = model.origin.exclude_glass if glass is None else glass
+
+def _settings(arguments: argparse.Namespace, model: ModelData | None) -> Settings:
+    """The study's settings. Unless a flag says otherwise, glass is treated as the model did."""
+    from .._measure.stains import Staining, parse_white
+    from .._study.store.records import Reading, Settings
+
+    exclude_glass = arguments.exclude_glass
+    if exclude_glass is None and model is not None:
+        exclude_glass = model.origin.exclude_glass
+    axes = None if arguments.axes is None else arguments.axes.upper()
     spacing = None if arguments.spacing is None else tuple(arguments.spacing)
-    settings = Settings(
-        Reading(
-            arguments.axes and arguments.axes.upper(), arguments.level, spacing, arguments.unit
-        ),
-        exclude_glass=bool(glass),
+    return Settings(
+        Reading(axes, arguments.level, spacing, arguments.unit),
+        exclude_glass=bool(exclude_glass),
         intensities=arguments.intensities,
         staining=Staining(arguments.stains, parse_white(arguments.white)),
         geojson=arguments.geojson,
@@ -99,31 +138,24 @@ def _batch(arguments: argparse.Namespace) -> Batch:
         by=arguments.by,
         specimen=arguments.specimen,
     )
-    sides = {"mask": arguments.mask, "hints": arguments.hints, "rois": arguments.rois}
-    return Batch(
-        arguments.inputs,
-        options if model is None else Options(),
-        model,
-        settings,
-        {kind: path.expanduser() for kind, path in sides.items() if path},  # type: ignore[misc]
-        arguments.ignore or [],
-        arguments.recursive,
-        "resume" if arguments.resume else "overwrite" if arguments.overwrite else "refuse",
-        arguments.samples,
-    )
+
+
+def _if_results_exist(arguments: argparse.Namespace) -> Existing:
+    if arguments.resume:
+        return "resume"
+    if arguments.overwrite:
+        return "overwrite"
+    return "refuse"
 
 
 def _summarise(
     outcome: BatchOutcome, table: pd.DataFrame | None, arguments: argparse.Namespace
 ) -> None:
+    """Print the results to standard output, and the warnings and failures to standard error."""
     n_done = 0 if table is None else table["image"].nunique()
     if table is not None and n_done and not arguments.quiet:
         if len(table) <= _MOST_ROWS:
-            hidden = ["model_checksum", "package_version", *([] if arguments.rois else ["roi"])]
-            if "estimated_on" in table:  # it would pass for each image's
-                hidden += ["estimated_proportion", "estimated_on"]
-            shown = table.drop(columns=hidden)
-            print(f"\n{shown.to_string(index=False, na_rep='', float_format=_rounded)}\n")
+            _print_table(table, has_rois=bool(arguments.rois))
         print(f"Results for {plural(n_done, 'image')} are in {arguments.out}", flush=True)
     for warning in outcome.warnings:
         _complain(f"warning: {_worded(warning)}")
@@ -133,7 +165,18 @@ def _summarise(
         _complain(f"{len(outcome.failures)} failed. Once a file is repaired, --resume adds it.")
 
 
+def _print_table(table: pd.DataFrame, has_rois: bool) -> None:
+    hidden = ["model_checksum", "package_version"]
+    if not has_rois:
+        hidden.append("roi")
+    if "estimated_on" in table:  # the model's estimate would pass for each image's
+        hidden += ["estimated_proportion", "estimated_on"]
+    text = table.drop(columns=hidden).to_string(index=False, na_rep="", float_format=_rounded)
+    print(f"\n{text}\n")
+
+
 def _worded(message: str) -> str:
+    """Put a message's remedies in terms of the command's flags."""
     return worded(message, as_flag)
 
 

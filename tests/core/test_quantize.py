@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+import napari_teamseg as teamseg
 from napari_teamseg._core.quantize import texture
 from napari_teamseg._core.quantize.codebooks import choose_colors, choose_textures
 from napari_teamseg._core.quantize.scaling import Scaling
@@ -36,6 +37,23 @@ def test_tree_finds_separate_clusters_of_unequal_size():
     centres = np.array([[0, 0], [5, -2], [0, 6], [9, 9]])
     points = (centres[truth] + rng.normal(0, 0.2, (4000, 2))).T.astype(np.float32)
     np.testing.assert_array_equal(Tree.fit(points, 4).codes(points), truth)
+
+
+def test_only_the_default_method_spends_many_codes_on_flat_glass():
+    rng = np.random.default_rng(0)
+    image = rng.normal((150, 90, 160), 20, (120, 120, 3))
+    image[:, :80] = rng.normal(240, 2.5, (120, 80, 3))
+    image = image.clip(0, 255).astype(np.uint8)
+
+    def codes_on_glass(codes):
+        return len(np.unique(codes[..., :80]))
+
+    patch = patch_of(image)
+    published = teamseg.fit(image, 2, method="paper", radius=1, n_colors=128)._data.fit.encoder
+    refined, _ = choose_colors([patch], 128, 0, refined=True)
+    assert codes_on_glass(teamseg.quantize(image, 128)[0]) == 1
+    assert codes_on_glass(published.encode(patch)) == 1
+    assert codes_on_glass(refined.encode(patch)) > 4
 
 
 def test_grey_bytes_keep_their_levels():
@@ -115,7 +133,7 @@ def test_texture_ignores_pixels_left_out_and_sees_no_edge_at_the_rim():
 def test_texture_codes_do_not_depend_on_the_boxes_they_are_made_in():
     image = ndimage.gaussian_filter(np.random.default_rng(0).random((401, 683)), 1)
     patch = patch_of(image)
-    plain, _ = choose_colors([patch], 32, 0, boost=True, even=False)
+    plain, _ = choose_colors([patch], 32, 0, refined=True, even=False)
     encoder, (codes,) = choose_textures(plain, [patch], 0)
     features = texture.describe(plain.scaling.apply(patch.values)[0], None)
     whole = encoder.textures.codes(features).repeat(2, 1).repeat(2, 2)[:, :401, :683]

@@ -35,6 +35,9 @@ def quantize(
 ) -> tuple[NDArray[np.uint16], NDArray[np.float64]]:
     """Reduce an image to at most ``n_colors`` colours by hierarchical 2-means.
 
+    This is the quantiser of ``method="paper"``: it always splits the cell of colours with the
+    largest variance.
+
     Parameters
     ----------
     image : array_like

@@ -39,22 +39,27 @@ _LEAST_SPREAD = 0.02  # of the range: a shift smaller than a few times this is n
 
 
 def choose_colors(
-    patches: Sequence[Patch], n_colors: int, seed: int, boost: bool = False, even: bool = False
+    patches: Sequence[Patch], n_colors: int, seed: int, refined: bool = False, even: bool = False
 ) -> tuple[Encoder, NDArray[np.float64]]:
-    """An encoder, and its colours, (L, C), placed so that distance is how much they differ."""
+    """An encoder, and its colours, (L, C), placed so that distance is how much they differ.
+
+    The quantiser is the paper's unless ``refined``, which stretches weak hues and gives more
+    codes to frequent colours.
+    """
     pixels, partners, paired = _sample(patches, PIXELS_PER_COLOR * max(n_colors, 256), seed, even)
     if pixels.dtype == np.uint8 and pixels.shape[1] == 1 and n_colors >= 256:
         scaling = Scaling.of_bytes()
         points = scaling.apply(pixels)
-        colors = Tree.fit(scaling.apply(np.arange(256, dtype=np.uint8)[:, None]), 256)
+        levels = scaling.apply(np.arange(256, dtype=np.uint8)[:, None])
+        colors = Tree.fit(levels, 256, by_variance=False)  # either rule ends at one cell a level
         stretch = np.eye(1)
     else:
         scaling = Scaling.fit(pixels)
         points = scaling.apply(pixels)
         stretch = np.eye(len(points))
-        if boost:
+        if refined:
             stretch = _stretch(points[:, paired], scaling.apply(partners)[:, paired])
-        colors = Tree.fit(points, n_colors, stretch)
+        colors = Tree.fit(points, n_colors, stretch, by_variance=not refined)
     codes = colors.codes(points)
     away = np.linalg.norm(points.T - colors.centres[codes], axis=1)
     encoder = Encoder(
@@ -85,7 +90,9 @@ def choose_textures(
         places = piece.some_places(math.ceil(share * piece.n_valid), rng)
         z, y, x = np.unravel_index(places, piece.shape)
         points.append(found[:, z, y // 2, x // 2])
-    textures = Tree.fit(np.concatenate(points, axis=1), N_TEXTURES, texture.STRETCH)
+    textures = Tree.fit(
+        np.concatenate(points, axis=1), N_TEXTURES, texture.STRETCH, by_variance=False
+    )
 
     codes = [np.empty(patch.shape, np.uint16) for patch in patches]
     found_codes = threads.each(textures.codes, features, progress.span(0.7, 1))

@@ -34,15 +34,25 @@ class Tree:
 
     @classmethod
     def fit(
-        cls, points: NDArray[np.float32], n_cells: int, stretch: NDArray[np.float64] | None = None
+        cls,
+        points: NDArray[np.float32],
+        n_cells: int,
+        stretch: NDArray[np.float64] | None = None,
+        *,
+        by_variance: bool = True,
     ) -> Tree:
-        """Split (F, N) points, always the cell with the largest squared error.
+        """Split (F, N) points into at most ``n_cells`` cells.
+
+        The paper does not say which cell is split next. Its author's code takes the one with the
+        largest variance, so a large flat area such as glass gets few cells. Without
+        ``by_variance`` it is the one with the largest summed squared error, which gives more
+        cells to frequent colours.
 
         Distances are measured after the symmetric (F, F) map ``stretch``, if there is one.
         """
         stretch = np.eye(len(points)) if stretch is None else stretch
         rows = np.array(points.T @ stretch, np.float32, order="C")
-        planes, children, centres = _grow(rows, n_cells)
+        planes, children, centres = _grow(rows, n_cells, by_variance)
         planes[:, :-1] = planes[:, :-1] @ stretch
         centres[:] = centres @ np.linalg.inv(stretch)
         order = np.argsort(centres.sum(axis=1), kind="stable")
@@ -89,7 +99,7 @@ def _descend(
 
 
 def _grow(
-    points: NDArray[np.float32], n_cells: int
+    points: NDArray[np.float32], n_cells: int, by_variance: bool
 ) -> tuple[NDArray[np.float32], NDArray[np.int32], NDArray[np.float32]]:
     n_features = points.shape[1]
     planes = np.zeros((n_cells - 1, n_features + 1), np.float32)
@@ -103,7 +113,10 @@ def _grow(
     error[0] = _centre(points, centres[0])
     made = 1
     while made < n_cells:
-        cell = int(error.argmax())
+        priority = error[:made]
+        if by_variance:
+            priority = priority / (stop[:made] - start[:made])
+        cell = int(priority.argmax())
         if error[cell] == 0:
             break
         node = made - 1

@@ -13,11 +13,12 @@ from napari_teamseg._base import threads
 from napari_teamseg._base.boxes import ALIGN
 from napari_teamseg._base.progress import SILENT, Progress
 from napari_teamseg._core import cut
-from napari_teamseg._core.cut import fast, flow, plain, polish, pyramid, windows
+from napari_teamseg._core.cut import fast, flow, polish, pyramid, windows
+from napari_teamseg._core.paper import graph_cut
 
 
 def energy_of(codes, costs, weights, labels, diagonal=False):
-    return plain.energy(codes, costs, plain.links(weights, codes.shape, diagonal), labels)
+    return graph_cut.energy(codes, costs, graph_cut.links(weights, codes.shape, diagonal), labels)
 
 
 def scene(shape, k, size, contrast=0.8, seed=0):
@@ -67,9 +68,9 @@ def every_labelling(shape, k, valid=None):
 
 
 def whole_graph_energy(codes, costs, weights, valid=None, diagonal=False):
-    neighbours = plain.links(weights, codes.shape, diagonal)
-    start = plain.cheapest(codes, costs, valid)
-    labels = plain.solve(codes, costs, neighbours, start, "expansion", SILENT)
+    neighbours = graph_cut.links(weights, codes.shape, diagonal)
+    start = graph_cut.cheapest(codes, costs, valid)
+    labels = graph_cut.solve(codes, costs, neighbours, start, "expansion", SILENT)
     return energy_of(codes, costs, weights, labels, diagonal)
 
 
@@ -138,14 +139,14 @@ def test_moves_end_where_no_move_of_their_kind_helps(moves):
 def test_no_move_raises_the_energy(seed):
     rng = np.random.default_rng(seed)
     codes, costs = scene((1 + seed % 2, 20, 25), 4, 2, seed=seed)
-    neighbours = plain.links(tuple(rng.uniform(0.1, 2, 3)), codes.shape, diagonal=seed > 1)
+    neighbours = graph_cut.links(tuple(rng.uniform(0.1, 2, 3)), codes.shape, diagonal=seed > 1)
     for alpha, beta in itertools.permutations(np.arange(1, 5, dtype=np.uint8), 2):
         labels = rng.integers(0, 5, codes.shape, dtype=np.uint8)
         pair = np.isin(labels, (alpha, beta))
         swap = np.where(pair, alpha, labels), np.where(pair, beta, labels)
         for off, on in (swap, (labels, np.where(labels > 0, alpha, labels))):
-            moved = plain.move(codes, costs, neighbours, off, on)
-            before, after = (plain.energy(codes, costs, neighbours, x) for x in (labels, moved))
+            moved = graph_cut.move(codes, costs, neighbours, off, on)
+            before, after = (graph_cut.energy(codes, costs, neighbours, x) for x in (labels, moved))
             assert after < before
 
 
@@ -159,12 +160,12 @@ def test_polishing_never_raises_the_energy(seed, batch, monkeypatch):
     rows = np.pad(codes + 1, 1).astype(np.int32)
     neighbours = list(zip(level.offsets, level.weights, strict=True))
     labels = np.pad(rng.integers(1, 5, codes.shape, dtype=np.uint8), 1)
-    energies = [plain.energy(rows, level.table, neighbours, labels)]
+    energies = [graph_cut.energy(rows, level.table, neighbours, labels)]
     for _ in range(30):
         rivals = (labels + rng.integers(0, 3, labels.shape, dtype=np.uint8)) % 4 + 1
         rivals *= (labels > 0) & (rng.random(labels.shape) < 0.8)
         polish.polish(level, rows, labels, rivals)
-        energies.append(plain.energy(rows, level.table, neighbours, labels))
+        energies.append(graph_cut.energy(rows, level.table, neighbours, labels))
     assert (np.diff(energies) <= 0).all()
     assert energies[-1] < 0.7 * energies[0]
 

@@ -11,7 +11,8 @@ from napari_teamseg._base import memory
 from napari_teamseg._base.errors import TooLargeError
 from napari_teamseg._base.progress import Progress
 from napari_teamseg._core import cut
-from napari_teamseg._core.cut import child, plain
+from napari_teamseg._core.cut import child
+from napari_teamseg._core.paper import graph_cut
 
 RNG = np.random.default_rng(0)
 CODES = RNG.integers(0, 16, (2, 40, 50), dtype=np.uint16)
@@ -78,9 +79,11 @@ def test_no_main_guard_is_needed(way, tmp_path):
 
 
 def test_progress_moves_during_one_long_move(children, tmp_path, monkeypatch):
-    silent = f"import sys, time; sys.stdin.buffer.read(); print({plain.PROGRESS.decode()!r}, 0.5)"
+    silent = (
+        f"import sys, time; sys.stdin.buffer.read(); print({graph_cut.PROGRESS.decode()!r}, 0.5)"
+    )
     (tmp_path / "silent.py").write_text(f"{silent}; sys.stdout.flush(); time.sleep(600)")
-    monkeypatch.setattr(plain, "__file__", str(tmp_path / "silent.py"))
+    monkeypatch.setattr(graph_cut, "__file__", str(tmp_path / "silent.py"))
     seen = []
 
     def watch(fraction):
@@ -109,12 +112,12 @@ def test_cancelling_ends_the_child(children):
         ("import os; os._exit(1)", TooLargeError, "ran out of memory"),  # as PyMaxflow does
         ("raise MemoryError", TooLargeError, "ran out of memory"),
         ("import absent_module", ChildProcessError, "absent_module"),
-        (f"print({plain.LABELS.decode()!r}); print('short')", ChildProcessError, "status 0"),
+        (f"print({graph_cut.LABELS.decode()!r}); print('short')", ChildProcessError, "status 0"),
     ],
 )
 def test_a_child_that_fails_is_an_error(source, error, message, children, tmp_path, monkeypatch):
     (tmp_path / "failing.py").write_text(source)
-    monkeypatch.setattr(plain, "__file__", str(tmp_path / "failing.py"))
+    monkeypatch.setattr(graph_cut, "__file__", str(tmp_path / "failing.py"))
     with pytest.raises(error, match=message):
         cut.whole_graph(np.tile(CODES, (1, 5, 5)), COSTS, WEIGHTS)
 
@@ -134,12 +137,12 @@ def test_a_graph_too_large_is_refused_before_it_is_built(children, monkeypatch):
 def test_a_graph_that_cannot_be_allocated_raises_rather_than_exits():
     source = """
 import resource, numpy as np, psutil
-from napari_teamseg._core.cut import plain
+from napari_teamseg._core.paper import graph_cut
 extra = np.zeros(4_000_000)
 room = psutil.Process().memory_info().vms + 100_000_000
 resource.setrlimit(resource.RLIMIT_AS, (room, room))
 try:
-    plain.sink_side(extra, 8_000_000, [])
+    graph_cut.sink_side(extra, 8_000_000, [])
 except MemoryError:
     print("alive")
 """

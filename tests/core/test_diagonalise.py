@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from napari_teamseg._core.diagonalise import joint_rotation
+from napari_teamseg._core.paper.diagonalise import joint_rotation
 
 
 @pytest.mark.parametrize("k", [2, 3, 8, 32])

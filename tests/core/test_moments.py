@@ -5,7 +5,7 @@ from itertools import combinations, permutations, product
 import numpy as np
 import pytest
 
-from napari_teamseg._core import moments
+from napari_teamseg._core.paper import moments
 
 L = 5
 

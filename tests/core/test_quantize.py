@@ -3,10 +3,10 @@ import pytest
 from scipy import ndimage
 
 import napari_teamseg as teamseg
+from napari_teamseg._core.paper.quantizer import Tree
 from napari_teamseg._core.quantize import texture
 from napari_teamseg._core.quantize.codebooks import choose_colors, choose_textures
 from napari_teamseg._core.quantize.scaling import Scaling
-from napari_teamseg._core.quantize.tree import Tree
 from napari_teamseg._image.patch import Patch
 
 

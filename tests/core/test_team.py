@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from scipy.optimize import linear_sum_assignment
 
-from napari_teamseg._core import moments, team
+from napari_teamseg._core import mixtures
+from napari_teamseg._core.paper import graph_cut, moments, team
 
 
 def estimated(
@@ -17,7 +18,7 @@ def estimated(
     beta = moments.pairs(codes, valid, n_colors, radius, steps, limit=limit)
     triples = moments.triples(codes, valid, radius, steps, limit=limit // 2)
     if balanced:
-        return team.factorise_balanced(beta, triples, k)
+        return mixtures.factorise_balanced(beta, triples, k)
     return team.factorise(moments.frequencies(codes, valid, n_colors), beta, triples, k)
 
 
@@ -58,7 +59,7 @@ def assert_recovers(estimate, theta, w, tolerance):
 def test_exact_moments_give_back_histograms_and_proportions(k, seed):
     theta, w, beta, triples = exact_mixture(k, seed)
     assert_recovers(team.factorise(w @ theta, beta, triples, k), theta, w, 1e-8)
-    assert_recovers(team.factorise_balanced(beta, triples, k), theta, w, 1e-8)
+    assert_recovers(mixtures.factorise_balanced(beta, triples, k), theta, w, 1e-8)
 
 
 def test_only_the_most_frequent_third_of_the_slices_is_used():
@@ -133,7 +134,7 @@ def test_one_region_is_the_whole_image_and_too_many_is_an_error():
 
 def test_the_spectrum_has_one_eigenvalue_for_each_region():
     _, _, beta, _ = exact_mixture(4, 0)
-    values, vectors = team.spectrum(beta)
+    values, vectors = mixtures.spectrum(beta)
     assert values[0] == pytest.approx(1)
     assert np.sum(np.abs(values) > 1e-10) == np.sum(values[:4] > 0.01) == 4
     np.testing.assert_allclose(vectors[:, 0] ** 2, beta.sum(axis=1), atol=1e-12)
@@ -145,7 +146,7 @@ def test_polishing_never_lowers_the_likelihood_and_reaches_beta():
     before = start[0].copy()
     fitted = []
     for n_steps in (0, 1, 2, 10, 100, 2000):
-        histograms, proportions = team.polish(beta, *start, n_steps)
+        histograms, proportions = mixtures.polish(beta, *start, n_steps)
         fitted.append((histograms.T * proportions) @ histograms)
     likelihoods = [np.sum(beta[beta > 0] * np.log(each[beta > 0])) for each in fitted]
     assert all(b >= a - 1e-12 for a, b in pairwise(likelihoods))
@@ -154,7 +155,7 @@ def test_polishing_never_lowers_the_likelihood_and_reaches_beta():
 
 
 def test_costs_are_finite_negative_logarithms():
-    costs = team.costs(np.array([[0.5, 0.5, 0.0], [0.0, 0.0, 1.0]]))
+    costs = graph_cut.code_costs(np.array([[0.5, 0.5, 0.0], [0.0, 0.0, 1.0]]))
     unseen = 8 * np.log(10)
     expected = [[np.log(2), unseen], [np.log(2), unseen], [unseen, 0]]
     np.testing.assert_allclose(costs, expected, atol=1e-5)

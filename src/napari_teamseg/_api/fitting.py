@@ -12,7 +12,7 @@ from .._base.errors import prefixed
 from .._base.limits import MAX_REGIONS
 from .._base.progress import SILENT, Progress
 from .._base.revisions import latest_revision
-from .._core import team
+from .._core import mixtures
 from .._core.diagnostics import coinciding
 from .._core.estimate import estimate
 from .._core.fit import Fit
@@ -139,7 +139,7 @@ def _rough_shares(fit: Fit, sample: Sequence[Patch]) -> NDArray[np.float64]:
     pixels = some_pixels(sample, _BLANK_PIXELS, even=True)
     codes = fit.encoder.colors.codes(fit.encoder.scaling.apply(pixels))
     alpha = np.bincount(codes, minlength=fit.histograms.shape[1]) / len(codes)
-    return team.mixture(alpha, fit.histograms, fit.proportions)
+    return mixtures.mixture(alpha, fit.histograms, fit.proportions)
 
 
 def _cohort_notes(

@@ -13,8 +13,9 @@ from .._base.checks import whole_number
 from .._base.errors import InputError, InputTypeError, Use
 from .._base.limits import MAX_COLORS, MAX_REGIONS
 from .._core import cut
-from .._core import team as estimator
 from .._core.options import Options, checked_smoothness
+from .._core.paper import team as estimator
+from .._core.paper.graph_cut import code_costs
 from .._core.quantize.codebooks import choose_colors
 from .._image.arrays import as_array
 from .._image.patch import Patch
@@ -171,7 +172,8 @@ def graph_cut(
     grid, valid, _ = _read(source, n_colors, f"the histograms have {n_colors} columns")
     if np.abs(table.sum(axis=1) - 1).max() > _SUM_ERROR:
         warn(["The histograms' rows do not sum to 1, which favours those with the larger sums."])
-    costs, weights = estimator.costs(table), (weight, weight, weight)
+    costs = code_costs(table)
+    weights = (weight, weight, weight)
     if moves is None:
         labels = cut.minimise(grid, costs, weights, valid=valid)
     else:

@@ -13,9 +13,10 @@ from .._base.boxes import Shape, Steps
 from .._base.progress import SILENT, Progress
 from .._base.revisions import latest_revision
 from .._image.patch import Patch
-from . import rescale, team
+from . import rescale
 from .classify import margins
 from .classify.classifier import Classifier
+from .paper.graph_cut import code_costs
 from .pretrained.tokens import Tokens
 from .quantize import texture
 from .quantize.encoder import Encoder
@@ -30,10 +31,10 @@ def cost_table(
     colors: Floats, textures: Floats | None, weights: Floats | None
 ) -> NDArray[np.float32]:
     """(codes, M): the negative log-likelihood of each code under each component's histograms."""
-    costs = team.costs(colors)
+    costs = code_costs(colors)
     if textures is not None:
         # Both describe the same pixel, so each counts half.
-        costs = ((costs[:, None] + team.costs(textures)) / 2).reshape(-1, costs.shape[1])
+        costs = ((costs[:, None] + code_costs(textures)) / 2).reshape(-1, costs.shape[1])
     if weights is not None:
         costs[:, weights == 0] = ABSENT
     return costs

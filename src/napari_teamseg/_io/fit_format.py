@@ -24,12 +24,12 @@ from .._core.normalize.clumps import Clumps
 from .._core.normalize.colors import Correction
 from .._core.normalize.reference import KnownImage, Reference
 from .._core.options import MAX_SMOOTHNESS, METHODS
+from .._core.paper.quantizer import Tree
 from .._core.pretrained.tokens import Tokens
 from .._core.quantize.codebooks import N_TEXTURES
 from .._core.quantize.encoder import Encoder
 from .._core.quantize.scaling import Scaling
 from .._core.quantize.texture import N_FEATURES
-from .._core.quantize.tree import Tree
 
 # Refitting on another processor changes a model's last digits, which must not bar a resume.
 _DIGEST_DIGITS = 7

@@ -17,9 +17,10 @@ from ..._base import memory, threads
 from ..._base.errors import TooLargeError
 from ..._base.lanes import LANES
 from ..._base.progress import SILENT, Progress
-from . import child, fast, plain, windows
+from ..paper import graph_cut
+from ..paper.graph_cut import Labels, Weights
+from . import child, fast, windows
 from .passing import bytes_per_pixel
-from .plain import Labels, Weights
 
 __all__ = ["bytes_needed", "minimise", "reach", "whole_graph"]
 
@@ -66,11 +67,11 @@ def minimise(
     is exact on small grids. A tile gives the place of its first pixel as ``origin``.
     """
     weights = _checked(codes, costs, weights, valid)
-    neighbours = plain.links(weights, codes.shape, diagonal)
+    neighbours = graph_cut.links(weights, codes.shape, diagonal)
     k = costs.shape[1]
     if k == 1 or codes.size == 0 or not any(weight for _, weight in neighbours):
         _check_codes(codes, costs, valid)
-        labels = plain.cheapest(codes, costs, valid)
+        labels = graph_cut.cheapest(codes, costs, valid)
     elif polish and k == 2 and not diagonal and codes.size <= EXACT_GRID:
         labels = whole_graph(codes, costs, weights, valid=valid, progress=progress)
     else:
@@ -80,7 +81,7 @@ def minimise(
         labels = fast.solve(codes, costs, bounded, valid, diagonal, polish, origin, step)
         if finish:
             step = progress.span(0.5, 1)
-            labels = plain.solve(codes, costs, neighbours, labels, "expansion", step)
+            labels = graph_cut.solve(codes, costs, neighbours, labels, "expansion", step)
     progress(1.0)
     return labels
 
@@ -95,15 +96,15 @@ def whole_graph(
     progress: Progress = SILENT,
 ) -> Labels:
     """The paper's form: one exact cut for two labels, else moves until none lowers the energy."""
-    neighbours = plain.links(_checked(codes, costs, weights, valid), codes.shape, False)
+    neighbours = graph_cut.links(_checked(codes, costs, weights, valid), codes.shape, False)
     on_main_thread = threading.current_thread() is threading.main_thread()
     here = codes.size <= (MAIN_THREAD_GRID if on_main_thread else TINY_GRID)
     if not here:
         _check_room(codes.shape, costs.shape[1])
     _check_codes(codes, costs, valid)
     if here:
-        start = plain.cheapest(codes, costs, valid)
-        labels = plain.solve(codes, costs, neighbours, start, moves, progress)
+        start = graph_cut.cheapest(codes, costs, valid)
+        labels = graph_cut.solve(codes, costs, neighbours, start, moves, progress)
     else:
         labels = child.solve(codes, costs, neighbours, valid, moves, progress)
     progress(1.0)
@@ -124,7 +125,7 @@ def bytes_needed(shape: tuple[int, int, int], k: int, whole_graph: bool = False)
     pixels, flat = math.prod(shape), shape[0] == 1
     axes = 2 if flat else 3
     if whole_graph:
-        return pixels * (plain.NODE_BYTES + axes * plain.EDGE_BYTES + MOVE_BYTES)
+        return pixels * (graph_cut.NODE_BYTES + axes * graph_cut.EDGE_BYTES + MOVE_BYTES)
     # The first coarse level has at most a quarter of the pixels, and all together a third. Each
     # cell has K + 1 floats and as many shorts at first; later the shorts, its messages and a label.
     building = 6 * (k + 1) / 3

@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 from ..._base.errors import TooLargeError
 from ..._base.progress import Progress
 from ..._base.threads import HEARTBEAT
-from . import plain
+from ..paper import graph_cut
 
 # The exit status of a process that the system killed, as it does when memory runs out.
 KILLED = -9
@@ -34,7 +34,7 @@ MOVE_SECONDS = 1e-6
 class _Reply:
     """What the child has said so far."""
 
-    labels: plain.Labels
+    labels: graph_cut.Labels
     complete: bool = False
     fraction: float = 0.0
     complaints: list[str] = field(default_factory=list)
@@ -43,15 +43,19 @@ class _Reply:
 def solve(
     codes: NDArray[Any],
     costs: NDArray[Any],
-    neighbours: list[plain.Link],
+    neighbours: list[graph_cut.Link],
     valid: NDArray[np.bool_] | None,
     moves: str,
     progress: Progress,
-) -> plain.Labels:
-    """`plain.solve` from the cheapest labels. Whatever ``progress`` raises ends the child."""
+) -> graph_cut.Labels:
+    """`graph_cut.solve` from the cheapest labels. What ``progress`` raises ends the child."""
     reply = _Reply(np.empty(codes.shape, np.uint8))
     with subprocess.Popen(
-        [sys.executable, "-P", plain.__file__],  # -P: our neighbours must not shadow other modules
+        [
+            sys.executable,
+            "-P",
+            graph_cut.__file__,
+        ],  # -P: our neighbours must not shadow other modules
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
@@ -99,9 +103,9 @@ def _talk(process: Any, problem: tuple[Any, ...], reply: _Reply) -> None:
     with contextlib.suppress(OSError), process.stdin:  # if it has died, its last words say why
         pickle.dump(problem, process.stdin, protocol=5)
     for line in process.stdout:
-        if line.startswith(plain.PROGRESS):
-            reply.fraction = float(line.removeprefix(plain.PROGRESS))
-        elif line.rstrip().endswith(plain.LABELS):
+        if line.startswith(graph_cut.PROGRESS):
+            reply.fraction = float(line.removeprefix(graph_cut.PROGRESS))
+        elif line.rstrip().endswith(graph_cut.LABELS):
             reply.complete = process.stdout.readinto(reply.labels) == reply.labels.size
         elif line.strip():
             reply.complaints.append(line.decode(errors="replace").strip())

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from ..._base import threads
 from ..._base.boxes import Shape
 from ..._base.progress import Progress
+from ..paper.graph_cut import Labels, Weights
 from . import pyramid
 from .passing import Bytes, Field, bytes_per_pixel
-from .plain import Labels, Weights
 from .polish import polish
 from .pyramid import UNITS, Level
 from .windows import Window, divide

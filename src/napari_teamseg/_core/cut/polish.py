@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._base.jit import kernel
+from ..paper.graph_cut import Labels
 from .flow import Ints, sink_side
-from .plain import Labels
 from .pyramid import Level
 
 # The most nodes in one graph, which then stays in the processor's cache.

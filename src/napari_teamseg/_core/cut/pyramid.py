@@ -17,7 +17,7 @@ from ..._base.area import Area
 from ..._base.boxes import Shape
 from ..._base.jit import kernel, lesser
 from ..._base.progress import Progress
-from .plain import Box, Offset, Weights, links
+from ..paper.graph_cut import Box, Offset, Weights, links
 
 # What the weights of a pixel's edges add up to. A belief is at most about twice this: an int16.
 UNITS = 16000

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .. import team
+from .. import mixtures
 from ..fit import Floats
 from .canvas import Regions
 from .clusters import cheapest_pair, k_means
@@ -62,7 +62,9 @@ def mixture(sample: Sample, k: int, radius: int) -> Regions:
     """
     start = clustered(sample, min(k + 1, int(np.count_nonzero(sample.alpha))))
     spread = start.histograms @ sample.kernel(SHADE)
-    found, shares = team.polish(_spread_pairs(sample, radius), spread, start.proportions, _EM_STEPS)
+    found, shares = mixtures.polish(
+        _spread_pairs(sample, radius), spread, start.proportions, _EM_STEPS
+    )
     counts = found * shares[:, None]
     if len(counts) > k:
         roots, sizes = np.sqrt(found), np.outer(shares, shares) / (shares[:, None] + shares + 1e-12)
@@ -97,7 +99,7 @@ def widest_radius(sample: Sample, most: int) -> int:
 def _spectrum(sample: Sample, radius: int) -> Floats:
     return sample.cached(
         ("spectrum", radius),
-        lambda: np.maximum(team.spectrum(_spread_pairs(sample, radius))[0][1:], 0),
+        lambda: np.maximum(mixtures.spectrum(_spread_pairs(sample, radius))[0][1:], 0),
     )
 
 

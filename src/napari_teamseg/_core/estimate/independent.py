@@ -18,7 +18,7 @@ from ..._base import threads
 from ..._base.boxes import Shape
 from ..._base.errors import InputError
 from ..._base.progress import Progress
-from .. import team
+from .. import mixtures
 from ..fit import Floats
 from . import colors, level_cells
 from .canvas import Canvas, Labels, Regions, inwardness
@@ -76,8 +76,8 @@ def find(
     k = count(evidence)
     starts = [colors.clustered(sample, k).histograms, stages[min(k, len(stages)) - 1]]
     with contextlib.suppress(InputError):  # a mask of thin lines leaves no triples
-        estimated = team.factorise_balanced(sample.pairs(1), sample.triples(1), k)
-        starts.insert(0, team.polish(sample.pairs(1), *estimated, _EM_STEPS)[0])
+        estimated = mixtures.factorise_balanced(sample.pairs(1), sample.triples(1), k)
+        starts.insert(0, mixtures.polish(sample.pairs(1), *estimated, _EM_STEPS)[0])
     cell = _PIXEL if sample.n_pixels <= _COMPARED_PIXELS else sample.pyramid.cell(1, sample.steps)
 
     def refined(start: Floats, progress: Progress) -> tuple[Floats, Floats]:
@@ -94,7 +94,7 @@ def find(
     counts = min(ends, key=lambda end: _surprise(end[0]).sum() + end[1].sum() / 2)[0]
     counts = _without_spurious(sample, *refined(counts, progress.span(0.8, 1)))
     histograms = _histograms(counts)
-    shares = team.mixture(sample.alpha, histograms, normalised(counts.sum(axis=1)))
+    shares = mixtures.mixture(sample.alpha, histograms, normalised(counts.sum(axis=1)))
     return Regions(histograms, shares), evidence
 
 

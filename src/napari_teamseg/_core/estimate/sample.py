@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 
 from ..._base.progress import SILENT, Progress
 from ..._image.patch import Patch
-from .. import moments
 from ..features import TOP, Description, FeaturePyramid
 from ..fit import Fit, Floats
 from ..options import Options
+from ..paper import moments
 from ..pretrained.tokens import Tokens
 from ..quantize.codebooks import choose_colors, choose_textures
 from ..quantize.encoder import Encoder

@@ -8,9 +8,9 @@ import numpy as np
 
 from ..._base.progress import SILENT, Progress
 from ..._base.words import plural
-from .. import team
 from ..fit import Fit, Floats
 from ..options import Options
+from ..paper import team
 from . import candidates, independent
 from .canvas import Regions
 from .sample import Sample

@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 from scipy import optimize, special
 
-from .. import team
+from .. import mixtures
 from .colors import ENDS, FINEST, Correction, Floats
 
 N_CLUMPS = 4
@@ -238,7 +238,7 @@ class Search:
         logs, outward, closeness = self.clumps.densities(moved)
         peak, shares = logs.max(axis=0), self.clumps.shares
         densities = np.exp(logs - peak)
-        shares = team.mixture(
+        shares = mixtures.mixture(
             np.full(len(peak), 1 / len(peak)), densities, shares + _RAREST, _EM_STEPS
         )
         mixed = shares @ densities

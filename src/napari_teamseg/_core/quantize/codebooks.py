@@ -14,10 +14,10 @@ from ..._base import threads
 from ..._base.errors import InputError
 from ..._base.progress import SILENT, Progress
 from ..._image.patch import Patch
+from ..paper.quantizer import Tree
 from . import texture
 from .encoder import Encoder, texture_boxes, upsampled
 from .scaling import TAIL, Scaling
-from .tree import Tree
 
 PIXELS_PER_COLOR = 128
 """The size of the sample that the colours are chosen on; more does not change the regions."""

@@ -15,9 +15,9 @@ from ..._base.area import Area
 from ..._base.boxes import Box, extent, grown, split, whole
 from ..._base.progress import SILENT, Progress
 from ..._image.patch import Patch
+from ..paper.quantizer import Tree
 from . import texture
 from .scaling import Scaling
-from .tree import Tree
 
 PIECE = 2**17
 """Pixels of a three-channel image handled at once: small enough for the cache and for Cancel."""

@@ -1,4 +1,4 @@
-"""Count which colours occur alone, in pairs and in triples: the paper's alpha, beta and gamma.
+"""The moments (Eqs. 1-3, Algorithm 1): how often colours occur alone, in pairs and in triples.
 
 Every function takes a list of (Z, Y, X) patches of colour codes, and for each a mask (or None).
 A pair or triple counts only if it lies within one patch and wholly inside its mask.
@@ -13,9 +13,9 @@ from itertools import combinations
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base.boxes import Steps, split, whole
-from .._base.errors import InputError
-from .._base.jit import greater, kernel
+from ..._base.boxes import Steps, split, whole
+from ..._base.errors import InputError
+from ..._base.jit import greater, kernel
 
 Codes = Sequence[NDArray[np.uint16]]
 Masks = Sequence[NDArray[np.bool_] | None]
@@ -28,12 +28,12 @@ _PIECE = 2**18  # pixels counted at once: bincount holds the GIL, and widens the
 
 
 def frequencies(codes: Codes, valid: Masks, n_colors: int) -> NDArray[np.float64]:
-    """The share of each colour among the valid pixels (alpha); shape (L,)."""
+    """The share of each colour among the valid pixels (alpha, Eq. 1); shape (L,)."""
     counts = np.zeros(n_colors)
     for patch, mask in zip(codes, valid, strict=True):
         for box in split(whole(patch.shape), _PIECE):
-            own = patch[box].ravel() if mask is None else patch[box][mask[box]]
-            counts += np.bincount(own, minlength=n_colors)
+            valid_codes = patch[box].ravel() if mask is None else patch[box][mask[box]]
+            counts += np.bincount(valid_codes, minlength=n_colors)
     if not counts.any():
         raise InputError("No pixel is left to analyse. Check the mask.")
     return counts / float(counts.sum())
@@ -49,16 +49,16 @@ def pairs(
     limit: int = LIMIT,
     seed: int = 0,
 ) -> NDArray[np.float64]:
-    """How often two colours lie ``radius`` apart (beta); (L, L), symmetric, sums to 1.
+    """How often two colours lie ``radius`` apart (beta, Eq. 2); (L, L), symmetric, sums to 1.
 
     Distance is the largest of the distances along the axes, so the partners of a pixel form a
     square ring (the surface of a box in 3D). The paper's text says L1, but its author's code and
     its Table 1 use the ring. With more than ``limit`` pairs, about that many are sampled.
     """
-    found = _collect(codes, valid, _ring, radius, steps, limit, seed)
-    entries = found[:, 0].astype(np.intp) * n_colors + found[:, 1]
+    pair_codes = _collect(codes, valid, _ring, radius, steps, limit, seed)
+    entries = pair_codes[:, 0].astype(np.intp) * n_colors + pair_codes[:, 1]
     counts = np.bincount(entries, minlength=n_colors**2).reshape(n_colors, n_colors)
-    return (counts + counts.T) / (2 * len(found))
+    return (counts + counts.T) / (2 * len(pair_codes))
 
 
 def triples(
@@ -72,18 +72,18 @@ def triples(
 ) -> NDArray[np.uint16]:
     """The colours of a pixel and of two partners along different axes; shape (N, 3).
 
-    This list stands in for gamma, whose L^3 entries are never formed. With more than ``limit``
-    triples, about that many are sampled.
+    This list stands in for gamma (Eq. 3, Section 5.1), whose L^3 entries are never formed. With
+    more than ``limit`` triples, about that many are sampled.
     """
     return _collect(codes, valid, _corners, radius, steps, limit, seed)
 
 
 def whitened_slices(
-    found: NDArray[np.uint16], whitener: NDArray[np.float64], colors: NDArray[np.intp]
+    triple_codes: NDArray[np.uint16], whitener: NDArray[np.float64], colors: NDArray[np.intp]
 ) -> NDArray[np.float64]:
-    """``whitener.T @ gamma[:, :, c] @ whitener`` for each of ``colors``; (len(colors), K, K).
+    """Eq. 14: ``whitener.T @ gamma[:, :, c] @ whitener`` for each of ``colors``; (l, K, K).
 
-    ``whitener`` is (L, K), and gamma is the symmetric distribution of the triples ``found``.
+    ``whitener`` is (L, K), and gamma is the symmetric distribution of the triples ``triple_codes``.
     """
     slots = np.full(len(whitener), -1, np.intp)
     slots[colors] = np.arange(len(colors))
@@ -91,21 +91,21 @@ def whitened_slices(
     k = whitener.shape[1]
     slices = np.zeros((len(colors), k, k))
     for member in range(3):
-        _add_outer_products(found, member, slots, whitener, slices)
-    return (slices + slices.transpose(0, 2, 1)) / (6 * len(found))
+        _add_outer_products(triple_codes, member, slots, whitener, slices)
+    return (slices + slices.transpose(0, 2, 1)) / (6 * len(triple_codes))
 
 
 def whitened_tensor(
-    found: NDArray[np.uint16], whitener: NDArray[np.float64]
+    triple_codes: NDArray[np.uint16], whitener: NDArray[np.float64]
 ) -> NDArray[np.float64]:
     """Gamma with ``whitener`` (L, K) applied along all three of its modes; shape (K, K, K)."""
     whitener = np.ascontiguousarray(whitener)
     n_colors, k = whitener.shape
     slices = np.zeros((n_colors, k, k))
-    _add_outer_products(found, 0, np.arange(n_colors, dtype=np.intp), whitener, slices)
+    _add_outer_products(triple_codes, 0, np.arange(n_colors, dtype=np.intp), whitener, slices)
     tensor = np.einsum("ca,cij->aij", whitener, slices)
     tensor = tensor + tensor.transpose(1, 2, 0) + tensor.transpose(2, 0, 1)
-    return np.asarray((tensor + tensor.transpose(0, 2, 1)) / (6 * len(found)))
+    return np.asarray((tensor + tensor.transpose(0, 2, 1)) / (6 * len(triple_codes)))
 
 
 def _reach(shape: Extent, radius: int, steps: Steps) -> Extent:
@@ -135,7 +135,7 @@ def _corners(shape: Extent, reach: Extent) -> NDArray[np.int64]:
     """Offsets (right, down) and (left, up) in each plane that has room; shape (n, 2, 3)."""
     axes = [axis for axis in range(3) if 0 < reach[axis] < shape[axis]]
     unit = np.eye(3, dtype=np.int64)
-    found = [
+    offsets = [
         (sign * reach[a] * unit[a], sign * reach[b] * unit[b])
         for a, b in combinations(axes, 2)
         for sign in (1, -1)
@@ -143,8 +143,8 @@ def _corners(shape: Extent, reach: Extent) -> NDArray[np.int64]:
     if len(axes) == 1 and shape[axes[0]] > 2:  # a strip: three pixels in a line
         (axis,) = axes
         gap = min(reach[axis], (shape[axis] - 1) // 2)
-        found = [(gap * unit[axis], -gap * unit[axis])]
-    return np.array(found, np.int64).reshape(-1, 2, 3)
+        offsets = [(gap * unit[axis], -gap * unit[axis])]
+    return np.array(offsets, np.int64).reshape(-1, 2, 3)
 
 
 def _collect(
@@ -164,20 +164,20 @@ def _collect(
     ]
     gap = max(sum(placements) / limit, 1.0)
     states = np.random.SeedSequence(seed).generate_state(len(codes), np.uint64)
-    found = []
+    parts = []
     for patch, mask, offset, count, state in zip(
         codes, valid, offsets, placements, states, strict=True
     ):
         if count:
             out = np.empty((int(count / gap) + 2, offset.shape[1] + 1), np.uint16)
             flat = np.ravel(patch)
-            found.append(out[: _walk(flat, _flat_mask(mask), patch.shape, offset, gap, state, out)])
-    if not any(len(part) for part in found):
+            parts.append(out[: _walk(flat, _flat_mask(mask), patch.shape, offset, gap, state, out)])
+    if not any(len(part) for part in parts):
         raise InputError(
             f"Too few of the analysed pixels lie {radius} apart to compare them. "
             "Use a smaller radius, or a larger image or mask."
         )
-    return found[0] if len(found) == 1 else np.concatenate(found)
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 def _flat_mask(mask: NDArray[np.bool_] | None) -> NDArray[np.bool_]:
@@ -239,7 +239,7 @@ def _walk(
 
 @kernel
 def _add_outer_products(
-    found: NDArray[np.uint16],
+    triple_codes: NDArray[np.uint16],
     member: int,
     slots: NDArray[np.intp],
     whitener: NDArray[np.float64],
@@ -248,10 +248,10 @@ def _add_outer_products(
     """Add the other two members of each triple to the slice of its ``member``'s colour."""
     k = whitener.shape[1]
     second, third = (member + 1) % 3, (member + 2) % 3
-    for n in range(len(found)):
-        slot = slots[found[n, member]]
+    for n in range(len(triple_codes)):
+        slot = slots[triple_codes[n, member]]
         if slot >= 0:
-            a, b = found[n, second], found[n, third]
+            a, b = triple_codes[n, second], triple_codes[n, third]
             for i in range(k):
                 left = whitener[a, i]
                 for j in range(k):

@@ -1,4 +1,9 @@
-"""The energy, and the paper's cuts on one graph of all pixels (Boykov, Veksler and Zabih, 2001).
+"""The segmentation (Sections 2.2 and 6.1): minimise the energy on one graph of all pixels.
+
+    E(S) = -sum_x ln theta_S(x)(I(x)) + lambda |boundary of S|      (Eq. 4)
+
+Two regions take one exact cut, and more take swaps (Boykov, Veksler and Zabih, 2001). PyMaxflow
+makes each cut (Boykov and Kolmogorov, 2004).
 
 This file imports nothing from the package, so that a child process can run it as a script and
 start in a fraction of a second.
@@ -24,6 +29,8 @@ Link = tuple[Offset, float]
 Box = tuple[slice, ...]
 Edges = tuple[NDArray[np.int32], NDArray[np.int32], NDArray[np.float64]]
 
+# What the author's code adds before the logarithm: an unseen colour is dear, not impossible.
+UNSEEN = 1e-8
 # What PyMaxflow allocates: a node with its share of the search's queues, and an edge's two arcs.
 NODE_BYTES = 64
 EDGE_BYTES = 64
@@ -31,6 +38,11 @@ EDGE_BYTES = 64
 EDGES_AT_ONCE = 1 << 18
 # How the child process begins its lines.
 PROGRESS, LABELS = b"teamseg progress ", b"teamseg labels"
+
+
+def code_costs(theta: NDArray[np.float64]) -> NDArray[np.float32]:
+    """The first term of Eq. 4: what each code costs in each region, -ln theta; shape (L, K)."""
+    return np.ascontiguousarray(-np.log(theta + UNSEEN).T, np.float32)
 
 
 def links(weights: Weights, shape: tuple[int, ...], diagonal: bool) -> list[Link]:
@@ -41,15 +53,15 @@ def links(weights: Weights, shape: tuple[int, ...], diagonal: bool) -> list[Link
     have get no weight.
     """
     wz, wy, wx = weights
-    found: list[Link] = [((1, 0, 0), wz), ((0, 1, 0), wy), ((0, 0, 1), wx)]
+    all_links: list[Link] = [((1, 0, 0), wz), ((0, 1, 0), wy), ((0, 0, 1), wx)]
     if diagonal:
         both = math.hypot(wy, wx)
         slant = max(0.0, (wy + wx - both) / 2)
-        found[1:] = [((0, 1, 0), both - wx), ((0, 0, 1), both - wy)]
-        found += [((0, 1, 1), slant), ((0, 1, -1), slant)]
+        all_links[1:] = [((0, 1, 0), both - wx), ((0, 0, 1), both - wy)]
+        all_links += [((0, 1, 1), slant), ((0, 1, -1), slant)]
     return [
         (offset, weight if all(n > abs(d) for n, d in zip(shape, offset, strict=True)) else 0.0)
-        for offset, weight in found
+        for offset, weight in all_links
     ]
 
 
@@ -64,7 +76,7 @@ def _pairs(neighbours: list[Link]) -> Iterator[tuple[Box, Box, float]]:
 def energy(
     codes: NDArray[Any], costs: NDArray[Any], neighbours: list[Link], labels: Labels
 ) -> float:
-    """The costs of the labels plus the weights of the edges between unlike ones. 0 is left out."""
+    """Eq. 4: the labels' costs plus the weights of the borders. Label 0 is left out."""
     valid = labels > 0
     total = float(costs[codes[valid], labels[valid] - 1].sum(dtype=np.float64))
     for here, there, weight in _pairs(neighbours):
@@ -153,7 +165,8 @@ def solve(
         cycle = list(itertools.combinations(names, 2))
     else:
         cycle = [(name, name) for name in names]
-    lowest, settled = energy(codes, costs, neighbours, labels), 0
+    lowest = energy(codes, costs, neighbours, labels)
+    settled = 0  # moves since the energy last fell
     for step, (alpha, beta) in enumerate(itertools.cycle(cycle), 1):
         # The number of cycles is unknown; 4 to 8 is usual.
         report(1.0 if len(cycle) == 1 else 1 - 0.7 ** (step / len(cycle)))
@@ -162,7 +175,9 @@ def solve(
         trial = move(codes, costs, neighbours, off, np.where(movable, np.uint8(beta), labels))
         value = energy(codes, costs, neighbours, trial)
         if value < lowest:
-            labels, lowest, settled = trial, value, 0
+            labels = trial
+            lowest = value
+            settled = 0
         settled += 1
         if settled == len(cycle):
             break

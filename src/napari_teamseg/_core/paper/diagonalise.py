@@ -1,5 +1,6 @@
 """Find the one rotation that makes many symmetric matrices as diagonal as they can be.
 
+This is the O of Eq. 14. The method is from
 J.-F. Cardoso and A. Souloumiac, "Jacobi angles for simultaneous diagonalization", 1996.
 """
 
@@ -10,7 +11,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base.jit import greater, kernel
+from ..._base.jit import greater, kernel
 
 # Turns below this, in radians, move a histogram by far less than its sampling noise.
 _SMALLEST_TURN = 1e-9

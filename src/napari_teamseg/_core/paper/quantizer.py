@@ -1,4 +1,4 @@
-"""Hierarchical 2-means: split colour space in two, again and again, until it has enough cells."""
+"""The quantiser (Section 5.3): 2-means splits colour space in two until it has N cells."""
 
 from __future__ import annotations
 
@@ -101,6 +101,7 @@ def _descend(
 def _grow(
     points: NDArray[np.float32], n_cells: int, by_variance: bool
 ) -> tuple[NDArray[np.float32], NDArray[np.int32], NDArray[np.float32]]:
+    """The planes, children and centres of a `Tree` on (N, F) points, which it reorders."""
     n_features = points.shape[1]
     planes = np.zeros((n_cells - 1, n_features + 1), np.float32)
     children = np.zeros((n_cells - 1, 2), np.int32)
@@ -111,29 +112,32 @@ def _grow(
     error = np.zeros(n_cells)
     stop[0] = len(points)
     error[0] = _centre(points, centres[0])
-    made = 1
-    while made < n_cells:
-        priority = error[:made]
+    n_leaves = 1
+    while n_leaves < n_cells:
+        priority = error[:n_leaves]
         if by_variance:
-            priority = priority / (stop[:made] - start[:made])
+            priority = priority / (stop[:n_leaves] - start[:n_leaves])
         cell = int(priority.argmax())
         if error[cell] == 0:
             break
-        node = made - 1
-        own, (normal, pulled) = points[start[cell] : stop[cell]], np.zeros((2, n_features))
-        middle = start[cell] + _split(own, centres[cell], normal, pulled, planes[node])
+        node = n_leaves - 1
+        members = points[start[cell] : stop[cell]]
+        normal, pulled = np.zeros((2, n_features))  # working space for the compiled loop
+        middle = start[cell] + _split(members, centres[cell], normal, pulled, planes[node])
         if middle == start[cell] or middle == stop[cell]:
             error[cell] = 0
             continue
         if node:
             children[slot[cell] // 2, slot[cell] % 2] = node
-        start[made], stop[made], stop[cell] = middle, stop[cell], middle
-        for side in range(2):
-            half = made if side else cell
-            children[node, side], slot[half] = ~half, 2 * node + side
+        start[n_leaves] = middle
+        stop[n_leaves] = stop[cell]
+        stop[cell] = middle
+        for side, half in enumerate((cell, n_leaves)):
+            children[node, side] = ~half
+            slot[half] = 2 * node + side
             error[half] = _centre(points[start[half] : stop[half]], centres[half])
-        made += 1
-    return planes[: made - 1], children[: made - 1], centres[:made]
+        n_leaves += 1
+    return planes[: n_leaves - 1], children[: n_leaves - 1], centres[:n_leaves]
 
 
 @kernel

@@ -1,5 +1,5 @@
 site_name: napari-teamseg
-site_description: Find an image's regions and their proportions, with no training
+site_description: Find an image's regions and their shares, with no training
 site_dir: build/site
 
 theme:
@@ -8,28 +8,21 @@ theme:
   features: [content.code.copy, navigation.sections]
 
 nav:
-  - index.md
+  - Home: index.md
   - tutorial.md
-  - Using it:
-      - widget.md
+  - How to:
       - settings.md
-      - pretrained.md
       - studies.md
-      - groups.md
       - measuring.md
-      - batches.md
       - slides.md
       - scripting.md
   - Reference:
-      - api.md
-      - glossary.md
-      - formats.md
+      - widget.md
       - images.md
       - exports.md
-      - study-format.md
-      - model-format.md
-      - upgrading.md
-  - How it works:
+      - stored-formats.md
+      - glossary.md
+  - Method:
       - method.md
       - cut.md
       - benchmarks.md
@@ -55,7 +48,7 @@ plugins:
             docstring_style: numpy
             docstring_section_style: list
             filters: ["!^_"]
-            heading_level: 2
+            heading_level: 3
             members_order: source
             show_root_heading: true
             show_root_full_path: false

@@ -144,7 +144,7 @@ def test_an_impossible_revision_is_damage(model, tmp_path, revision):
 
 
 def test_the_manual_lists_every_revision():
-    page = (Path(__file__).parents[2] / "docs" / "model-format.md").read_text("utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "stored-formats.md").read_text("utf-8")
     section = page.partition("## Revisions")[2].partition("\n## ")[0]
     listed = [int(number) for number in re.findall(r"^\| (\d+) \|", section, re.MULTILINE)]
     assert listed == list(REVISIONS) == list(range(1, latest_revision() + 1))

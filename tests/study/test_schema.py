@@ -277,8 +277,9 @@ def test_the_manual_names_every_key():
                 yield key
                 yield from keys_in(item)
 
-    page = Path(__file__).parents[2] / "docs" / "study-format.md"
-    named = set(re.findall(r"`(\w+)`", page.read_text("utf-8")))
+    page = Path(__file__).parents[2] / "docs" / "stored-formats.md"
+    section = page.read_text("utf-8").partition("## The study's database")[2].partition("\n## ")[0]
+    named = set(re.findall(r"`(\w+)`", section))
     chosen_by_users = {"a.czi/left", "points id", "-k", "red", "Z"}
     assert set(keys_in([RECORDS, IMAGE, FILE])) - named == chosen_by_users
 

@@ -11,7 +11,7 @@ A change to fitting alone needs no revision, since a model's file holds all that
 REVISIONS = {
     1: "The labelling of release 0.3.0. A model file that names no revision has this one.",
 }
-"""What each revision means. docs/model-format.md has the same list for users."""
+"""What each revision means. docs/stored-formats.md has the same list for users."""
 
 FIRST_REVISION = 1
 

@@ -1,4 +1,4 @@
-"""A model as one JSON file. The format is described in docs/model-format.md."""
+"""A model as one JSON file. The format is described in docs/stored-formats.md."""
 
 from __future__ import annotations
 

@@ -11,7 +11,7 @@ from .._base.errors import InputError
 from .._base.files import whole_file
 from .layout import Layout
 
-# Raise this when the format changes, and keep reading every earlier one (docs/slides.md).
+# Raise this when the format changes, and keep reading every older one (docs/stored-formats.md).
 FORMAT = 1
 ROOT_FILE = "zarr.json"
 

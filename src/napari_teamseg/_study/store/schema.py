@@ -1,7 +1,7 @@
 """Format 3 of study.sqlite, written out: how each record becomes JSON, and how it is read back.
 
 The keys here are part of the format, and the names of the classes are not. To change a key or its
-meaning, raise `VERSION` and add a step to `upgrade`. docs/study-format.md describes the tables.
+meaning, raise `VERSION` and add a step to `upgrade`. docs/stored-formats.md has the tables.
 """
 
 from __future__ import annotations

@@ -51,11 +51,8 @@ def solve(
     """`graph_cut.solve` from the cheapest labels. What ``progress`` raises ends the child."""
     reply = _Reply(np.empty(codes.shape, np.uint8))
     with subprocess.Popen(
-        [
-            sys.executable,
-            "-P",
-            graph_cut.__file__,
-        ],  # -P: our neighbours must not shadow other modules
+        # -P: the script's neighbours must not shadow other modules.
+        [sys.executable, "-P", graph_cut.__file__],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,

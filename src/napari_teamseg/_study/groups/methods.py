@@ -18,6 +18,10 @@ _REFERENCES = {
     "Boykov and Kolmogorov": "Boykov Y, Kolmogorov V. An experimental comparison of "
     "min-cut/max-flow algorithms for energy minimization in vision. IEEE Trans Pattern Anal Mach "
     "Intell 26:1124-1137 (2004).",
+    "Boykov et al.": "Boykov Y, Veksler O, Zabih R. Fast approximate energy minimization via graph "
+    "cuts. IEEE Trans Pattern Anal Mach Intell 23:1222-1239 (2001).",
+    "Kolmogorov, 2006": "Kolmogorov V. Convergent tree-reweighted message passing for energy "
+    "minimization. IEEE Trans Pattern Anal Mach Intell 28:1568-1583 (2006).",
     "Oquab et al.": "Oquab M, et al. DINOv2: learning robust visual features without supervision. "
     "Trans Mach Learn Res (2024).",
     "Angelopoulos et al.": "Angelopoulos AN, Bates S, Fannjiang C, Jordan MI, Zrnic T. "
@@ -35,13 +39,13 @@ def methods(contents: Contents, comparison: Comparison | None) -> tuple[str, lis
     versions = sorted({i.result.measurement.version for i in images if i.result} or {__version__})
     sentences = [
         f"Regions were found in {plural(len(images), 'image')} with napari-teamseg "
-        f"{' and '.join(versions)}, which builds on TEAM (Rocha Neto) and labels pixels by graph "
-        "cut (Boykov and Kolmogorov, 2004).",
+        f"{' and '.join(versions)}.",
         *(
             _model(contents, contents.model)
             if contents.model
             else ["Each image had its own model."]
         ),
+        *_algorithms(contents, images),
         *_images(contents, images),
         *(_statistics(comparison) if comparison else _checks(contents, images)),
     ]
@@ -76,6 +80,58 @@ def _model(contents: Contents, model: ModelData) -> list[str]:
     if ignored := [region.name for region in model.legend if region.ignored]:
         found.append(f"Shares do not count {some(ignored, 32)}.")
     return found
+
+
+def _algorithms(contents: Contents, images: list[StudyImage]) -> list[str]:
+    """How the regions were estimated and the pixels labelled. Only what surely ran is cited."""
+    model = contents.model
+    smoothness: float | str
+    if model is not None:
+        options = model.options
+        smoothness = model.fit.smoothness
+        n_regions = len(model.fit.regions)  # before any merge, as the cut sees them
+        by_strokes = model.fit.classifier is not None
+    else:
+        options = contents.fit.options
+        smoothness = options.smoothness
+        results = [image.result for image in images if image.result]
+        n_regions = max((len(result.measurement.model.regions) for result in results), default=0)
+        by_strokes = any(image.strokes for image in images)
+
+    if n_regions < 2:
+        return []  # there was nothing to estimate or to cut
+    if options.method == "paper":
+        return _published_method(n_regions, is_automatic=options.n_regions == "auto")
+
+    # The default method may try TEAM as one start of several, but a model does not record that.
+    estimate = "The regions' histograms were estimated by the program's default method."
+    if by_strokes and model is not None:
+        estimate = "A classifier that was trained on the strokes scored each pixel."
+    elif by_strokes:
+        estimate += " In images with strokes, a classifier trained on them scored each pixel."
+    if smoothness == 0:
+        return [estimate, "Each pixel took its likeliest label, without smoothing."]
+    return [
+        estimate,
+        "Pixels were labelled by approximately minimising a Potts energy, with tree-reweighted "
+        "message passing (Kolmogorov, 2006) followed by local minimum cuts.",
+    ]
+
+
+def _published_method(n_regions: int, is_automatic: bool) -> list[str]:
+    sentences = [
+        "The regions' colour histograms were estimated by tensor factorisation (TEAM; Rocha Neto)."
+    ]
+    if is_automatic:
+        sentences.append("The number of regions was chosen by the program's default method.")
+    cut = "a graph cut"
+    if n_regions > 2:
+        cut = "graph cuts with alpha-beta swaps (Boykov et al., 2001)"
+    sentences.append(
+        f"Pixels were labelled by {cut}, using the max-flow algorithm in PyMaxflow "
+        "(Boykov and Kolmogorov, 2004)."
+    )
+    return sentences
 
 
 def _images(contents: Contents, images: list[StudyImage]) -> list[str]:

@@ -22,7 +22,7 @@ EXTENSIONS = (
     *("czi", "nd2", "lif", "lsm", "qptiff", "mrc", "mrcs", "map", "rec"),
     *("svs", "ndpi", "mrxs", "dcm"),
 )
-"""By these, images are picked out of a folder."""
+"""The file endings by which images are picked out of a folder."""
 
 REVISIONS = {
     "czi": 1,
@@ -60,13 +60,15 @@ _HEAD = 212  # bytes, to the end of the last signature
 
 
 class Format(Protocol):
+    """The two functions that every reader module has."""
+
     def scenes(self, path: Path) -> list[Scene]: ...
 
     def contents(self, request: Request) -> Contents: ...
 
 
 def format_of(path: Path) -> Format:
-    """Go by what the file holds, wherever that tells."""
+    """Import and return the module that reads a file."""
     name = reader_of(path)
     try:
         return cast(Format, import_module(f"{__name__}.{name}"))
@@ -83,7 +85,7 @@ def reader_revision(reader: str) -> int:
 
 
 def reader_of(path: Path) -> str:
-    """The name of the module that reads a file."""
+    """The name of the module that reads a file, chosen by its signature or else its ending."""
     if path.is_dir():
         if is_zarr(path) or path.suffix.lower() == ".zarr":
             return "ome_zarr"
@@ -94,7 +96,9 @@ def reader_of(path: Path) -> str:
         raise InputError("it is empty. Copy or export it again.")
     if path.suffix.lower() in _SLIDES:
         return "slide"
-    found = (name for name, at, starts in _SIGNATURES if head.startswith(starts, at))
-    if name := next(found, _BY_ENDING.get(path.suffix.lower())):
-        return name
+    for name, offset, signatures in _SIGNATURES:
+        if head.startswith(signatures, offset):
+            return name
+    if path.suffix.lower() in _BY_ENDING:
+        return _BY_ENDING[path.suffix.lower()]
     raise InputError(f"it is not a {NAMES} file. Export it as OME-TIFF.")

@@ -35,8 +35,9 @@ def from_planes(
     level. Every sample of every channel becomes a channel, and ``scanned`` a last one of opacity.
     """
     n_times, depth, n_channels, n_samples = (lengths.get(axis, 1) for axis in "TZCS")
-    measured, rgb = n_channels * n_samples, (n_channels, n_samples) == (1, 3)
-    total = measured + (scanned is not None)
+    n_measured = n_channels * n_samples
+    rgb = (n_channels, n_samples) == (1, 3)
+    total = n_measured + (scanned is not None)
     axes = "TZYXC" if rgb else "TZCYX"
     opaque = opaque_value(dtype)
 
@@ -45,10 +46,10 @@ def from_planes(
         times, planes, wanted = (range(at[axis].start, at[axis].stop) for axis in "TZC")
         values = np.empty([at[axis].stop - at[axis].start for axis in "TZCYX"], dtype)
         for (i, t), (j, z) in product(enumerate(times), enumerate(planes)):
-            needed = {channel // n_samples for channel in wanted if channel < measured}
+            needed = {channel // n_samples for channel in wanted if channel < n_measured}
             stored = {c: np.atleast_3d(plane(t, z, c, at["Y"], at["X"])) for c in needed}
             for k, channel in enumerate(wanted):
-                if channel < measured:
+                if channel < n_measured:
                     values[i, j, k] = stored[channel // n_samples][..., channel % n_samples]
                 elif scanned is not None:
                     values[i, j, k] = np.where(scanned(t, z, at["Y"], at["X"]), opaque, 0)
@@ -58,12 +59,14 @@ def from_planes(
         return (t, z, y, x, c) if rgb else (t, z, c, y, x)
 
     if n_samples > 1:
-        more["channels"], colors = (), ()
+        more["channels"] = ()
+        colors = ()
+    chunk_sides = (tile, tile) if tile else sides[0]
     return Contents(
         read,
         shapes=tuple(ordered(n_times, depth, total, *side) for side in sides),
         dtype=np.dtype(dtype).newbyteorder("="),
-        chunks=ordered(1, 1, total if rgb else 1, *((tile, tile) if tile else sides[0])),
+        chunks=ordered(1, 1, total if rgb else 1, *chunk_sides),
         axes=axes,
         alpha=scanned is not None,
         has_gaps=scanned is not None,
@@ -74,7 +77,9 @@ def from_planes(
 
 def opaque_value(dtype: DTypeLike) -> int:
     """What a channel of opacity holds where there is something to see."""
-    return int(np.iinfo(np.dtype(dtype).name).max) if np.dtype(dtype).kind == "u" else 1
+    if np.dtype(dtype).kind == "u":
+        return int(np.iinfo(np.dtype(dtype).name).max)
+    return 1
 
 
 def on_grid(read: Rectangle, side: tuple[int, int], rows: slice, columns: slice) -> NDArray[Any]:
@@ -84,6 +89,7 @@ def on_grid(read: Rectangle, side: tuple[int, int], rows: slice, columns: slice)
     """
 
     def pieces(wanted: slice, length: int) -> list[tuple[slice, slice]]:
+        """Along one axis, each tile's span in the plane and the part of the tile that is wanted."""
         starts = range(wanted.start // TILE * TILE, wanted.stop, TILE)
         return [
             (slice(at, min(at + TILE, length)), slice(max(wanted.start - at, 0), wanted.stop - at))
@@ -105,5 +111,5 @@ def positions(lengths: Mapping[str, int]) -> list[dict[str, int]]:
 
 
 def position_name(name: str, position: Mapping[str, int]) -> str:
-    """Such as "Kidney M2", counted from 1."""
+    """A name followed by a position counted from 1, such as "Kidney M2"."""
     return " ".join([name, *(f"{axis}{index + 1}" for axis, index in position.items())]).strip()

@@ -35,6 +35,8 @@ Tiles = dict[tuple[int, int, int], NDArray[np.int64]]
 
 
 class _Image(NamedTuple):
+    """One separate image of a file: a scene at one position, and its stored tiles."""
+
     scene: int | None
     position: dict[str, int]
     tiles: Tiles
@@ -62,22 +64,24 @@ def contents(request: Request) -> Contents:
 
 
 def _contents(file: Any, request: Request) -> Contents:
+    """Describe one image, cropped to the tiles of its scene."""
     images = _images(file)
     scene, position, tiles = images[request.scene]
     boxes = np.vstack([b for each in images if each.scene == scene for b in each.tiles.values()])
-    (top, left), (bottom, right) = boxes[:, ::2].min(0).tolist(), boxes[:, 1::2].max(0).tolist()
+    top, left = boxes[:, ::2].min(0).tolist()
+    bottom, right = boxes[:, 1::2].max(0).tolist()
     height, width = bottom - top, right - left
-    sides = [(height, width)]
-    while max(sides[-1]) > LARGEST_FLAT_SIDE and min(sides[-1]) > 1:
-        sides.append((sides[-1][0] // 2, sides[-1][1] // 2))
+    sides = _level_sides(height, width)
     check_level(request.level, len(sides))
-    step, lock = 2**request.level, threading.Lock()
+    step = 2**request.level
+    lock = threading.Lock()
 
     # A scene may have fewer planes or channels than the file, or have been stopped early.
     times, depths, numbers = (sorted({key[i] for key in tiles}) for i in range(3))
-    kinds = [file.get_channel_pixel_type(number) for number in numbers]
-    n_samples = 3 if any(kind.startswith("Bgr") for kind in kinds) else 1
-    dtype = np.result_type(*(_TYPES[k.removeprefix("Gray").removeprefix("Bgr")] for k in kinds))
+    pixel_types = [file.get_channel_pixel_type(number) for number in numbers]
+    n_samples = 3 if any(kind.startswith("Bgr") for kind in pixel_types) else 1
+    pixel_bits = [kind.removeprefix("Gray").removeprefix("Bgr") for kind in pixel_types]
+    dtype = np.result_type(*(_TYPES[bits] for bits in pixel_bits))
 
     def plane(t: int, z: int, c: int, rows: slice, columns: slice) -> NDArray[Any]:
         where = {**position, "T": times[t], "Z": depths[z], "C": numbers[c]}
@@ -93,41 +97,37 @@ def _contents(file: Any, request: Request) -> Contents:
         return read(rows, columns) if step == 1 else on_grid(read, side, rows, columns)
 
     def scanned(t: int, z: int, rows: slice, columns: slice) -> NDArray[np.bool_]:
+        """Which pixels of a plane lie in a stored tile in every channel."""
         # A coarse pixel may take its value from anywhere in its square, so all of that counts.
         y, x = (step * np.arange(s.start, s.stop) for s in (rows, columns))
         inside = np.ones((len(y), len(x)), bool)
         for c, number in enumerate(numbers):
-            own = tiles.get((times[t], depths[z], number), np.zeros((0, 4), int))
+            plane_tiles = tiles.get((times[t], depths[z], number), np.zeros((0, 4), int))
             for down, across in product({0, step - 1}, repeat=2):
-                inside &= _covered(own, top + down + y, left + across + x)
+                inside &= _covered(plane_tiles, top + down + y, left + across + x)
             # Now and then the library's rounding leaves a tile's first row or column black.
-            if step > 1 and (rim := inside & ~_covered(own, top - 1 + y, left - 1 + x)).any():
-                inside &= ~rim | plane(t, z, c, rows, columns).any(axis=-1)
+            if step > 1:
+                rim = inside & ~_covered(plane_tiles, top - 1 + y, left - 1 + x)
+                if rim.any():
+                    inside &= ~rim | plane(t, z, c, rows, columns).any(axis=-1)
         return inside
 
-    whole = len(tiles) == len(times) * len(depths) * len(numbers) and all(
+    fully_scanned = len(tiles) == len(times) * len(depths) * len(numbers) and all(
         _fills(each, (top, bottom), (left, right)) for each in tiles.values()
     )
     root = ElementTree.fromstring(file.raw_metadata)
     distances = root.findall("Metadata/Scaling/Items/Distance")
-    every = sorted({key[2] for each in images for key in each.tiles})
-
-    def by_channel(path: str) -> dict[int, Any]:
-        """The entries that describe this scene's channels, or none if they are not all there."""
-        entries = root.findall(path)
-        listed = dict(
-            zip(every, entries, strict=True) if len(every) == len(entries) else enumerate(entries)
-        )
-        return {n: listed[n] for n in numbers} if listed.keys() >= set(numbers) else {}
-
-    names = {n: entry.get("Name") for n, entry in by_channel(_IMAGE + "Channels/Channel").items()}
-    shown = by_channel("Metadata/DisplaySetting/Channels/Channel").values()
+    file_channels = sorted({key[2] for each in images for key in each.tiles})
+    channel_entries = _by_channel(root.findall(_IMAGE + "Channels/Channel"), file_channels, numbers)
+    names = {number: entry.get("Name") for number, entry in channel_entries.items()}
+    display_settings = root.findall("Metadata/DisplaySetting/Channels/Channel")
+    display_entries = _by_channel(display_settings, file_channels, numbers).values()
     return from_planes(
         plane,
-        {"T": len(times), "Z": len(depths), "C": len(kinds), "S": n_samples},
+        {"T": len(times), "Z": len(depths), "C": len(pixel_types), "S": n_samples},
         sides,
         dtype,
-        scanned=None if whole else scanned,
+        scanned=None if fully_scanned else scanned,
         tile=2 * TILE,
         sizes={
             each.get("Id"): (1e6 * float(each.findtext("Value") or 0), MICROMETRE)
@@ -135,32 +135,54 @@ def _contents(file: Any, request: Request) -> Contents:
         },
         time_step=time_step(root.findtext(_IMAGE + "T/Positions/Interval/Increment"), "s"),
         channels=tuple(names.values()),
-        colors=[hex_color(channel.findtext("Color")) for channel in shown],
+        colors=[hex_color(channel.findtext("Color")) for channel in display_entries],
         notes=_doubts(tiles, names),
     )
 
 
-def _images(file: Any) -> list[_Image]:
-    """Those that have pixels. Their numbers need not start at 0 or follow each other."""
-    apart = [a for a, (_, n) in file.total_bounding_box.items() if a in _SEPARATE and n > 1]
-    found: defaultdict[tuple[int, ...], defaultdict[tuple[int, int, int], set[tuple[int, ...]]]]
-    found = defaultdict(lambda: defaultdict(set))
+def _by_channel(entries: list[Any], file_channels: list[int], numbers: list[int]) -> dict[int, Any]:
+    """The XML entries of the channels with these numbers, or none if they are not all there."""
+    if len(file_channels) == len(entries):
+        listed = dict(zip(file_channels, entries, strict=True))
+    else:
+        listed = dict(enumerate(entries))
+    if listed.keys() >= set(numbers):
+        return {number: listed[number] for number in numbers}
+    return {}
 
-    def note(_: int, block: Any) -> bool:
-        at, box = block.coordinate.to_dict(), block.logicalRect
-        planes = found[at.get("S", -1), *(at.get(axis, 0) for axis in apart)]
+
+def _level_sides(height: int, width: int) -> list[tuple[int, int]]:
+    """The height and width of each level, halved until the plane is small enough."""
+    sides = [(height, width)]
+    while max(sides[-1]) > LARGEST_FLAT_SIDE and min(sides[-1]) > 1:
+        sides.append((sides[-1][0] // 2, sides[-1][1] // 2))
+    return sides
+
+
+def _images(file: Any) -> list[_Image]:
+    """A file's images that have pixels. Their numbers need not start at 0 or follow each other."""
+    position_axes = [a for a, (_, n) in file.total_bounding_box.items() if a in _SEPARATE and n > 1]
+    tile_boxes: defaultdict[
+        tuple[int, ...], defaultdict[tuple[int, int, int], set[tuple[int, ...]]]
+    ]
+    tile_boxes = defaultdict(lambda: defaultdict(set))
+
+    def add_tile(_: int, block: Any) -> bool:
+        at = block.coordinate.to_dict()
+        box = block.logicalRect
+        planes = tile_boxes[at.get("S", -1), *(at.get(axis, 0) for axis in position_axes)]
         key = at.get("T", 0), at.get("Z", 0), at.get("C", 0)
         planes[key].add((box.y, box.y + box.h, box.x, box.x + box.w))
         return True
 
-    file.enumerate_subblocks_subset(note, only_layer0=True)
+    file.enumerate_subblocks_subset(add_tile, only_layer0=True)
     return [
         _Image(
             None if scene < 0 else scene,
-            dict(zip(apart, indices, strict=True)),
+            dict(zip(position_axes, indices, strict=True)),
             {key: np.array(sorted(boxes)) for key, boxes in planes.items()},
         )
-        for (scene, *indices), planes in sorted(found.items())
+        for (scene, *indices), planes in sorted(tile_boxes.items())
     ]
 
 

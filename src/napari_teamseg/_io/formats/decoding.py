@@ -11,8 +11,12 @@ _COPIES = 3  # the decoder's own, the pieces in which it hands that over, and th
 
 
 def check_room(sides: Sequence[int], n_bytes: int) -> None:
+    """Raise `TooLargeError` if decoding ``n_bytes`` of pixels would not fit in free memory."""
     needed = _COPIES * n_bytes
-    if needed > memory.SMALL and needed > (free := memory.available_memory()):
+    if needed <= memory.SMALL:
+        return
+    free = memory.available_memory()
+    if needed > free:
         raise TooLargeError(
             f"its {' x '.join(f'{side:,}' for side in sides)} pixels are too large for memory: "
             f"they can only be decoded all at once, which takes about {needed / 1e9:,.1f} GB, and "

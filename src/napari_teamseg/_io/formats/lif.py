@@ -17,13 +17,15 @@ from ..contents import Color, Contents, Request, Scene, check_level, cut_short
 from .assemble import from_planes, position_name, positions
 
 _SPECTRAL = ("λ", "Λ")  # emission and excitation wavelengths, which are channels to us
-_OWN = ("T", "Z", "Y", "X", "C", *_SPECTRAL)
+_IMAGE_AXES = ("T", "Z", "Y", "X", "C", *_SPECTRAL)
 _DESCRIPTION = "Data/Image/ImageDescription/"
 _DIMENSIONS = dict(enumerate("XYZTλANQΛML", start=1))  # by Leica's numbers, as liffile calls them
 _RGB_TAGS = ["1", "2", "3"]
 
 
 class _Axis(NamedTuple):
+    """How one dimension of an image is laid out in the file."""
+
     length: int
     stride: int
     """In bytes. That of rows includes the padding at their ends."""
@@ -42,20 +44,23 @@ def contents(request: Request) -> Contents:
 
 def _images(file: Any) -> list[tuple[Any, dict[str, int]]]:
     """Each image, and each tile or position of one that has several."""
-    found = []
+    images = []
     for image in file.images:
         axes = {} if image.is_flim else _axes(image.xml_element)
-        apart = {name: axis.length for name, axis in axes.items() if name not in _OWN}
-        found += [(image, position) for position in positions(apart)]
-    return found
+        position_lengths = {
+            name: axis.length for name, axis in axes.items() if name not in _IMAGE_AXES
+        }
+        images += [(image, position) for position in positions(position_lengths)]
+    return images
 
 
 def _axes(element: Any) -> dict[str, _Axis]:
-    """Those longer than 1, outermost first. A pixel's samples count as one channel."""
+    """An image's axes longer than 1, outermost first. A pixel's samples count as one channel."""
     axes: dict[str, _Axis] = {}
     for entry in element.findall(_DESCRIPTION + "Dimensions/DimensionDescription"):
         name = _DIMENSIONS.get(int(entry.get("DimID")), "Q")
-        name += str(len(axes)) if name in axes else ""
+        if name in axes:
+            name += str(len(axes))
         axes[name] = _Axis(int(entry.get("NumberOfElements")), int(entry.get("BytesInc")))
     starts = [min(offsets) for offsets in _samples(element, axes)]
     if len(starts) > 1:
@@ -71,8 +76,9 @@ def _channels(element: Any) -> list[Any]:
 
 def _samples(element: Any, axes: dict[str, _Axis]) -> list[list[int]]:
     """For each channel where its samples start: one, or a colour camera's red, green and blue."""
-    entries, pixel = _channels(element), axes["X"].stride if "X" in axes else 1
-    count = max(sum(int(entry.get("BytesInc")) < pixel for entry in entries), 1)
+    entries = _channels(element)
+    pixel_bytes = axes["X"].stride if "X" in axes else 1
+    count = max(sum(int(entry.get("BytesInc")) < pixel_bytes for entry in entries), 1)
     groups = [entries[first : first + count] for first in range(0, len(entries), count)]
     for group in groups:
         if sorted(entry.get("ChannelTag", "") for entry in group) == _RGB_TAGS:
@@ -81,22 +87,25 @@ def _samples(element: Any, axes: dict[str, _Axis]) -> list[list[int]]:
 
 
 def _contents(path: Path, image: Any, position: dict[str, int]) -> Contents:
+    """Describe the image at one position, whose planes are mapped straight from the file."""
     if image.is_flim:
         raise InputError("it holds raw FLIM photon counts. Export an intensity image from LAS X.")
-    axes, dtype = _axes(image.xml_element), image.dtype
-    down = "Y" if "Y" in axes else "Z"  # an XZ scan is a flat image too
-    if down not in axes or "X" not in axes:
+    axes = _axes(image.xml_element)
+    dtype = image.dtype
+    row_axis = "Y" if "Y" in axes else "Z"  # an XZ scan is a flat image too
+    if row_axis not in axes or "X" not in axes:
         raise InputError("it is a line or a point scan, and no image.")
     stored = {name: axis.length for name, axis in axes.items()}
     spectrum = {name: n for name, n in stored.items() if name == "C" or name in _SPECTRAL}
-    channels, samples = positions(spectrum), _samples(image.xml_element, axes)
-    side, strides = zip(axes[down], axes["X"], strict=True)
-    outer = {name: axis.stride for name, axis in axes.items() if name not in (down, "X", "C")}
+    channels = positions(spectrum)
+    samples = _samples(image.xml_element, axes)
+    side, strides = zip(axes[row_axis], axes["X"], strict=True)
+    outer = {name: axis.stride for name, axis in axes.items() if name not in (row_axis, "X", "C")}
 
     start, size = image.memory_block.offset, image.memory_block.size
     last = sum((axis.length - 1) * axis.stride for name, axis in axes.items() if name != "C")
-    spare = size - (last + max(map(max, samples)) + dtype.itemsize)
-    if spare < 0 or start + size > path.stat().st_size:
+    spare_bytes = size - (last + max(map(max, samples)) + dtype.itemsize)
+    if spare_bytes < 0 or start + size > path.stat().st_size:
         raise cut_short()
 
     # Not liffile's arrays, which take most rows to follow each other without padding.
@@ -110,13 +119,14 @@ def _contents(path: Path, image: Any, position: dict[str, int]) -> Contents:
 
     steps = _steps(image.xml_element)
     step = steps.pop("T", (0, None))
-    steps["Y"] = steps.get(down, (0, None))
-    described, notes = _channels(image.xml_element), []
+    steps["Y"] = steps.get(row_axis, (0, None))
+    channel_entries = _channels(image.xml_element)
+    notes = []
     if "M" in position and image.tilescan is not None:
         notes.append(
             "It is one tile of a mosaic that was not merged, so overlaps count in both tiles."
         )
-    if spare >= side[0] and strides[0] == side[1] * strides[1] and strides[0] % 4:
+    if spare_bytes >= side[0] and strides[0] == side[1] * strides[1] and strides[0] % 4:
         notes.append(
             "Its rows may have padding that the file does not declare. If the image looks "
             "sheared, export it as a TIFF from LAS X."
@@ -127,9 +137,9 @@ def _contents(path: Path, image: Any, position: dict[str, int]) -> Contents:
             **stored,
             "S": len(samples[0]),
             "C": math.prod(spectrum.values()),
-            "Z": stored.get("Z", 1) if down == "Y" else 1,
+            "Z": stored.get("Z", 1) if row_axis == "Y" else 1,
         },
-        [(stored[down], stored["X"])],
+        [(stored[row_axis], stored["X"])],
         dtype,
         sizes={
             axis: (size * factor, MICROMETRE)
@@ -137,32 +147,36 @@ def _contents(path: Path, image: Any, position: dict[str, int]) -> Contents:
             if (factor := conversion(unit, MICROMETRE))
         },
         time_step=time_step(*step),
-        channels=_names(image, list(spectrum), described),
-        colors=[_color(channel.get("LUTName")) for channel in described],
+        channels=_names(image, list(spectrum), channel_entries),
+        colors=[_color(channel.get("LUTName")) for channel in channel_entries],
         notes=tuple(notes),
     )
 
 
 def _steps(element: Any) -> dict[str, tuple[float, str | None]]:
-    """A dimension's length runs from the middle of its first pixel to that of its last."""
+    """The step and its unit along each of X, Y, Z and T.
+
+    A dimension's length runs from the middle of its first pixel to that of its last.
+    """
     steps = {}
     for entry in element.findall(_DESCRIPTION + "Dimensions/DimensionDescription"):
         gaps = int(entry.get("NumberOfElements")) - 1
-        if (name := _DIMENSIONS.get(int(entry.get("DimID")))) in ("X", "Y", "Z", "T") and gaps:
+        name = _DIMENSIONS.get(int(entry.get("DimID")))
+        if name in ("X", "Y", "Z", "T") and gaps:
             steps[str(name)] = abs(float(entry.get("Length"))) / gaps, entry.get("Unit") or None
     return steps
 
 
-def _names(image: Any, axes: list[str], described: list[Any]) -> tuple[str | None, ...]:
-    """Wavelengths or dyes. The names of lookup tables are display settings, and do not count."""
+def _names(image: Any, axes: list[str], channel_entries: list[Any]) -> tuple[str | None, ...]:
+    """Channel names from wavelengths or dyes. The names of lookup tables are not used."""
     if len(axes) == 1 and axes[0] in _SPECTRAL and axes[0] in image.coords:
         return tuple(f"{1e9 * metres:.5g} nm" for metres in image.coords[axes[0]])
-    dyes = (channel.findtext("ChannelProperty[Key='DyeName']/Value") for channel in described)
+    dyes = (channel.findtext("ChannelProperty[Key='DyeName']/Value") for channel in channel_entries)
     return tuple(dye and dye.removeprefix("Leica/") for dye in dyes)
 
 
 def _color(name: str | None) -> Color | None:
-    """Most of Leica's lookup tables are named after their colour."""
+    """The colour that a Leica lookup table is named after, if any."""
     plain = {"green": "lime", "gray": "white"}.get(str(name).lower(), str(name).lower())
     if plain not in ImageColor.colormap:
         return None

@@ -28,16 +28,9 @@ def scenes(path: Path) -> list[Scene]:
 def contents(request: Request) -> Contents:
     check_level(request.level, 1)
     path = request.path
-    # Many programs leave out the format's stamps. What matters is checked against the size.
-    try:
-        with (
-            warnings.catch_warnings(action="ignore", category=RuntimeWarning),
-            mrcfile.open(path, header_only=True, permissive=True) as file,
-        ):
-            header = file.header
-    except MemoryError:  # for an extended header that claims to be gigabytes long
-        raise cut_short() from None
-    shape, dtype = tuple(map(int, data_shape_from_header(header))), data_dtype_from_header(header)
+    header = _read_header(path)
+    shape = tuple(map(int, data_shape_from_header(header)))
+    dtype = data_dtype_from_header(header)
     start = header.nbytes + int(header.nsymbt)
     if min(shape) < 1 or start + math.prod(shape) * dtype.itemsize > path.stat().st_size:
         raise cut_short()
@@ -46,7 +39,8 @@ def contents(request: Request) -> Contents:
         if unsigned is None:
             stored = np.memmap(path, np.uint8, "r", start, math.prod(shape))
             unsigned, notes = _guess_unsigned(np.array(stored[len(stored) // 2 :][:_SAMPLE]))
-        dtype = np.dtype(dtype.str.replace("i", "u")) if unsigned else dtype
+        if unsigned:
+            dtype = np.dtype(dtype.str.replace("i", "u"))
     if header.exttyp == b"AGAR":
         doubt = (
             "Its pixel size is read in ångströms, but FEI's programs may have meant micrometres."
@@ -69,20 +63,39 @@ def contents(request: Request) -> Contents:
     )
 
 
+def _read_header(path: Path) -> Any:
+    # Many programs leave out the format's stamps. What matters is checked against the size.
+    try:
+        with (
+            warnings.catch_warnings(action="ignore", category=RuntimeWarning),
+            mrcfile.open(path, header_only=True, permissive=True) as file,
+        ):
+            header = file.header
+    except MemoryError:  # for an extended header that claims to be gigabytes long
+        raise cut_short() from None
+    return header
+
+
 def _is_unsigned(header: Any, dtype: np.dtype[Any]) -> bool | None:
     """Whether integers that the format now calls signed are not; None if the header is silent."""
     words = np.frombuffer(header.tobytes(), header.mode.dtype)
     if dtype.itemsize == 1 and words[_IMOD_WORD] == _IMOD_STAMP:
         return not words[_IMOD_WORD + 1] & 1
-    low, high, most = float(header.dmin), float(header.dmax), np.iinfo(dtype).max
-    if low >= 0 and most < high <= 2 * most + 1:
+    low, high = float(header.dmin), float(header.dmax)
+    signed_max = np.iinfo(dtype).max
+    if low >= 0 and signed_max < high <= 2 * signed_max + 1:
         return True
     is_settled = dtype.itemsize > 1 or _SIGNED_SINCE <= header.nversion < 2 * _SIGNED_SINCE
-    return False if is_settled or low < min(high, 0) else None
+    if is_settled or low < min(high, 0):
+        return False
+    return None
 
 
 def _guess_unsigned(stored: NDArray[np.uint8]) -> tuple[bool, list[str]]:
-    """The reading in which neighbours differ less, since the wrong one wraps around; and a note."""
+    """Guess whether bytes are unsigned, and give any note for the user.
+
+    The wrong reading wraps around, so the right one is that in which neighbours differ less.
+    """
     if stored.max() < 128:
         return True, []
     as_signed, as_unsigned = (np.abs(np.diff(stored.view(t).astype(int))).sum() for t in "bB")
@@ -95,9 +108,13 @@ def _guess_unsigned(stored: NDArray[np.uint8]) -> tuple[bool, list[str]]:
 
 
 def _sizes(header: Any) -> dict[str, float]:
-    """The header measures along the specimen's axes, and says which of them columns follow."""
+    """The pixel size along X, Y and Z, in ångströms.
+
+    The header measures along the specimen's axes, and says which of them columns follow.
+    """
     cell = zip(header.cella.item(), (header.mx, header.my, header.mz), strict=True)
     sizes = [float(f"{length / count:.7g}") if count > 0 else 0.0 for length, count in cell]
     order = [int(header.mapc), int(header.mapr), int(header.maps)]
-    order = order if sorted(order) == [1, 2, 3] else [1, 2, 3]
+    if sorted(order) != [1, 2, 3]:
+        order = [1, 2, 3]
     return {axis: sizes[number - 1] for axis, number in zip("XYZ", order, strict=True)}

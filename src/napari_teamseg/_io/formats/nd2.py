@@ -20,13 +20,12 @@ def scenes(path: Path) -> list[Scene]:
     with ND2File(path) as file:
         loop = next((loop for loop in file.experiment if loop.type == "XYPosLoop"), None)
         names = {} if loop is None else dict(enumerate(p.name for p in loop.parameters.points))
-        found = []
+        file_scenes = []
         for position in _positions(file):
             index = position.pop("P", 0)
-            found.append(
-                Scene(position_name(names.get(index) or f"Position {index + 1}", position))
-            )
-        return found
+            name = names.get(index) or f"Position {index + 1}"
+            file_scenes.append(Scene(position_name(name, position)))
+        return file_scenes
 
 
 def contents(request: Request) -> Contents:
@@ -46,7 +45,9 @@ def _positions(file: Any) -> list[dict[str, int]]:
 
 
 def _contents(file: Any, position: dict[str, int]) -> Contents:
-    lengths, lock = dict(file.sizes), threading.Lock()
+    """Describe the image at one position, up to its last complete time point."""
+    lengths = dict(file.sizes)
+    lock = threading.Lock()
     loops = {axis: n for axis, n in lengths.items() if axis not in "CYXS"}
     height, width = lengths.get("Y", 1), lengths.get("X", 1)
     n_samples = file.components_per_channel
@@ -54,7 +55,9 @@ def _contents(file: Any, position: dict[str, int]) -> Contents:
 
     def frame_number(t: int, z: int) -> int:
         at = {**position, "T": t, "Z": z}
-        return int(np.ravel_multi_index([at[a] for a in loops], [*loops.values()])) if loops else 0
+        if not loops:
+            return 0
+        return int(np.ravel_multi_index([at[axis] for axis in loops], [*loops.values()]))
 
     def plane(t: int, z: int, c: int, rows: slice, columns: slice) -> NDArray[Any]:
         with lock:
@@ -63,12 +66,17 @@ def _contents(file: Any, position: dict[str, int]) -> Contents:
             return np.array(frame[c, rows, columns, :: -1 if n_samples == 3 else 1])
 
     # The library gives zeros for the frames that a stopped experiment never took.
-    last_plane, n_stored = lengths.get("Z", 1) - 1, file.attributes.sequenceCount
+    last_plane = lengths.get("Z", 1) - 1
+    n_stored = file.attributes.sequenceCount
     planned = lengths.get("T", 1)
     lengths["T"] = sum(frame_number(t, last_plane) < n_stored for t in range(planned))
     if not lengths["T"]:
         raise cut_short()
-    stopped = f"Only {lengths['T']} of its {planned} time points were recorded, and are used."
+    notes = []
+    if lengths["T"] < planned:
+        notes.append(
+            f"Only {lengths['T']} of its {planned} time points were recorded, and are used."
+        )
 
     channels = file.metadata.channels or []
     sizes = {}
@@ -86,7 +94,7 @@ def _contents(file: Any, position: dict[str, int]) -> Contents:
         time_step=_time_step(file, frames),
         channels=tuple(each.channel.name for each in channels),
         colors=[tuple(each.channel.color[:3]) for each in channels],
-        notes=(stopped,) * (lengths["T"] < planned),
+        notes=tuple(notes),
     )
 
 

@@ -35,7 +35,7 @@ def is_zarr(path: Path) -> bool:
 
 
 def scenes(path: Path) -> list[Scene]:
-    """A scene's name is the path to its group."""
+    """List the images in a Zarr folder, each named by the path to its group."""
     ome = _ome(path)
     if "plate" in ome:
         wells = [well["path"] for well in ome["plate"]["wells"]]
@@ -60,14 +60,18 @@ def _titles(path: Path, groups: list[str]) -> list[str | None]:
         images = ElementTree.parse(path / "OME" / "METADATA.ome.xml").findall("{*}Image")
         listed = {str(number): image.get("Name") for number, image in enumerate(images)}
     described = ((_ome(path / group)["multiscales"] or [{}])[0] for group in groups)
-    return [own.get("name") or listed.get(g) for g, own in zip(groups, described, strict=True)]
+    return [
+        image.get("name") or listed.get(group)
+        for group, image in zip(groups, described, strict=True)
+    ]
 
 
 def contents(request: Request) -> Contents:
     """Open one level of the first multiscale image."""
     import zarr  # late, since every script imports this module for `is_zarr`
 
-    path, level = request.path / scenes(request.path)[request.scene].name, request.level
+    path = request.path / scenes(request.path)[request.scene].name
+    level = request.level
     if not any((path / name).is_file() for name in METADATA_FILES):
         raise InputError("it is a folder without Zarr metadata. Copy the whole image again.")
     node = zarr.open(path, mode="r")
@@ -76,15 +80,18 @@ def contents(request: Request) -> Contents:
         names: Any = getattr(node.metadata, "dimension_names", None)
         names = names or node.attrs.get("_ARRAY_DIMENSIONS") or [None] * node.ndim
         return _contents([node], 0, [{"name": name} for name in names])
+    return _multiscale_contents(node, _ome(path), level)
 
-    ome = _ome(path)
+
+def _multiscale_contents(group: Any, ome: dict[str, Any], level: int) -> Contents:
+    """Describe one level of a group's first multiscale image, from its OME attributes."""
     if not ome.get("multiscales"):
         raise InputError("it is not a finished OME-Zarr image: it has no 'multiscales' metadata.")
     image = ome["multiscales"][0]
     datasets = image["datasets"]
     check_level(level, len(datasets))
-    arrays: list[Any] = [node[dataset["path"]] for dataset in datasets]
-    axes, further = _axes(image)
+    arrays: list[Any] = [group[dataset["path"]] for dataset in datasets]
+    axes, shared_steps = _axes(image)
     letters = _letters(axes)
     channels = ome.get("omero", {}).get("channels", [])
     colors = tuple(hex_color(channel.get("color")) for channel in channels)
@@ -95,7 +102,7 @@ def contents(request: Request) -> Contents:
     try:
         finest, _ = _placement(_steps(datasets[0]), len(axes))
         chosen, _ = _placement(_steps(datasets[level]), len(axes))
-        scale, shift = _placement([*_steps(datasets[0]), *further], len(axes))
+        scale, shift = _placement([*_steps(datasets[0]), *shared_steps], len(axes))
     except NotImplementedError as error:
         cause = f"Its pixel size is given by a transformation that is not read ({error})."
         return _contents(arrays, level, axes, notes=(Message(cause, Use("spacing")),), **described)
@@ -118,6 +125,7 @@ def contents(request: Request) -> Contents:
 
 
 def _contents(arrays: list[Any], level: int, axes: list[dict[str, Any]], **more: Any) -> Contents:
+    """Describe one level of these arrays. ``more`` goes to `Contents`."""
     array = arrays[level]
     if len(axes) != array.ndim:
         raise InputError(f"it names {len(axes)} axes for {array.ndim} dimensions. Export it again.")
@@ -132,6 +140,7 @@ def _contents(arrays: list[Any], level: int, axes: list[dict[str, Any]], **more:
 
 
 def _json(path: Path) -> dict[str, Any]:
+    """The object in a JSON file, or an empty one if it cannot be read."""
     with suppress(OSError, TypeError, ValueError):
         return dict(json.loads(path.read_bytes()))
     return {}
@@ -154,12 +163,12 @@ def _axes(image: dict[str, Any]) -> tuple[list[dict[str, Any]], list[dict[str, A
         return end.get("name") if isinstance(end, dict) else end
 
     systems = {system["name"]: system["axes"] for system in image["coordinateSystems"]}
-    own = name(_steps(image["datasets"][0])[0].get("output"))
-    axes = systems.get(own) or next(iter(systems.values()))
+    level_system = name(_steps(image["datasets"][0])[0].get("output"))
+    axes = systems.get(level_system) or next(iter(systems.values()))
     if not any(axis.get("unit") for axis in axes):  # then the way to another system calibrates it
         for step in _steps(image):
             target = systems.get(name(step.get("output")), ())
-            if name(step.get("input")) == own and _letters(target) == _letters(axes):
+            if name(step.get("input")) == level_system and _letters(target) == _letters(axes):
                 return list(target), [step]
     return axes, []
 
@@ -169,7 +178,10 @@ def _steps(owner: dict[str, Any]) -> list[dict[str, Any]]:
 
 
 def _letters(axes: Sequence[dict[str, Any]]) -> str:
-    """By their type, or else their name. Axes in space that are not z, y or x go by their order."""
+    """The letter of each axis, from its type or else its name.
+
+    Axes in space that are not z, y or x go by their order.
+    """
     named = [_BY_NAME.get(str(axis.get("name")).lower(), UNDECLARED) for axis in axes]
     letters = [_BY_TYPE.get(str(a.get("type")), n) for a, n in zip(axes, named, strict=True)]
     space = [d for d, axis in enumerate(axes) if axis.get("type") == "space" or letters[d] in "ZYX"]
@@ -189,9 +201,11 @@ def _placement(steps: Iterable[dict[str, Any]], ndim: int) -> tuple[Any, Any]:
         if kind == "sequence":
             factor, offset = _placement(step["transformations"], ndim)
         elif kind == "identity" or "scale" in step or "translation" in step:
-            factor, offset = np.asarray(step.get("scale", 1), float), step.get("translation", 0)
+            factor = np.asarray(step.get("scale", 1), float)
+            offset = step.get("translation", 0)
             factor = np.where(factor == 0, 1, factor)  # written for time and channels at times
         else:
             raise NotImplementedError(kind)
-        scale, shift = scale * factor, shift * factor + offset
+        scale = scale * factor
+        shift = shift * factor + offset
     return scale, shift

@@ -30,17 +30,19 @@ def is_lookup_table(table: NDArray[np.uint8]) -> bool:
     if table.shape[1] == 1:  # any other list of greys is a way to store those greys
         return is_identity(table) or is_identity(table[::-1])
     colors = table.astype(np.int64)
-    step, bend = (np.median(np.abs(np.diff(colors, n, axis=0)).max(axis=1)) for n in (1, 2))
+    step = np.median(np.abs(np.diff(colors, 1, axis=0)).max(axis=1))
+    bend = np.median(np.abs(np.diff(colors, 2, axis=0)).max(axis=1))
     padded = (colors[-_MOST_PADDING - 1 :] == colors[-1]).all()
     return bool(step <= _LARGEST_STEP and bend <= _LARGEST_BEND and not padded)
 
 
 def is_identity(table: NDArray[Any]) -> bool:
+    """Whether every entry of a one-column table equals its index."""
     return np.array_equal(table, np.arange(len(table))[:, None])
 
 
 def hex_color(code: object) -> Color | None:
-    """From text that ends in RRGGBB."""
+    """The colour of text that ends in RRGGBB, or None for any other text."""
     try:
         red, green, blue = bytes.fromhex(str(code)[-6:])
     except ValueError:

@@ -39,53 +39,60 @@ def contents(request: Request) -> Contents:
     path = request.path
     with path.open("rb") as file:
         header = file.read(_PNG_TYPE + 1)
-    opened = _OPENERS[header[:1]]
+    open_picture = _OPENERS[header[:1]]
 
-    with opened(path) as image:
-        kind, stored_mode = image.format, image.mode
-        deep = kind == "PNG" and header[_PNG_DEPTH] == 16
+    with open_picture(path) as image:
+        file_format = image.format
+        stored_mode = image.mode
+        is_16_bit = file_format == "PNG" and header[_PNG_DEPTH] == 16
         mode, lookup = _mode(image, request.indices)
-        clear = image.info.get("transparency")  # in a deep PNG, the one colour that is transparent
-        n_stored = _PNG_CHANNELS[header[_PNG_TYPE]] if deep else len(mode)
-        n_channels = n_stored + (deep and clear is not None)
+        # In a 16-bit PNG, the one colour that is transparent.
+        transparent = image.info.get("transparency")
+        n_stored = _PNG_CHANNELS[header[_PNG_TYPE]] if is_16_bit else len(mode)
+        n_channels = n_stored + (is_16_bit and transparent is not None)
         shape = (image.height, image.width, n_channels)
         x_dpi, y_dpi = image.info.get("dpi", (0, 0))
         n_frames = getattr(image, "n_frames", 1)
         # Not PNG's own getexif, which decodes the picture in search of a later chunk.
         orientation = Image.Image.getexif(image).get(ExifTags.Base.Orientation, 1)
-    check_room(shape[:2], math.prod(shape) * (1 + deep))
+    check_room(shape[:2], math.prod(shape) * (1 + is_16_bit))
     lock = threading.Lock()
 
     @cache
     def pixels() -> NDArray[Any]:
-        if deep:  # Pillow would cut 16-bit colour down to 8 bits
+        if is_16_bit:  # Pillow would cut 16-bit colour down to 8 bits
             values = np.atleast_3d(imagecodecs.png_decode(path.read_bytes()))[..., :n_stored]
-            if clear is None:
+            if transparent is None:
                 return values
-            return np.dstack([values, np.any(values != clear, axis=-1) * np.uint16(2**16 - 1)])
-        with opened(path) as image:
+            opacity = np.any(values != transparent, axis=-1) * np.uint16(2**16 - 1)
+            return np.dstack([values, opacity])
+        with open_picture(path) as image:
             if mode == "PA":
                 return np.dstack([np.asarray(image), np.asarray(image.convert("RGBA"))[..., 3]])
-            if stored_mode == "L" and clear is not None:  # Pillow scales few bits up, but not this
-                image.info["transparency"] = clear * 255 // (2 ** header[_PNG_DEPTH] - 1)
+            if stored_mode == "L" and transparent is not None:
+                # Pillow scales pixels of fewer than 8 bits up, but not the transparent value.
+                image.info["transparency"] = transparent * 255 // (2 ** header[_PNG_DEPTH] - 1)
             return np.asarray(image if image.mode == mode else image.convert(mode)).reshape(shape)
 
     def read(box: Box) -> NDArray[Any]:
         with lock:
             return pixels()[box]
 
+    notes: tuple[str, ...] = ()
+    if n_frames > 1:
+        notes = (f"Only the first of its {n_frames} animation frames is used.",)
     return Contents(
         read=read,
         shapes=(shape,),
-        dtype=np.dtype(np.uint16 if deep else np.uint8),
+        dtype=np.dtype(np.uint16 if is_16_bit else np.uint8),
         chunks=shape,
         axes="YXC",
         sizes=from_resolution(float(y_dpi), float(x_dpi), "in"),
         alpha=n_channels in (2, 4),
         display=Display(rgb=n_channels >= 3, lookup=lookup, orientation=orientation),
         converted=stored_mode == "CMYK",
-        lossy=kind == "JPEG",
-        notes=(f"Only the first of its {n_frames} animation frames is used.",) * (n_frames > 1),
+        lossy=file_format == "JPEG",
+        notes=notes,
     )
 
 
@@ -102,4 +109,7 @@ def _mode(image: ImageFile.ImageFile, indices: bool) -> tuple[str, NDArray[np.ui
             return "PA" if image.has_transparency_data else "P", table
         if not indices and not image.has_transparency_data and is_lookup_table(table):
             return "P", None if is_identity(table) else table
-    return ("L" if grey else "RGB") + ("A" if image.has_transparency_data else ""), None
+    mode = "L" if grey else "RGB"
+    if image.has_transparency_data:
+        mode += "A"
+    return mode, None

@@ -12,8 +12,13 @@ _PREVIEW = re.compile(
 
 def named_as_previews(names: Sequence[str | None]) -> list[bool]:
     """For each image of one file whether it is a preview. Never all of them."""
-    plain = [str(name or "").strip().lower() for name in names]
-    found = [bool(_PREVIEW.fullmatch(name)) for name in plain]
-    if any(found):  # elsewhere an overview may be all that was taken of a specimen
-        found = [known or name == "overview" for known, name in zip(found, plain, strict=True)]
-    return [False] * len(found) if all(found) else found
+    plain_names = [str(name or "").strip().lower() for name in names]
+    is_preview = [bool(_PREVIEW.fullmatch(name)) for name in plain_names]
+    if any(is_preview):  # elsewhere an overview may be all that was taken of a specimen
+        is_preview = [
+            matched or name == "overview"
+            for matched, name in zip(is_preview, plain_names, strict=True)
+        ]
+    if all(is_preview):
+        return [False] * len(is_preview)
+    return is_preview

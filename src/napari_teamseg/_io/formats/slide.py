@@ -21,7 +21,7 @@ _MOST_SEARCHED = 2**22
 
 
 def scenes(path: Path) -> list[Scene]:
-    """Each level of a DICOM slide is a file, and any of them opens all."""
+    """A slide is one scene, which all the files of a DICOM slide (one for each level) share."""
     with _opened(path) as slide:
         series = slide.properties.get("dicom.SeriesInstanceUID")
         return [Scene(identity=series and (path.resolve().parent, series))]
@@ -30,40 +30,57 @@ def scenes(path: Path) -> list[Scene]:
 def contents(request: Request) -> Contents:
     slide = _opened(request.path)
     check_level(request.level, slide.level_count)
-    stated, steps = slide.properties, slide.level_downsamples
+    properties = slide.properties
+    downsamples = slide.level_downsamples
     # A MIRAX slide is mostly empty. QuPath too shows only the part within its bounds.
-    left, top = (int(stated.get(f"openslide.bounds-{axis}", 0)) for axis in "xy")
-    sides = [(height, width) for width, height in slide.level_dimensions]
-    if "openslide.bounds-width" in stated:
-        height, width = (int(stated[f"openslide.bounds-{side}"]) for side in ("height", "width"))
-        sides = [(max(int(height / step), 1), max(int(width / step), 1)) for step in steps]
+    left, top = (int(properties.get(f"openslide.bounds-{axis}", 0)) for axis in "xy")
+    sides = _level_sides(slide)
 
     def rgba(y: slice, x: slice, level: int = request.level) -> NDArray[np.uint8]:
-        corner = left + round(x.start * steps[level]), top + round(y.start * steps[level])
+        corner = (
+            left + round(x.start * downsamples[level]),
+            top + round(y.start * downsamples[level]),
+        )
         return np.asarray(slide.read_region(corner, level, (x.stop - x.start, y.stop - y.start)))
 
     def read(box: Box) -> NDArray[Any]:
-        side, (y, x, channels) = sides[request.level], box
-        return (on_grid(rgba, side, y, x) if request.level else rgba(y, x))[..., channels]
+        side = sides[request.level]
+        y, x, channels = box
+        if request.level:
+            return on_grid(rgba, side, y, x)[..., channels]
+        return rgba(y, x)[..., channels]
 
-    gaps = math.prod(sides[-1]) > _MOST_SEARCHED or "openslide.bounds-width" in stated
-    coarsest = slice(0, sides[-1][0]), slice(0, sides[-1][1]), len(sides) - 1
-    gaps = gaps or not rgba(*coarsest)[..., 3].all()
-    sizes = {axis: stated.get(f"openslide.mpp-{axis.lower()}") for axis in "YX"}
+    has_gaps = math.prod(sides[-1]) > _MOST_SEARCHED or "openslide.bounds-width" in properties
+    if not has_gaps:
+        coarsest = slice(0, sides[-1][0]), slice(0, sides[-1][1]), len(sides) - 1
+        has_gaps = not rgba(*coarsest)[..., 3].all()
+    sizes = {axis: properties.get(f"openslide.mpp-{axis.lower()}") for axis in "YX"}
     opened = Contents(
         read,
-        shapes=tuple((*side, 3 + gaps) for side in sides),
+        shapes=tuple((*side, 3 + has_gaps) for side in sides),
         dtype=np.dtype(np.uint8),
-        chunks=(TILE, TILE, 3 + gaps),
+        chunks=(TILE, TILE, 3 + has_gaps),
         axes="YXC",
         sizes={axis: (float(size), MICROMETRE) for axis, size in sizes.items() if size},
-        factors=(steps[request.level], steps[request.level], 1.0),
-        alpha=gaps,
+        factors=(downsamples[request.level], downsamples[request.level], 1.0),
+        alpha=has_gaps,
         display=Display(rgb=True),
         lossy=True,
     )
     weakref.finalize(opened, slide.close)
     return opened
+
+
+def _level_sides(slide: Any) -> list[tuple[int, int]]:
+    """The height and width of each level, within the slide's bounds if it has any."""
+    properties = slide.properties
+    if "openslide.bounds-width" not in properties:
+        return [(height, width) for width, height in slide.level_dimensions]
+    height = int(properties["openslide.bounds-height"])
+    width = int(properties["openslide.bounds-width"])
+    return [
+        (max(int(height / step), 1), max(int(width / step), 1)) for step in slide.level_downsamples
+    ]
 
 
 def _opened(path: Path) -> Any:

@@ -52,12 +52,13 @@ _ALPHA = ((EXTRASAMPLE.ASSOCALPHA,), (EXTRASAMPLE.UNASSALPHA,))
 
 def scenes(path: Path) -> list[Scene]:
     with _damage_refused(), _opened(path) as tiff:
-        found = []
+        file_scenes = []
         for image, position in _images(tiff, path):
-            files, number = _files(image), tiff.series.index(image)
+            files = _files(image)
+            number = tiff.series.index(image)
             name = position_name(image.name or f"Image {number + 1}", position)
-            found.append(Scene(name, (frozenset(files), number, *position.values())))
-        return found
+            file_scenes.append(Scene(name, (frozenset(files), number, *position.values())))
+        return file_scenes
 
 
 def contents(request: Request) -> Contents:
@@ -74,11 +75,13 @@ def contents(request: Request) -> Contents:
 
 
 def _opened(path: Path) -> Any:
-    """The TIFF; for a data set whose OME metadata is in another file, the one that leads to all."""
+    """Open a TIFF. If its OME metadata is in another file, open the whole data set through that."""
     if not _is_companion(path):
         tiff = tifffile.TiffFile(path)
         xml = tiff.ome_metadata or ""
-        pointer = ElementTree.fromstring(xml).find("{*}BinaryOnly") if "BinaryOnly" in xml else None
+        pointer = None
+        if "BinaryOnly" in xml:
+            pointer = ElementTree.fromstring(xml).find("{*}BinaryOnly")
         if pointer is None:
             return tiff
         tiff.close()
@@ -100,6 +103,7 @@ def _is_companion(path: Path) -> bool:
 
 
 def _beside(path: Path, name: str) -> Path:
+    """The path of another file of the data set, which must exist in the same folder."""
     if not (path.parent / name).is_file():
         raise InputError(f"{name} belongs to it and is missing. Copy all files of the data set.")
     return path.parent / name
@@ -109,20 +113,21 @@ def _images(tiff: Any, path: Path) -> list[tuple[Any, dict[str, int]]]:
     """The separate images, each as a series and a position in it."""
     check_is_tiff(tiff, path)
     # Each file of an OME data set lists the images of all its files.
-    every, real = _is_companion(path), os.path.realpath(path)
-    own = [series for series in tiff.series if every or real in _files(series)]
-    if not own:
+    is_companion = _is_companion(path)
+    real_path = os.path.realpath(path)
+    file_series = [series for series in tiff.series if is_companion or real_path in _files(series)]
+    if not file_series:
         raise InputError("it holds no image. Copy or export it again.")
-    return [
-        (image, position)
-        for image in specimens(tiff, own)
-        for position in positions(
-            {a: n for a, n in zip(image.axes, image.shape, strict=True) if a in _POSITIONS}
-        )
-    ]
+    images = []
+    for image in specimens(tiff, file_series):
+        lengths = zip(image.axes, image.shape, strict=True)
+        position_lengths = {axis: length for axis, length in lengths if axis in _POSITIONS}
+        images += [(image, position) for position in positions(position_lengths)]
+    return images
 
 
 def _contents(tiff: Any, request: Request) -> Contents:
+    """Describe the pixels as stored, then apply the maker's metadata, the colours and the gaps."""
     image, position = _images(tiff, request.path)[request.scene]
     check_level(request.level, len(image.levels))
     series = image.levels[request.level]
@@ -134,10 +139,12 @@ def _contents(tiff: Any, request: Request) -> Contents:
         raise InputError("each of its channels is a colour image. Export one of them.")
 
     letters = series.axes.replace("S", "C")
-    letters = letters if "C" in letters else letters.replace("E", "C")  # wavelengths
+    if "C" not in letters:
+        letters = letters.replace("E", "C")  # wavelengths
     tile = {"Y": page.tilelength or page.rowsperstrip, "X": page.tilewidth or page.imagewidth}
     tile["S"] = page.samplesperpixel
-    dtype, files = np.dtype(series.dtype).newbyteorder("="), sorted(_files(image))
+    dtype = np.dtype(series.dtype).newbyteorder("=")
+    files = sorted(_files(image))
     # Programs call any fourth channel alpha, so in deeper data it is more likely a measurement.
     alpha = (dtype == np.uint8 or request.indices) and tuple(page.extrasamples) in _ALPHA
     colour = page.photometric in (PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR)
@@ -157,14 +164,17 @@ def _contents(tiff: Any, request: Request) -> Contents:
         notes=doubts(tiff, image.keyframe),
     )
     fixed = {series.axes.index(axis): index for axis, index in position.items()}
-    stored = described(_at(stored, fixed) if fixed else stored, tiff, image)
+    if fixed:
+        stored = _at(stored, fixed)
+    stored = described(stored, tiff, image)
     stored = with_colours(stored, tiff, page, request.indices)
-    # In a mask or labels, a tile with no bytes is a way to store zeros.
-    return stored if request.indices else with_gaps(stored, image, request.level, fixed)
+    if request.indices:  # in a mask or labels, a tile with no bytes is a way to store zeros
+        return stored
+    return with_gaps(stored, image, request.level, fixed)
 
 
 def _at(stored: Contents, position: dict[int, int]) -> Contents:
-    """With just one index along these dimensions."""
+    """Reduce an image to one index along each dimension in ``position``."""
     read = stored.read
     fixed = {dimension: slice(index, index + 1) for dimension, index in position.items()}
     return replace(
@@ -177,11 +187,13 @@ def _at(stored: Contents, position: dict[int, int]) -> Contents:
 
 
 def _files(series: Any) -> set[str]:
+    """The real paths of the files that hold a series' planes."""
     pages = series if series.kind in _SPANNING else [series.keyframe]
     return set(map(os.path.realpath, {p.parent.filehandle.path for p in pages if p is not None}))
 
 
 def _reader(image: Any, level: int) -> Reader:
+    """Choose how to read a level: from memory, memory-mapped, tile by tile, or through Zarr."""
     series = image.levels[level]
     if len(series) == 1:  # tifffile reopens a data set's other files only for several planes
         series[0].parent.filehandle.open()
@@ -190,28 +202,38 @@ def _reader(image: Any, level: int) -> Reader:
     # tifffile would take such pixels from the file that it was given, and not from their own.
     elsewhere = series.dataoffset is not None and series[0].parent is not series.parent
     if (series.nbytes <= LARGEST_WHOLE_BYTES or one_piece) and not elsewhere:
-        check_room(series.keyframe.shape[:2], series.nbytes)
-        lock, whole = threading.Lock(), cache(series.asarray)
-
-        def from_memory(box: Box) -> NDArray[Any]:
-            with lock:
-                return np.asarray(whole()[box])
-
-        return from_memory
+        return _whole_reader(series)
 
     if series.dataoffset is not None:  # uncompressed, and often in one strip of gigabytes
-        tiff = series[0].parent
-        path, stored = tiff.filehandle.path, tiff.byteorder + series.dtype.char
-        # Mapped anew for each read, so that the pages of earlier reads are given back.
-        return lambda box: np.array(
-            np.memmap(path, stored, "r", series.dataoffset, series.shape)[box]
-        )
+        return _mapped_reader(series)
 
     if is_one_tiled_page(series):
         return tile_reader(series)
     # With more than one worker, tifffile decodes outside the single thread that Zarr runs on.
     array = zarr.open_array(image.aszarr(level=level, maxworkers=2), mode="r")
     return lambda box: np.asarray(array[box])
+
+
+def _whole_reader(series: Any) -> Reader:
+    """A reader that decodes the whole series at the first read, and keeps it in memory."""
+    check_room(series.keyframe.shape[:2], series.nbytes)
+    lock = threading.Lock()
+    whole = cache(series.asarray)
+
+    def from_memory(box: Box) -> NDArray[Any]:
+        with lock:
+            return np.asarray(whole()[box])
+
+    return from_memory
+
+
+def _mapped_reader(series: Any) -> Reader:
+    """A reader that maps an uncompressed series into memory."""
+    tiff = series[0].parent
+    path = tiff.filehandle.path
+    dtype = tiff.byteorder + series.dtype.char
+    # Mapped anew for each read, so that the pages of earlier reads are given back.
+    return lambda box: np.array(np.memmap(path, dtype, "r", series.dataoffset, series.shape)[box])
 
 
 def _check_complete(series: Any) -> None:
@@ -229,7 +251,8 @@ def _check_complete(series: Any) -> None:
 @contextmanager
 def _damage_refused() -> Iterator[None]:
     """Raise where tifffile only logs that pages are lost and carries on with the others."""
-    thread, damage = threading.get_ident(), []
+    thread = threading.get_ident()
+    damage: list[logging.LogRecord] = []
 
     def keep(record: logging.LogRecord) -> bool:
         if record.thread != thread:

@@ -39,6 +39,7 @@ _DEEPEST_TABLE = 16  # bits
 
 
 def with_colours(stored: Contents, tiff: Any, page: Any, indices: bool) -> Contents:
+    """Apply a page's colour space, palette or inverted grey scale to its stored values."""
     if mode := _colour_space(page):
         return _as_rgb(stored, mode)
     # In a stack of several channels, a palette is that of one of them.
@@ -55,12 +56,14 @@ def with_colours(stored: Contents, tiff: Any, page: Any, indices: bool) -> Conte
 
 
 def _palette(page: Any) -> NDArray[np.uint8]:
+    """A page's colour table in 8 bits: N x 3, or N x 1 if it is grey."""
     colormap = page.colormap  # entries should have 16 bits, but some programs write 8
     table = (colormap.T >> 8 if colormap.max() > 255 else colormap.T).astype(np.uint8)
     return without_grey_columns(table)
 
 
 def _with_palette_and_opacity(stored: Contents, page: Any, indices: bool) -> Contents:
+    """Turn palette indices into colours and keep their opacity, unless the indices are wanted."""
     table = _palette(page)
     if indices or is_lookup_table(table) or not stored.axes.endswith("C"):
         return replace(stored, display=replace(stored.display, lookup=table if indices else None))
@@ -81,6 +84,7 @@ def _with_palette_and_opacity(stored: Contents, page: Any, indices: bool) -> Con
 
 
 def _with_palette(stored: Contents, tiff: Any, page: Any) -> Contents:
+    """Keep measured values, with the palette for display; turn other indices into colours."""
     table = _palette(page)
     ramp = is_lookup_table(table)
     measured = tiff.is_imagej or tiff.is_ome or tiff.is_lsm or tiff.is_sem or tiff.is_fei
@@ -89,13 +93,17 @@ def _with_palette(stored: Contents, tiff: Any, page: Any) -> Contents:
             "Its stored values are measured, but its colour table is no ramp. If it is an "
             '"8-bit Color" picture, save it as RGB.'
         )
+        notes = stored.notes
+        if tiff.is_imagej and not ramp and table.shape[1] > 1:
+            notes = (*notes, note)
         applies = len(table) >= 2**page.bitspersample and not is_identity(table)
         return replace(
             stored,
             display=replace(stored.display, lookup=table if applies else None),
-            notes=stored.notes + (note,) * (tiff.is_imagej and not ramp and table.shape[1] > 1),
+            notes=notes,
         )
-    read, n_channels = stored.read, table.shape[1]
+    read = stored.read
+    n_channels = table.shape[1]
     return replace(
         stored,
         read=lambda box: np.take(table[:, box[-1]], read(box[:-1]), axis=0),
@@ -125,7 +133,10 @@ def _colour_space(page: Any) -> str | None:
 
 
 def _is_left_as_ycbcr(page: Any) -> bool:
-    """The decoder converts only if chroma is subsampled, or if the codestream tells it to."""
+    """Whether the JPEG 2000 decoder gives this page as YCbCr, and not as RGB.
+
+    It converts only if chroma is subsampled, or if the codestream tells it to.
+    """
     file = page.parent.filehandle
     tiles = zip(page.dataoffsets, page.databytecounts, strict=True)
     file.seek(next((offset for offset, length in tiles if length), 0))
@@ -136,16 +147,20 @@ def _is_left_as_ycbcr(page: Any) -> bool:
 
 
 def _as_rgb(stored: Contents, mode: str) -> Contents:
-    at, bands, read = stored.axes.index("C"), Image.getmodebands(mode), stored.read
+    """Convert an image from one of Pillow's modes to RGB as it is read."""
+    channel_axis = stored.axes.index("C")
+    bands = Image.getmodebands(mode)
+    read = stored.read
 
     def converted(box: Box) -> NDArray[Any]:
-        values = np.moveaxis(read((*box[:at], slice(0, bands), *box[at + 1 :])), at, -1)
+        all_bands = (*box[:channel_axis], slice(0, bands), *box[channel_axis + 1 :])
+        values = np.moveaxis(read(all_bands), channel_axis, -1)
         row = Image.frombytes(mode, (values.size // bands, 1), values.tobytes())
         rgb = np.asarray(row.convert("RGB")).reshape(*values.shape[:-1], 3)
-        return np.moveaxis(rgb[..., box[at]], -1, at)
+        return np.moveaxis(rgb[..., box[channel_axis]], -1, channel_axis)
 
     def with_three(shape: tuple[int, ...]) -> tuple[int, ...]:
-        return (*shape[:at], 3, *shape[at + 1 :])
+        return (*shape[:channel_axis], 3, *shape[channel_axis + 1 :])
 
     return replace(
         stored,

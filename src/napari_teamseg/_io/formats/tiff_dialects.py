@@ -28,7 +28,7 @@ _EVEN_SHARE = 0.9
 
 
 def described(plain: Contents, tiff: Any, image: Any) -> Contents:
-    """With what the file declares. The most specific place that has a pixel size gives it."""
+    """Add the file's metadata to an image. The most specific source of a pixel size wins."""
     page = image.keyframe
     x, y = page.get_resolution()
     if page.resolutionunit in _PER:
@@ -42,7 +42,8 @@ def described(plain: Contents, tiff: Any, image: Any) -> Contents:
         (tiff.is_svs, _aperio),
         (tiff.is_ome, _ome),
     ):
-        plain = dialect(plain, tiff, image) if applies else plain
+        if applies:
+            plain = dialect(plain, tiff, image)
     return plain
 
 
@@ -56,6 +57,7 @@ def _with_channels(contents: Contents, names: Any, colors: Any) -> Contents:
 
 
 def _ome(contents: Contents, tiff: Any, image: Any) -> Contents:
+    """Add the pixel size, time step and channels from the OME-XML."""
     entries = ElementTree.fromstring(tiff.ome_metadata).findall("{*}Image")
     if len(entries) == len(tiff.series):
         entries = [entries[tiff.series.index(image)]]
@@ -64,11 +66,13 @@ def _ome(contents: Contents, tiff: Any, image: Any) -> Contents:
     pixels = entries[0].find("{*}Pixels") if entries else None
     if pixels is None:
         return contents
-    sizes, unitless = {}, {}
+    sizes = {}
+    unitless = {}
     for axis in "ZYX":
-        size, unit = (pixels.get(f"PhysicalSize{axis}{part}") for part in ("", "Unit"))
-        if size and (known := symbol(unit or MICROMETRE)):
-            sizes[axis] = float(size), known
+        size = pixels.get(f"PhysicalSize{axis}")
+        unit = pixels.get(f"PhysicalSize{axis}Unit")
+        if size and (unit_symbol := symbol(unit or MICROMETRE)):
+            sizes[axis] = float(size), unit_symbol
         elif size and unit == "reference frame":
             unitless[axis] = float(size)
     step = time_step(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s"))
@@ -86,36 +90,42 @@ def _ome(contents: Contents, tiff: Any, image: Any) -> Contents:
 
 
 def _ome_color(number: str | None) -> Color | None:
-    """From RGBA as one signed integer."""
+    """The colour that OME stores as RGBA in one signed integer."""
     if number is None or not number.lstrip("-").isdecimal():
         return None
     return hex_color(f"{int(number) % 2**32 >> 8:06x}")
 
 
 def _imagej(contents: Contents, tiff: Any, image: Any) -> Contents:
-    stated = tiff.imagej_metadata or {}
-    step = time_step(stated.get("finterval"), stated.get("tunit", "s"))
+    """Add the time step, channels and pixel size from ImageJ's metadata."""
+    metadata = tiff.imagej_metadata or {}
+    step = time_step(metadata.get("finterval"), metadata.get("tunit", "s"))
     contents = replace(contents, time_step=step)
-    step = time_step(stated.get("spacing", 1), stated.get("zunit", "pixel"))
+    step = time_step(metadata.get("spacing", 1), metadata.get("zunit", "pixel"))
     if step and "T" not in contents.axes:  # a time series saved as a plain stack
         contents = replace(contents, axes=contents.axes.replace("Z", "T"), time_step=step)
-    if stated.get("channels", 1) > 1 and contents.dtype != np.uint8:
+    if metadata.get("channels", 1) > 1 and contents.dtype != np.uint8:
         contents = replace(contents, display=replace(contents.display, rgb=False))
-    tables = stated.get("LUTs", [])
+    tables = metadata.get("LUTs", [])
     colors = [tuple(lut[:, -1].tolist()) for lut in tables] if isinstance(tables, list) else []
-    contents = _with_channels(contents, _slice_labels(contents, stated.get("Labels")), colors)
+    contents = _with_channels(contents, _slice_labels(contents, metadata.get("Labels")), colors)
+    return _with_imagej_sizes(contents, metadata, image)
 
+
+def _with_imagej_sizes(contents: Contents, metadata: Any, image: Any) -> Contents:
+    """Add the pixel size and the slice spacing, if ImageJ's unit is a real calibration."""
     x, y = image.keyframe.get_resolution()
-    unit = str(stated.get("unit", "pixel"))
+    unit = str(metadata.get("unit", "pixel"))
     # ImageJ turns a print resolution into a calibration in inches.
     if symbol(unit) == "in" or is_pixel_word(unit) or min(x, y) <= 0:
         return contents
     lengths = {"X": 1 / x, "Y": 1 / y}
-    if "spacing" in stated or "Z" in contents.axes:
-        lengths["Z"] = abs(float(stated.get("spacing", 1)))
-    units = {axis: symbol(str(stated.get(f"{axis.lower()}unit", unit))) for axis in lengths}
-    contents = replace(contents, sizes={a: (lengths[a], own) for a, own in units.items() if own})
-    if "Z" in contents.sizes and "spacing" not in stated:
+    if "spacing" in metadata or "Z" in contents.axes:
+        lengths["Z"] = abs(float(metadata.get("spacing", 1)))
+    units = {axis: symbol(str(metadata.get(f"{axis.lower()}unit", unit))) for axis in lengths}
+    sizes = {axis: (lengths[axis], axis_unit) for axis, axis_unit in units.items() if axis_unit}
+    contents = replace(contents, sizes=sizes)
+    if "Z" in contents.sizes and "spacing" not in metadata:
         note = f"The file gives no slice spacing, which ImageJ reads as 1 {units['Z']}."
         remedy = Use("spacing", ("Z", "Y", "X"), "if that is wrong")
         return replace(contents, notes=(*contents.notes, Message(note, remedy)))
@@ -123,23 +133,26 @@ def _imagej(contents: Contents, tiff: Any, image: Any) -> Contents:
 
 
 def _slice_labels(contents: Contents, labels: Any) -> list[str]:
-    """ImageJ labels planes. Those name the channels if they repeat at every depth and time."""
+    """Channel names from ImageJ's labels of planes, if they repeat at every depth and time."""
     n_channels = _length(contents, "C")
     if not isinstance(labels, list) or n_channels == 1:
         return []
     lines = [str(label).partition("\n")[0] for label in labels]
     names = lines[:n_channels]
     numbered = any(re.match(r"c:\d+", name) for name in names)  # as Bio-Formats labels them
-    return names if not numbered and lines == names * (len(lines) // n_channels) else []
+    if not numbered and lines == names * (len(lines) // n_channels):
+        return names
+    return []
 
 
 def _lsm(contents: Contents, tiff: Any, image: Any) -> Contents:
-    stated = tiff.lsm_metadata
-    channels = stated.get("ChannelColors") or {}
+    """Add the voxel size, time step and channels of a Zeiss LSM file."""
+    metadata = tiff.lsm_metadata
+    channels = metadata.get("ChannelColors") or {}
     contents = replace(
         contents,
-        sizes={axis: (1e6 * stated[f"VoxelSize{axis}"], MICROMETRE) for axis in "ZYX"},
-        time_step=time_step(stated.get("TimeIntervall"), "s"),
+        sizes={axis: (1e6 * metadata[f"VoxelSize{axis}"], MICROMETRE) for axis in "ZYX"},
+        time_step=time_step(metadata.get("TimeIntervall"), "s"),
         alpha=False,
         display=replace(contents.display, rgb=False),
     )
@@ -148,7 +161,7 @@ def _lsm(contents: Contents, tiff: Any, image: Any) -> Contents:
 
 
 def _qptiff(contents: Contents, tiff: Any, image: Any) -> Contents:
-    """Each channel's page describes it. A marker tells more than the filter that it was seen by."""
+    """Add a QPTIFF's channels, named by their markers if all differ, or else by their filters."""
     if contents.display.rgb:
         return contents
     pages = [ElementTree.fromstring(page.aspage().description) for page in image]
@@ -163,21 +176,26 @@ def _qptiff(contents: Contents, tiff: Any, image: Any) -> Contents:
 
 
 def _aperio(contents: Contents, tiff: Any, image: Any) -> Contents:
-    found = re.search(r"\|\s*MPP\s*=\s*(\d*[.,]?\d+)", image.keyframe.description)
-    if not found:
+    """Add the pixel size that an Aperio slide gives as MPP, micrometres per pixel."""
+    match = re.search(r"\|\s*MPP\s*=\s*(\d*[.,]?\d+)", image.keyframe.description)
+    if not match:
         return contents
-    size = float(found[1].replace(",", "."))
+    size = float(match[1].replace(",", "."))
     return replace(contents, sizes=dict.fromkeys("YX", (size, MICROMETRE)))
 
 
 def _fei(contents: Contents, tiff: Any, image: Any) -> Contents:
-    stated = tiff.fei_metadata or {}
-    scan, field = stated.get("Scan", {}), stated.get("Image", {})
+    """Add the pixel size of an FEI electron micrograph, and cut off its data bar."""
+    metadata = tiff.fei_metadata or {}
+    scan = metadata.get("Scan", {})
+    field = metadata.get("Image", {})
     height, width = _length(contents, "Y"), _length(contents, "X")
     if field.get("ResolutionX", width) != width:
         note = "It was resized or cropped, so the microscope's pixel size and data bar are unknown."
         return replace(contents, notes=(*contents.notes, Message(note, Use("spacing"))))
-    rows = field.get("ResolutionY") or height - stated.get("PrivateFei", {}).get("DatabarHeight", 0)
+    rows = field.get("ResolutionY")
+    if not rows:
+        rows = height - metadata.get("PrivateFei", {}).get("DatabarHeight", 0)
     if 0 < rows < height and len(contents.shapes) == 1:
         shape = [
             rows if a == "Y" else n for a, n in zip(contents.axes, contents.shapes[0], strict=True)
@@ -189,14 +207,22 @@ def _fei(contents: Contents, tiff: Any, image: Any) -> Contents:
 
 
 def _zeiss_sem(contents: Contents, tiff: Any, image: Any) -> Contents:
-    stated = tiff.sem_metadata or {}
+    """Add the pixel size of a Zeiss electron micrograph, and warn of its data bar."""
+    metadata = tiff.sem_metadata or {}
     keys = {"ap_pixel_size": _ZEISS_WIDTH / _length(contents, "X"), "ap_image_pixel_size": 1}
     for key, factor in keys.items():
-        if len(entry := stated.get(key, ())) == 3 and conversion(entry[2], MICROMETRE):
+        entry = metadata.get(key, ())
+        if len(entry) == 3 and conversion(entry[2], MICROMETRE):
             size = entry[1] * factor, str(symbol(entry[2]))
             contents = replace(contents, sizes=dict.fromkeys("YX", size))
+    return _with_data_bar_note(contents, image)
 
-    # Zeiss draws its caption over the image, and does not say where.
+
+def _with_data_bar_note(contents: Contents, image: Any) -> Contents:
+    """Warn if the last quarter of an image seems to hold a data bar.
+
+    Zeiss draws its caption over the image, and does not say where.
+    """
     values = np.atleast_3d(image.keyframe.asarray())[..., 0]
     even = (values == np.median(values, axis=1, keepdims=True)).mean(axis=1) > _EVEN_SHARE
     start = 3 * len(even) // 4

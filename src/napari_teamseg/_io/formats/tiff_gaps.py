@@ -15,7 +15,7 @@ _NOTE = "Some of its tiles hold no data. They are taken as not scanned, and are 
 
 
 def with_gaps(stored: Contents, image: Any, level: int, position: dict[int, int]) -> Contents:
-    """With a last channel of opacity, if any level lacks tiles.
+    """Add a last channel of opacity to an image, if any of its levels lacks tiles.
 
     ``position`` is the index along the series' dimensions that ``stored`` has reduced to one. A
     coarse level fills the gaps of the finest with some colour, so those count at every level.
@@ -23,38 +23,46 @@ def with_gaps(stored: Contents, image: Any, level: int, position: dict[int, int]
     grids = [_stored_tiles(series) for series in image.levels]
     if all(grid is None for grid in grids):
         return stored
-    has_channels, shape = "C" in stored.axes, image.levels[level].shape
-    at = stored.axes.index("C") if has_channels else len(stored.axes)
-    measured = stored.shapes[0][at] - stored.alpha if has_channels else 1
+    has_channels = "C" in stored.axes
+    shape = image.levels[level].shape
+    if has_channels:
+        channel_axis = stored.axes.index("C")
+        n_measured = stored.shapes[0][channel_axis] - stored.alpha
+    else:
+        channel_axis = len(stored.axes)
+        n_measured = 1
 
     def scanned(box: Box) -> NDArray[Any]:
+        """Which pixels of a box lie in a stored tile, both at this level and at the finest."""
         inside = np.ones([1] * len(shape), bool)
         for series, grid in ((image.levels[n], grids[n]) for n in {0, level}):
             if grid is None:
                 continue
             tiles = []
             for d, (axis, side) in enumerate(zip(series.axes, box, strict=False)):
-                if d == at:
-                    grid, side = np.asarray(grid.all(axis=d, keepdims=True)), slice(0, 1)
+                if d == channel_axis:
+                    grid = np.asarray(grid.all(axis=d, keepdims=True))
+                    side = slice(0, 1)
                 centres = np.arange(side.start, side.stop) + position.get(d, 0) + 0.5
                 size = _tile(series.keyframe).get(axis, 1) * shape[d] / series.shape[d]
                 tiles.append((centres / size).astype(int))
             inside = inside & grid[np.ix_(*tiles)]
-        return inside if at < len(shape) else inside[..., None]
+        return inside if channel_axis < len(shape) else inside[..., None]
 
     def read(box: Box) -> NDArray[Any]:
         if has_channels:
-            values = stored.read((*box[:at], slice(0, stored.shapes[0][at]), *box[at + 1 :]))
+            channels = slice(0, stored.shapes[0][channel_axis])
+            values = stored.read((*box[:channel_axis], channels, *box[channel_axis + 1 :]))
         else:
             values = stored.read(box[:-1])[..., None]
-        colours, own = np.split(values, [measured], axis=at)
+        colours, opacity = np.split(values, [n_measured], axis=channel_axis)
         if not stored.alpha:
-            own = np.full_like(values.take([0], axis=at), opaque_value(values.dtype))
-        both = np.concatenate([colours, own * scanned(box)], axis=at)
-        return both[(*[slice(None)] * at, box[at])]
+            opacity = np.full_like(values.take([0], axis=channel_axis), opaque_value(values.dtype))
+        both = np.concatenate([colours, opacity * scanned(box)], axis=channel_axis)
+        return both[(*[slice(None)] * channel_axis, box[channel_axis])]
 
     def with_opacity(sides: tuple[int, ...]) -> tuple[int, ...]:
-        return (*sides[:at], measured + 1, *sides[at + 1 :])
+        return (*sides[:channel_axis], n_measured + 1, *sides[channel_axis + 1 :])
 
     return replace(
         stored,
@@ -69,6 +77,7 @@ def with_gaps(stored: Contents, image: Any, level: int, position: dict[int, int]
 
 
 def _tile(page: Any) -> dict[str, int]:
+    """The height and width of a page's tiles or strips."""
     return {"Y": page.tilelength or page.rowsperstrip, "X": page.tilewidth or page.imagewidth}
 
 

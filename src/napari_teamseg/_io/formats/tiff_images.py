@@ -23,19 +23,28 @@ _NOT_TIFF = {
 
 
 def check_is_tiff(tiff: Any, path: Path) -> None:
-    if found := _RAW_FILE if tiff.is_dng else _NOT_TIFF.get(path.suffix.lower()):
-        raise InputError(f"it is {found[0]}, of which only a preview could be read. {found[1]}.")
+    """Refuse a file of another format that only begins as a TIFF does."""
+    other_format = _RAW_FILE if tiff.is_dng else _NOT_TIFF.get(path.suffix.lower())
+    if other_format:
+        kind, remedy = other_format
+        raise InputError(f"it is {kind}, of which only a preview could be read. {remedy}.")
 
 
-def specimens(tiff: Any, every: Sequence[Any]) -> list[Any]:
+def specimens(tiff: Any, all_series: Sequence[Any]) -> list[Any]:
     """Of these series, those that are no label, macro picture or thumbnail. At least one."""
-    named, macros = named_as_previews([series.name for series in every]), _leica_macros(tiff)
+    named = named_as_previews([series.name for series in all_series])
+    macros = _leica_macros(tiff)
     kept = [
         series
-        for series, is_named in zip(every, named, strict=True)
+        for series, is_named in zip(all_series, named, strict=True)
         if not is_named and series.name not in macros
-    ] or list(every)
-    first, *others = [series for series in kept if not series.keyframe.is_reduced] or kept[:1]
+    ]
+    if not kept:
+        kept = list(all_series)
+    full_size = [series for series in kept if not series.keyframe.is_reduced]
+    if not full_size:
+        full_size = kept[:1]
+    first, *others = full_size
     return [first, *(series for series in others if tiff.is_scn or not _is_small(series, first))]
 
 
@@ -52,6 +61,7 @@ def doubts(tiff: Any, page: Any) -> tuple[str, ...]:
 
 
 def _is_small(series: Any, first: Any) -> bool:
+    """Whether a series seems to be a preview of the file's first image."""
     if series.kind == "ome" and (series.is_pyramidal or not first.is_pyramidal):
         return False  # a small position is a position all the same
     return bool(series.size < PREVIEW_SHARE * first.size or series.name == "Overview")

@@ -13,31 +13,32 @@ from ..contents import Box, Reader
 
 
 def is_one_tiled_page(series: Any) -> bool:
-    """As the levels of a slide are."""
+    """Whether a series is a single flat page of tiles, as each level of a slide is."""
     page = series.keyframe
     plain = series.axes in ("YX", "YXS") and series.shape == page.shape and series.transform is None
     return bool(plain and len(series) == 1 and page.is_tiled and page.tiledepth == 1)
 
 
 def tile_reader(series: Any) -> Reader:
-    page, layout = series[0], series.keyframe
-    file, height, width = page.parent.filehandle, layout.tilelength, layout.tilewidth
+    """A reader that decodes, in threads, just the tiles that a box touches."""
+    page = series[0]
+    layout = series.keyframe
+    file = page.parent.filehandle
+    height, width = layout.tilelength, layout.tilewidth
     file.set_lock(True)
     decode = layout.decode  # now, since making it reads the file without taking that lock
-    across = -(-layout.imagewidth // width)
+    tiles_per_row = -(-layout.imagewidth // width)
     tables = {"jpegtables": page.jpegtables, "jpegheader": layout.jpegheader}
 
     def read(box: Box) -> NDArray[Any]:
         (top, bottom, _), (left, right, _) = map(slice.indices, box[:2], series.shape)
         out = np.empty((bottom - top, right - left, layout.samplesperpixel), series.dtype)
-        rows, columns = (
-            range(top // height, -(-bottom // height)),
-            range(left // width, -(-right // width)),
-        )
-        numbers = [row * across + column for row, column in product(rows, columns)]
-        offsets, sizes = (
-            [each[n] for n in numbers] for each in (page.dataoffsets, page.databytecounts)
-        )
+        rows = range(top // height, -(-bottom // height))
+        columns = range(left // width, -(-right // width))
+        numbers = [row * tiles_per_row + column for row, column in product(rows, columns)]
+        all_offsets, all_sizes = page.dataoffsets, page.databytecounts
+        offsets = [all_offsets[number] for number in numbers]
+        sizes = [all_sizes[number] for number in numbers]
 
         def place(segment: tuple[bytes | None, int]) -> None:
             tile, (*_, y, x, _), _ = decode(*segment, **tables)

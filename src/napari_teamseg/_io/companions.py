@@ -22,10 +22,11 @@ _LARGEST_CHECKED_BYTES = 2**26
 # between that and a half, it had more than two values.
 _MOST_IN_DOUBT = 0.05
 # For each EXIF orientation, whether the picture as shown is mirrored, and its quarter turns back.
-_TURNS = {2: (1, 0), 3: (0, 2), 4: (1, 2), 5: (1, 1), 6: (0, 1), 7: (1, 3), 8: (0, 3)}
+_EXIF_TURNS = {2: (1, 0), 3: (0, 2), 4: (1, 2), 5: (1, 1), 6: (0, 1), 7: (1, 3), 8: (0, 3)}
 
 
 def checked_pixels(file: ImageFile) -> Any:
+    """The file's lazy pixels. A small file is decoded once, so that damage is reported now."""
     if file.data.size * file.data.dtype.itemsize <= _LARGEST_CHECKED_BYTES:
         np.asarray(file.data)
     return file.data
@@ -34,7 +35,7 @@ def checked_pixels(file: ImageFile) -> Any:
 def read_companion(
     path: Path, kind: str, source: Source, image: ImageFile | None
 ) -> tuple[Any, tuple[str, ...]]:
-    """A "mask", "hints" or "rois" in the shape of the source's labels, and notes about it.
+    """Read a "mask", "hints" or "rois" in the shape of the source's labels, with any notes.
 
     One plane of mask serves a stack. ``image`` is the source's file, if it has one.
     """
@@ -50,44 +51,47 @@ def read_companion(
     if kind != "mask" and file.lossy:
         raise InputError(f"JPEG compression has changed the values in {path}. Save it as PNG.")
 
-    data, own_axes = checked_pixels(file), file.axes
+    data = checked_pixels(file)
+    file_axes = file.axes
     notes: tuple[str, ...] = ()
-    if own_axes == "YXC":  # paint programs save grey as colour
-        (data, notes), own_axes = _as_grey(file, kind), "YX"
+    if file_axes == "YXC":  # paint programs save grey as colour
+        data, notes = _as_grey(file, kind)
+        file_axes = "YX"
     if file.lossy:
         data = _without_ripples(np.asarray(data), path)
     plane = source.shape[1:]
-    if image and own_axes == "YX":
+    if image and file_axes == "YX":
         if image.data_bar and data.shape == (plane[0] + image.data_bar, plane[1]):
             data = data[: plane[0]]
         if image.display.orientation != file.display.orientation:
-            data, doubts = _turned(data, kind, image.display.orientation, plane)
-            notes += doubts
+            data, orientation_notes = _turned(data, kind, image.display.orientation, plane)
+            notes += orientation_notes
     # Our own label files, such as the strokes of a saved study, were drawn on the stored rows.
     is_mirrored = source.metadata.bottom_up != file.display.bottom_up
     if is_mirrored and source.metadata.name and not read_record(path):
         notes += (mirror_note(path),)
-    if kind == "mask" and own_axes == "YX" != axes and data.shape == plane:
+    if kind == "mask" and file_axes == "YX" and axes != "YX" and data.shape == plane:
         data = np.broadcast_to(reorder(np.asarray(data), "YX", axes), shape)
     return data, notes
 
 
 def with_companions(source: Source, image: ImageFile | None, mask: Any, hints: Any) -> Source:
     """The source with a mask and hints, each an array, a `Path` or None."""
-    arrays, notes = [], source.metadata.notes
-    for kind, given in (("mask", mask), ("hints", hints)):
-        array, more = (
-            read_companion(given, kind, source, image) if isinstance(given, Path) else (given, ())
-        )
-        arrays.append(array)
-        notes += more
-    named = mask.name if isinstance(mask, Path) else ""
-    source = replace(source, metadata=replace(source.metadata, notes=notes, mask=named))
-    return source.with_mask(arrays[0]).with_hints(arrays[1])
+    notes = source.metadata.notes
+    mask_name = ""
+    if isinstance(mask, Path):
+        mask_name = mask.name
+        mask, mask_notes = read_companion(mask, "mask", source, image)
+        notes += mask_notes
+    if isinstance(hints, Path):
+        hints, hint_notes = read_companion(hints, "hints", source, image)
+        notes += hint_notes
+    source = replace(source, metadata=replace(source.metadata, notes=notes, mask=mask_name))
+    return source.with_mask(mask).with_hints(hints)
 
 
 def mirror_note(path: Path) -> str:
-    """The warning for what was drawn elsewhere, where one of the two files is MRC."""
+    """The warning that a file drawn in another program may lie mirrored, because of MRC."""
     return (
         "Fiji, QuPath and IMOD show an MRC file with its first row at the bottom, but "
         f"{path.name} was laid on the rows as they are stored, which is how napari shows them. If "
@@ -97,7 +101,10 @@ def mirror_note(path: Path) -> str:
 
 
 def _as_grey(file: ImageFile, kind: str) -> tuple[NDArray[Any], tuple[str, ...]]:
-    """With 0 where it is transparent, and a warning if something may have been drawn with 0."""
+    """Convert a colour picture to grey values, with 0 where it is transparent.
+
+    A warning comes with them if something may have been drawn with 0.
+    """
     values = np.asarray(file.data)
     colours = values[..., : values.shape[-1] - file.alpha]
     opaque = values[..., -1] > 0 if file.alpha else np.ones(values.shape[:2], bool)
@@ -122,7 +129,7 @@ def _as_grey(file: ImageFile, kind: str) -> tuple[NDArray[Any], tuple[str, ...]]
 
 
 def _without_ripples(values: NDArray[Any], path: Path) -> NDArray[np.bool_]:
-    """Compression leaves small values all round a mask's edge, where there were zeros."""
+    """Threshold a JPEG mask, in which compression has left small values around every edge."""
     top = float(values.max())
     inside = values > top / 2
     if np.count_nonzero(values > top / 4) > (1 + _MOST_IN_DOUBT) * np.count_nonzero(inside):
@@ -135,10 +142,14 @@ def _without_ripples(values: NDArray[Any], path: Path) -> NDArray[np.bool_]:
 def _turned(
     data: Any, kind: str, orientation: int, plane: tuple[int, int]
 ) -> tuple[Any, tuple[str, ...]]:
-    """Photo viewers turn a picture as its EXIF says and napari does not; either may have served."""
-    if orientation not in _TURNS:
+    """Turn a companion back onto a photo's stored pixels, or warn if its shape leaves doubt.
+
+    Photo viewers turn a picture as its EXIF says and napari does not. It may have been drawn in
+    either.
+    """
+    if orientation not in _EXIF_TURNS:
         return data, ()
-    mirrored, turns = _TURNS[orientation]
+    mirrored, turns = _EXIF_TURNS[orientation]
     if data.shape != plane:
         return np.rot90(np.asarray(data)[:, :: -1 if mirrored else 1], turns), ()
     if turns % 2 and plane[0] != plane[1]:  # as shown, it would have the other shape

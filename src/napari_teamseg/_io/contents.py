@@ -122,7 +122,8 @@ class UnreadableError(InputError):
 
     def __init__(self, path: Path, reason: str) -> None:
         super().__init__(prefixed(f"Cannot read {path}: ", reason))
-        self.path, self.reason = path, reason
+        self.path = path
+        self.reason = reason
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.path, self.reason)
@@ -130,9 +131,10 @@ class UnreadableError(InputError):
 
 def check_level(level: int, n_levels: int) -> None:
     if not 0 <= level < n_levels:
-        has = "only level 0" if n_levels == 1 else f"levels 0 to {n_levels - 1}"
-        raise InputError(f"there is no level {level}; the file has {has}.", Use("level", 0))
+        levels = "only level 0" if n_levels == 1 else f"levels 0 to {n_levels - 1}"
+        raise InputError(f"there is no level {level}; the file has {levels}.", Use("level", 0))
 
 
 def cut_short() -> InputError:
+    """The error for a file that ends before its pixels do."""
     return InputError("it is cut short. Copy or export it again.")

@@ -62,7 +62,8 @@ class _Handle:
 
 
 _handles: WeakValueDictionary[Location, _Handle] = WeakValueDictionary()
-_lock, _clock = threading.RLock(), count(1)
+_lock = threading.RLock()
+_clock = count(1)  # numbers the reads, to tell which file was read longest ago
 
 
 @lru_cache(maxsize=OPEN_FILES)
@@ -83,7 +84,8 @@ class FileArray(LazyArray):
     def __init__(self, location: Location, contents: Contents, shown: Collection[int]) -> None:
         shape = contents.shapes[location.request.level]
         super().__init__(shape, contents.dtype, [d for d in range(len(shape)) if d not in shown])
-        self.location, self._stored_shape = location, shape
+        self.location = location
+        self._stored_shape = shape
         self.chunks = tuple(min(contents.chunks[d], shape[d]) for d in sorted(shown))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -98,13 +100,15 @@ class FileArray(LazyArray):
         return np.array(values, self.dtype, order="C")  # a copy: the reader may keep its own
 
     def _contents(self) -> Contents:
+        """Open the file if need be. Only the `OPEN_FILES` most recently read files stay open."""
         with _lock:
             handle = _opened(self.location) if self._is_copy else _Handle()
             handle = self._handle = _handles.setdefault(self.location, handle)
             handle.last_read = next(_clock)
             if (contents := handle.contents) is None:
                 contents = handle.contents = self.location.contents()
-                for old in sorted(_handles.values(), key=lambda each: -each.last_read)[OPEN_FILES:]:
+                newest_first = sorted(_handles.values(), key=lambda other: -other.last_read)
+                for old in newest_first[OPEN_FILES:]:
                     old.contents = None
             return contents
 
@@ -128,7 +132,7 @@ def replacing(path: Path) -> Iterator[Path]:
 
 @contextmanager
 def explained(path: Path) -> Iterator[None]:
-    """Decoders meet a damaged file with every kind of exception; make them one, with the path."""
+    """Turn the many exceptions that decoders raise into one error that names the file."""
     try:
         yield
     except (MemoryError, ImportError):

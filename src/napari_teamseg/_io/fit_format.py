@@ -40,8 +40,9 @@ _SCALING = ("low", "step", "floor", "ceiling", "gain")
 
 
 def write(fit: Fit) -> dict[str, Any]:
+    """The fit as JSON entries, in the order in which the file has them."""
     encoder = fit.encoder
-    return {
+    entries: dict[str, Any] = {
         **_revision_entries(fit.revision),
         "method": fit.method,
         "radius": fit.radius,
@@ -60,59 +61,73 @@ def write(fit: Fit) -> dict[str, Any]:
         "labels": fit.regions.tolist(),
         "evidence": None if fit.evidence is None else list(fit.evidence),
         "notes": list(fit.notes),
-        # Left out if there is none, so that a store of format 1 still knows its model's digest.
-        **({} if fit.classifier is None else _classifier_entries(fit.classifier, fit.agreement)),
     }
+    # Left out if there is none, so that a store of format 1 still knows its model's digest.
+    if fit.classifier is not None:
+        entries |= _classifier_entries(fit.classifier, fit.agreement)
+    return entries
 
 
 def digest(fit: Fit) -> str:
-    """What a label store knows its model by."""
+    """The hash by which a label store recognises the fit that made it."""
 
     def rounded(text: str) -> float:
         return float(f"{float(text):.{_DIGEST_DIGITS}g}")
 
-    entries = write(fit) | ({} if fit.zoom == 1 else {"zoom": fit.zoom})
+    entries = write(fit)
+    if fit.zoom != 1:
+        entries["zoom"] = fit.zoom
     content = json.loads(json.dumps(entries), parse_float=rounded, parse_int=rounded)
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
 def read(entries: Any) -> Fit:
-    """Raises ValueError, naming the entry, unless ``entries`` are a whole and consistent fit."""
+    """Build a fit from its JSON entries. A missing or impossible one raises ValueError."""
     encoder = _encoder(entries)
-    labels = _whole(entries, "labels", (None,), 1, MAX_REGIONS)
-    count = len(labels)
-    _require(0 < count <= MAX_REGIONS and len(set(labels.tolist())) == labels.max(), "labels")
+    labels = _integers(entries, "labels", (None,), 1, MAX_REGIONS)
+    n_components = len(labels)
+    _require(
+        0 < n_components <= MAX_REGIONS and len(set(labels.tolist())) == labels.max(), "labels"
+    )
     textures = None
     if encoder.textures is not None:
-        textures = _shares(entries, "texture_histograms", (count, len(encoder.textures.centres)))
+        textures = _shares(
+            entries, "texture_histograms", (n_components, len(encoder.textures.centres))
+        )
     else:
         _require(_entry(entries, "texture_histograms") is None, "texture_tree")
     evidence = None
     if _entry(entries, "evidence") is not None:
         evidence = tuple(_numbers(entries, "evidence", (None,)).tolist())
-    method, notes = _entry(entries, "method"), _entry(entries, "notes")
+    method = _entry(entries, "method")
+    notes = _entry(entries, "notes")
     _require(method in METHODS, "method")
     _require(isinstance(notes, list) and all(isinstance(note, str) for note in notes), "notes")
     return Fit(
         encoder=encoder,
         method=method,
-        radius=int(_whole(entries, "radius", (), 1, 2**31)),
+        radius=int(_integers(entries, "radius", (), 1, 2**31)),
         smoothness=float(_numbers(entries, "smoothness", (), 0, MAX_SMOOTHNESS)),
         auto_smoothness=float(_numbers(entries, "auto_smoothness", (), 0, MAX_SMOOTHNESS)),
-        components=_shares(entries, "color_histograms", (count, len(encoder.colors.centres))),
+        components=_shares(
+            entries, "color_histograms", (n_components, len(encoder.colors.centres))
+        ),
         textures=textures,
-        weights=_shares(entries, "weights", (count,)),
+        weights=_shares(entries, "weights", (n_components,)),
         regions=labels,
         notes=tuple(notes),
         evidence=evidence,
-        classifier=_classifier(entries, encoder, count) if "classifier" in entries else None,
+        classifier=_classifier(entries, encoder, n_components) if "classifier" in entries else None,
         agreement=_agreement(entries, int(labels.max())) if "classifier" in entries else None,
         revision=_revision(entries),
     )
 
 
 def _revision_entries(revision: int) -> dict[str, int]:
-    """The first is left out, so that models of release 0.3.0 keep their checksums and digests."""
+    """The entry for the revision, unless it is the first.
+
+    That one is left out, so that models of release 0.3.0 keep their checksums and digests.
+    """
     if revision == FIRST_REVISION:
         return {}
     return {"revision": revision}
@@ -121,18 +136,21 @@ def _revision_entries(revision: int) -> dict[str, int]:
 def _revision(entries: Any) -> int:
     if "revision" not in entries:
         return FIRST_REVISION
-    return int(_whole(entries, "revision", (), FIRST_REVISION, latest_revision()))
+    return int(_integers(entries, "revision", (), FIRST_REVISION, latest_revision()))
 
 
 def write_reference(reference: Reference) -> dict[str, Any]:
     clumps = reference.clumps
     arrays = {name: getattr(clumps, name).tolist() for name in _CLUMPS}
     images = [
-        {"gain": gain.tolist(), "shift": shift.tolist(), "blocks": described.tolist()}
-        for (gain, shift), described in reference.images
+        {"gain": gain.tolist(), "shift": shift.tolist(), "blocks": block_statistics.tolist()}
+        for (gain, shift), block_statistics in reference.images
     ]
+    entries: dict[str, Any] = {"pedestal": clumps.pedestal, **arrays}
     # Left out if there are none, so that a model of release 0.2.0 keeps its checksum.
-    return {"pedestal": clumps.pedestal, **arrays, **({"images": images} if images else {})}
+    if images:
+        entries["images"] = images
+    return entries
 
 
 def read_reference(entries: Any, n_channels: int) -> Reference:
@@ -147,24 +165,27 @@ def read_reference(entries: Any, n_channels: int) -> Reference:
         _shares(entries, "shares", (len(means),)),
         _numbers(entries, "ends", (2, n_channels)),
     )
-    images = tuple(_known_image(each, n_channels) for each in entries.get("images", ()))
+    images = tuple(_known_image(image, n_channels) for image in entries.get("images", ()))
     return Reference(clumps, images)
 
 
 def _known_image(entries: Any, n_channels: int) -> KnownImage:
-    described = _numbers(entries, "blocks", (None, 3, n_channels))
-    _require(len(described) >= blocks.FEWEST and described[:, 1:].min() >= 0, "blocks")
+    block_statistics = _numbers(entries, "blocks", (None, 3, n_channels))
+    _require(
+        len(block_statistics) >= blocks.FEWEST and block_statistics[:, 1:].min() >= 0, "blocks"
+    )
     gain = _numbers(entries, "gain", (n_channels,), 1e-3, 1e3)
-    return KnownImage(Correction(gain, _numbers(entries, "shift", (n_channels,))), described)
+    return KnownImage(Correction(gain, _numbers(entries, "shift", (n_channels,))), block_statistics)
+
+
+def _learner_entries(learner: Learner) -> dict[str, Any]:
+    common = {"weight": learner.weight, "features": learner.features.tolist()}
+    if not isinstance(learner.rule, Forest):
+        return common | {"regression": learner.rule.tolist()}
+    return common | {name: getattr(learner.rule, name).astype(int).tolist() for name in _FOREST}
 
 
 def _classifier_entries(classifier: Classifier, agreement: Any) -> dict[str, Any]:
-    def learner(each: Learner) -> dict[str, Any]:
-        common = {"weight": each.weight, "features": each.features.tolist()}
-        if not isinstance(each.rule, Forest):
-            return common | {"regression": each.rule.tolist()}
-        return common | {name: getattr(each.rule, name).astype(int).tolist() for name in _FOREST}
-
     pyramid = classifier.pyramid
     return {
         "agreement": list(agreement),
@@ -174,7 +195,7 @@ def _classifier_entries(classifier: Classifier, agreement: Any) -> dict[str, Any
             "top_level": pyramid.top,
             "in_depth": pyramid.in_depth,
             "color_scores": classifier.by_color.tolist(),
-            "learners": [learner(each) for each in classifier.learners],
+            "learners": [_learner_entries(learner) for learner in classifier.learners],
             **_token_entries(classifier.token_learner),
         },
     }
@@ -196,52 +217,55 @@ def _token_entries(learner: TokenLearner | None) -> dict[str, Any]:
     }
 
 
-def _classifier(entries: Any, encoder: Encoder, count: int) -> Classifier:
-    parts, n_colors = entries["classifier"], len(encoder.colors.centres)
+def _classifier(entries: Any, encoder: Encoder, n_components: int) -> Classifier:
+    parts = entries["classifier"]
+    n_colors = len(encoder.colors.centres)
     pyramid = FeaturePyramid(
-        _singles(parts, "projection", (None, encoder.n_channels + 1)),
-        _whole(parts, "color_groups", (n_colors,), 0, n_colors - 1),
-        int(_whole(parts, "top_level", (), 2, TOP)),
+        _float32s(parts, "projection", (None, encoder.n_channels + 1)),
+        _integers(parts, "color_groups", (n_colors,), 0, n_colors - 1),
+        int(_integers(parts, "top_level", (), 2, TOP)),
         _entry(parts, "in_depth"),
     )
     _require(isinstance(pyramid.in_depth, bool), "in_depth")
     _require(0 < len(pyramid.projection) <= MAX_CHANNELS + 1, "projection")
     learners = _entry(parts, "learners")
-    _require(isinstance(learners, list) and count > 1, "learners")
-    by_color = _singles(parts, "color_scores", (count, n_colors))
-    return Classifier(
-        pyramid,
-        tuple(_learner(each, pyramid, count) for each in learners),
-        by_color,
-        _token_learner(parts["pretrained"], encoder, count) if "pretrained" in parts else None,
-    )
+    _require(isinstance(learners, list) and n_components > 1, "learners")
+    by_color = _float32s(parts, "color_scores", (n_components, n_colors))
+    read_learners = tuple(_learner(learner, pyramid, n_components) for learner in learners)
+    token_learner = None
+    if "pretrained" in parts:
+        token_learner = _token_learner(parts["pretrained"], encoder, n_components)
+    return Classifier(pyramid, read_learners, by_color, token_learner)
 
 
-def _token_learner(parts: Any, encoder: Encoder, count: int) -> TokenLearner:
-    network, sha256 = _entry(parts, "network"), _entry(parts, "sha256")
+def _token_learner(parts: Any, encoder: Encoder, n_components: int) -> TokenLearner:
+    network = _entry(parts, "network")
+    sha256 = _entry(parts, "sha256")
     _require(isinstance(network, str) and bool(network), "network")
     _require(isinstance(sha256, str) and bool(re.fullmatch("[0-9a-f]{64}", sha256)), "sha256")
-    depths = _whole(parts, "blocks", (None,), 1, 2**10)
+    depths = _integers(parts, "blocks", (None,), 1, 2**10)
     _require(len(depths) > 0 and bool((np.diff(depths) > 0).all()), "blocks")
-    rule = _singles(parts, "regression", (count, None))
-    to_rgb = _singles(parts, "to_rgb", (3, encoder.n_channels + 1))
+    rule = _float32s(parts, "regression", (n_components, None))
+    to_rgb = _float32s(parts, "to_rgb", (3, encoder.n_channels + 1))
     source = Tokens(network, sha256, tuple(depths.tolist()), rule.shape[1] - 1, to_rgb)
     return TokenLearner(source, rule, float(_numbers(parts, "weight", (), 0, 1)))
 
 
-def _learner(parts: Any, pyramid: FeaturePyramid, count: int) -> Learner:
-    features = _whole(parts, "features", (None,), 0, len(pyramid.features) - 1).astype(np.intp)
+def _learner(parts: Any, pyramid: FeaturePyramid, n_components: int) -> Learner:
+    features = _integers(parts, "features", (None,), 0, len(pyramid.features) - 1).astype(np.intp)
     rising = len(features) > 0 and bool((np.diff(features) > 0).all())
     _require(rising and pyramid.features[features[0]].level <= 2, "features")
     weight = float(_numbers(parts, "weight", (), 0, 1))
     if "regression" in parts:
-        return Learner(features, _singles(parts, "regression", (count, len(features) + 1)), weight)
-    splits = _whole(parts, "splits", (None, None), 0, len(features) - 1)
+        return Learner(
+            features, _float32s(parts, "regression", (n_components, len(features) + 1)), weight
+        )
+    splits = _integers(parts, "splits", (None, None), 0, len(features) - 1)
     n_trees, n_nodes = splits.shape
     _require(0 < n_nodes < 2**12 and n_nodes & (n_nodes + 1) == 0, "splits")  # complete trees
     _require(0 < n_trees <= MOST_TREES, "splits")
-    leaves = _whole(parts, "leaves", (n_trees, n_nodes + 1, count), 0, 255)
-    thresholds = _whole(parts, "thresholds", splits.shape, -(2**15), 2**15).astype(np.float32)
+    leaves = _integers(parts, "leaves", (n_trees, n_nodes + 1, n_components), 0, 255)
+    thresholds = _integers(parts, "thresholds", splits.shape, -(2**15), 2**15).astype(np.float32)
     return Learner(
         features, Forest(splits.astype(np.uint32), thresholds, leaves.astype(np.uint8)), weight
     )
@@ -254,7 +278,7 @@ def _agreement(entries: Any, n_regions: int) -> tuple[float | None, ...]:
     return tuple(shares)
 
 
-def _singles(entries: Any, name: str, shape: tuple[int | None, ...]) -> NDArray[np.float32]:
+def _float32s(entries: Any, name: str, shape: tuple[int | None, ...]) -> NDArray[np.float32]:
     return _numbers(entries, name, shape, -_LARGEST_WEIGHT, _LARGEST_WEIGHT).astype(np.float32)
 
 
@@ -268,7 +292,7 @@ def _encoder(entries: Any) -> Encoder:
     textures = None
     if _entry(entries, "texture_tree") is not None:
         textures = _tree(entries, "texture_tree", N_FEATURES, N_TEXTURES)
-    seen = _whole(entries, "color_seen", (len(colors.centres),), 0, 1) > 0
+    seen = _integers(entries, "color_seen", (len(colors.centres),), 0, 1) > 0
     even_illumination = _entry(entries, "even_illumination")
     _require(bool(seen.any()), "color_seen")
     _require(isinstance(even_illumination, bool), "even_illumination")
@@ -287,7 +311,7 @@ def _tree(entries: Any, name: str, n_features: int, most: int) -> Tree:
     size = len(centres)
     _require(0 < size <= most, name)
     planes = _numbers(parts, "planes", (size - 1, n_features + 1), -largest, largest)
-    children = _whole(parts, "children", (size - 1, 2), -size, size)
+    children = _integers(parts, "children", (size - 1, 2), -size, size)
     # Every leaf and every node but the root is reached once, and always from an earlier node.
     reached = [*range(-size, 0), *range(1, size - 1)] if size > 1 else []
     forwards = (children < 0) | (children > np.arange(size - 1)[:, None])
@@ -296,12 +320,13 @@ def _tree(entries: Any, name: str, n_features: int, most: int) -> Tree:
 
 
 def _shares(entries: Any, name: str, shape: tuple[int, ...]) -> NDArray[np.float64]:
+    """An array of numbers that are not negative and sum to 1 along its last axis."""
     rows = _numbers(entries, name, shape, 0)
     _require(np.allclose(rows.sum(axis=-1), 1, rtol=0, atol=1e-6), name)
     return rows
 
 
-def _whole(
+def _integers(
     entries: Any, name: str, shape: tuple[int | None, ...], least: int, most: int
 ) -> NDArray[np.int64]:
     numbers = _numbers(entries, name, shape, least, most)

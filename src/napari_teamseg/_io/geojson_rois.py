@@ -14,7 +14,7 @@ from .._image.rois import Outline
 from .._image.source import Source
 
 # A feature with one of these properties is an object of QuPath's.
-_MARKS = {"objectType", "object_type", "classification", "isLocked", "isMissing"}
+_QUPATH_PROPERTIES = {"objectType", "object_type", "classification", "isLocked", "isMissing"}
 _DETECTIONS = {"detection", "cell", "tile"}
 _DETECTIONS |= {f"Path{kind.title()}Object" for kind in _DETECTIONS}  # as QuPath 0.2 has them
 
@@ -22,6 +22,8 @@ _NO_PLANE = "Its ROIs name no plane or frame, so they count on {}."
 
 
 class _Object(NamedTuple):
+    """A GeoJSON feature, and the one in which it is nested."""
+
     feature: dict[str, Any]
     parent: _Object | None
 
@@ -35,10 +37,12 @@ class _Object(NamedTuple):
 
     @property
     def classification(self) -> str:
-        given = self.properties.get("classification") or ""
-        if isinstance(given, dict):
-            given = given.get("name") or given.get("names") or ""
-        return ": ".join(given) if isinstance(given, list) else str(given)
+        classification = self.properties.get("classification") or ""
+        if isinstance(classification, dict):
+            classification = classification.get("name") or classification.get("names") or ""
+        if isinstance(classification, list):
+            return ": ".join(classification)
+        return str(classification)
 
     @property
     def name(self) -> str:
@@ -47,8 +51,9 @@ class _Object(NamedTuple):
     @property
     def is_missing(self) -> bool:
         """Whether it is, or lies in, a core that was struck out."""
-        own = self.properties.get("isMissing") is True
-        return own or (self.parent is not None and self.parent.is_missing)
+        if self.properties.get("isMissing") is True:
+            return True
+        return self.parent is not None and self.parent.is_missing
 
     @property
     def is_detection(self) -> bool:
@@ -60,26 +65,30 @@ def from_geojson(text: bytes, source: Source) -> tuple[list[Outline], list[str]]
     """Outlines in (x, y) as the file has them, and warnings. Lines and points have no rings."""
     content = json.loads(text)
     features = content if isinstance(content, list) else content.get("features", [content])
-    every = list(_without_copies(_objects(features, None)))
+    all_objects = list(_without_copies(_objects(features, None)))
     notes = []
-    if missing := [each.name for each in every if each.properties.get("isMissing") is True]:
+    missing = [shape.name for shape in all_objects if shape.properties.get("isMissing") is True]
+    if missing:
         notes.append(f"Cores that are marked as missing were not measured: {some(missing)}.")
-    present = [each for each in every if not each.is_missing]
-    objects = [each for each in present if not (each.parent and each.is_detection)]
-    if left := len(present) - len(objects):
-        notes.append(f"Of the child objects, {plural(left, 'detection')} got no rows.")
+    present = [shape for shape in all_objects if not shape.is_missing]
+    objects = [shape for shape in present if not (shape.parent and shape.is_detection)]
+    if n_detections := len(present) - len(objects):
+        notes.append(f"Of the child objects, {plural(n_detections, 'detection')} got no rows.")
 
-    unplaced, doubts = _unplaced(objects, source)
+    unplaced, plane_notes = _unplaced(objects, source)
     outlines = []
-    for each, name in zip(objects, _names(objects), strict=True):
-        plane = each.geometry.get("plane", unplaced)
+    for shape, name in zip(objects, _names(objects), strict=True):
+        plane = shape.geometry.get("plane", unplaced)
         z, t = (int(plane[axis]) if axis in plane else None for axis in "zt")
-        outlines.append(Outline(name, _rings(each.geometry), z, t))
-    return outlines, notes + doubts
+        outlines.append(Outline(name, _rings(shape.geometry), z, t))
+    return outlines, notes + plane_notes
 
 
 def as_geojson(outlines: Sequence[Outline]) -> str:
-    """As QuPath's annotations. A plane without "z" or "t" stands for all along that axis."""
+    """The outlines as the text of QuPath's annotations.
+
+    A plane without "z" or "t" stands for all planes along that axis.
+    """
     features = []
     for outline in outlines:
         rings = [(np.vstack([ring, ring[:1]])[:, ::-1] + 0.5).tolist() for ring in outline.rings]
@@ -92,24 +101,24 @@ def as_geojson(outlines: Sequence[Outline]) -> str:
 
 
 def _objects(features: Any, parent: _Object | None) -> Iterator[_Object]:
-    """Each that has a shape, followed by those that are nested in it."""
+    """Yield each feature that has a geometry, followed by those that are nested in it."""
     for feature in features:
-        own = _Object(feature, parent)
-        if own.geometry:
-            yield own
-        children = own.properties.get("childObjects") or own.properties.get("children")
+        current = _Object(feature, parent)
+        if current.geometry:
+            yield current
+        children = current.properties.get("childObjects") or current.properties.get("children")
         if isinstance(children, list):
             nested = [child for child in children if isinstance(child, dict)]
-            yield from _objects(nested, own if own.geometry else parent)
+            yield from _objects(nested, current if current.geometry else parent)
 
 
 def _without_copies(objects: Iterator[_Object]) -> Iterator[_Object]:
-    """An export can list an object both within its parent and by itself."""
+    """Drop the second copy of an object that is listed both within its parent and by itself."""
     seen: dict[str, _Object] = {}
-    for each in objects:
-        first = seen.setdefault(str(each.feature["id"]), each) if "id" in each.feature else each
-        if first is each or first.parent is each.parent or first.feature != each.feature:
-            yield each
+    for shape in objects:
+        first = seen.setdefault(str(shape.feature["id"]), shape) if "id" in shape.feature else shape
+        if first is shape or first.parent is shape.parent or first.feature != shape.feature:
+            yield shape
 
 
 def _unplaced(objects: Sequence[_Object], source: Source) -> tuple[dict[str, int], list[str]]:
@@ -120,14 +129,14 @@ def _unplaced(objects: Sequence[_Object], source: Source) -> tuple[dict[str, int
     """
     # QuPath opens each scene as an image of its own, so the first frame is not the first scene.
     first = {"z": 0} if source.metadata.scenes else {"z": 0, "t": 0}
-    if any("plane" in each.geometry for each in objects):
+    if any("plane" in shape.geometry for shape in objects):
         return first, []
     is_stack = source.shape[0] > 1 or (source.n_frames > 1 and "t" in first)
-    if not is_stack or not any(_MARKS & each.properties.keys() for each in objects):
+    if not is_stack or not any(_QUPATH_PROPERTIES & shape.properties.keys() for shape in objects):
         return {}, []
     if all(
-        "id" not in each.feature and each.properties.keys() == {"objectType", "name"}
-        for each in objects
+        "id" not in shape.feature and shape.properties.keys() == {"objectType", "name"}
+        for shape in objects
     ):
         doubt = " If they come from QuPath, which means the first, give them a class there."
         return {}, [_NO_PLANE.format("all") + doubt]
@@ -135,10 +144,10 @@ def _unplaced(objects: Sequence[_Object], source: Source) -> tuple[dict[str, int
 
 
 def _names(objects: Sequence[_Object]) -> list[str]:
-    """A name that repeats gets the class, or else the parent, if that tells its bearers apart."""
-    names = [each.name for each in objects]
-    classes = [each.classification for each in objects]
-    parents = [each.parent.name if each.parent else "" for each in objects]
+    """The objects' names, with the class or the parent added where that tells them apart."""
+    names = [shape.name for shape in objects]
+    classes = [shape.classification for shape in objects]
+    parents = [shape.parent.name if shape.parent else "" for shape in objects]
     for details in (classes, parents):
         kinds = defaultdict(set)
         for name, detail in zip(names, details, strict=True):

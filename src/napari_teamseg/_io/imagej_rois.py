@@ -20,8 +20,9 @@ SIGNATURE = b"Iout"
 # and `fill` to the other. Moving the polygon by this much in x and y makes the two agree.
 _TIE = (1000 * TINY, 2 * TINY)
 # The steps of a composite's path, as Java numbers them, and how many points follow each.
-_MOVE, _CLOSE = 0, 4
-_POINTS = {_MOVE: 1, 1: 1, 2: 2, 3: 3, _CLOSE: 0}
+_MOVE = 0
+_CLOSE = 4
+_POINTS_PER_STEP = {_MOVE: 1, 1: 1, 2: 2, 3: 3, _CLOSE: 0}
 _CURVE_POINTS = 64  # within a tenth of a pixel of a quarter circle 2,000 pixels across
 _SPLINE_POINTS = (100, 2**16)  # the fewest and the most; in between, one for every two pixels
 _WRAPPED = 2**16 - 5000  # from here on, ImageJ reads its own 16-bit coordinates as negative
@@ -34,7 +35,8 @@ def from_imagej(content: bytes, name: str, source: Source) -> tuple[list[Outline
     from roifile import ImagejRoi
 
     roi = ImagejRoi.frombytes(content)
-    name, rings = roi.name or name, _rings(roi)
+    name = roi.name or name
+    rings = _rings(roi)
     z, t, notes = _position(roi, name, source)
     sides = np.multiply(source.shape[:0:-1], source.metadata.downsample)
     if rings and np.any((np.vstack(rings).max(axis=0) < 0) & (sides > _WRAPPED)):
@@ -52,26 +54,32 @@ def _position(roi: ImagejRoi, name: str, source: Source) -> tuple[int, int, list
     pictures of that stack were channels, depths or time points.
     """
     if roi.c_position or roi.z_position or roi.t_position:
-        return roi.z_position, roi.t_position * (not source.metadata.scenes), []
+        frame = 0 if source.metadata.scenes else roi.t_position
+        return roi.z_position, frame, []
     numbered = _NUMBERED.fullmatch(name)
     number = roi.position or (int(numbered[1]) if numbered else 0)
     is_rgb = source.metadata.rgb or (source.axes.endswith("C") and source.n_channels == 3)
     has_depth = source.shape[0] > 1
     has_time = source.n_frames > 1 and not source.metadata.scenes
     if not (has_depth or has_time):
-        return 0 if number <= source.n_channels else number, 0, []
+        if number <= source.n_channels:
+            return 0, 0, []
+        return number, 0, []
+    has_channels = source.n_channels > 1 and not is_rgb
     notes = []
-    if number > 0 and has_depth + has_time + (source.n_channels > 1 and not is_rgb) > 1:
+    if number > 0 and sum((has_depth, has_time, has_channels)) > 1:
         notes.append(
             "Its ROIs were drawn on a plain stack, and their position was taken for the "
             f"{'plane' if has_depth else 'frame'}. If that is wrong, add them to the ROI Manager "
             "again on the hyperstack."
         )
-    return (number, 0, notes) if has_depth else (0, number, notes)
+    if has_depth:
+        return number, 0, notes
+    return 0, number, notes
 
 
 def _rings(roi: ImagejRoi) -> list[Floats]:
-    """None for a line or points."""
+    """The closed rings of an ROI. A line or points have none."""
     from roifile import ROI_OPTIONS, ROI_TYPE
 
     if roi.multi_coordinates is not None:
@@ -80,15 +88,19 @@ def _rings(roi: ImagejRoi) -> list[Floats]:
         corners = np.array(roi.coordinates(), float)
         if len(corners) < 3:
             return []
-        return [(_spline(corners) if roi.options & ROI_OPTIONS.SPLINE_FIT else corners) + _TIE]
+        if roi.options & ROI_OPTIONS.SPLINE_FIT:
+            return [_spline(corners) + _TIE]
+        return [corners + _TIE]
     if roi.roitype not in (ROI_TYPE.RECT, ROI_TYPE.OVAL):
         return []
     start, size = np.array([(roi.left, roi.top), (roi.right - roi.left, roi.bottom - roi.top)])
     if roi.subpixelrect:  # ImageJ draws it where it lies, but measures whole pixels
-        start, size = np.trunc([roi.xd, roi.yd]), np.ceil([roi.widthd, roi.heightd])
+        start = np.trunc([roi.xd, roi.yd])
+        size = np.ceil([roi.widthd, roi.heightd])
     box = start + size * np.array([(0.0, 0.0), (1, 0), (1, 1), (0, 1)])
-    is_oval = roi.roitype == ROI_TYPE.OVAL
-    return [ellipse(box) if is_oval else _rounded(box, roi.rounded_rect_arc_size)]
+    if roi.roitype == ROI_TYPE.OVAL:
+        return [ellipse(box)]
+    return [_rounded(box, roi.rounded_rect_arc_size)]
 
 
 def _rounded(corners: Floats, diameter: int) -> Floats:
@@ -102,7 +114,10 @@ def _rounded(corners: Floats, diameter: int) -> Floats:
 
 
 def _spline(handles: Floats) -> Floats:
-    """The closed cubic spline through the handles, which lie the root of their distance apart."""
+    """Points on the closed cubic spline through the handles.
+
+    Its knots are spaced by the square root of the distance between the handles.
+    """
     closed = np.vstack([handles, handles[:1]])
     distances = np.linalg.norm(np.diff(closed, axis=0), axis=1)
     knots = np.cumsum([0, *np.maximum(np.sqrt(distances), 0.001)])
@@ -114,15 +129,18 @@ def _spline(handles: Floats) -> Floats:
 def _composite(path: Floats) -> list[Floats]:
     """The rings of a path of moves, lines, and quadratic and cubic Bézier curves."""
     rings: list[list[Floats]] = []
-    at = 0
-    while at < len(path):
-        step = int(path[at])
-        if step not in _POINTS or (step != _MOVE and not rings):
+    position = 0
+    while position < len(path):
+        step = int(path[position])
+        if step not in _POINTS_PER_STEP or (step != _MOVE and not rings):
             raise ValueError("a composite's path is damaged")
-        end = at + 1 + 2 * _POINTS[step]
-        points, at = path[at + 1 : end].reshape(_POINTS[step], 2), end
-        if step in (_MOVE, _CLOSE):  # after closing, the path goes on from the ring's start
-            rings.append([points if step == _MOVE else rings[-1][0]])
+        end = position + 1 + 2 * _POINTS_PER_STEP[step]
+        points = path[position + 1 : end].reshape(_POINTS_PER_STEP[step], 2)
+        position = end
+        if step == _MOVE:
+            rings.append([points])
+        elif step == _CLOSE:  # after closing, the path goes on from the ring's start
+            rings.append([rings[-1][0]])
         elif len(points) == 1:
             rings[-1].append(points)
         else:

@@ -72,11 +72,14 @@ def model_in(record: Mapping[str, Any], path: Path) -> ModelData:
 
 
 def check_in(record: Mapping[str, Any]) -> Answers | None:
-    """The answers in a record, which version 0.2 gave as points with their strata."""
+    """The answers of the accuracy check in a record, if it has any.
+
+    Version 0.2 stored them under "check", as sample points with their strata.
+    """
     if answers := record.get("answers"):
         return Answers.of(**answers)
     if not record.get("check"):
         return None
-    check = {name: np.array(own, np.int64) for name, own in record["check"].items()}
-    given = check.pop("answers")
-    return Points(**check).answered(given)
+    check = {name: np.array(values, np.int64) for name, values in record["check"].items()}
+    point_answers = check.pop("answers")
+    return Points(**check).answered(point_answers)

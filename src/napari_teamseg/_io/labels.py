@@ -77,10 +77,10 @@ def write_labels(
     palette = _palette(colors) if colors is not None and dtype == np.uint8 else None
     tags = [(RECORD_TAG, "s", 0, json.dumps(record), True)] if record else []
 
-    big = math.prod(labels.shape) * dtype.itemsize > LARGEST_CLASSIC_BYTES
+    needs_bigtiff = math.prod(labels.shape) * dtype.itemsize > LARGEST_CLASSIC_BYTES
     with (
         replacing(Path(path)) as temporary,
-        tifffile.TiffWriter(temporary, ome=True, bigtiff=big) as tiff,
+        tifffile.TiffWriter(temporary, ome=True, bigtiff=needs_bigtiff) as tiff,
     ):
         for level, step in enumerate(steps):
             tiff.write(
@@ -107,7 +107,8 @@ def write_image(source: Source, rgb: bool, path: Path) -> None:
     axes = "".join(axis for axis in ("TZYXC" if rgb else "TZCYX") if axis in source.axes)
     values = reorder(np.asarray(source.image), source.axes, axes)
     # OME-TIFF has neither of these types.
-    values = values.astype({"b": np.uint8}.get(values.dtype.kind, values.dtype), copy=False)
+    if values.dtype.kind == "b":
+        values = values.astype(np.uint8)
     if values.dtype.name in ("int64", "uint64", "float16"):
         values = values.astype(np.float64)
     metadata: dict[str, Any] = {"axes": axes.replace("C", "S") if rgb else axes}
@@ -116,11 +117,9 @@ def write_image(source: Source, rgb: bool, path: Path) -> None:
     )
     if not rgb and len(source.metadata.channels or ()) == source.n_stored:
         metadata |= {"Channel": {"Name": list(source.metadata.channels or ())}}
-    more: dict[str, Any] = (
-        {"extrasamples": ["unassalpha" if source.alpha else "unspecified"]}
-        if rgb and source.n_stored == 4
-        else {}
-    )
+    extra_options: dict[str, Any] = {}
+    if rgb and source.n_stored == 4:
+        extra_options["extrasamples"] = ["unassalpha" if source.alpha else "unspecified"]
     with replacing(path) as temporary:
         photometric = "rgb" if rgb else "minisblack"
         tifffile.imwrite(
@@ -130,7 +129,7 @@ def write_image(source: Source, rgb: bool, path: Path) -> None:
             photometric=photometric,
             compression="zlib",
             metadata=metadata,
-            **more,
+            **extra_options,
         )
 
 
@@ -138,8 +137,10 @@ def read_record(path: Path) -> dict[str, Any] | None:
     """The record, the names and the palette of a file from `write_labels`; None for any other."""
     try:
         with tifffile.TiffFile(path) as tiff:
-            page, xml = tiff.pages.first, tiff.ome_metadata or ""
-            record, palette = json.loads(page.tags.valueof(RECORD_TAG, "{}")), page.colormap
+            page = tiff.pages.first
+            xml = tiff.ome_metadata or ""
+            record = json.loads(page.tags.valueof(RECORD_TAG, "{}"))
+            palette = page.colormap
         image = ElementTree.fromstring(xml).find("{*}Image[@Name='labels']")
         if image is None or page.dtype is None or page.dtype.kind not in "iu":
             return None
@@ -151,7 +152,7 @@ def read_record(path: Path) -> dict[str, Any] | None:
 
 
 def _palette(colors: Any) -> NDArray[np.uint16]:
-    """(3, 256), as TIFF has it, with black for the pixels that were left out."""
+    """The (3, 256) colour map of a TIFF, with black for the pixels that were left out."""
     table = np.vstack([(0, 0, 0), np.asarray(colors)[:, :3], np.tile(SPARE_COLOR, (255, 1))])
     return np.asarray(table[:256].T * 257, np.uint16)
 
@@ -172,19 +173,20 @@ def _tiles(
     planes: Planes, leading: list[str], step: int, dtype: np.dtype[Any], progress: Progress
 ) -> Iterator[NDArray[Any]]:
     """One level's tiles, in the order of the file."""
-    tall, wide = TILE * step, TILE * TILES_A_READ * step
+    read_height = TILE * step
+    read_width = TILE * TILES_A_READ * step
     reads = list(
         product(
             *(range(planes.size(axis)) for axis in leading),
-            range(0, planes.size("Y"), tall),
-            range(0, planes.size("X"), wide),
+            range(0, planes.size("Y"), read_height),
+            range(0, planes.size("X"), read_width),
         )
     )
     for done, (*position, y, x) in enumerate(reads):
-        at = dict(zip(leading, position, strict=True))
-        box = slice(y, y + tall), slice(x, x + wide)
+        index = dict(zip(leading, position, strict=True))
+        box = slice(y, y + read_height), slice(x, x + read_width)
         part = progress.part(done, len(reads))
-        band = planes.thinned(at.get("T", 0), at.get("Z", 0), step, *box, part)
+        band = planes.thinned(index.get("T", 0), index.get("Z", 0), step, *box, part)
         stored = band.astype(dtype, copy=False)
         if band.itemsize > dtype.itemsize and not np.array_equal(stored, band):
             raise InputError("OME-TIFF holds labels of up to 32 bits: renumber them from 1.")
@@ -193,6 +195,7 @@ def _tiles(
 
 
 def _physical_sizes(axes: str, spacing: Sequence[float] | None, unit: str | None) -> dict[str, Any]:
+    """The OME-XML fields that give the pixel size."""
     if spacing is None:
         return {}
     # With no unit a reader would assume µm; "reference frame" is OME's word for an arbitrary one.
@@ -206,11 +209,12 @@ def _physical_sizes(axes: str, spacing: Sequence[float] | None, unit: str | None
 
 def _resolution(spacing: Sequence[float] | None, unit: str | None, step: int) -> dict[str, Any]:
     """The plain TIFF fields, for readers such as ImageJ's own that do not look at OME-XML."""
-    known = calibration.symbol(unit)
-    if spacing is None or known is None:
+    symbol = calibration.symbol(unit)
+    if spacing is None or symbol is None:
         return {}
     per_cm = [
-        calibration.length_ratio("cm", known) / (size * step) for size in (spacing[-1], spacing[-2])
+        calibration.length_ratio("cm", symbol) / (size * step)
+        for size in (spacing[-1], spacing[-2])
     ]
     if not all(2**-31 < value < 2**31 for value in per_cm):  # the fields are 32-bit fractions
         return {}

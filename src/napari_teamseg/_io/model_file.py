@@ -30,7 +30,7 @@ VERSION = 4
 _UPGRADE = "Upgrade with: pip install --upgrade napari-teamseg"
 
 _CHECKED = ("settings", "pixel_size", "image", "proportions", "palette", "histograms", "fit")
-_HEAD = 4096  # bytes looked at first, so that a slide chosen by mistake is not read whole
+_HEAD_BYTES = 4096  # bytes looked at first, so that a slide chosen by mistake is not read whole
 
 
 def write(model: ModelData, path: str | os.PathLike[str]) -> None:
@@ -54,7 +54,10 @@ def checksum_of(model: ModelData) -> str:
 
 @lru_cache(maxsize=2)  # a study asks for it with every image
 def _content(model: ModelData) -> dict[str, Any]:
-    fit, origin, requested = model.fit, model.origin, asdict(model.options)
+    """The entries of the model's file, in the order in which they are written."""
+    fit = model.fit
+    origin = model.origin
+    requested = asdict(model.options)
     if fit.network is None:
         del requested["pretrained"]
     content: dict[str, Any] = {
@@ -76,22 +79,31 @@ def _content(model: ModelData) -> dict[str, Any]:
             "requested": requested,
         },
         "pixel_size": {"spacing": origin.spacing, "unit": origin.unit},
-        "image": {
-            "n_channels": int(fit.encoder.n_channels),
-            "dtype": origin.dtype,
-            "is_volume": origin.is_volume,
-            "offset": origin.offset,
-            **({"channels": origin.channels} if origin.channels else {}),
-            **({"stored_values": True} if origin.stored_values else {}),
-            "downsample": origin.downsample,
-            "reference": origin.reference and fit_format.write_reference(origin.reference),
-        },
+        "image": _image_entries(model),
         "proportions": fit.proportions.tolist(),
         "palette": fit.encoder.palette.tolist(),
         "histograms": fit.histograms.tolist(),
         "fit": fit_format.write(fit),
     }
     return content | {"checksum": checksum(content)}
+
+
+def _image_entries(model: ModelData) -> dict[str, Any]:
+    """The entries that describe the image to which the model was fitted."""
+    origin = model.origin
+    entries: dict[str, Any] = {
+        "n_channels": int(model.fit.encoder.n_channels),
+        "dtype": origin.dtype,
+        "is_volume": origin.is_volume,
+        "offset": origin.offset,
+    }
+    if origin.channels:
+        entries["channels"] = origin.channels
+    if origin.stored_values:
+        entries["stored_values"] = True
+    entries["downsample"] = origin.downsample
+    entries["reference"] = origin.reference and fit_format.write_reference(origin.reference)
+    return entries
 
 
 def _version_for(fit: Fit) -> int:
@@ -108,13 +120,13 @@ def read(path: str | os.PathLike[str]) -> ModelData:
 
 
 def from_content(content: dict[str, Any], path: str | os.PathLike[str]) -> ModelData:
-    """From the parsed JSON, which ``path`` holds."""
-    number = content.get("version")
-    if isinstance(number, bool) or not isinstance(number, int) or number < 1:
+    """Build a model from parsed JSON. ``path`` is where that came from, for error messages."""
+    version = content.get("version")
+    if isinstance(version, bool) or not isinstance(version, int) or version < 1:
         raise _damaged(path, "it has no valid version")
-    if number > VERSION:
+    if version > VERSION:
         raise InputError(
-            f"{path} is a model in format version {number}, written by a newer napari-teamseg "
+            f"{path} is a model in format version {version}, written by a newer napari-teamseg "
             f"({content.get('package_version')}); this one reads up to version {VERSION}. "
             f"{_UPGRADE}"
         )
@@ -128,7 +140,7 @@ def from_content(content: dict[str, Any], path: str | os.PathLike[str]) -> Model
 
 
 def _refuse_newer_revision(content: dict[str, Any], path: str | os.PathLike[str]) -> None:
-    """This comes before all other checks, to which a newer model could look damaged."""
+    """Refuse a model of an unknown revision, before other checks can take it for damaged."""
     fit = content.get("fit")
     revision = fit.get("revision") if isinstance(fit, dict) else None
     if isinstance(revision, int | float) and revision > latest_revision():
@@ -151,19 +163,20 @@ def checksum(content: dict[str, Any]) -> str:
 
 
 def _parsed(path: Path) -> dict[str, Any]:
-    foreign = InputError(
+    """The JSON of a model file. Any other file is refused."""
+    not_a_model = InputError(
         f"{path} is not a napari-teamseg model. Choose a JSON file that Model.save, the widget or "
         "the teamseg command wrote."
     )
     if path.is_dir():
-        raise foreign
+        raise not_a_model
     try:
         with path.open("rb") as file:
-            head = file.read(_HEAD)
+            head = file.read(_HEAD_BYTES)
             if not head:
                 raise _damaged(path, "it is empty")
             if not head.removeprefix(b"\xef\xbb\xbf").lstrip().startswith(b"{"):
-                raise foreign
+                raise not_a_model
             data = head + file.read()
     except FileNotFoundError:
         raise _MissingFileError(f"There is no model file at {path}. Check the path.") from None
@@ -172,9 +185,9 @@ def _parsed(path: Path) -> dict[str, Any]:
     except (ValueError, RecursionError) as error:
         if FORMAT.encode() in data:
             raise _damaged(path, "it is cut short or is not valid JSON in UTF-8") from error
-        raise foreign from None
+        raise not_a_model from None
     if content.get("format") != FORMAT:
-        raise foreign
+        raise not_a_model
     return dict(content)
 
 
@@ -182,13 +195,37 @@ def _model(content: dict[str, Any]) -> ModelData:
     if content["checksum"] != checksum(content):
         raise ValueError("its numbers do not match its checksum")
     fit = fit_format.read(content["fit"])
-    settings, size, image = content["settings"], content["pixel_size"], content["image"]
-    downsample, reference = image.get("downsample") or None, image.get("reference") or None
+    origin = _fitted_image(content, fit)
+    names, colors = _names_and_colors(content, fit.n_regions)
+    model = ModelData.new(fit, Options(**content["settings"]["requested"]), origin)
+    if content["version"] > 1:
+        ids = content["ids"]
+        ignored = content["ignored"]
+    else:
+        ids = [list(region.ids) for region in model.legend]
+        ignored = []
+    are_lists = isinstance(ids, list) and all(isinstance(entry, list) and entry for entry in ids)
+    if not are_lists or len(ids) != fit.n_regions:
+        raise ValueError(f"it needs {fit.n_regions} lists of ids, one for each region")
+    legend = tuple(
+        Region(name, tuple(rgb), frozenset(map(str, region_ids)))
+        for name, rgb, region_ids in zip(names, colors, ids, strict=True)
+    )
+    return replace(model, legend=legend).ignoring(ignored)
+
+
+def _fitted_image(content: dict[str, Any], fit: Fit) -> FittedImage:
+    """What the file says about the image to which the model was fitted."""
+    settings = content["settings"]
+    pixel_size = content["pixel_size"]
+    image = content["image"]
+    downsample = image.get("downsample") or None
+    reference = image.get("reference") or None
     origin = FittedImage(
         dtype=str(image["dtype"]),
         is_volume=bool(image["is_volume"]),
-        spacing=checked_spacing(size["spacing"], "ZYX", depth=2),
-        unit=checked_unit(size["unit"]),
+        spacing=checked_spacing(pixel_size["spacing"], "ZYX", depth=2),
+        unit=checked_unit(pixel_size["unit"]),
         exclude_glass=bool(settings["exclude_glass"]),
         offset=tuple(int(value) for value in image["offset"]),
         channels=tuple(map(str, image.get("channels", ()))),
@@ -200,22 +237,19 @@ def _model(content: dict[str, Any]) -> ModelData:
         raise ValueError("its channels' names do not match their number")
     if len(origin.offset) not in (0, fit.encoder.n_channels):
         raise ValueError("its offset does not match its channels")
-    names, colors = content["names"], np.array(content["colors"])
-    named = isinstance(names, list) and all(isinstance(n, str) and n.strip() for n in names)
-    if not named or len(names) != fit.n_regions:
-        raise ValueError(f"it needs {fit.n_regions} names, one for each region")
-    if colors.shape != (fit.n_regions, 3) or not np.isin(colors, range(256)).all():
-        raise ValueError(f"it needs {fit.n_regions} colours, each three numbers from 0 to 255")
-    model = ModelData.new(fit, Options(**settings["requested"]), origin)
-    ids, ignored = [list(region.ids) for region in model.legend], []
-    if content["version"] > 1:
-        ids, ignored = content["ids"], content["ignored"]
-    listed = isinstance(ids, list) and all(isinstance(own, list) and own for own in ids)
-    if not listed or len(ids) != fit.n_regions:
-        raise ValueError(f"it needs {fit.n_regions} lists of ids, one for each region")
-    regions = zip(names, colors.astype(int).tolist(), ids, strict=True)
-    legend = tuple(Region(name, tuple(rgb), frozenset(map(str, own))) for name, rgb, own in regions)
-    return replace(model, legend=legend).ignoring(ignored)
+    return origin
+
+
+def _names_and_colors(content: dict[str, Any], n_regions: int) -> tuple[Any, Any]:
+    """The regions' names and RGB colours as lists, checked because people edit them by hand."""
+    names = content["names"]
+    colors = np.array(content["colors"])
+    are_names = isinstance(names, list) and all(isinstance(n, str) and n.strip() for n in names)
+    if not are_names or len(names) != n_regions:
+        raise ValueError(f"it needs {n_regions} names, one for each region")
+    if colors.shape != (n_regions, 3) or not np.isin(colors, range(256)).all():
+        raise ValueError(f"it needs {n_regions} colours, each three numbers from 0 to 255")
+    return names, colors.astype(int).tolist()
 
 
 def _damaged(path: str | os.PathLike[str], cause: str) -> InputError:

@@ -68,8 +68,8 @@ def write_outlines(
         for done, (t, z, y, x) in enumerate(tiles):
             part = progress.part(done, len(tiles))
             part(0.0)
-            own = min(int((z + 0.5) / z_scale), last)
-            rings = trace(planes.read(t, own, slice(y, y + TILE), slice(x, x + TILE)))
+            label_z = min(int((z + 0.5) / z_scale), last)
+            rings = trace(planes.read(t, label_z, slice(y, y + TILE), slice(x, x + TILE)))
             values, firsts, counts = np.unique(rings.labels, return_index=True, return_counts=True)
             for label, first, count in zip(values, firsts, counts, strict=True):
                 part(first / len(rings.labels))
@@ -85,6 +85,7 @@ def write_outlines(
 
 
 def _edges(n_pixels: int, scale: float, offset: float, limit: float) -> NDArray[np.float64]:
+    """The positions of the pixels' edges along one axis. The last pixel is cut at ``limit``."""
     edges = offset + scale * np.arange(n_pixels + 1, dtype=np.float64)
     if edges[-2] < limit < edges[-1]:
         edges[-1] = limit
@@ -111,19 +112,22 @@ def _geometry(
     A noisy image has millions of corners. Looking their text up, not formatting each, is what
     makes this fast.
     """
-    several = np.count_nonzero(rings.outer[first:stop]) > 1
-    yield '"type":"MultiPolygon","coordinates":[' if several else '"type":"Polygon","coordinates":'
+    is_multipolygon = np.count_nonzero(rings.outer[first:stop]) > 1
+    if is_multipolygon:
+        yield '"type":"MultiPolygon","coordinates":['
+    else:
+        yield '"type":"Polygon","coordinates":'
     for start in range(first, stop, RINGS_A_WRITE):
-        some = slice(start, min(start + RINGS_A_WRITE, stop))
-        lengths = rings.stops[some] - rings.starts[some]
+        batch = slice(start, min(start + RINGS_A_WRITE, stop))
+        lengths = rings.stops[batch] - rings.starts[batch]
         ends = np.cumsum(lengths)
-        corners = rings.corners[np.arange(ends[-1]) + np.repeat(rings.stops[some] - ends, lengths)]
+        corners = rings.corners[np.arange(ends[-1]) + np.repeat(rings.stops[batch] - ends, lengths)]
         words = np.stack([x_text[corners[:, 1]], y_text[corners[:, 0]]], axis=1)
 
-        openings = np.where(rings.outer[some], "],[[", ",[").astype(object)
+        openings = np.where(rings.outer[batch], "],[[", ",[").astype(object)
         if start == first:
             openings[0] = "[["
         words[ends - lengths, 0] = openings + words[ends - lengths, 0]
         words[ends - 1, 1] = [word[:-1] + "]" for word in words[ends - 1, 1]]
         yield "".join(words.ravel().tolist())
-    yield "]]" if several else "]"
+    yield "]]" if is_multipolygon else "]"

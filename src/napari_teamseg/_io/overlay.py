@@ -19,9 +19,11 @@ from .planes import Planes
 # Larger pictures are thinned to this side: more than a screen shows, and quick to write.
 LONGEST_SIDE = 2048
 # A stack is shown by at most this many planes, three to a row.
-MOST_PLANES, PLANES_A_ROW = 9, 3
+MOST_PLANES = 9
+PLANES_A_ROW = 3
 # Enough colour to tell the regions apart, little enough to see the specimen through it.
-FILL_OPACITY, BORDER_OPACITY = 0.35, 0.8
+FILL_OPACITY = 0.35
+BORDER_OPACITY = 0.8
 # The display range of data that is not 8-bit colour; a few hot pixels must not set it.
 PERCENTILES = (0.5, 99.5)
 # The narrowest picture in which a legend can be read.
@@ -49,38 +51,43 @@ def write_overlay(
     of a pyramid than the other, which spares reading a whole slide. ``alpha`` says whether the
     last channel is opacity; by default, the fourth of four uint8 channels on the last axis is.
     """
-    pixels, regions = Planes(image, axes), Planes(labels, axes.replace("C", ""))
+    pixels = Planes(image, axes)
+    regions = Planes(labels, axes.replace("C", ""))
     if alpha is None:
         alpha = axes[-1] == "C" and pixels.size("C") == 4 and image.dtype == np.uint8
     n_channels = pixels.size("C") - alpha
-    shown, columns = _chosen_planes(regions.size("T"), regions.size("Z"))
-    side = LONGEST_SIDE // max(columns, math.ceil(len(shown) / columns))
+    positions, columns = _chosen_planes(regions.size("T"), regions.size("Z"))
+    side = LONGEST_SIDE // max(columns, math.ceil(len(positions) / columns))
     palette = np.vstack([np.zeros(3), np.asarray(colors)[:, :3]]).astype(np.float32)
 
-    values, found = [], []
-    for i, (t, z) in enumerate(shown):
-        part = progress.part(i, len(shown) + 1)
-        found.append(_shrunk(regions, t, z, side, part.span(0.0, 0.3)))
-        at = round(z * (pixels.size("Z") - 1) / max(regions.size("Z") - 1, 1))
-        plane = _shrunk(pixels, t, at, side, part.span(0.3, 1.0))
-        values.append(_resized(np.atleast_3d(plane)[..., :n_channels], found[-1].shape))
-    backdrops = _backdrops(np.stack(values), np.stack(found) > 0)
-    panels = [_painted(*pair, palette) for pair in zip(backdrops, found, strict=True)]
+    values = []
+    label_planes = []
+    for i, (t, z) in enumerate(positions):
+        part = progress.part(i, len(positions) + 1)
+        label_planes.append(_shrunk(regions, t, z, side, part.span(0.0, 0.3)))
+        image_z = round(z * (pixels.size("Z") - 1) / max(regions.size("Z") - 1, 1))
+        plane = _shrunk(pixels, t, image_z, side, part.span(0.3, 1.0))
+        values.append(_resized(np.atleast_3d(plane)[..., :n_channels], label_planes[-1].shape))
+    backdrops = _backdrops(np.stack(values), np.stack(label_planes) > 0)
+    panels = [_painted(*pair, palette) for pair in zip(backdrops, label_planes, strict=True)]
 
-    captions = [
-        ", ".join(
-            f"{word} {index}"
-            for word, index, axis in (("frame", t, "T"), ("z", z, "Z"))
-            if regions.size(axis) > 1
-        )
-        for t, z in shown
-    ]
+    captions = [_caption(regions, t, z) for t, z in positions]
     picture = _sheet(panels, captions, columns)
     if names:
         picture = _with_legend(picture, names, palette[1:])
     with replacing(Path(path)) as temporary:
         picture.save(temporary, format="PNG", compress_level=1)
     progress(1.0)
+
+
+def _caption(planes: Planes, t: int, z: int) -> str:
+    """The position of a plane, along those of T and Z that are longer than one."""
+    parts = []
+    if planes.size("T") > 1:
+        parts.append(f"frame {t}")
+    if planes.size("Z") > 1:
+        parts.append(f"z {z}")
+    return ", ".join(parts)
 
 
 def _chosen_planes(n_frames: int, depth: int) -> tuple[list[tuple[int, int]], int]:
@@ -92,8 +99,8 @@ def _chosen_planes(n_frames: int, depth: int) -> tuple[list[tuple[int, int]], in
     most = PLANES_A_ROW if both else MOST_PLANES
     frames = np.linspace(0, n_frames - 1, min(n_frames, most)).round()
     slabs = min(depth, most)
-    shown = [(int(t), int((i + 0.5) * depth / slabs)) for t in frames for i in range(slabs)]
-    return shown, slabs if both else math.ceil(math.sqrt(len(shown)))
+    positions = [(int(t), int((i + 0.5) * depth / slabs)) for t in frames for i in range(slabs)]
+    return positions, slabs if both else math.ceil(math.sqrt(len(positions)))
 
 
 def _shrunk(planes: Planes, t: int, z: int, side: int, progress: Progress) -> NDArray[Any]:
@@ -121,6 +128,7 @@ def _backdrops(values: NDArray[Any], analysed: NDArray[np.bool_]) -> NDArray[np.
 
 
 def _stretched(channel: NDArray[Any], analysed: NDArray[np.bool_]) -> NDArray[np.float32]:
+    """The channel scaled to 0..1, between the `PERCENTILES` of its analysed pixels."""
     finite = np.isfinite(channel)
     sample = channel[finite & analysed]
     if sample.size == 0:
@@ -140,11 +148,13 @@ def _painted(
     border[:, 1:] |= labels[:, 1:] != labels[:, :-1]
     opacity = np.where(border, np.float32(BORDER_OPACITY), np.float32(FILL_OPACITY))
     opacity[labels == 0] = 0
-    grey, opacity = grey[..., None], opacity[..., None]
+    grey = grey[..., None]
+    opacity = opacity[..., None]
     return Image.fromarray((grey + opacity * (palette[labels] - grey)).round().astype(np.uint8))
 
 
 def _sheet(panels: list[Image.Image], captions: list[str], columns: int) -> Image.Image:
+    """The panels in a grid, each below its caption. A single panel gets no caption."""
     if len(panels) == 1:
         return panels[0]
     font, line = _font(panels[0].width * columns)
@@ -154,7 +164,8 @@ def _sheet(panels: list[Image.Image], captions: list[str], columns: int) -> Imag
     rows = math.ceil(len(panels) / columns)
     sheet = Image.new("RGB", (columns * width - gap, rows * height), "white")
     for i, (panel, caption) in enumerate(zip(panels, captions, strict=True)):
-        left, top = i % columns * width, i // columns * height
+        left = i % columns * width
+        top = i // columns * height
         ImageDraw.Draw(sheet).text((left, top + gap // 2), caption, "black", font)
         sheet.paste(panel, (left, top + line))
     return sheet
@@ -165,12 +176,14 @@ def _with_legend(picture: Image.Image, names: Sequence[str], colors: NDArray[Any
     font, line = _font(width)
     gap = line // 4
     entries = []
-    left, top = gap, picture.height + gap
+    left = gap
+    top = picture.height + gap
     for label, name in enumerate(names, start=1):
         text = " ".join([f"{label}:", *name.split()])
         needed = 2 * line + math.ceil(font.getlength(text))
         if left > gap and left + needed - line > width:
-            left, top = gap, top + line
+            left = gap
+            top += line
         entries.append((left, top, text))
         left += needed
 

@@ -24,9 +24,8 @@ class Planes:
 
     def __post_init__(self) -> None:
         letters = set(self.axes)
-        if not (len(letters) == len(self.axes) == len(self.array.shape)) or not (
-            set("YX") <= letters <= set("TZCYX")
-        ):
+        one_per_dimension = len(letters) == len(self.axes) == len(self.array.shape)
+        if not one_per_dimension or not set("YX") <= letters <= set("TZCYX"):
             raise ValueError(
                 f"The axes {self.axes!r} do not describe an array of shape "
                 f"{tuple(self.array.shape)}: give one of T, Z, C, Y and X for each dimension."

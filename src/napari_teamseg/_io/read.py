@@ -120,17 +120,11 @@ def read_image(
     sizes, unit, notes = _pixel_sizes(contents, spatial, spacing, unit)
     if any(contents.axes[d] == "C" and letter in "YX" for d, letter in letters.items()):
         notes.append(f"The axes {axes} take the file's channels for a direction in space.")
-    alpha = contents.alpha and letters.get(contents.axes.index("C")) == "C"
-    if alpha and not contents.axes.endswith("C") and not contents.has_gaps:
-        # Any four planes of 8 bits are marked so by tifffile, unless it is told otherwise.
-        alpha = axes is None
-        if alpha:
-            notes.append(
-                Message(
-                    "The file marks its last channel as opacity, so that channel is not analysed.",
-                    Use("axes", "".join(letters.values()), "if it is a measurement"),
-                )
-            )
+    alpha, alpha_notes = _has_opacity(contents, letters, uses_file_axes=axes is None)
+    notes += alpha_notes
+    file_notes = [
+        note for note in contents.notes if spacing is None or not asks_for(note, "spacing")
+    ]
     z, y, x = (contents.origin.get(axis, 0.0) * sizes.get(axis, 1.0) for axis in "ZYX")
     channel = next((d for d, letter in letters.items() if letter == "C"), None)
     step = contents.time_step if "T" in letters.values() else None
@@ -145,10 +139,7 @@ def read_image(
         shapes=tuple(tuple(shape[d] for d in letters) for shape in contents.shapes),
         downsample=(factors.get("Z", 1.0), factors["Y"], factors["X"]),
         origin=(z, y, x),
-        notes=(
-            *(note for note in contents.notes if spacing is None or not asks_for(note, "spacing")),
-            *notes,
-        ),
+        notes=(*file_notes, *notes),
         channels=_names(contents, 1 if channel is None else stored[channel] - alpha),
         time_step=step and (step[0] * factors["T"], step[1]),
         guessed="".join(
@@ -165,11 +156,30 @@ def read_image(
 
 
 def asks_for(note: str, setting: str) -> bool:
-    """Whether this setting is the note's remedy, so that it is void once that is given."""
+    """Whether the note advises this setting, and so is not needed once the setting is made."""
     return any(isinstance(use, Use) and use.setting == setting for use in Message(note).remedies)
 
 
+def _has_opacity(
+    contents: Contents, letters: dict[int, str], *, uses_file_axes: bool
+) -> tuple[bool, list[str]]:
+    """Whether the last channel is taken for opacity, and a note if that is in doubt."""
+    if not contents.alpha or letters.get(contents.axes.index("C")) != "C":
+        return False, []
+    if contents.axes.endswith("C") or contents.has_gaps:
+        return True, []
+    # Any four planes of 8 bits are marked so by tifffile, unless it is told otherwise.
+    if not uses_file_axes:
+        return False, []
+    note = Message(
+        "The file marks its last channel as opacity, so that channel is not analysed.",
+        Use("axes", "".join(letters.values()), "if it is a measurement"),
+    )
+    return True, [note]
+
+
 def _names(contents: Contents, n_channels: int) -> tuple[str, ...]:
+    """The channels' names if each has a different one, and otherwise none."""
     names = tuple(str(name or "").strip() for name in contents.channels)
     distinct = {name.casefold() for name in names if name}
     return names if len(distinct) == len(names) == n_channels else ()
@@ -191,10 +201,13 @@ def _declared_axes(contents: Contents, guess: bool) -> dict[int, str]:
     elif letters == "??":
         letters = "YX"
     elif guess:
-        letters = letters[:-2] + "YX" if letters.endswith("??") and "Y" not in letters else letters
+        if letters.endswith("??") and "Y" not in letters:
+            letters = letters[:-2] + "YX"
         # Z first only if it has a size, or the other axes would lose theirs.
-        for letter in "ZTC" if "Z" in contents.sizes else "TCZ":
-            letters = letters if letter in letters else letters.replace(UNDECLARED, letter, 1)
+        order = "ZTC" if "Z" in contents.sizes else "TCZ"
+        for letter in order:
+            if letter not in letters:
+                letters = letters.replace(UNDECLARED, letter, 1)
     if not _are_axes(letters):
         raise InputError(
             f"The file does not say what all axes of its {_by(shape)} pixels are.",
@@ -204,6 +217,7 @@ def _declared_axes(contents: Contents, guess: bool) -> dict[int, str]:
 
 
 def _given_axes(contents: Contents, axes: str) -> dict[int, str]:
+    """The letter of each dimension, from the axes that the user named."""
     check_axes(axes)
     real = _real_dimensions(contents)
     # Transparency alone does not make a grey image one with channels, to its owner.
@@ -260,6 +274,7 @@ def _by(shape: tuple[int, ...]) -> str:
 
 
 def _factor(contents: Contents, level: int, dimension: int) -> float:
+    """Full-resolution pixels in one pixel of this level, along a stored dimension."""
     if contents.factors is not None:
         return contents.factors[dimension]
     return calibration.level_factor(
@@ -278,14 +293,14 @@ def _pixel_sizes(
     sizes = {}
     if known is not None:
         sizes = {
-            axis: size * calibration.length_ratio(own, known)
-            for axis, (size, own) in declared.items()
+            axis: size * calibration.length_ratio(declared_unit, known)
+            for axis, (size, declared_unit) in declared.items()
         }
 
     if spacing is not None:
         check_spacing(spacing)
-        given = [*spacing, *spacing] if len(spacing) == 1 else spacing
-        sizes |= dict(zip("XYZ", map(float, reversed(given)), strict=False))
+        full_spacing = [*spacing, *spacing] if len(spacing) == 1 else spacing
+        sizes |= dict(zip("XYZ", map(float, reversed(full_spacing)), strict=False))
         if "Z" in spatial and "Z" not in sizes:
             raise InputError(
                 "The file gives no distance between slices.", Use("spacing", ("Z", "Y", "X"))
@@ -302,19 +317,11 @@ def _pixel_sizes(
     if doubts:
         return {}, None, doubts
     if not any(axis in sizes for axis in spatial):
-        bare = {axis: contents.unitless_sizes.get(axis, 1.0) for axis in spatial}
-        if calibration.is_uncalibrated(bare.values(), None):
+        unitless = {axis: contents.unitless_sizes.get(axis, 1.0) for axis in spatial}
+        if calibration.is_uncalibrated(unitless.values(), None):
             return {}, None, []
-        return (
-            bare,
-            None,
-            [
-                Message(
-                    "The file gives a pixel size but no unit.",
-                    Use("spacing", None, "with its unit"),
-                )
-            ],
-        )
+        note = "The file gives a pixel size but no unit."
+        return unitless, None, [Message(note, Use("spacing", None, "with its unit"))]
     missing = " and ".join(axis for axis in spatial if axis not in sizes)
     example = tuple(f"{sizes[a]:.6g}" if a in sizes else a for a in "ZYX" if a in spatial)
     note = f"The file gives no pixel size along {missing}, so it is measured in pixels."

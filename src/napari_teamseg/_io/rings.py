@@ -45,14 +45,17 @@ def trace(labels: NDArray[Any]) -> Rings:
     """The rings around every non-zero label of a 2D image."""
     pieces = connected_pieces(labels, connectivity=1)  # type: ignore[no-untyped-call]
     pieces = np.pad(pieces.astype(np.int32, copy=False), 1)
-    nothing = np.empty((0, 2), np.int32), np.empty(0, np.int64)
-    n_corners, n_rings = _walk(pieces, np.zeros(pieces.shape, bool), *nothing)
-    corners, starts = np.empty((n_corners, 2), np.int32), np.empty(n_rings, np.int64)
+    # The first walk only counts, so that the second has arrays of the right size to fill.
+    empty_outputs = np.empty((0, 2), np.int32), np.empty(0, np.int64)
+    n_corners, n_rings = _walk(pieces, np.zeros(pieces.shape, bool), *empty_outputs)
+    corners = np.empty((n_corners, 2), np.int32)
+    starts = np.empty(n_rings, np.int64)
     _walk(pieces, np.zeros(pieces.shape, bool), corners, starts)
     stops = np.append(starts, n_corners)[1:]
 
     y, x = corners[starts].T  # a ring starts at the top left of one of its own pixels
-    piece, label = pieces[y + 1, x + 1], labels[y, x]
+    piece = pieces[y + 1, x + 1]
+    label = labels[y, x]
     order = np.lexsort((piece, label))  # stable, and the scan meets an outer ring first
     outer = np.diff(piece[order], prepend=0) != 0
     return Rings(corners, starts[order], stops[order], label[order], outer)

@@ -38,24 +38,27 @@ _DAMAGE = (
 
 def roi_stem(path: str | Path) -> str | None:
     """The name without an ending such as ".roi" or ".geojson.gz"; None if it has no such ending."""
-    found = _NAME.fullmatch(Path(path).name)
-    return found[1] if found else None
+    match = _NAME.fullmatch(Path(path).name)
+    return match[1] if match else None
 
 
 def read_rois(path: Path, source: Source, image: ImageFile | None = None) -> Rois:
-    """Outlines are in full-resolution pixels. ``image`` is the source's file, if it has one."""
+    """Read the ROIs of ``source`` from a file of outlines or a label image.
+
+    The file's outlines are in full-resolution pixels. ``image`` is the source's file, if any.
+    """
     if not path.exists():
         raise InputError(f"There is no file of ROIs at {path}. Check the path.")
     if roi_stem(path) is None and path.suffix.lower() != ".gz":
-        values, remarks = read_companion(path, "rois", source, image)
+        values, image_notes = read_companion(path, "rois", source, image)
         rois = RoiImage(values, source)
-        rois.notes = remarks
+        rois.notes = image_notes
         return rois
     steps = image.downsample if image else (1.0, *[source.metadata.downsample] * 2)
     try:
         with np.errstate(all="raise", under="ignore"):
-            found, notes = _outlines(path, source)
-            closed = [_on_level(outline, steps) for outline in found if outline.rings]
+            file_outlines, notes = _outlines(path, source)
+            closed = [_on_level(outline, steps) for outline in file_outlines if outline.rings]
     except TooLargeError:
         raise
     except _DAMAGE as error:
@@ -67,35 +70,37 @@ def read_rois(path: Path, source: Source, image: ImageFile | None = None) -> Roi
     if not closed:
         causes = [f"{path} holds no rectangle, ellipse or polygon to measure.", *notes]
         raise InputError(" ".join(causes), "draw one for each ROI")
-    if skipped := len(found) - len(closed):
+    if skipped := len(file_outlines) - len(closed):
         notes.append(
             f"{skipped} of the shapes in {path.name} are lines or points, and were not measured."
         )
     if source.metadata.bottom_up:
         notes.append(mirror_note(path))
-    placed, doubts = _on_axes(closed, source)
-    return Outlines(placed, dict.fromkeys(notes + doubts))
+    placed, warnings = _on_axes(closed, source)
+    return Outlines(placed, dict.fromkeys(notes + warnings))
 
 
 def write_rois(outlines: Sequence[Outline], path: Path) -> None:
-    """As QuPath's annotations, from outlines in full-resolution pixels."""
+    """Write outlines, which are in full-resolution pixels, as QuPath's annotations."""
     with whole_file(path) as partial:
         partial.write_text(as_geojson(outlines))
 
 
 def _outlines(path: Path, source: Source) -> tuple[list[Outline], list[str]]:
-    """From every file of outlines that is, or is packed in, this one."""
-    outlines, notes, sets = [], [], {}
+    """The outlines in this file, or in all files that are packed in it, and warnings."""
+    outlines = []
+    notes = []
+    sets = {}
     for name, content in unpacked(path, lambda name: roi_stem(name) is not None):
         entry = PurePosixPath(name)
         if content.startswith(SIGNATURE) or (entry.suffix or path.suffix).lower() == ".roi":
-            found, doubts = from_imagej(content, roi_stem(name) or "", source)
+            file_outlines, warnings = from_imagej(content, roi_stem(name) or "", source)
             sets[entry.parent] = entry.parent.name or path.name
         else:
-            found, doubts = from_geojson(content, source)
+            file_outlines, warnings = from_geojson(content, source)
             sets[entry] = entry.name
-        outlines += found
-        notes += doubts
+        outlines += file_outlines
+        notes += warnings
     if len(sets) > 1:
         notes.append(
             f"{path.name} holds several sets of ROIs ({some(sets.values())}), and all were "
@@ -105,7 +110,10 @@ def _outlines(path: Path, source: Source) -> tuple[list[Outline], list[str]]:
 
 
 def _on_level(outline: Outline, steps: Sequence[float]) -> Outline:
-    """From (x, y) with whole numbers at pixel corners, as both programs have it."""
+    """Convert an outline to (y, x) in a level's pixels, with whole numbers at their centres.
+
+    QuPath and ImageJ both give (x, y), with whole numbers at the corners of pixels.
+    """
     rings = [np.array(ring, float)[:, [1, 0]] / steps[1:] - 0.5 for ring in outline.rings]
     if not all(ring.ndim == 2 and np.all(np.abs(ring) < _FARTHEST) for ring in rings):
         raise ValueError("a coordinate is not a position in an image")
@@ -113,7 +121,7 @@ def _on_level(outline: Outline, steps: Sequence[float]) -> Outline:
 
 
 def _on_axes(outlines: list[Outline], source: Source) -> tuple[list[Outline], list[str]]:
-    """Without positions along an axis that the image lacks, as a projection does; and warnings."""
+    """Drop positions along an axis that the image lacks, as a projection does, with warnings."""
     notes = []
     axes = (("z", "plane", source.shape[0]), ("frame", "frame", source.n_frames))
     for field, word, length in axes:

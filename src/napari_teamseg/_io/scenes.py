@@ -19,11 +19,11 @@ _LONGEST_NAME = 80  # characters; the name becomes part of the names of results
 
 
 def scenes(path: Path) -> list[Scene]:
-    """The images at ``path``, which is ``path / name`` for each. A single one has no name."""
+    """List the images in a file. Each is addressed as ``path / name``; a single one has no name."""
     if _is_in_file(path):
         return [_listed(path.parent)[request_for(path).scene]._replace(name="")]
-    found = _listed(path)
-    return list(found) if len(found) > 1 else [found[0]._replace(name="")]
+    file_scenes = _listed(path)
+    return list(file_scenes) if len(file_scenes) > 1 else [file_scenes[0]._replace(name="")]
 
 
 def request_for(path: Path) -> Request:
@@ -46,27 +46,30 @@ def name_one(file: Path, names: Sequence[str]) -> str:
 
 
 def _is_in_file(path: Path) -> bool:
+    """Whether the path names a scene within a file."""
     return not os.path.lexists(path) and path.parent.is_file()
 
 
 def _listed(file: Path) -> tuple[Scene, ...]:
     # A folder gains images with no change to its own metadata, so its list is not kept.
-    return (_read if file.is_dir() else _kept)(Location.of(Request(file)))
+    read_scenes = _read if file.is_dir() else _kept
+    return read_scenes(Location.of(Request(file)))
 
 
 def _read(location: Location) -> tuple[Scene, ...]:
+    """Read the list of scenes. Those of a file get distinct names that can serve in a path."""
     path = location.request.path
     with explained(path):
-        found = format_of(path).scenes(path)
-        if not found:
+        file_scenes = format_of(path).scenes(path)
+        if not file_scenes:
             raise InputError("it holds no image. Copy or export it again.")
     if path.is_dir():
-        return tuple(found)
-    names = [re.sub(r'[\\/:*?"<>|\x00-\x1f]', "_", scene.name) for scene in found]
+        return tuple(file_scenes)
+    names = [re.sub(r'[\\/:*?"<>|\x00-\x1f]', "_", scene.name) for scene in file_scenes]
     names = [name[-_LONGEST_NAME:].strip(". ") or "Image" for name in names]
     if max(Counter(map(str.casefold, names)).values()) > 1:
         names = [f"{name} #{number}" for number, name in enumerate(names, start=1)]
-    return tuple(scene._replace(name=name) for scene, name in zip(found, names, strict=True))
+    return tuple(scene._replace(name=name) for scene, name in zip(file_scenes, names, strict=True))
 
 
 _kept = lru_cache(maxsize=8)(_read)

@@ -29,7 +29,7 @@ Score = Callable[[Sequence[str]], int]
 """How many of these cells name an image. It tells which of several readings is meant."""
 
 _IMAGE_TITLE = re.compile(r"(image|file|imagefile)(name|path)?s?")
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -44,7 +44,7 @@ _MOST_BYTES = 2**26
 
 
 class Table(NamedTuple):
-    """The column of images comes first."""
+    """A sample sheet as text, with the column of images first."""
 
     columns: list[str]
     rows: Grid
@@ -52,6 +52,7 @@ class Table(NamedTuple):
 
 
 def read_sheet(path: Path, score: Score) -> Table:
+    """Read a CSV or Excel file, in whichever way makes it name the most images."""
     try:
         if path.stat().st_size > _MOST_BYTES:
             raise InputError(
@@ -64,17 +65,18 @@ def read_sheet(path: Path, score: Score) -> Table:
         raise InputError(f"{path.name} is in a format that is not read. Save it as .xlsx or CSV.")
     is_excel = content.startswith(b"PK\x03\x04")
     grids = list(_worksheets(path, content) if is_excel else _splittings(content))
-    found = [(*best, grid) for grid in grids if (best := _header(grid, score))]
-    if not found:
+    candidates = [(*best, grid) for grid in grids if (best := _header(grid, score))]
+    if not candidates:
         raise InputError(
             f"{path.name} has no column called image, file or filename with another beside it. "
             "Put such titles in one row, above the images' names."
         )
-    _, row, column, grid = max(found, key=lambda one: one[0])
+    _, row, column, grid = max(candidates, key=lambda candidate: candidate[0])
     table = _table(grid[row], grid[row + 1 :], column, path.name)
-    if is_excel and sum(one[0][0] > 0 for one in found) > 1:
+    if is_excel and sum(merit[0] > 0 for merit, *_ in candidates) > 1:
         table.notes.append(f"Several worksheets of {path.name} name images. The fullest was used.")
-    if garbled := [c for r in (table.columns, *table.rows) for c in r if _is_garbled(c, content)]:
+    cells = [cell for line in (table.columns, *table.rows) for cell in line]
+    if garbled := [cell for cell in cells if _is_garbled(cell, content)]:
         table.notes.append(
             f"{path.name} does not say its encoding, and {garbled[0]!r} may have been misread. "
             'Save it as "CSV UTF-8", or as .xlsx.'
@@ -100,21 +102,26 @@ def _is_image_title(cell: str) -> bool:
 
 
 def _header(grid: Grid, score: Score) -> tuple[tuple[int, int, int], int, int] | None:
-    """The merit, the row and the column of the best title for the images. A title may lie above."""
-    found = []
+    """Find the best title for the column of images: its merit, its row and its column.
+
+    It need not be in the first row. The merit is the score of the cells below it, then the number
+    of titles in its row, then that row.
+    """
+    candidates = []
     for row, cells in enumerate(grid):
         for column in (index for index, cell in enumerate(cells) if _is_image_title(cell)):
             below = [tidy(other[column]) for other in grid[row + 1 :] if len(other) > column]
             if (width := sum(map(bool, map(tidy, cells)))) > 1:
-                found.append(((score(below), width, row), row, column))
-        if len(found) > 20:  # the header is repeated on every page
+                candidates.append(((score(below), width, row), row, column))
+        if len(candidates) > 20:  # the header is repeated on every page
             break
-    return max(found, key=lambda one: one[0], default=None)
+    return max(candidates, key=lambda candidate: candidate[0], default=None)
 
 
 def _table(header: list[str], body: Grid, image: int, name: str) -> Table:
-    """Without empty rows and columns, and with no spaces around any cell."""
-    titles, notes = list(map(tidy, header)), []
+    """Build the table, without empty rows and columns and with no spaces around any cell."""
+    titles = list(map(tidy, header))
+    notes = []
     body = [row for row in body if any(map(tidy, row)) and list(map(tidy, row)) != titles]
     columns = [list(cells) for cells in zip_longest(titles, *body, fillvalue="")]
     columns.insert(0, ["image", *columns.pop(image)[1:]])
@@ -122,7 +129,8 @@ def _table(header: list[str], body: Grid, image: int, name: str) -> Table:
         notes.append(f"A column of {name} has no title, so {some(untitled)} went unused.")
     columns = [cells for cells in columns if cells[0]]
     for cells in columns[1:]:
-        cells[0] = "image name" if cells[0] == "image" else cells[0]
+        if cells[0] == "image":
+            cells[0] = "image name"
         spellings = Counter(map(tidy, set(cells[1:])))
         if merged := [repr(value) for value, count in spellings.items() if value and count > 1]:
             notes.append(
@@ -136,7 +144,7 @@ def _table(header: list[str], body: Grid, image: int, name: str) -> Table:
 
 
 def tidy(cell: str) -> str:
-    """Without the spaces around it, or the marks that keep a spreadsheet from converting it."""
+    """Strip a cell of spaces, and of the marks that keep a spreadsheet from converting it."""
     text = re.sub(r"^[\s\u200b\ufeff]+|[\s\u200b\ufeff]+$", "", unicodedata.normalize("NFC", cell))
     if text.startswith("'") and text[1:].startswith(FORMULA_STARTS):
         return text[1:]
@@ -156,10 +164,12 @@ def _splittings(content: bytes) -> Iterator[Grid]:
 
 
 def _decodings(content: bytes) -> Iterator[str]:
-    names = [name for mark, name in _MARKS if content.startswith(mark)][:1]
+    """Yield the text in each encoding that it could have."""
+    names = [name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)][:1]
     if not names and b"\x00" in content.rstrip(b"\x00"):
         names = ["utf-16-le" if content.index(b"\x00") % 2 else "utf-16-be"]
-    names = names or (["utf-8"] if _is_utf8(content) else list(_CODE_PAGES))
+    if not names:
+        names = ["utf-8"] if _is_utf8(content) else list(_CODE_PAGES)
     for name in names:
         try:
             yield content.decode(name)
@@ -172,7 +182,7 @@ def _is_utf8(content: bytes) -> bool:
 
 
 def _is_garbled(cell: str, content: bytes) -> bool:
-    is_declared = content.startswith((b"PK", *(mark for mark, _ in _MARKS)))
+    is_declared = content.startswith((b"PK", *(mark for mark, _ in _BYTE_ORDER_MARKS)))
     return bool(_GARBLED.search(cell)) and not is_declared and not _is_utf8(content)
 
 
@@ -195,9 +205,12 @@ def _worksheets(path: Path, content: bytes) -> Iterator[Grid]:
 
 
 def _shown(cell: Any) -> str:
-    """With the leading zeros of a number that is formatted to have them."""
-    text, pattern = _text(cell.value), cell.number_format or ""
-    return text.zfill(len(pattern)) if text.isdigit() and set(pattern) == {"0"} else text
+    """An Excel cell as text, with the leading zeros of a number that is formatted to have them."""
+    text = _text(cell.value)
+    pattern = cell.number_format or ""
+    if text.isdigit() and set(pattern) == {"0"}:
+        return text.zfill(len(pattern))
+    return text
 
 
 def _text(value: Any) -> str:

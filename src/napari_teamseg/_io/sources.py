@@ -22,7 +22,8 @@ class Series(LazyArray):
     def __init__(self, files: Sequence[ImageFile]) -> None:
         first = files[0]
         self.axes = "T" + first.axes.replace("T", "")
-        self._arrays, self._frames = [file.data for file in files], first.size("T")
+        self._arrays = [file.data for file in files]
+        self._frames = first.size("T")
         self._time = first.axes.find("T")
         kept = [d for d, axis in enumerate(first.axes) if axis != "T"]
         shape = (len(files) * self._frames, *(first.data.shape[d] for d in kept))
@@ -77,8 +78,12 @@ def source_of(
     """One image, or the named scenes of a file. ``spacing`` in ``unit`` replaces the file's."""
     first = files[0]
     data, axes, metadata = as_frames(files, names)
-    given = [name for name, value in (("mask", mask), ("spacing", spacing)) if value is not None]
-    notes = [note for note in metadata.notes if not any(asks_for(note, name) for name in given)]
+    overridden = [
+        name for name, value in (("mask", mask), ("spacing", spacing)) if value is not None
+    ]
+    notes = [
+        note for note in metadata.notes if not any(asks_for(note, name) for name in overridden)
+    ]
     if spacing is not None:
         metadata = replace(metadata, origin=(0.0, 0.0, 0.0))
     source = Source.open(

@@ -18,7 +18,10 @@ def write_table(table: pd.DataFrame, path: str | Path) -> None:
 
 
 def as_csv(table: pd.DataFrame) -> bytes:
-    """Without the index. The byte-order mark tells Excel that it is UTF-8; pandas skips it."""
+    """The table as CSV, without its index.
+
+    The byte-order mark tells Excel that it is UTF-8; pandas skips it.
+    """
     text = as_text(table).to_csv(index=False, lineterminator="\r\n")
     return text.encode("utf-8-sig", "backslashreplace")  # a file name need not be valid Unicode
 

@@ -42,12 +42,12 @@ def estimate(
         cache.update(places=places, samples={}, asked=None)
     # The smoothness is only the cut's, so a change of it needs no new estimate.
     settings = replace(options, smoothness="auto", normalize="auto")
-    asked = settings, [(patch.frame, patch.box, patch.hints_digest) for patch in painted]
-    if cache["asked"] != asked:
+    request = settings, [(patch.frame, patch.box, patch.hints_digest) for patch in painted]
+    if cache["asked"] != request:
         # These matrices are small: more threads are slower, and could round differently.
         with _thread_pools().limit(limits=1, user_api="blas"):
-            found = _estimate(patches, painted, settings, progress, cache["samples"])
-        cache.update(fits=found, asked=asked)
+            new_fits = _estimate(patches, painted, settings, progress, cache["samples"])
+        cache.update(fits=new_fits, asked=request)
     progress(1)
     fits: list[Fit] = cache["fits"]
     if options.smoothness == "auto":
@@ -58,7 +58,7 @@ def estimate(
 def known_codes(
     cache: dict[Any, Any], fit: Fit, patch: Patch, progress: Progress
 ) -> NDArray[np.uint16] | None:
-    """``fit.encode(patch)`` at little cost, if the patch was the whole sample."""
+    """Return ``fit.encode(patch)`` cheaply if the patch was the whole sample, or else None."""
     for sample in cache.get("samples", {}).values():
         if sample.encoder.colors is fit.encoder.colors and sample.patches[0].values is patch.values:
             return sample.fit_codes(fit, patch, progress)  # type: ignore[no-any-return]
@@ -72,28 +72,29 @@ def _estimate(
     progress: Progress,
     cache: dict[Any, Any],
 ) -> list[Fit]:
+    """Quantise the sample, unless it is cached, and fit it by the method that applies."""
     refined = options.method == "refined"
     key = options.method, options.n_colors, options.seed, options.even_illumination
     if key not in cache:
-        cache[key] = Sample(
-            [patch.cropped() for patch in patches] if refined else patches,
-            options,
-            progress.span(0, 0.2),
-        )
+        sampled = [patch.cropped() for patch in patches] if refined else patches
+        cache[key] = Sample(sampled, options, progress.span(0, 0.2))
     sample: Sample = cache[key]
     _check(sample, options, bool(painted))
     progress = progress.span(0.2, 1)
     if not refined:
-        plain = replace(options, method="refined", texture=False, even_illumination=False)
-        return [
-            as_published(sample, options, lambda: _estimate(patches, [], plain, progress, cache)[0])
-        ]
+        refined_options = replace(options, method="refined", texture=False, even_illumination=False)
+
+        def refined_fit() -> Fit:
+            return _estimate(patches, [], refined_options, progress, cache)[0]
+
+        return [as_published(sample, options, refined_fit)]
     if painted and options.n_regions != 1:
         return [from_strokes(sample, painted, options, progress)]
     return without_strokes(sample, options, progress)
 
 
 def _check(sample: Sample, options: Options, painted: bool) -> None:
+    """Raise `InputError` if this sample cannot be fitted with these options."""
     present = np.count_nonzero(sample.alpha)
     if present == 1:
         raise InputError(

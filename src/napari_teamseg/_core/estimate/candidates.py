@@ -26,7 +26,7 @@ from .sample import Sample
 Places = tuple[NDArray[np.intp], ...]
 
 PIXEL_RADIUS = 4
-"""Of the pairs on the first level: just beyond a lens's blur."""
+"""The radius of pairs on the pixels' level: just beyond a lens's blur."""
 
 PROPOSED = ((3, True), (3, False), (2, False))
 """The levels above the pixels that propose regions, and whether with texture."""
@@ -51,7 +51,7 @@ TIE = 0.03
 """Persistences this close swap places with the seed, so the simpler candidate is taken."""
 
 ROUNDS = 2
-"""Of cuts and histograms in turn, after k-means; later ones move only a few cells."""
+"""Rounds of a cut and new histograms after k-means. Later ones move only a few cells."""
 
 FINDERS = (colors.mixture, colors.recurring)
 """They propose regions on the pixels' own level."""
@@ -61,6 +61,8 @@ _JUDGED = 6000  # pixels on which candidates are compared
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
+    """One proposal of regions, with what is needed to rank it and compare it with others."""
+
     regions: Regions
     radius: int
     evidence: Floats
@@ -71,7 +73,10 @@ class Candidate:
 
 
 def auto_smoothness(radius: int) -> float:
-    """Two outweighs the noise of single pixels; wider grain needs proportionally more."""
+    """Return the smoothness that suits a radius.
+
+    Two outweighs the noise of single pixels; wider grain needs proportionally more.
+    """
     return max(2.0, round(0.4 * radius, 1))
 
 
@@ -79,54 +84,89 @@ def ranked(sample: Sample, options: Options, progress: Progress) -> list[Candida
     """The candidates that really differ, best first."""
     canvas = _canvas(sample, False)
     judged = sample.cached("judged", lambda: _judged(canvas))
-    given = None if options.radius == "auto" else options.radius
-    near = min(PIXEL_RADIUS, max(max(canvas.codes.shape) // 8, 1))
+    fixed_radius = None if options.radius == "auto" else options.radius
+    pixel_radius = min(PIXEL_RADIUS, max(max(canvas.codes.shape) // 8, 1))
 
     # Correcting the light or the exposure leaves the noise uneven, which a likelihood would find.
-    untouched = not any(patch.shading or patch.corrected for patch in sample.patches)
-    if options.texture is not True and untouched and independent.holds(sample):
+    uncorrected = not any(patch.shading or patch.corrected for patch in sample.patches)
+    if options.texture is not True and uncorrected and independent.holds(sample):
         # The paper's own setting: there the criterion is its energy, which is exact.
         count = partial(_count, sample, options)
-        regions, evidence = independent.find(sample, canvas, count, near, progress)
-        return [Candidate(regions, given or 1, evidence, np.zeros(0, np.intp), 1.0)]
+        regions, evidence = independent.find(sample, canvas, count, pixel_radius, progress)
+        return [Candidate(regions, fixed_radius or 1, evidence, np.zeros(0, np.intp), 1.0)]
 
-    proposed = [each for each in PROPOSED if each[0] <= sample.pyramid.top]
-    if given is not None or options.texture != "auto":
-        levels = {level for level, _ in proposed}
-        if given is not None:
-            level = min(round(math.log2(given / level_cells.LAG)), sample.pyramid.top)
-            levels = (
-                {max(level, MIXED_FROM)}
-                if level >= MIXED_FROM or options.texture is True
-                else set()
-            )
-        textures = (False, True) if options.texture == "auto" else (options.texture,)
-        proposed = [(level, textured) for level in sorted(levels) for textured in textures]
-    by_color = options.texture is not True and not (given and proposed)
-    enough = [each for each in proposed if _n_cells(sample, each[0]) >= FEWEST_CELLS]
-    proposed = enough if enough or by_color else proposed[:2]
-    if any(textured for _, textured in proposed):
+    by_color, levels = _sources(sample, options, fixed_radius)
+    if any(textured for _, textured in levels):
         sample.cached("textures", lambda: Canvas.of(sample, True, progress.span(0, 0.3)))
 
-    radius = given or colors.widest_radius(sample, near)
+    radius = fixed_radius or colors.widest_radius(sample, pixel_radius)
     finders = FINDERS if by_color else ()
     jobs = [partial(_on_pixels, sample, options, judged, radius, find) for find in finders]
-    jobs += [partial(_on_level, sample, options, judged, *each) for each in proposed]
-    found = threads.each(lambda job: job(threads.stop_check()), jobs, progress.span(0.3, 1))
-    # If both find the same regions, the first swells small ones, and the second has borders at
-    # half height. Unless the colours are clean clumps, it must then win by its own persistence.
-    if by_color and colors.are_clumps(sample, len(found[1].regions.proportions)):
-        found[:2] = [replace(found[1], persistence=max(each.persistence for each in found[:2]))]
-    elif by_color and _overlap(found[0].labels, found[1].labels) >= DIFFERENT:
-        del found[0]
-    found = _best_first(found)
-    if options.n_regions != "auto":  # a region is there if any level shows it
-        support = np.max(
-            [np.pad(c.evidence, (0, MAX_REGIONS))[:MAX_REGIONS] for c in found], axis=0
-        )
-        found = [replace(candidate, evidence=support) for candidate in found]
-    kept = found[:1]
-    for candidate in found[1:]:
+    jobs += [
+        partial(_on_level, sample, options, judged, level, textured) for level, textured in levels
+    ]
+    candidates = threads.each(lambda job: job(threads.stop_check()), jobs, progress.span(0.3, 1))
+    if by_color:
+        candidates[:2] = _pixel_candidates(sample, candidates[0], candidates[1])
+    candidates = _best_first(candidates)
+    if options.n_regions != "auto":
+        candidates = _with_pooled_evidence(candidates)
+    return _distinct(candidates)
+
+
+def _sources(
+    sample: Sample, options: Options, radius: int | None
+) -> tuple[bool, list[tuple[int, bool]]]:
+    """Whether the pixels' level proposes regions, and each (level, textured) of cells that does.
+
+    ``radius`` is the one that the user set, if any.
+    """
+    proposed = [(level, textured) for level, textured in PROPOSED if level <= sample.pyramid.top]
+    if radius is not None or options.texture != "auto":
+        levels = {level for level, _ in proposed}
+        if radius is not None:
+            level = min(round(math.log2(radius / level_cells.LAG)), sample.pyramid.top)
+            if level >= MIXED_FROM or options.texture is True:
+                levels = {max(level, MIXED_FROM)}
+            else:
+                levels = set()
+        textures = (False, True) if options.texture == "auto" else (options.texture,)
+        proposed = [(level, textured) for level in sorted(levels) for textured in textures]
+    by_color = options.texture is not True and not (radius and proposed)
+    with_enough_cells = [
+        (level, textured) for level, textured in proposed if _n_cells(sample, level) >= FEWEST_CELLS
+    ]
+    if with_enough_cells or by_color:
+        return by_color, with_enough_cells
+    return by_color, proposed[:2]
+
+
+def _pixel_candidates(sample: Sample, mixture: Candidate, recurring: Candidate) -> list[Candidate]:
+    """Choose which of the two candidates of the pixels' level are ranked.
+
+    If both find the same regions, ``mixture`` swells small ones, and ``recurring`` has borders at
+    half height. Unless the colours are clean clumps, it must then win by its own persistence.
+    """
+    if colors.are_clumps(sample, len(recurring.regions.proportions)):
+        return [replace(recurring, persistence=max(mixture.persistence, recurring.persistence))]
+    if _overlap(mixture.labels, recurring.labels) >= DIFFERENT:
+        return [recurring]
+    return [mixture, recurring]
+
+
+def _with_pooled_evidence(candidates: list[Candidate]) -> list[Candidate]:
+    """Give each candidate the best evidence of all: a region is there if any level shows it."""
+    padded = [
+        np.pad(candidate.evidence, (0, MAX_REGIONS))[:MAX_REGIONS] for candidate in candidates
+    ]
+    support = np.max(padded, axis=0)
+    return [replace(candidate, evidence=support) for candidate in candidates]
+
+
+def _distinct(candidates: list[Candidate]) -> list[Candidate]:
+    """Keep the first candidate, and those with several regions that differ from all kept so far."""
+    kept = candidates[:1]
+    for candidate in candidates[1:]:
         if np.ptp(candidate.labels) and all(
             _overlap(candidate.labels, other.labels) < DIFFERENT for other in kept
         ):
@@ -134,17 +174,19 @@ def ranked(sample: Sample, options: Options, progress: Progress) -> list[Candida
     return kept
 
 
-def _best_first(found: list[Candidate]) -> list[Candidate]:
-    """In a tie, the one that came first."""
-    rest, ordered = list(found), []
+def _best_first(candidates: list[Candidate]) -> list[Candidate]:
+    """Sort by falling persistence. Within `TIE`, the earlier candidate comes first."""
+    rest = list(candidates)
+    ordered = []
     while rest:
-        bar = max(each.persistence for each in rest) - TIE
-        ordered.append(next(each for each in rest if each.persistence >= bar))
+        threshold = max(candidate.persistence for candidate in rest) - TIE
+        ordered.append(next(candidate for candidate in rest if candidate.persistence >= threshold))
         rest.remove(ordered[-1])
     return ordered
 
 
 def _judged(canvas: Canvas) -> Places:
+    """The (Z, Y, X) positions of the pixels on which candidates are compared."""
     flat = np.flatnonzero(canvas.valid)
     return np.unravel_index(flat[spread_over(len(flat), _JUDGED)], canvas.valid.shape)
 
@@ -161,12 +203,12 @@ def _on_pixels(
     find: Callable[[Sample, int, int], Regions],
     progress: Progress,
 ) -> Candidate:
+    """Propose regions from the colours of single pixels, with one of `FINDERS`."""
     evidence = colors.evidence(sample, radius)
     regions = find(sample, _count(sample, options, evidence), radius)
-    found = persistence(sample, _canvas(sample, False), regions, (1, 1, 1), radius)
-    return Candidate(
-        regions, radius, evidence, _cut(sample, regions, radius, 1, judged, progress)[1], found
-    )
+    score = persistence(sample, _canvas(sample, False), regions, (1, 1, 1), radius)
+    _, judged_labels = _cut(sample, regions, radius, 1, judged, progress)
+    return Candidate(regions, radius, evidence, judged_labels, score)
 
 
 def _on_level(
@@ -177,6 +219,7 @@ def _on_level(
     textured: bool,
     progress: Progress,
 ) -> Candidate:
+    """Propose regions by clustering the cells of one level, and refine them by cuts."""
     canvas = _canvas(sample, textured)
     cells = sample.cached((level, textured), lambda: level_cells.cells_of(sample, canvas, level))
     radius = level_cells.LAG * 2**level if options.radius == "auto" else options.radius
@@ -186,13 +229,13 @@ def _on_level(
     for _ in range(ROUNDS - 1):
         labels = canvas.cut(regions, cells.cell, auto_smoothness(radius), progress)
         regions = canvas.regions(labels, cells.cell, k)
-    labels, seen = _cut(sample, regions, radius, MIXED_FROM, judged, progress)
+    labels, judged_labels = _cut(sample, regions, radius, MIXED_FROM, judged, progress)
     regions = canvas.regions(labels, sample.pyramid.cell(MIXED_FROM, sample.steps), k)
     return Candidate(
         regions,
         radius,
         evidence,
-        seen,
+        judged_labels,
         persistence(sample, canvas, regions, cells.cell, level_cells.LAG),
     )
 
@@ -200,11 +243,9 @@ def _on_level(
 def _cut(
     sample: Sample, regions: Regions, radius: int, level: int, judged: Places, progress: Progress
 ) -> tuple[Labels, NDArray[np.intp]]:
-    """Labels on cells small enough to stand for the pixels, and from 0 those of the judged ones."""
-    cell, canvas = (
-        sample.pyramid.cell(level, sample.steps),
-        _canvas(sample, regions.textures is not None),
-    )
+    """Cut the cells of a level. Return their labels, and those of the judged pixels from 0."""
+    cell = sample.pyramid.cell(level, sample.steps)
+    canvas = _canvas(sample, regions.textures is not None)
     labels = canvas.cut(regions, cell, auto_smoothness(radius), progress)
     where = tuple(along // side for along, side in zip(judged, cell, strict=True))
     return labels, labels[where].astype(np.intp) - 1

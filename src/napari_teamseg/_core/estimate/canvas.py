@@ -23,7 +23,7 @@ Labels = NDArray[np.uint8]
 """For each cell: 1 to K, and 0 if it holds no analysed pixel."""
 
 SHARED = 0.02
-"""Of the whole sample's histogram in every region's, so that rare codes are neutral."""
+"""The share of the whole sample's histogram added to each region's, to make rare codes neutral."""
 
 INWARD = 8
 """A cell counts as its share of like neighbours to this power: on a border, a tenth. A border has a
@@ -31,6 +31,8 @@ look of its own, which would otherwise join the smaller region and swell it."""
 
 
 class Regions(NamedTuple):
+    """Each region's histogram of colours, its share, and its histogram of textures if any."""
+
     histograms: Floats
     proportions: Floats
     textures: Floats | None = None
@@ -53,17 +55,26 @@ class Canvas:
 
     @classmethod
     def of(cls, sample: Sample, textured: bool, progress: Progress = SILENT) -> Canvas:
-        codes, n_textures = sample.codes, 0
+        """Lay out a sample's colour codes, paired with its texture codes if ``textured``."""
+        codes = sample.codes
+        n_textures = 0
         if textured:
             encoder, textures = sample.textured(progress)
-            codes, n_textures = list(map(encoder.paired, codes, textures)), encoder.n_textures
+            codes = list(map(encoder.paired, codes, textures))
+            n_textures = encoder.n_textures
         gap = 2**sample.pyramid.top  # so that no cell holds pixels of two patches
-        tops = np.cumsum(
-            [0] + [(p.shape[1] + 1) // gap * gap + gap for p in sample.patches]
-        ).tolist()
+        heights = [(patch.shape[1] + 1) // gap * gap + gap for patch in sample.patches]
+        tops = np.cumsum([0, *heights]).tolist()
         valid = pasted([_valid(patch) for patch in sample.patches], tops)
-        rest = [patch.image for patch in sample.patches], sample.n_colors, n_textures, sample.steps
-        return cls(pasted(codes, tops), valid, tops[:-1], *rest)
+        return cls(
+            codes=pasted(codes, tops),
+            valid=valid,
+            tops=tops[:-1],
+            owners=[patch.image for patch in sample.patches],
+            n_colors=sample.n_colors,
+            n_textures=n_textures,
+            steps=sample.steps,
+        )
 
     def cut(self, regions: Regions, cell: Shape, smoothness: float, progress: Progress) -> Labels:
         """The labels that best explain the cells."""
@@ -84,8 +95,9 @@ class Canvas:
         counts = np.zeros((groups.max() + 1 + self.n_textures, *self._grid(cell)), np.float32)
         codes = np.arange(self.n_colors * max(self.n_textures, 1))
         colors, textures = np.divmod(codes, max(self.n_textures, 1))
-        for rows in (groups[colors], groups.max() + 1 + textures)[: 1 + bool(self.n_textures)]:
-            count_groups(self.codes, self.valid, rows, cell, counts)
+        count_groups(self.codes, self.valid, groups[colors], cell, counts)
+        if self.n_textures:
+            count_groups(self.codes, self.valid, groups.max() + 1 + textures, cell, counts)
         return counts
 
     def images(self, present: NDArray[np.bool_], cell: Shape) -> NDArray[np.intp]:
@@ -97,15 +109,19 @@ class Canvas:
         self, images: NDArray[np.intp], cell: Shape, lag: int, most: int
     ) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
         """The flat positions of some cells, and of those ``lag`` further along an axis."""
-        flat, present = images.ravel(), np.flatnonzero(images >= 0)
-        places, firsts, seconds = present[spread_over(len(present), most)], [], []
+        flat = images.ravel()
+        present = np.flatnonzero(images >= 0)
+        places = present[spread_over(len(present), most)]
+        firsts = []
+        seconds = []
         for axis, along in enumerate(np.unravel_index(places, images.shape)):
             # As far in depth as in the plane. Planes that are farther apart are not near.
             steps = lag if axis else int(lag * cell[1] / (cell[0] * self.steps[0]) + 0.5)
             here = places[(along + steps < images.shape[axis]) & (steps > 0)]
             there = here + steps * math.prod(images.shape[axis + 1 :])
-            firsts.append(here[flat[here] == flat[there]])
-            seconds.append(there[flat[here] == flat[there]])
+            same_image = flat[here] == flat[there]
+            firsts.append(here[same_image])
+            seconds.append(there[same_image])
         return np.concatenate(firsts), np.concatenate(seconds)
 
     def tally(
@@ -113,7 +129,8 @@ class Canvas:
     ) -> Floats:
         """(K, codes): the pixels under each label, with a weight for each cell if there are any."""
         counts = np.zeros((k + 1, self.n_colors * max(self.n_textures, 1)))
-        weights = np.ones(labels.shape, np.float32) if weights is None else weights
+        if weights is None:
+            weights = np.ones(labels.shape, np.float32)
         _tally(self.codes, self.valid, labels, weights, cell, counts)
         return counts[1:]
 
@@ -129,6 +146,7 @@ class Canvas:
         return Regions(colors, shares, textures if self.n_textures else None)
 
     def _grid(self, cell: Shape) -> list[int]:
+        """The number of cells along each axis, rounded up."""
         return [-(-n // side) for n, side in zip(self.codes.shape, cell, strict=True)]
 
     def _costs(
@@ -162,9 +180,9 @@ def inwardness(labels: Labels, k: int) -> NDArray[np.float32]:
     """The share of each cell's surroundings that has its label, or none."""
     share = np.zeros(labels.shape, np.float32)
     for label in range(1, k + 1):
-        own = labels == label
-        around = filters.blurred((own | (labels == 0)).astype(np.float32)[None], len(labels) > 1)
-        np.copyto(share, around[0], where=own)
+        inside = labels == label
+        around = filters.blurred((inside | (labels == 0)).astype(np.float32)[None], len(labels) > 1)
+        np.copyto(share, around[0], where=inside)
     return share
 
 
@@ -181,14 +199,18 @@ def _pool(
     out: NDArray[np.float32],
     present: NDArray[np.bool_],
 ) -> None:
+    """Add each valid pixel's costs to its cell in ``out``, and mark that cell as ``present``."""
     depth, height, width = codes.shape
-    shift, n_regions = np.uint8(np.log2(cell[2]) + 0.5), np.uint8(table.shape[1])
+    shift = np.uint8(np.log2(cell[2]) + 0.5)
+    n_regions = np.uint8(table.shape[1])
     for z in range(depth):
         for y in range(height):
-            line, sums = present[z // cell[0], y // cell[1]], out[z // cell[0], y // cell[1]]
+            line = present[z // cell[0], y // cell[1]]
+            sums = out[z // cell[0], y // cell[1]]
             for x in range(width):
                 if valid[z, y, x]:
-                    column, code = np.uint64(x >> shift), codes[z, y, x]
+                    column = np.uint64(x >> shift)
+                    code = codes[z, y, x]
                     line[column] = True
                     for k in range(n_regions):
                         sums[column, k] += table[code, k]
@@ -203,13 +225,14 @@ def _tally(
     cell: Shape,
     out: Floats,
 ) -> None:
+    """Add each valid pixel to ``out[label, code]``, with the label and weight of its cell."""
     depth, height, width = codes.shape
     shift = np.uint8(np.log2(cell[2]) + 0.5)
     for z in range(depth):
         for y in range(height):
-            line, weight = labels[z // cell[0], y // cell[1]], weights[z // cell[0], y // cell[1]]
+            line = labels[z // cell[0], y // cell[1]]
+            weight = weights[z // cell[0], y // cell[1]]
             for x in range(width):
                 if valid[z, y, x]:
-                    out[line[np.uint64(x >> shift)], codes[z, y, x]] += weight[
-                        np.uint64(x >> shift)
-                    ]
+                    column = np.uint64(x >> shift)
+                    out[line[column], codes[z, y, x]] += weight[column]

@@ -10,9 +10,12 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 
 GOLDEN = (5**0.5 - 1) / 2
-"""Its multiples stay evenly spread between 0 and 1, however many there are."""
+"""The golden ratio less 1. The fractional parts of its multiples are always evenly spread."""
 
-MOST_STEPS, SETTLED = 40, 1e-4
+MOST_STEPS = 40
+"""The limit on Lloyd's steps in one run of k-means."""
+
+SETTLED = 1e-4
 """Lloyd's steps end when one lowers the error by less than this share."""
 
 
@@ -27,14 +30,14 @@ def k_means(
     centres = np.zeros((starts, k, points.shape[1]))
     nearest = np.ones((starts, len(points)))
     for index in range(k):
-        odds = np.cumsum(weights * (nearest + 1e-30), axis=1)
-        drawn = (odds < rng.random((starts, 1)) * odds[:, -1:]).sum(axis=1)
+        cumulative_odds = np.cumsum(weights * (nearest + 1e-30), axis=1)
+        drawn = (cumulative_odds < rng.random((starts, 1)) * cumulative_odds[:, -1:]).sum(axis=1)
         centres[:, index] = points[drawn]
         squares = np.maximum(norms + norms[drawn, None] - 2 * points[drawn] @ points.T, 0)
         nearest = np.minimum(nearest, squares) if index else squares
-    left = _lloyd(points, weights, centres)
-    best = int(left.argmin())
-    return centres[best] + mean, float(left[best] / max(weights @ norms, 1e-300))
+    errors = _lloyd(points, weights, centres)
+    best = int(errors.argmin())
+    return centres[best] + mean, float(errors[best] / max(weights @ norms, 1e-300))
 
 
 def closest(points: NDArray[Any], centres: Floats) -> NDArray[np.intp]:
@@ -58,22 +61,28 @@ def cheapest_pair(costs: Floats) -> tuple[int, int]:
 
 def _lloyd(points: Floats, weights: Floats, centres: Floats) -> Floats:
     """Move each of (runs, K, F) centres until they settle; return the weighted squared errors."""
-    errors, moving = np.full(len(centres), np.inf), np.arange(len(centres))
+    errors = np.full(len(centres), np.inf)
+    moving = np.arange(len(centres))
     columns = np.vstack([points.T, np.ones(len(points))])
-    weighted, spread = (columns * weights).T, weights @ (points**2).sum(axis=1)
+    weighted = (columns * weights).T
+    mean_square = weights @ (points**2).sum(axis=1)
     for _ in range(MOST_STEPS):
-        own = centres[moving]
-        rule = np.concatenate([-2 * own, (own**2).sum(axis=2, keepdims=True)], axis=2)
-        squares = rule @ columns  # less each point's own
+        current = centres[moving]
+        coefficients = np.concatenate(
+            [-2 * current, (current**2).sum(axis=2, keepdims=True)], axis=2
+        )
+        squares = coefficients @ columns  # squared distances, less each point's squared norm
         least = squares.min(axis=1)
         nearest = squares == least[:, None]
         if np.count_nonzero(nearest) > least.size:  # a tie goes to the first
             nearest &= nearest.cumsum(axis=1) == 1
         sums = nearest.astype(np.float64) @ weighted
         centres[moving] = np.divide(
-            sums[..., :-1], sums[..., -1:], out=own, where=sums[..., -1:] > 0
+            sums[..., :-1], sums[..., -1:], out=current, where=sums[..., -1:] > 0
         )
-        before, errors[moving] = errors[moving], np.maximum(least @ weights + spread, 0)
-        if not len(moving := moving[errors[moving] < (1 - SETTLED) * before]):
+        before = errors[moving]
+        errors[moving] = np.maximum(least @ weights + mean_square, 0)
+        moving = moving[errors[moving] < (1 - SETTLED) * before]
+        if not len(moving):
             break
     return errors

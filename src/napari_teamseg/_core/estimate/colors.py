@@ -19,7 +19,7 @@ PERSISTENCE = 0.2
 common. It marks a region if it is above this, and above half of the largest."""
 
 CHANCE = 0.9
-"""Of the recurrence that chance gives, this share is discounted. So the shades of a wide
+"""The share of chance recurrence that is discounted. So the shades of a wide
 background weigh little beside rare specks, but never nothing."""
 
 SIZE_POWER = 1.5
@@ -50,8 +50,8 @@ def recurring(sample: Sample, k: int, radius: int) -> Regions:
     Those of blurred edges do not, so they go to the nearest centre, which keeps areas unbiased.
     """
     excess = sample.pairs(radius) - CHANCE * np.outer(sample.alpha, sample.alpha)
-    again = np.maximum((excess * sample.likeness(SHADE)).sum(axis=1), 0)
-    return clustered(sample, k, again + 1e-3 * sample.alpha)
+    recurrence = np.maximum((excess * sample.likeness(SHADE)).sum(axis=1), 0)
+    return clustered(sample, k, recurrence + 1e-3 * sample.alpha)
 
 
 def mixture(sample: Sample, k: int, radius: int) -> Regions:
@@ -62,15 +62,16 @@ def mixture(sample: Sample, k: int, radius: int) -> Regions:
     """
     start = clustered(sample, min(k + 1, int(np.count_nonzero(sample.alpha))))
     spread = start.histograms @ sample.kernel(SHADE)
-    found, shares = mixtures.polish(
+    histograms, shares = mixtures.polish(
         _spread_pairs(sample, radius), spread, start.proportions, _EM_STEPS
     )
-    counts = found * shares[:, None]
+    counts = histograms * shares[:, None]
     if len(counts) > k:
-        roots, sizes = np.sqrt(found), np.outer(shares, shares) / (shares[:, None] + shares + 1e-12)
-        kept, gone = cheapest_pair(np.maximum(1 - roots @ roots.T, 0) * sizes**SIZE_POWER)
-        counts[kept] += counts[gone]
-        counts = np.delete(counts, gone, axis=0)
+        roots = np.sqrt(histograms)
+        sizes = np.outer(shares, shares) / (shares[:, None] + shares + 1e-12)
+        kept, removed = cheapest_pair(np.maximum(1 - roots @ roots.T, 0) * sizes**SIZE_POWER)
+        counts[kept] += counts[removed]
+        counts = np.delete(counts, removed, axis=0)
     return Regions(normalised(counts), counts.sum(axis=1))
 
 
@@ -87,8 +88,12 @@ def evidence(sample: Sample, radius: int) -> Floats:
 
 
 def widest_radius(sample: Sample, most: int) -> int:
-    """Over which colours hold together: under ``most`` for specks, but not for blurred noise."""
-    for radius in (most, *(r for r in (2, 1) if r < most)):
+    """Return the widest radius, up to ``most``, over which colours persist.
+
+    It is less than ``most`` for specks, but not for blurred noise.
+    """
+    smaller = [radius for radius in (2, 1) if radius < most]
+    for radius in (most, *smaller):
         first, second = np.append(_spectrum(sample, radius), 0)[:2]
         # In blurred noise the second contrast is the square of the first.
         if first > PERSISTENCE and (radius == most or second < first**2 / 2):
@@ -97,6 +102,7 @@ def widest_radius(sample: Sample, most: int) -> int:
 
 
 def _spectrum(sample: Sample, radius: int) -> Floats:
+    """The eigenvalues of the spread pairs after the first, clipped at 0."""
     return sample.cached(
         ("spectrum", radius),
         lambda: np.maximum(mixtures.spectrum(_spread_pairs(sample, radius))[0][1:], 0),
@@ -104,5 +110,6 @@ def _spectrum(sample: Sample, radius: int) -> Floats:
 
 
 def _spread_pairs(sample: Sample, radius: int) -> Floats:
+    """(L, L): the pair moment, with each colour spread over its shades."""
     kernel = sample.kernel(SHADE)
     return sample.cached(("spread", radius), lambda: kernel.T @ sample.pairs(radius) @ kernel)

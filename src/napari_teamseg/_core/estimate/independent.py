@@ -40,7 +40,7 @@ MOST_FOUND = 12
 
 _GROUPS = 24  # of pooled colours
 _RARE = 10  # pixels added to every colour before scaling by its share
-_BLIND = 0.25  # with more noise than this, the test of independence would pass anything
+_MOST_NOISE = 0.25  # with more noise than this, the test of independence would pass anything
 _EM_STEPS = 50  # the cuts that follow finish the job
 _PRIOR = 0.1  # pixels for each code, spread like the whole sample, that a region is granted unseen
 _COMPARED_PIXELS = 2**17  # in a larger sample, the starts are compared on cells of 2 x 2
@@ -49,15 +49,15 @@ _PIXEL = (1, 1, 1)
 
 
 def holds(sample: Sample) -> bool:
-    """Whether neighbours share no more than their region: pairs look alike at distances 1 and 2."""
+    """Whether the pixels of a region are independent: pairs look alike at distances 1 and 2."""
 
-    def make() -> bool:
+    def test_independence() -> bool:
         pool = _pool(sample)
         noise = math.sqrt(2) * _noise(sample, pool)
         change = sample.pairs(1) - sample.pairs(2)
-        return noise < _BLIND and np.abs(_spectrum(sample, change, pool)).max() < DRIFT + noise
+        return noise < _MOST_NOISE and np.abs(_spectrum(sample, change, pool)).max() < DRIFT + noise
 
-    return sample.cached("independent", make)
+    return sample.cached("independent", test_independence)
 
 
 def find(
@@ -67,9 +67,14 @@ def find(
     radius: int,
     progress: Progress,
 ) -> tuple[Regions, Floats]:
-    """The regions, as many as ``count`` makes of the evidence, and that evidence."""
-    roomy = sample.n_pixels >= _FEWEST_CELLS * math.prod(sample.pyramid.cell(3, sample.steps))
-    level = 3 if roomy else 2
+    """Return the regions and the evidence for their number.
+
+    ``count`` turns evidence into the number of regions.
+    """
+    large_enough = sample.n_pixels >= _FEWEST_CELLS * math.prod(
+        sample.pyramid.cell(3, sample.steps)
+    )
+    level = 3 if large_enough else 2
     cells = sample.cached((level, False), lambda: level_cells.cells_of(sample, canvas, level))
     stages, gains = _merged_cells(sample, canvas, cells, count(np.empty(0)), progress.span(0, 0.2))
     evidence = _evidence(sample, gains, radius)
@@ -86,12 +91,16 @@ def find(
         labels = canvas.cut(regions, cell, SMOOTHNESS, progress)
         return canvas.tally(labels, cell, k), _borders(labels, k, cell, sample)
 
-    def twice(start: Floats) -> tuple[Floats, Floats]:
-        watch = threads.stop_check()
-        return refined(refined(start * sample.n_pixels, watch)[0], watch)
+    def refined_twice(start: Floats) -> tuple[Floats, Floats]:
+        stop_check = threads.stop_check()
+        return refined(refined(start * sample.n_pixels, stop_check)[0], stop_check)
 
-    ends = threads.each(twice, starts, progress.span(0.2, 0.8))
-    counts = min(ends, key=lambda end: _surprise(end[0]).sum() + end[1].sum() / 2)[0]
+    def energy(outcome: tuple[Floats, Floats]) -> float:
+        counts, borders = outcome
+        return float(_negative_log_likelihood(counts).sum() + borders.sum() / 2)
+
+    outcomes = threads.each(refined_twice, starts, progress.span(0.2, 0.8))
+    counts = min(outcomes, key=energy)[0]
     counts = _without_spurious(sample, *refined(counts, progress.span(0.8, 1)))
     histograms = _histograms(counts)
     shares = mixtures.mixture(sample.alpha, histograms, normalised(counts.sum(axis=1)))
@@ -116,13 +125,16 @@ def _merged_cells(
     alive = counts.any(axis=1)
     counts = counts[alive] if alive.any() else sample.alpha[None]
     borders = _borders(labels, size, cells.cell, sample)[np.ix_(alive, alive)]
-    stages, gains = [_histograms(counts)], []
+    stages = [_histograms(counts)]
+    gains = []
     while len(counts) > 1:
         table = _gains(sample, counts, borders)
-        kept, gone = cheapest_pair(table)
-        gains.append(max(table[kept, gone], 0))
-        counts, borders = (np.delete(a, gone, 0) for a in _joined(counts, borders, kept, gone))
-        borders = np.delete(borders, gone, 1)
+        kept, removed = cheapest_pair(table)
+        gains.append(max(table[kept, removed], 0))
+        counts, borders = _joined(counts, borders, kept, removed)
+        counts = np.delete(counts, removed, 0)
+        borders = np.delete(borders, removed, 0)
+        borders = np.delete(borders, removed, 1)
         stages.append(_histograms(counts))
     return stages[::-1], np.array(gains[::-1])
 
@@ -132,18 +144,19 @@ def _evidence(sample: Sample, gains: Floats, radius: int) -> Floats:
 
     At a ``radius`` of a few pixels, the blurred edge between two regions is not taken for one.
     """
-    found = [gains]
+    sources = [gains]
     for pool in (np.eye(sample.n_colors), _pool(sample)):
         floor = NOISE_MARGIN * _noise(sample, pool) + DRIFT / 2
-        found.append(_spectrum(sample, sample.pairs(radius), pool)[1:] / floor)
+        sources.append(_spectrum(sample, sample.pairs(radius), pool)[1:] / floor)
     support = np.zeros(sample.n_colors - 1)
-    for each in (each[: len(support)] for each in found):
-        support[: len(each)] = np.maximum(support[: len(each)], each)
+    for source in sources:
+        length = min(len(source), len(support))
+        support[:length] = np.maximum(support[:length], source[:length])
     return np.minimum.accumulate(support)
 
 
 def _histograms(counts: Floats) -> Floats:
-    """From counts, with no code ruled out. A row without counts stays empty."""
+    """Turn counts into histograms with no code ruled out. A row without counts stays empty."""
     prior = _PRIOR * counts.shape[1] * normalised(counts.sum(axis=0))
     return normalised(counts + prior * counts.any(axis=1, keepdims=True))
 
@@ -167,31 +180,35 @@ def _without_spurious(sample: Sample, counts: Floats, borders: Floats) -> Floats
     """Empty the regions that are just another one's noise."""
     while len(alive := np.flatnonzero(counts.any(axis=1))) > 1:
         table = _gains(sample, counts[alive], borders[np.ix_(alive, alive)])
-        kept, gone = cheapest_pair(table)
-        if table[kept, gone] >= 1:
+        kept, removed = cheapest_pair(table)
+        if table[kept, removed] >= 1:
             break
-        counts, borders = _joined(counts, borders, alive[kept], alive[gone])
+        counts, borders = _joined(counts, borders, alive[kept], alive[removed])
     return counts
 
 
 def _gains(sample: Sample, counts: Floats, borders: Floats) -> Floats:
     """(K, K): the energy saved by keeping two regions apart, over what chance would save."""
     tables = []
-    for each in (counts, counts @ _pool(sample)):  # few pixels pay for only few colours
-        alone, together = _surprise(each), each[:, None] + each
+    for color_counts in (counts, counts @ _pool(sample)):  # few pixels pay for only few colours
+        alone = _negative_log_likelihood(color_counts)
+        together = color_counts[:, None] + color_counts
         # Akaike's price of one more histogram, doubled since the borders were fitted as well.
-        price = 2 * np.count_nonzero(together, axis=-1)
-        tables.append((_surprise(together) - alone[:, None] - alone - borders) / price)
+        penalty = 2 * np.count_nonzero(together, axis=-1)
+        saved = _negative_log_likelihood(together) - alone[:, None] - alone - borders
+        tables.append(saved / penalty)
     return np.asarray(np.maximum(*tables))
 
 
-def _joined(counts: Floats, borders: Floats, kept: int, gone: int) -> tuple[Floats, Floats]:
+def _joined(counts: Floats, borders: Floats, kept: int, removed: int) -> tuple[Floats, Floats]:
+    """Merge region ``removed`` into ``kept``, and leave its row and column empty."""
     move = np.eye(len(counts))
-    move[kept, gone], move[gone, gone] = 1, 0
+    move[kept, removed] = 1
+    move[removed, removed] = 0
     return move @ counts, move @ borders @ move.T * (1 - np.eye(len(counts)))
 
 
-def _surprise(counts: Floats) -> Floats:
+def _negative_log_likelihood(counts: Floats) -> Floats:
     """The negative log-likelihood of each row's pixels under its own histogram."""
     return np.asarray(-xlogy(counts, normalised(counts)).sum(axis=-1))
 
@@ -214,6 +231,6 @@ def _spectrum(sample: Sample, pairs: Floats, pool: Floats) -> Floats:
 
 
 def _noise(sample: Sample, pool: Floats) -> float:
-    """The largest such eigenvalue that sampling noise gives (Wigner's semicircle)."""
+    """The largest eigenvalue of `_spectrum` that sampling noise gives (Wigner's semicircle)."""
     groups = np.count_nonzero(sample.alpha @ pool)
     return 2 * math.sqrt(groups / (2 * min(4 * sample.n_pixels, PAIRS)))

@@ -24,7 +24,7 @@ LAG = 3
 """Cells between the two of a pair: the nearest whose surroundings do not overlap."""
 
 GROUPS = {False: 12, True: 64}
-"""Of colours in a cell's histogram, without texture and with it. Textures share most colours."""
+"""Groups of colours in a cell's histogram, without and with texture, which needs finer ones."""
 
 RIDGE = {False: 4.0, True: 0.2}
 """Times the mean grain, added in every direction, so that one with no contrast comes late. Colours
@@ -40,6 +40,8 @@ _STARTS = 8  # of k-means; with fewer, the regions change with the seed
 
 
 class LevelCells(NamedTuple):
+    """The cells of one level, as points along the directions that persist most."""
+
     cell: Shape
     images: NDArray[np.intp]
     """(Z, Y, X): the number of each cell's image, or -1 if it holds no analysed pixel."""
@@ -50,7 +52,9 @@ class LevelCells(NamedTuple):
 
 
 def cells_of(sample: Sample, canvas: Canvas, level: int) -> LevelCells:
-    cell, textured = sample.pyramid.cell(level, sample.steps), canvas.n_textures > 0
+    """Describe each cell by the histogram around it, and find the directions that persist."""
+    cell = sample.pyramid.cell(level, sample.steps)
+    textured = canvas.n_textures > 0
     groups = sample.groups(GROUPS[textured])
     counts = canvas.histograms(cell, groups)
     images = canvas.images(counts.sum(axis=0) > 0, cell)
@@ -60,26 +64,25 @@ def cells_of(sample: Sample, canvas: Canvas, level: int) -> LevelCells:
 
     first, second = canvas.pairs(images, cell, LAG, _CELLS)
     present = np.flatnonzero(images >= 0)
-    some = present[spread_over(len(present), _CELLS)]
-    chosen = roots.take(some, axis=1)
-    centred = _about_own_mean(chosen, images.ravel()[some]).astype(np.float64)
-    overall = centred @ centred.T / len(some)
+    subset = present[spread_over(len(present), _CELLS)]
+    chosen = roots.take(subset, axis=1)
+    centred = _centred_by_image(chosen, images.ravel()[subset]).astype(np.float64)
+    overall = centred @ centred.T / len(subset)
     count = min(max(len(present) // _CELLS_PER_DIMENSION, 4), _DIMENSIONS)
     basis = linalg.eigh(overall)[1][:, -count:]
-    overall, jumps = (
-        basis.T @ overall @ basis,
-        basis.T @ (roots.take(first, axis=1) - roots.take(second, axis=1)),
-    )
+    overall = basis.T @ overall @ basis
+    # What differs between two cells `LAG` apart is a region's own grain.
+    jumps = basis.T @ (roots.take(first, axis=1) - roots.take(second, axis=1))
     grain = jumps @ jumps.T / (2 * len(first)) if len(first) else overall
     mean_grain = (np.trace(grain) / len(grain) + 1e-6) * np.eye(len(grain))
     axes = linalg.eigh(overall, grain + RIDGE[textured] * mean_grain)[1][:, ::-1]
-    varied, grainy = (
-        np.einsum("fd,fg,gd->d", axes, moment, axes)
-        for moment in (overall, grain + RIDGE[True] * mean_grain)
-    )
+    overall_variance = np.einsum("fd,fg,gd->d", axes, overall, axes)
+    grain_variance = np.einsum("fd,fg,gd->d", axes, grain + RIDGE[True] * mean_grain, axes)
     axes = (basis @ axes).T.astype(np.float32)
     points = (axes @ roots - axes @ chosen.mean(axis=1, keepdims=True)) * (images >= 0).ravel()
-    return LevelCells(cell, images, points.reshape(-1, *images.shape), varied / grainy)
+    return LevelCells(
+        cell, images, points.reshape(-1, *images.shape), overall_variance / grain_variance
+    )
 
 
 def clustered(cells: LevelCells, k: int, rng: np.random.Generator) -> Labels:
@@ -88,14 +91,14 @@ def clustered(cells: LevelCells, k: int, rng: np.random.Generator) -> Labels:
     points = filters.blurred(cells.points[: k + SPARE], len(present) > 1)[:, present].T
     # Drawn in towards the middle, an extreme but varied region is not split before others part.
     points = points / np.sqrt(np.linalg.norm(points, axis=1, keepdims=True) + 1e-9)
-    some = points[spread_over(len(points), _CELLS // 2)]
-    centres, _ = k_means(some, np.ones(len(some)), k, _STARTS, rng)
+    subset = points[spread_over(len(points), _CELLS // 2)]
+    centres, _ = k_means(subset, np.ones(len(subset)), k, _STARTS, rng)
     labels = np.zeros(present.shape, np.uint8)
     labels[present] = closest(points, centres) + 1
     return labels
 
 
-def _about_own_mean(values: Stack, images: NDArray[np.intp]) -> Stack:
+def _centred_by_image(values: Stack, images: NDArray[np.intp]) -> Stack:
     """(F, N) values less their image's mean: a region is something that varies within images."""
     _, owners, sizes = np.unique(images, return_inverse=True, return_counts=True)
     members = (owners == np.arange(len(sizes))[:, None]).astype(np.float32)

@@ -22,26 +22,36 @@ _PLACES = 2**16  # from which pairs start; the result is then known to 0.005
 
 
 def persistence(sample: Sample, canvas: Canvas, regions: Regions, cell: Shape, lag: int) -> float:
-    """From 0 to 1. Chance is reckoned within each image, so telling images apart earns nothing."""
-    labels, k = canvas.likeliest(regions, cell), len(regions.proportions)
+    """Return the persistence of the regions between cells ``lag`` apart, from 0 to 1.
+
+    Chance is reckoned within each image, so telling images apart earns nothing.
+    """
+    labels = canvas.likeliest(regions, cell)
+    k = len(regions.proportions)
     images = canvas.images(labels > 0, cell)
     first, second = canvas.pairs(images, cell, lag, _PLACES)
-    here, there, owners = labels.ravel()[first], labels.ravel()[second], images.ravel()[first]
+    here = labels.ravel()[first]
+    there = labels.ravel()[second]
+    owners = images.ravel()[first]
     size = (max(canvas.owners) + 1) * (k + 1)
     ends = np.bincount(
         np.concatenate([owners * (k + 1) + end for end in (here, there)]), None, size
     )
-    each = ends.reshape(-1, k + 1) / 2
+    per_image = ends.reshape(-1, k + 1) / 2
     same = np.bincount(here[here == there], minlength=k + 1)
-    beyond = (same - np.sum(each * normalised(each), axis=0)) / np.maximum(each.sum(axis=0), 1)
-    return float(beyond.sum() / max(k - 1, 1) * min(contrast(sample, regions) / FAINT, 1))
+    same_by_chance = np.sum(per_image * normalised(per_image), axis=0)
+    beyond_chance = (same - same_by_chance) / np.maximum(per_image.sum(axis=0), 1)
+    return float(beyond_chance.sum() / max(k - 1, 1) * min(contrast(sample, regions) / FAINT, 1))
 
 
 def contrast(sample: Sample, regions: Regions) -> float:
-    """From 0 to 1: how well one pixel's colour, shades aside, or its texture tells the regions."""
-    found = [0.0]
+    """Return how well one pixel's colour or texture tells the regions apart, from 0 to 1.
+
+    Shades of one colour count as that colour.
+    """
+    contrasts = [0.0]
     for histograms in (regions.histograms @ sample.kernel(SHADE), regions.textures):
         if histograms is not None:
             joint = histograms * regions.proportions[:, None]
-            found.append(np.sum(joint * histograms / np.maximum(joint.sum(axis=0), 1e-300)) - 1)
-    return float(max(found) / max(len(regions.proportions) - 1, 1))
+            contrasts.append(np.sum(joint * histograms / np.maximum(joint.sum(axis=0), 1e-300)) - 1)
+    return float(max(contrasts) / max(len(regions.proportions) - 1, 1))

@@ -31,7 +31,7 @@ N_POINTS = 2**14
 """Pixels that stand for the sample: a share is then known to within half a point."""
 
 N_GROUPS = 12
-"""Of colours, whose shares describe the mix around a pixel."""
+"""Groups of similar colours, whose shares describe the mix around a pixel."""
 
 _FAINTEST = 1e-3  # of the largest variance: a weaker direction of colour is stretched no further
 _FULLEST_CELL = 512  # pixels; the pyramid ends with the first level whose cells hold as many
@@ -60,6 +60,8 @@ class SampledPixels:
 
 
 class Sample:
+    """The patches that a model is fitted to, as colour codes, with cached statistics."""
+
     def __init__(self, patches: Sequence[Patch], options: Options, progress: Progress) -> None:
         self.patches = patches
         self.seed = options.seed
@@ -79,11 +81,14 @@ class Sample:
         self.alpha = moments.frequencies(self.codes, self.valid, self.n_colors)
         self._cache: dict[object, Any] = {}
         self.whole_tokens: dict[Tokens, NDArray[np.float32]] = {}
-        """Those of the only patch, if there is one."""
+        """The pretrained tokens of the sample's patch, if it has only one."""
 
     def index_of(self, patch: Patch) -> int | None:
         """Which of the sample's patches this is, with or without hints."""
-        return next((i for i, own in enumerate(self.patches) if own.values is patch.values), None)
+        for index, sampled in enumerate(self.patches):
+            if sampled.values is patch.values:
+                return index
+        return None
 
     def cached(self, key: object, make: Callable[[], Value]) -> Value:
         """``make()``, worked out once for each key. It must not depend on the hints."""
@@ -96,7 +101,7 @@ class Sample:
         return np.random.default_rng(self.seed)
 
     def pairs(self, radius: int) -> Floats:
-        """The paper's beta."""
+        """(L, L): how often each two colours lie ``radius`` apart. This is the paper's beta."""
         return self.cached(
             ("pairs", radius),
             lambda: moments.pairs(
@@ -111,6 +116,7 @@ class Sample:
         )
 
     def triples(self, radius: int) -> NDArray[np.uint16]:
+        """The codes of sampled triples of pixels, from which the paper's gamma is counted."""
         return self.cached(
             ("triples", radius),
             lambda: moments.triples(
@@ -135,11 +141,16 @@ class Sample:
 
     @cached_property
     def pyramid(self) -> FeaturePyramid:
-        """With whitened colours; more than three channels are markers, and each stays itself."""
+        """The feature pyramid that suits this sample.
+
+        Colours are whitened. More than three channels are taken as markers, and are not mixed.
+        """
         centres = self.encoder.colors.centres.astype(np.float64)
         mean = self.alpha @ centres
         covariance = ((centres - mean).T * self.alpha) @ (centres - mean)
-        variances, axes = (each[..., ::-1] for each in np.linalg.eigh(covariance))
+        variances, axes = np.linalg.eigh(covariance)
+        variances = variances[::-1]
+        axes = axes[:, ::-1]
         axes = axes * np.where(axes.sum(axis=0) < 0, -1, 1)
         rows = (axes / np.sqrt(np.maximum(variances, _FAINTEST * variances[0]))).T
         if len(rows) > 3:
@@ -158,39 +169,49 @@ class Sample:
     def described(self, patch: Patch, progress: Progress) -> tuple[Description, NDArray[np.uint16]]:
         """A patch's features and colour codes. All those of a whole frame are worked out once."""
         index = self.index_of(patch)
-        codes = (
-            self.encoder.color_codes(patch, progress.span(0, 0))
-            if index is None
-            else self.codes[index]
-        )
-        found = self._cache.get(("pyramid", index))
-        found = found or self.pyramid.describe(self.encoder, patch, codes, progress)
+        if index is None:
+            codes = self.encoder.color_codes(patch, progress.span(0, 0))
+        else:
+            codes = self.codes[index]
+        description = self._cache.get(("pyramid", index))
+        if not description:
+            description = self.pyramid.describe(self.encoder, patch, codes, progress)
         if index is not None and not any(patch.origin):
-            self._cache["pyramid", index] = found
-        return found, codes
+            self._cache["pyramid", index] = description
+        return description, codes
 
     def fit_codes(self, fit: Fit, patch: Patch, progress: Progress) -> NDArray[np.uint16]:
         """``fit.encode(patch)``, from what is known of the patch if it is one of the sample's."""
-        if (own := self.index_of(patch)) is None:
+        index = self.index_of(patch)
+        if index is None:
             return fit.encode(patch, progress)
-        if (classifier := fit.classifier) is not None:
-            learner, tokens = classifier.token_learner, None
-            if learner and (tokens := self.whole_tokens.get(learner.source)) is None:
-                return fit.encode(patch, progress)
+        classifier = fit.classifier
+        if classifier is not None:
+            tokens = None
+            if classifier.token_learner:
+                tokens = self.whole_tokens.get(classifier.token_learner.source)
+                if tokens is None:
+                    return fit.encode(patch, progress)
             described, colors = self.described(patch, SILENT)
             return classifier.codes(described, colors, tokens, patch, fit.members, progress)
         if fit.encoder.texture:
-            return fit.encoder.paired(self.codes[own], self.textured(SILENT)[1][own])
-        return self.codes[own]
+            return fit.encoder.paired(self.codes[index], self.textured(SILENT)[1][index])
+        return self.codes[index]
 
     def points(self, progress: Progress) -> SampledPixels:
+        """About `N_POINTS` pixels drawn evenly from the sample, with their features."""
+
         def draw() -> SampledPixels:
             rng = self.rng()
-            counts = (math.ceil(N_POINTS * p.n_valid / self.n_pixels) for p in self.patches)
+            counts = (math.ceil(N_POINTS * patch.n_valid / self.n_pixels) for patch in self.patches)
             places = [
-                np.sort(p.some_places(n, rng)) for p, n in zip(self.patches, counts, strict=True)
+                np.sort(patch.some_places(count, rng))
+                for patch, count in zip(self.patches, counts, strict=True)
             ]
-            colors = [codes.ravel()[at] for codes, at in zip(self.codes, places, strict=True)]
+            colors = [
+                codes.ravel()[positions]
+                for codes, positions in zip(self.codes, places, strict=True)
+            ]
             return SampledPixels(
                 places,
                 self.features(self.patches, places, progress),
@@ -203,11 +224,12 @@ class Sample:
     def features(
         self, patches: Sequence[Patch], places: Sequence[NDArray[np.intp]], progress: Progress
     ) -> NDArray[np.float32]:
-        """(F, N), at flat positions of each patch."""
-        jobs = enumerate(zip(patches, places, strict=True))
-        return np.hstack(
-            [self.described(p, progress.part(i, len(patches)))[0].at(at) for i, (p, at) in jobs]
-        )
+        """(F, N): the pyramid's features at flat positions of each patch."""
+        columns = []
+        for index, (patch, positions) in enumerate(zip(patches, places, strict=True)):
+            description, _ = self.described(patch, progress.part(index, len(patches)))
+            columns.append(description.at(positions))
+        return np.hstack(columns)
 
     def likeness(self, width: float) -> Floats:
         """(L, L): 1 for equal colours, falling off over ``width`` standard deviations."""

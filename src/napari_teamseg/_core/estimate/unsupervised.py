@@ -22,42 +22,47 @@ UNSUPPORTED = 0.25
 """Evidence below which a region that was asked for is reported as absent. All are, if not even the
 second reaches the threshold."""
 
-_SHOWN = 3  # further regions whose evidence is kept, to show how close a call K was
+_EXTRA_EVIDENCE = 3  # further regions whose evidence is kept, to show how close a call K was
 
 
 def without_strokes(sample: Sample, options: Options, progress: Progress) -> list[Fit]:
-    """Best first."""
+    """Return a fit for each candidate that really differs, best first."""
     return [
-        _fit(sample, options, each.regions, each.radius, each.evidence)
-        for each in candidates.ranked(sample, options, progress)
+        _fit(sample, options, candidate.regions, candidate.radius, candidate.evidence)
+        for candidate in candidates.ranked(sample, options, progress)
     ]
 
 
 def as_published(sample: Sample, options: Options, refined: Callable[[], Fit]) -> Fit:
     """The paper's estimator. It has no way to choose K, which the refined method supplies."""
-    k, evidence = options.n_regions, np.empty(0)
+    k = options.n_regions
+    evidence = np.empty(0)
     if k == "auto":
-        chosen = refined()
-        k, evidence = chosen.n_regions, np.array(chosen.evidence or ())
+        refined_fit = refined()
+        k = refined_fit.n_regions
+        evidence = np.array(refined_fit.evidence or ())
     radius = options.radius
     if radius == "auto":
-        roomy = max(max(patch.shape) for patch in sample.patches) > 4 * PAPER_TEXTURE_RADIUS
-        radius = PAPER_TEXTURE_RADIUS if roomy and not independent.holds(sample) else 1
-    found = team.team(
+        large_enough = max(max(patch.shape) for patch in sample.patches) > 4 * PAPER_TEXTURE_RADIUS
+        radius = PAPER_TEXTURE_RADIUS if large_enough and not independent.holds(sample) else 1
+    estimated = team.team(
         sample.codes, sample.valid, sample.n_colors, k, radius, sample.steps, seed=options.seed
     )
-    return _fit(sample, options, Regions(*found), radius, evidence)
+    return _fit(sample, options, Regions(*estimated), radius, evidence)
 
 
-def _fit(sample: Sample, options: Options, found: Regions, radius: int, support: Floats) -> Fit:
-    smoothness = candidates.auto_smoothness(radius)
+def _fit(sample: Sample, options: Options, unordered: Regions, radius: int, support: Floats) -> Fit:
+    """Build a `Fit` from estimated regions and the evidence for their number."""
     if options.method == "paper":
         smoothness = max(1.0, round(0.4 * radius, 1))
-    regions = _ordered(sample, found, keep_empty=options.n_regions != "auto")
-    k, support = len(regions.proportions), support.copy()
+    else:
+        smoothness = candidates.auto_smoothness(radius)
+    regions = _ordered(sample, unordered, keep_empty=options.n_regions != "auto")
+    k = len(regions.proportions)
+    support = support.copy()
     # A region that the cut left empty has no support, whatever the first look suggested.
-    support[np.count_nonzero(regions.proportions) - 1 :] *= found.proportions.all()
-    evidence = tuple(support[: max(k - 1 + _SHOWN, 7)].tolist())
+    support[np.count_nonzero(regions.proportions) - 1 :] *= unordered.proportions.all()
+    evidence = tuple(support[: max(k - 1 + _EXTRA_EVIDENCE, 7)].tolist())
     return Fit(
         encoder=sample.encoder if regions.textures is None else sample.textured(SILENT)[0],
         method=options.method,
@@ -79,7 +84,8 @@ def _ordered(sample: Sample, regions: Regions, keep_empty: bool) -> Regions:
     histograms = np.where(empty[:, None], sample.alpha, regions.histograms)
     colors = histograms @ sample.encoder.palette
     order = np.lexsort((colors.mean(axis=1), empty))
-    order = order if keep_empty else order[~empty[order]]
+    if not keep_empty:
+        order = order[~empty[order]]
     textures = regions.textures
     if textures is not None:
         textures = np.where(empty[:, None], 1 / textures.shape[1], textures)[order]
@@ -87,13 +93,15 @@ def _ordered(sample: Sample, regions: Regions, keep_empty: bool) -> Regions:
 
 
 def _notes(regions: Regions, evidence: tuple[float, ...], options: Options) -> tuple[str, ...]:
-    k, found = len(regions.proportions), int(np.count_nonzero(regions.proportions))
+    """Return a warning if the image shows fewer regions than were asked for."""
+    k = len(regions.proportions)
+    n_distinct = int(np.count_nonzero(regions.proportions))
     if options.method == "refined":
         supported = sum(support > UNSUPPORTED for support in evidence)
-        found = min(found, 1 + supported if max(evidence, default=0) > 1 else 1)
-    if found >= k or options.n_regions == "auto":
+        n_distinct = min(n_distinct, 1 + supported if max(evidence, default=0) > 1 else 1)
+    if n_distinct >= k or options.n_regions == "auto":
         return ()
     return (
-        f"The image shows only {plural(found, 'distinct region')}, fewer than the {k} "
+        f"The image shows only {plural(n_distinct, 'distinct region')}, fewer than the {k} "
         "asked for; the rest are empty or split one of them. Ask for fewer regions.",
     )

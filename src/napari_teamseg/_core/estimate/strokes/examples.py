@@ -29,6 +29,8 @@ _CELL = 8  # pixels: paint of one value in cells that touch is one stroke
 
 @dataclass(frozen=True)
 class Examples:
+    """The pixels that the learners are trained on, with their regions, weights and folds."""
+
     points: Stack
     """(F, N): their features."""
     classes: Numbers
@@ -58,36 +60,45 @@ class Choice:
     images: Numbers
 
     def examples(self, points: Stack, k: int) -> Examples:
-        """Folds hold out whole images if they can, else whole strokes, else parts of the stroke."""
-        folds, testable = np.zeros(len(self.classes), np.intp), np.zeros(k, bool)
+        """Make examples of the chosen pixels, given their features, and divide them into folds.
+
+        Folds hold out whole images if they can, else whole strokes, else parts of the stroke.
+        """
+        folds = np.zeros(len(self.classes), np.intp)
+        testable = np.zeros(k, bool)
         for region in np.unique(self.classes):
-            own = self.classes == region
-            folds[own] = np.arange(own.sum()) * N_FOLDS // own.sum()
-            for units in (self.strokes[own], self.images[own]):
+            in_region = self.classes == region
+            folds[in_region] = np.arange(in_region.sum()) * N_FOLDS // in_region.sum()
+            for units in (self.strokes[in_region], self.images[in_region]):
                 if units.min() < units.max():
-                    folds[own] = np.unique(units, return_inverse=True)[1] % N_FOLDS
+                    folds[in_region] = np.unique(units, return_inverse=True)[1] % N_FOLDS
                     testable[region] = True
         return Examples(points, self.classes, self.weights, self.strokes, folds, testable)
 
 
 def choose(patches: Sequence[Patch]) -> Choice:
-    """A stroke weighs as the root of its area, so a dab still counts beside a flooded field."""
+    """Choose about `PER_REGION` painted pixels of each region, at most, and weigh them.
+
+    A stroke weighs as the root of its area, so a dab still counts beside a flooded field.
+    """
     painted, cell_of, cells = zip(*map(_painted_cells, patches), strict=True)
     firsts = np.cumsum([0, *map(len, cells)])
     table = np.concatenate(cells)
+    # Doubling the value, image and frame keeps cells that differ in one of them from touching.
     pairs = KDTree(table * [2, 2, 2, 1, 1, 1]).query_pairs(1, p=np.inf, output_type="ndarray")
     touching = coo_array((np.ones(len(pairs), bool), tuple(pairs.T)), shape=(len(table),) * 2)
     strokes = connected_components(touching, directed=False)[1].astype(np.intp)
-    sizes = np.concatenate([np.bincount(each) for each in cell_of])
+    sizes = np.concatenate([np.bincount(indices) for indices in cell_of])
     classes = table[:, 0] - 1
     weights = balanced(sizes / np.sqrt(np.bincount(strokes, sizes))[strokes], classes) / sizes
 
-    places, rows = [], []
-    for where, own, first in zip(painted, cell_of, firsts, strict=False):
+    places = []
+    rows = []
+    for where, cell_rows, first in zip(painted, cell_of, firsts, strict=False):
         # By place, so that the same pixels are kept when a stroke is added.
-        kept = where * GOLDEN % 1 < PER_REGION * weights[first:][own]
+        kept = where * GOLDEN % 1 < PER_REGION * weights[first:][cell_rows]
         places.append(where[kept])
-        rows.append(own[kept] + first)
+        rows.append(cell_rows[kept] + first)
     chosen = np.concatenate(rows)
     weights = balanced(np.maximum(weights[chosen], 1 / PER_REGION), classes[chosen])
     return Choice(places, classes[chosen], weights, strokes[chosen], table[chosen, 1])
@@ -101,13 +112,13 @@ def _painted_cells(patch: Patch) -> tuple[Numbers, Numbers, Numbers]:
     cells = [(along + start) // _CELL for along, start in zip(where, patch.origin, strict=True)]
     first = [start // _CELL for start in patch.origin]
     shape = (MAX_REGIONS + 1, *(n // _CELL + 2 for n in patch.shape))
-    near = (along - start for along, start in zip(cells, first, strict=True))
-    keys = np.ravel_multi_index((patch.hints.ravel()[painted], *near), shape)
+    local_cells = (along - start for along, start in zip(cells, first, strict=True))
+    keys = np.ravel_multi_index((patch.hints.ravel()[painted], *local_cells), shape)
     used = np.bincount(keys) > 0
     value, *place = np.unravel_index(np.flatnonzero(used), shape)
-    whose = np.tile([patch.image, patch.frame], (len(value), 1))
+    image_and_frame = np.tile([patch.image, patch.frame], (len(value), 1))
     return (
         painted,
         (np.cumsum(used) - 1)[keys],
-        np.column_stack([value, whose, np.transpose(place) + first]),
+        np.column_stack([value, image_and_frame, np.transpose(place) + first]),
     )

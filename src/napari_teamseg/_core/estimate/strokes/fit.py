@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...._base.limits import MAX_REGIONS
 from ...._base.progress import SILENT, Progress
@@ -35,10 +36,14 @@ def from_strokes(
     options: Options,
     progress: Progress,
 ) -> Fit:
-    """Stroke value k is region k. Regions without strokes are found as without any."""
+    """Fit a model in which stroke value k is region k.
+
+    Regions that have no strokes are taken from the search without strokes.
+    """
     tokens = None
     if options.pretrained:
-        name, step = network_name(options.pretrained), progress.span(0, 0.8)
+        name = network_name(options.pretrained)
+        step = progress.span(0, 0.8)
         tokens = sample.cached(("tokens", name), lambda: TokenSample(sample, name, step))
         progress = progress.span(0.8, 1)
     image = sample.points(progress.span(0, 0.4))
@@ -53,22 +58,13 @@ def from_strokes(
     searching = progress.span(0.5, 0.7)
 
     def unsupervised(k: int | None) -> unpainted.Unsupervised:
-        asked = replace(options, n_regions=k or "auto", pretrained=False)
-        fit = sample.cached(asked, lambda: without_strokes(sample, asked, searching)[0])
-
-        def labels(patches: Sequence[Patch], places: Sequence[Numbers]) -> Numbers:
-            found = []
-            for patch, at in zip(patches, places, strict=True):
-                plain = replace(patch, hints=None)
-                whole = sample.cached(
-                    (asked, patch.image, patch.frame, str(patch.box)),
-                    lambda p=plain: label(fit, sample.fit_codes(fit, p, searching), p, searching),  # type: ignore[misc]
-                )
-                found.append(whole.ravel()[at])
-            return np.concatenate(found).astype(np.intp) - 1
-
-        sampled = labels(sample.patches, image.places)
-        return unpainted.Unsupervised(fit.histograms, sampled, labels(painted, choice.places))
+        search_options = replace(options, n_regions=k or "auto", pretrained=False)
+        fit = sample.cached(
+            search_options, lambda: without_strokes(sample, search_options, searching)[0]
+        )
+        of_points = _labels_at(sample, fit, search_options, sample.patches, image.places, searching)
+        of_examples = _labels_at(sample, fit, search_options, painted, choice.places, searching)
+        return unpainted.Unsupervised(fit.histograms, of_points, of_examples)
 
     asked = None if options.n_regions == "auto" else options.n_regions
     most = min(int(np.count_nonzero(sample.alpha)), MAX_REGIONS)
@@ -77,26 +73,27 @@ def from_strokes(
     if k == 1:
         return without_strokes(sample, replace(options, n_regions=1), searching)[0]
 
-    given = None if options.radius == "auto" else options.radius
-    top = sample.pyramid.top if given is None else round(math.log2(given))
-    texture, step = options.texture is not False, progress.span(0.7, 1)
-    found = learn(sample.pyramid, examples, image, top, texture, options.seed, step, tokens)
+    fixed_radius = None if options.radius == "auto" else options.radius
+    top = sample.pyramid.top if fixed_radius is None else round(math.log2(fixed_radius))
+    texture = options.texture is not False
+    step = progress.span(0.7, 1)
+    learned = learn(sample.pyramid, examples, image, top, texture, options.seed, step, tokens)
     held_out = np.zeros((k, k))
-    np.add.at(held_out, (choice.classes, found.guesses[: len(choice.classes)]), choice.weights)
+    np.add.at(held_out, (choice.classes, learned.guesses[: len(choice.classes)]), choice.weights)
     held_out[np.bincount(choice.classes, minlength=k) < N_FOLDS] = 0  # too few to part
-    smoothness = SMOOTHNESS if given is None else auto_smoothness(given)
+    smoothness = SMOOTHNESS if fixed_radius is None else auto_smoothness(fixed_radius)
     return Fit(
         encoder=sample.encoder,
         method=options.method,
-        radius=given or round(found.scale),
+        radius=fixed_radius or round(learned.scale),
         smoothness=smoothness,
         auto_smoothness=smoothness,
-        components=found.histograms,
+        components=learned.histograms,
         textures=None,
-        weights=found.proportions,
+        weights=learned.proportions,
         regions=np.arange(1, k + 1),
-        notes=confusions(held_out, found.overlap),
-        classifier=found.classifier,
+        notes=confusions(held_out, learned.overlap),
+        classifier=learned.classifier,
         agreement=tuple(
             min(float(share), 1.0) if known else None
             for share, known in zip(held_out.diagonal(), examples.testable, strict=True)
@@ -104,6 +101,31 @@ def from_strokes(
     )
 
 
+def _labels_at(
+    sample: Sample,
+    fit: Fit,
+    options: Options,
+    patches: Sequence[Patch],
+    places: Sequence[Numbers],
+    progress: Progress,
+) -> Numbers:
+    """The regions, from 0, that ``fit`` gives to flat positions of each patch, ignoring strokes.
+
+    Each patch's labels are cached under the ``options`` with which ``fit`` was made.
+    """
+
+    def label_patch(patch: Patch) -> NDArray[np.uint8]:
+        return label(fit, sample.fit_codes(fit, patch, progress), patch, progress)
+
+    parts = []
+    for patch, positions in zip(patches, places, strict=True):
+        key = (options, patch.image, patch.frame, str(patch.box))
+        labels = sample.cached(key, partial(label_patch, replace(patch, hints=None)))
+        parts.append(labels.ravel()[positions])
+    return np.concatenate(parts).astype(np.intp) - 1
+
+
 def _with_tokens(image: SampledPixels, sample: Sample, tokens: TokenSample) -> SampledPixels:
+    """The sampled pixels, with the tokens' features after the pyramid's."""
     more = tokens.features(sample.patches, image.places, SILENT)
     return replace(image, features=np.vstack([image.features, more]))

@@ -67,6 +67,8 @@ _COVERED_POINTS = 2000  # of the image, on which a stroke's reach is measured
 
 
 class Learned(NamedTuple):
+    """A classifier that was learned from examples, and what it makes of the sample."""
+
     classifier: Classifier
     histograms: Floats
     proportions: Floats
@@ -88,11 +90,14 @@ def learn(
     progress: Progress,
     tokens: TokenSample | None = None,
 ) -> Learned:
-    """Use no level above ``top``. ``image`` is a sample of all pixels, painted or not.
+    """Learn a classifier from examples, with no level of the pyramid above ``top``.
 
-    With ``tokens``, their features follow those of the pyramid in both.
+    ``image`` is a sample of all pixels, painted or not.
+
+    With ``tokens``, their features follow those of the pyramid, in ``examples`` and in ``image``.
     """
-    k, classes = len(examples.testable), examples.classes
+    k = len(examples.testable)
+    classes = examples.classes
     specs_and_features = [(spec, _features(pyramid, spec, top, texture)) for spec in LEARNERS]
     chosen = [(spec, np.array(features)) for spec, features in specs_and_features if features]
     weights = _by_coverage(
@@ -102,56 +107,58 @@ def learn(
     def fitted(job: tuple[LearnerSpec, Numbers, int]) -> tuple[Learner, Stack]:
         """The learner with its scores: on the image, or on the fold that it has not seen."""
         spec, features, fold = job
-        points, seen = examples.points[features], examples.folds != fold
-        own = balanced(weights * seen, classes) if seen.any() else weights
+        points = examples.points[features]
+        seen = examples.folds != fold
+        fold_weights = balanced(weights * seen, classes) if seen.any() else weights
         rule: Forest | Stack
         if spec.n_trees:
             n_trees = spec.n_trees if fold < 0 else _FOLD_TREES
             rule = Forest.grow(
-                points, classes, own, k, n_trees, spec.depth, len(pyramid.projection), seed
+                points, classes, fold_weights, k, n_trees, spec.depth, len(pyramid.projection), seed
             )
         else:
             rule = _regression(
-                points, classes, own, k, image.mean[features], image.spread[features]
+                points, classes, fold_weights, k, image.mean[features], image.spread[features]
             )
         learner = Learner(features, rule)
         tried = image.features[features] if fold < 0 else np.ascontiguousarray(points[:, ~seen])
         return learner, learner.scores(tried)
 
+    # Fold -1 holds nothing out: those learners are kept, and the others only test them.
     jobs = [(spec, features, fold) for fold in range(-1, N_FOLDS) for spec, features in chosen]
     learners, scores = zip(*threads.each(fitted, jobs, progress), strict=True)
     held = np.empty((len(chosen), k, len(classes)), np.float32)
     for fold in range(N_FOLDS):
         held[..., examples.folds == fold] = scores[(fold + 1) * len(chosen) :][: len(chosen)]
-    trust = normalised(np.array([_odds(own, classes, weights) for own in held])).astype(np.float32)
-    overall, held_out = np.tensordot(trust, scores[: len(chosen)], 1), np.tensordot(trust, held, 1)
+    odds = [_odds(learner_scores, classes, weights) for learner_scores in held]
+    trust = normalised(np.array(odds)).astype(np.float32)
+    overall = np.tensordot(trust, scores[: len(chosen)], 1)
+    held_out = np.tensordot(trust, held, 1)
     scale = trust @ [pyramid.features[features[-1]].level for _, features in chosen]
 
     token_learner = None
     if tokens is not None:
-        own = np.arange(len(pyramid.features), len(examples.points))
-        rule, theirs, their_held_out = _on_tokens(examples, weights, image, own)
+        token_features = np.arange(len(pyramid.features), len(examples.points))
+        rule, token_scores, token_held_out = _on_tokens(examples, weights, image, token_features)
         # It votes against all our learners together, which see much the same as each other.
-        our_odds, their_odds = (
-            _odds(each, classes, weights) for each in (held_out, their_held_out)
-        )
-        share = their_odds / (our_odds + their_odds)
+        pyramid_odds = _odds(held_out, classes, weights)
+        token_odds = _odds(token_held_out, classes, weights)
+        share = token_odds / (pyramid_odds + token_odds)
         token_learner = TokenLearner(tokens.source, tokens.on_tokens(rule), share)
         trust = trust * np.float32(1 - share)
-        overall = (1 - share) * overall + share * theirs
-        held_out = (1 - share) * held_out + share * their_held_out
+        overall = (1 - share) * overall + share * token_scores
+        held_out = (1 - share) * held_out + share * token_held_out
 
-    # The histograms are those of the first labels, and count as far as they tell those apart.
-    first = softmax(2 * SHARPNESS * (overall + _prior(overall)))
-    colors = np.log(_histograms(first, image))
-    colors -= colors.max(axis=0)
-    by_color = HISTOGRAM_WEIGHT * np.maximum(colors, -3.5)
+    by_color = _color_scores(overall, image)
     overall += by_color[:, image.colors]
     prior = _prior(overall)
     chances = softmax(SHARPNESS * (overall + prior))
     final = softmax(4 * SHARPNESS * (overall + prior))
 
-    kept = tuple(replace(each, weight=float(w)) for each, w in zip(learners, trust, strict=False))
+    kept = tuple(
+        replace(learner, weight=float(weight))
+        for learner, weight in zip(learners, trust, strict=False)
+    )
     classifier = Classifier(pyramid, kept, (by_color + prior).astype(np.float32), token_learner)
     return Learned(
         classifier,
@@ -163,8 +170,19 @@ def learn(
     )
 
 
+def _color_scores(scores: Stack, image: SampledPixels) -> Floats:
+    """(K, L): what each colour adds to each region's score, from the (K, N) scores of ``image``.
+
+    The histograms are those of the first labels, and count as far as they tell those apart.
+    """
+    chances = softmax(2 * SHARPNESS * (scores + _prior(scores)))
+    log_histograms = np.log(_histograms(chances, image))
+    log_histograms -= log_histograms.max(axis=0)
+    return np.asarray(HISTOGRAM_WEIGHT * np.maximum(log_histograms, -3.5))
+
+
 def _odds(held_out: Stack, classes: Numbers, weights: Floats) -> float:
-    """Of being right, from the (K, N) scores that the examples got while they were held out."""
+    """A learner's odds of being right, from its (K, N) scores on held-out examples."""
     right = softmax(SHARPNESS * held_out)[classes, np.arange(len(classes))]
     merit = right @ weights / len(held_out)
     return float((merit + LEAST_ERROR) / (1 - merit + LEAST_ERROR))
@@ -174,19 +192,23 @@ def _on_tokens(
     examples: Examples, weights: Floats, image: SampledPixels, features: Numbers
 ) -> tuple[Stack, Stack, Stack]:
     """A regression on the tokens' components; its scores on the image, and on held-out examples."""
-    points, classes, k = examples.points[features], examples.classes, len(examples.testable)
-    mean, spread = image.mean[features], np.full(len(features), TOKEN_SPREAD, np.float32)
+    points = examples.points[features]
+    classes = examples.classes
+    k = len(examples.testable)
+    mean = image.mean[features]
+    spread = np.full(len(features), TOKEN_SPREAD, np.float32)
     held_out = np.empty((k, len(classes)), np.float32)
     for fold in range(N_FOLDS):
         seen = examples.folds != fold
-        own = balanced(weights * seen, classes) if seen.any() else weights
-        learner = Learner(features, _regression(points, classes, own, k, mean, spread))
+        fold_weights = balanced(weights * seen, classes) if seen.any() else weights
+        learner = Learner(features, _regression(points, classes, fold_weights, k, mean, spread))
         held_out[:, ~seen] = learner.scores(np.ascontiguousarray(points[:, ~seen]))
     rule = _regression(points, classes, weights, k, mean, spread)
     return rule, Learner(features, rule).scores(image.features[features]), held_out
 
 
 def _features(pyramid: FeaturePyramid, spec: LearnerSpec, top: int, texture: bool) -> list[int]:
+    """The numbers of the pyramid's features that a learner sees."""
     return [
         number
         for number, (level, kind) in enumerate(pyramid.features)
@@ -201,14 +223,15 @@ def _by_coverage(examples: Examples, image: SampledPixels, features: Numbers) ->
 
     Corrections lie on oddities. At full weight they would move the border for the usual pixels too.
     """
-    mean, spread = image.mean[features, None], image.spread[features, None]
+    mean = image.mean[features, None]
+    spread = image.spread[features, None]
     painted = (examples.points[features] - mean) / spread
     others = (image.features[features, :: -(-len(image.colors) // _COVERED_POINTS)] - mean) / spread
-    closeness = (2 * others.T @ painted - (painted**2).sum(axis=0)).argmax(axis=1)
+    nearest_example = (2 * others.T @ painted - (painted**2).sum(axis=0)).argmax(axis=1)
     n_strokes = examples.strokes.max() + 1
-    covered = np.bincount(examples.strokes[closeness], minlength=n_strokes)[examples.strokes]
-    each = balanced(covered / np.bincount(examples.strokes)[examples.strokes], examples.classes)
-    relative = each * np.bincount(examples.classes)[examples.classes]
+    covered = np.bincount(examples.strokes[nearest_example], minlength=n_strokes)[examples.strokes]
+    coverage = balanced(covered / np.bincount(examples.strokes)[examples.strokes], examples.classes)
+    relative = coverage * np.bincount(examples.classes)[examples.classes]
     return balanced(examples.weights * np.sqrt(relative + 0.1), examples.classes)
 
 
@@ -222,17 +245,19 @@ def _regression(
     weighted = (rows * (weights / weights.sum()).astype(np.float32)).T
     ridge = np.append(np.full(len(points), RIDGE * len(points) ** 0.5), 1e-4).astype(np.float32)
     inverse = np.linalg.inv(rows @ weighted / 2 + np.diag(ridge))
-    wanted = np.eye(k, dtype=np.float32)[:, classes]
-    found = ahead = np.zeros((k, len(rows)), np.float32)
+    targets = np.eye(k, dtype=np.float32)[:, classes]
+    coefficients = ahead = np.zeros((k, len(rows)), np.float32)
     for step in range(_NEWTON_STEPS):
-        slope = (softmax(ahead @ rows) - wanted) @ weighted + ahead * ridge
-        before, found = found, ahead - slope @ inverse
-        ahead = found + np.float32(step / (step + 3)) * (found - before)
-    plain = found[:, :-1] / spread
-    return np.column_stack([plain, found[:, -1] - plain @ mean]).astype(np.float32)
+        gradient = (softmax(ahead @ rows) - targets) @ weighted + ahead * ridge
+        before = coefficients
+        coefficients = ahead - gradient @ inverse
+        ahead = coefficients + np.float32(step / (step + 3)) * (coefficients - before)
+    unscaled = coefficients[:, :-1] / spread
+    return np.column_stack([unscaled, coefficients[:, -1] - unscaled @ mean]).astype(np.float32)
 
 
 def _prior(scores: Stack) -> NDArray[np.float32]:
+    """(K, 1): what to add to each region's scores for its share of the image. See `PRIOR`."""
     prior = np.zeros((len(scores), 1), np.float32)
     for _ in range(_PRIOR_ROUNDS):
         shares = softmax(SHARPNESS * (scores + prior)).mean(axis=1, keepdims=True)
@@ -242,5 +267,7 @@ def _prior(scores: Stack) -> NDArray[np.float32]:
 
 def _histograms(chances: Stack, image: SampledPixels) -> Floats:
     """Each region's colours, with one more pixel for each code, spread like the whole image."""
-    counts = np.array([np.bincount(image.colors, own, len(image.alpha)) for own in chances])
+    counts = np.array(
+        [np.bincount(image.colors, region_chances, len(image.alpha)) for region_chances in chances]
+    )
     return normalised(counts + len(image.alpha) * image.alpha / len(chances) + 1e-9)

@@ -25,7 +25,10 @@ _MOST_TOKENS = 2**13  # from which the components are found
 
 
 class TokenSample:
-    """It does not depend on the strokes, so `Sample.cached` keeps it."""
+    """The pretrained tokens of a sample, and their principal components.
+
+    It does not depend on the strokes, so `Sample.cached` keeps it.
+    """
 
     def __init__(self, sample: Sample, name: str, progress: Progress) -> None:
         network = load(name, progress.span(0, 0.2))
@@ -44,28 +47,30 @@ class TokenSample:
             sample.whole_tokens[self.source] = described[0]
         rows = np.concatenate(list(map(_analysed, described, sample.patches)))
         rows = rows[:: -(-len(rows) // _MOST_TOKENS)].astype(np.float64)
-        mean, spread = rows.mean(axis=0), rows.std(axis=0) + 1e-3
+        mean = rows.mean(axis=0)
+        spread = rows.std(axis=0) + 1e-3
         standard = (rows - mean) / spread
         axes = np.linalg.eigh(standard.T @ standard)[1][:, ::-1][:, :N_COMPONENTS]
         # The components are not whitened: their variances add up to 1 at most.
         self._mean = mean.astype(np.float32)
         self._axes = (axes / spread[:, None] / width**0.5).astype(np.float32)
-        self._reduced = [(each - self._mean) @ self._axes for each in described]
+        self._reduced = [(tokens - self._mean) @ self._axes for tokens in described]
 
     def features(
         self, patches: Sequence[Patch], places: Sequence[Numbers], progress: Progress
     ) -> Stack:
         """(F, N): the components at flat positions of each patch."""
-        found = []
-        for index, (patch, at) in enumerate(zip(patches, places, strict=True)):
-            if (own := self._sample.index_of(patch)) is not None:
-                reduced = self._reduced[own]
+        parts = []
+        for index, (patch, positions) in enumerate(zip(patches, places, strict=True)):
+            sample_index = self._sample.index_of(patch)
+            if sample_index is not None:
+                reduced = self._reduced[sample_index]
             else:
                 step = progress.part(index, len(patches))
                 tokens = self.source.describe(self._sample.encoder, patch, step)
                 reduced = (tokens - self._mean) @ self._axes
-            found.append(tokens_at(reduced, patch.shape, at))
-        return np.ascontiguousarray(np.concatenate(found).T)
+            parts.append(tokens_at(reduced, patch.shape, positions))
+        return np.ascontiguousarray(np.concatenate(parts).T)
 
     def on_tokens(self, rule: Stack) -> Stack:
         """A regression on the components as one on the tokens themselves."""
@@ -84,16 +89,20 @@ def _analysed(tokens: Stack, patch: Patch) -> Stack:
 
 
 def _to_rgb(sample: Sample) -> Stack:
-    """Up to three channels are shown as they are, and more by their first principal components."""
+    """(3, channels + 1): the affine map from the channels to the network's RGB.
+
+    Up to three channels are shown as they are, and more by their first principal components.
+    """
     n_channels = sample.encoder.n_channels
     if n_channels <= 3:
         mixes = {1: np.ones((3, 1)), 2: np.array([[1, 0], [0, 1], [1, 0]]), 3: np.eye(3)}
         return np.pad(mixes[n_channels], [(0, 0), (0, 1)]).astype(np.float32)
     centres = sample.encoder.colors.centres.astype(np.float64)
-    away = centres - sample.alpha @ centres
-    axes = np.linalg.eigh((away.T * sample.alpha) @ away)[1][:, :-4:-1]
+    centred = centres - sample.alpha @ centres
+    axes = np.linalg.eigh((centred.T * sample.alpha) @ centred)[1][:, :-4:-1]
     axes = axes * np.where(axes.sum(axis=0) < 0, -1, 1)
-    along = centres[sample.alpha > 0] @ axes
-    low, span = along.min(axis=0), np.ptp(along, axis=0)
+    projected = centres[sample.alpha > 0] @ axes
+    low = projected.min(axis=0)
+    span = np.ptp(projected, axis=0)
     span = np.maximum(span, span.max() / 4)  # or a component of mere noise would be as loud
     return np.column_stack([(axes / span).T, -low / span]).astype(np.float32)

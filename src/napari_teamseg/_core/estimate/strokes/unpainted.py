@@ -16,7 +16,7 @@ CLAIMED = 0.15
 """An unsupervised region is part of a painted one if it holds this share of its strokes."""
 
 FOUND_WEIGHT = 3
-"""Of a region's found examples beside its painted ones, which show only a corner of it."""
+"""The weight of a region's unpainted examples against its painted ones, which show less of it."""
 
 MOST_SPARE = 4
 """Further regions to try for, while the strokes claim too many of those found."""
@@ -42,22 +42,23 @@ def completed(
     unsupervised: Callable[[int | None], Unsupervised],
     most: int,
 ) -> Examples:
-    """With examples for every region: ``asked`` of them, or as many as the image shows.
+    """Add examples until every region has some: ``asked`` regions, or as many as the image shows.
 
     ``unsupervised(k)`` finds k regions, up to ``most``; for None, as many as there are.
     """
     painted = np.unique(examples.classes)
     k = asked
     if k is None:
-        found = unsupervised(None)
-        extra = min(len(_free(examples, found)), len(found.histograms) - len(painted))
+        discovered = unsupervised(None)
+        extra = min(len(_free(examples, discovered)), len(discovered.histograms) - len(painted))
         k = max(len(painted) + extra, len(examples.testable))
     missing = np.setdiff1d(np.arange(k), painted)
     if not len(missing) and examples.testable.all():  # held-out strokes then keep watch
         return examples
     for count in range(min(k, most), min(k + MOST_SPARE, most) + 1):
-        found = unsupervised(count)
-        free, claims = _free(examples, found), _claims(examples, found)
+        discovered = unsupervised(count)
+        free = _free(examples, discovered)
+        claims = _claims(examples, discovered)
         region_of = claims.argmax(axis=0)
         explained = np.bincount(region_of, claims.max(axis=0), k)[painted].min() >= EXPLAINED
         if len(free) >= len(missing) > 0 or (explained and not len(missing)):
@@ -70,13 +71,20 @@ def completed(
         free = np.sort(np.argsort(claims.max(axis=0), kind="stable")[: len(missing)])
 
     region_of[free] = -1
-    groups = _joined(free, found.histograms, len(missing))
+    groups = _joined(free, discovered.histograms, len(missing))
     for region, group in zip(missing, groups, strict=False):
         region_of[group] = region
-    classes = region_of[found.of_points]
+    classes = region_of[discovered.of_points]
+    return _with_sampled_pixels(examples, image, classes, k)
+
+
+def _with_sampled_pixels(
+    examples: Examples, image: SampledPixels, classes: Numbers, k: int
+) -> Examples:
+    """Add up to `PER_REGION` sampled pixels of each region, whose ``classes`` are -1 for none."""
     rng = np.random.default_rng(0)
-    own = (np.flatnonzero(classes == region) for region in range(k))
-    places = np.concatenate([rng.permutation(each)[:PER_REGION] for each in own])
+    by_region = (np.flatnonzero(classes == region) for region in range(k))
+    places = np.concatenate([rng.permutation(members)[:PER_REGION] for members in by_region])
     classes = classes[places]
     weights = np.concatenate(
         [examples.weights, FOUND_WEIGHT * balanced(np.ones(len(places)), classes)]
@@ -91,16 +99,17 @@ def completed(
     )
 
 
-def _claims(examples: Examples, found: Unsupervised) -> Floats:
+def _claims(examples: Examples, discovered: Unsupervised) -> Floats:
     """(painted values, found regions): where each value's strokes lie."""
-    claims = np.zeros((examples.classes.max() + 1, len(found.histograms)))
-    np.add.at(claims, (examples.classes, found.of_examples), examples.weights)
+    claims = np.zeros((examples.classes.max() + 1, len(discovered.histograms)))
+    np.add.at(claims, (examples.classes, discovered.of_examples), examples.weights)
     return claims
 
 
-def _free(examples: Examples, found: Unsupervised) -> Numbers:
-    present = np.bincount(found.of_points, minlength=len(found.histograms)) > 0
-    return np.flatnonzero(present & (_claims(examples, found).max(axis=0) < CLAIMED))
+def _free(examples: Examples, discovered: Unsupervised) -> Numbers:
+    """The unsupervised regions that occur in the sample and that no stroke claims."""
+    present = np.bincount(discovered.of_points, minlength=len(discovered.histograms)) > 0
+    return np.flatnonzero(present & (_claims(examples, discovered).max(axis=0) < CLAIMED))
 
 
 def _joined(free: Numbers, histograms: Floats, count: int) -> list[list[int]]:
@@ -108,6 +117,6 @@ def _joined(free: Numbers, histograms: Floats, count: int) -> list[list[int]]:
     groups = [[region] for region in free.tolist()]
     while len(groups) > max(count, 1):
         roots = np.sqrt(normalised(np.array([histograms[group].sum(axis=0) for group in groups])))
-        kept, gone = cheapest_pair(-roots @ roots.T)
-        groups[kept] += groups.pop(gone)
+        kept, removed = cheapest_pair(-roots @ roots.T)
+        groups[kept] += groups.pop(removed)
     return groups

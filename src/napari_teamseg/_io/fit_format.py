@@ -20,8 +20,8 @@ from .._core.classify.forest import MOST_TREES, Forest
 from .._core.features import TOP, FeaturePyramid
 from .._core.fit import Fit
 from .._core.normalize import blocks
-from .._core.normalize.clumps import Clumps
 from .._core.normalize.colors import Correction
+from .._core.normalize.mixture import Mixture
 from .._core.normalize.reference import KnownImage, Reference
 from .._core.options import MAX_SMOOTHNESS, METHODS
 from .._core.paper.quantizer import Tree
@@ -158,7 +158,7 @@ def read_reference(entries: Any, n_channels: int) -> Reference:
     covariances = _numbers(entries, "covariances", (len(means), n_channels, n_channels))
     _require(bool((np.linalg.slogdet(covariances)[0] > 0).all()), "covariances")
     pedestal = _entry(entries, "pedestal") and float(_numbers(entries, "pedestal", (), 0))
-    clumps = Clumps(
+    clumps = Mixture(
         pedestal or None,
         means,
         covariances,

@@ -38,6 +38,8 @@ _PIECE_STEP = (32, 512, 512)  # pieces start at multiples of this, so they share
 
 @dataclass(frozen=True, eq=False)
 class Learner:
+    """A forest or a logistic regression on some features of the pyramid."""
+
     features: NDArray[np.intp]
     """Their numbers in the feature pyramid, rising."""
     rule: Forest | Stack
@@ -68,6 +70,8 @@ class TokenLearner:
 
 @dataclass(frozen=True, eq=False)
 class Classifier:
+    """All the learners of a model, which together score each pixel for each region."""
+
     pyramid: FeaturePyramid
     learners: tuple[Learner, ...]
     by_color: Stack
@@ -85,7 +89,7 @@ class Classifier:
         return len(self.sources) > 1 or any(feature.kind not in COLOR for feature in used)
 
     def without_network(self) -> Classifier:
-        """With the other learners alone, whose weights then add up to 1 again."""
+        """This classifier without its token learner. The other weights then add up to 1 again."""
         if self.token_learner is None:
             return self
         total = sum(each.weight for each in self.learners) or 1
@@ -114,11 +118,11 @@ class Classifier:
             split(whole(patch.shape), int(PIECE_BYTES / self._bytes_per_pixel), _PIECE_STEP)
         )
         cell = np.lcm.reduce([source.grid(patch.steps) for source in self.sources]).tolist()
-        margin = [
-            -(-n // side) * side for n, side in zip(self.reach(patch.steps), cell, strict=True)
-        ]
+        reach = self.reach(patch.steps)
+        margin = [-(-n // side) * side for n, side in zip(reach, cell, strict=True)]
         for index, box in enumerate(pieces):
-            step, wider = progress.part(index, len(pieces)), grown(box, margin)
+            step = progress.part(index, len(pieces))
+            wider = grown(box, margin)
             piece = patch.part(wider)
             tokens = None
             if self.token_learner is not None:
@@ -147,7 +151,8 @@ class Classifier:
         """`encode`, for a patch whose features, colour codes and any tokens are at hand."""
 
         def on_grid(grid: int, coarser: Stack | None, progress: Progress) -> Stack:
-            shape, score = described.levels[grid].shape[1:], self._scorer(described, grid, coarser)
+            shape = described.levels[grid].shape[1:]
+            score = self._scorer(described, grid, coarser)
             scores = np.zeros((len(self.by_color), *shape), np.float32)
 
             def fill(box: Box) -> None:
@@ -162,7 +167,9 @@ class Classifier:
             assert tokens is not None
             _add_token_scores(self.token_learner, tokens, described.cells[1], coarse)
         if patch.hints is None:
-            score, pulls, step = self._scorer(described, 0, coarse), None, progress.span(0.35, 1)
+            score = self._scorer(described, 0, coarse)
+            pulls: Stack | None = None
+            step = progress.span(0.35, 1)
         else:  # a pull depends on the scores all along its way, so they are needed at once
             scores = on_grid(0, coarse, progress.span(0.35, 0.85))
             pulls = _pulls(described, scores, patch, members, progress.span(0.85, 0.95))
@@ -182,8 +189,11 @@ class Classifier:
     def _scorer(
         self, described: Description, grid: int, coarser: Stack | None
     ) -> Callable[[Box], Stack]:
-        """For a box of one level's cells: the scores from above, and those of its own learners."""
-        own = [
+        """A function that scores a box of one level's cells.
+
+        It adds the scores of that level's learners to the ``coarser`` ones.
+        """
+        scorers = [
             (np.float32(each.weight), _learner_scorer(each, described, grid))
             for each in self.learners
             if self.pyramid.features[each.features[0]].level == grid
@@ -193,8 +203,8 @@ class Classifier:
             total = np.zeros((len(self.by_color), *extent(box)), np.float32)
             if coarser is not None:
                 _add_from(coarser, described.factors(grid + 1, grid), box, total)
-            features = described.within(grid, box) if own else total
-            for weight, scorer in own:
+            features = described.within(grid, box) if scorers else total
+            for weight, scorer in scorers:
                 scores = scorer(features, box)
                 total += np.multiply(scores, weight, out=scores)
             return total
@@ -215,6 +225,7 @@ def _scored(patch: Patch) -> Area:
 
 
 def _add_from(coarser: Stack, factors: Shape, box: Box, total: Stack) -> None:
+    """Add coarser scores, enlarged by ``factors``, to the ``total`` of a box."""
     behind, inner = filters.behind(box, factors)
     filters.add_enlarged(coarser[:, *behind], factors, inner, total)
 
@@ -225,7 +236,7 @@ def _floored_log(chances: Stack) -> Stack:
 
 
 def _add_token_scores(learner: TokenLearner, tokens: Stack, cell: Shape, scores: Stack) -> None:
-    """To the scores on a grid of such cells, which may pool planes."""
+    """Add the token learner's scores to those on a grid of cells, which may pool planes."""
     logits = learner.logits(tokens)
     if cell[0] > 1:
         starts = np.arange(0, logits.shape[1], cell[0])
@@ -243,11 +254,13 @@ def _learner_scorer(learner: Learner, described: Description, grid: int) -> part
     if isinstance(learner.rule, Forest):
         return partial(_forest_scores, learner, by_level, described)
     # A sum of features is the sum of each level's, so coarse levels are weighed on their own cells.
-    rules, first = [], 0
+    rules = []
+    first = 0
     for level, rows in by_level:
         count = np.diff(described.pyramid.starts)[level]
         rule = np.zeros((len(learner.rule), count + 1), np.float32)
-        rule[:, rows] = learner.rule[:, first : (first := first + len(rows))]
+        rule[:, rows] = learner.rule[:, first : first + len(rows)]
+        first += len(rows)
         rule[:, -1] = learner.rule[:, -1] * (level == grid)
         rules.append((level, rule))
     return partial(_linear_scores, rules, described)
@@ -260,14 +273,17 @@ def _forest_scores(
     features: Stack,
     box: Box,
 ) -> Stack:
-    (grid, own), *coarser = by_level
-    points, first = np.empty((len(learner.features), *extent(box)), np.float32), len(own)
-    features.take(own, axis=0, out=points[:first], mode="clip")
+    """A forest's scores in a box, with coarser features enlarged to its cells."""
+    (grid, grid_rows), *coarser = by_level
+    points = np.empty((len(learner.features), *extent(box)), np.float32)
+    first = len(grid_rows)
+    features.take(grid_rows, axis=0, out=points[:first], mode="clip")
     points[first:] = 0
     for level, rows in coarser:
         factors = described.factors(level, grid)
         behind, inner = filters.behind(box, factors)
-        target = points[first : (first := first + len(rows))]
+        target = points[first : first + len(rows)]
+        first += len(rows)
         filters.add_enlarged(described.levels[level][rows, *behind], factors, inner, target)
     return learner.scores(points.reshape(len(points), -1)).reshape(-1, *extent(box))
 
@@ -275,8 +291,9 @@ def _forest_scores(
 def _linear_scores(
     rules: list[tuple[int, Stack]], described: Description, features: Stack, box: Box
 ) -> Stack:
-    (grid, own), *coarser = rules
-    sums = filters.weighed(features, own)
+    """A logistic regression's scores in a box, from its weights for each level."""
+    (grid, grid_rule), *coarser = rules
+    sums = filters.weighed(features, grid_rule)
     for level, rule in coarser:
         factors = described.factors(level, grid)
         behind, inner = filters.behind(box, factors)
@@ -294,7 +311,8 @@ def _pulls(
 ) -> Stack:
     """On the cells of level 1: what the strokes add to the scores around them."""
     assert patch.hints is not None
-    cell, n_colors = described.cells[1], len(described.pyramid.projection)
+    cell = described.cells[1]
+    n_colors = len(described.pyramid.projection)
     chances = softmax(SHARPNESS * filters.halved(scores, cell[0] > 1))
     colors = described.levels[1][:n_colors] * np.float32(geodesic.COLOR_STEP / UNIT / n_colors**0.5)
     z, y, x = (side * step / geodesic.REACH for side, step in zip(cell, patch.steps, strict=True))
@@ -304,12 +322,15 @@ def _pulls(
         np.concatenate([colors, chances * geodesic.CHANCE_STEP]), (z, y, x)
     )
     places = np.flatnonzero(patch.hints)
-    values, where = patch.hints.ravel()[places], np.unravel_index(places, patch.shape)
+    values = patch.hints.ravel()[places]
+    where = np.unravel_index(places, patch.shape)
     pulls = np.zeros_like(chances)
 
     def add(value: int) -> None:
-        painted, own = np.zeros(chances.shape[1:], bool), values == value
-        painted[tuple(along[own] // side for along, side in zip(where, cell, strict=True))] = True
+        has_value = values == value
+        cells = tuple(along[has_value] // side for along, side in zip(where, cell, strict=True))
+        painted = np.zeros(chances.shape[1:], bool)
+        painted[cells] = True
         against = chances[members[value - 1]].sum(axis=0) < geodesic.AGAINST
         pulls[members[value - 1]] = geodesic.pull(painted, against, lengths)
 

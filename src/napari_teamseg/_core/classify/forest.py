@@ -15,10 +15,10 @@ from ..._base.jit import greater, kernel, lesser
 from ..._base.lanes import LANES, if_equal, if_less, load, repeat, store
 
 LEAF_EXAMPLES = 3
-"""The fewest in a leaf. Neighbouring pixels are so alike that one alone means nothing."""
+"""The fewest examples in a leaf. Neighbouring pixels are so alike that one alone means nothing."""
 
 MOST_TREES = 257
-"""Their votes, of up to 255 each, are added up in 16 bits."""
+"""The most trees in a forest. Their votes, of up to 255 each, are added up in 16 bits."""
 
 _VECTORS = tuple(range(0, 8 * LANES, LANES))  # as many as the processor's registers hold
 _RUN = len(_VECTORS) * LANES  # points that go through a tree together
@@ -81,8 +81,9 @@ class Forest:
 
     @cached_property
     def _walk(self) -> tuple[NDArray[np.int64], NDArray[np.int64], NDArray[np.uint64]]:
-        """For `_vote`: the splits; where each tree's end; and the leaves, four classes to a word.
+        """The forest in the form that `_vote` takes.
 
+        That is the splits; where each tree's splits end; and the leaves, four classes to a word.
         A split is its feature, its threshold, and the first leaf under each of its children.
         """
         n_trees, n_leaves, k = self.leaves.shape
@@ -115,10 +116,13 @@ def _grow(
     A node owns a run of the points in ``order``. ``shares`` gets the weight of each class in each
     node, and has a row to spare.
     """
-    n_nodes, k, upper = len(splits), shares.shape[1], shares[-1]
+    n_nodes = len(splits)
+    k = shares.shape[1]
+    upper = shares[-1]
     stop[0] = len(order)
     for node in range(2 * n_nodes + 1):
-        members, total = order[start[node] : stop[node]], shares[node]
+        members = order[start[node] : stop[node]]
+        total = shares[node]
         count = len(members)
         for j in range(count):
             i = np.uint64(members[j])
@@ -127,37 +131,46 @@ def _grow(
         for c in range(k):
             if node and not count:  # below a node that did not split, both sides say the same
                 total[c] = shares[(node - 1) // 2, c]
-            most, together = greater(most, total[c]), together + total[c]
+            most = greater(most, total[c])
+            together = together + total[c]
         if node >= n_nodes:
             continue
         for draw in range(draws.shape[1] * (count >= 2 * LEAF_EXAMPLES and most < together)):
             feature = np.uint64(draws[node, draw, 0] * len(points))
-            values, low, high = points[feature], np.float32(np.inf), np.float32(-np.inf)
+            values = points[feature]
+            low, high = np.float32(np.inf), np.float32(-np.inf)
             for j in range(count):
                 value = values[np.uint64(members[j])]
                 low, high = lesser(value, low), greater(value, high)
-            threshold, n_above = np.float32(np.floor(low + draws[node, draw, 1] * (high - low))), 0
+            threshold = np.float32(np.floor(low + draws[node, draw, 1] * (high - low)))
+            n_above = 0
             for j in range(count):
                 i = np.uint64(members[j])
                 upper[np.uint64(classes[i])] += weights[i] * (values[i] > threshold)
                 n_above += values[i] > threshold
             above_all = below_all = above_squares = below_squares = 0.0
             for c in range(k):
-                above, upper[c] = upper[c], 0
-                above_all, below_all = above_all + above, below_all + total[c] - above
+                above = upper[c]
+                upper[c] = 0
+                above_all = above_all + above
+                below_all = below_all + total[c] - above
                 above_squares += above * above
                 below_squares += (total[c] - above) * (total[c] - above)
             purity = above_squares / above_all + below_squares / below_all
             if LEAF_EXAMPLES <= n_above <= count - LEAF_EXAMPLES and purity > best:
-                best, splits[node], thresholds[node] = purity, feature, threshold
+                best = purity
+                splits[node] = feature
+                thresholds[node] = threshold
         below = 0
         for j in range(count if best else 0):
             if points[splits[node], np.uint64(members[j])] <= thresholds[node]:
                 members[j], members[below] = members[below], members[j]
                 below += 1
         if not best:
-            below, thresholds[node] = count, _NO_SPLIT
-        start[2 * node + 1], stop[2 * node + 2] = start[node], stop[node]
+            below = count
+            thresholds[node] = _NO_SPLIT
+        start[2 * node + 1] = start[node]
+        stop[2 * node + 2] = stop[node]
         stop[2 * node + 1] = start[2 * node + 2] = start[node] + below
 
 
@@ -170,15 +183,17 @@ def _vote(
     run: NDArray[np.int16],
     out: NDArray[np.uint64],
 ) -> None:
-    """Every split looks at a whole run of points, which vectors make quicker than descending.
+    """Add the trees' votes for each point to ``out``.
 
+    Every split looks at a whole run of points, which vectors make quicker than descending.
     Each point is held at the first leaf that it can still reach.
     """
-    found = run[len(points) * _RUN :]
+    reached = run[len(points) * _RUN :]
     for first in range(0, points.shape[1], _RUN):
         count = lesser(_RUN, points.shape[1] - first)
         for f in range(len(points)):
-            source, values = points[f, first:], run[f * _RUN :]
+            source = points[f, first:]
+            values = run[f * _RUN :]
             for j in range(count):
                 values[j] = np.int32(np.ceil(source[j]))  # thresholds are whole numbers
         for tree in range(len(votes)):
@@ -188,8 +203,9 @@ def _vote(
                 here = load(run, test[0] * _RUN, _VECTORS)
                 onward = if_less(repeat(test[1]), here, repeat(test[3]), leaves)
                 leaves = if_equal(leaves, repeat(test[2]), onward, leaves)
-            store(found, 0, _VECTORS, leaves)
+            store(reached, 0, _VECTORS, leaves)
             for word in range(len(out)):
-                vote, target = votes[tree, word], out[word, first:]
+                vote = votes[tree, word]
+                target = out[word, first:]
                 for j in range(count):
-                    target[j] += vote[np.uint16(found[j])]
+                    target[j] += vote[np.uint16(reached[j])]

@@ -18,11 +18,14 @@ REACH = 140
 """Pixels at which a stroke's pull ends, where nothing changes on the way."""
 
 PULL = 3.0
-"""Its score beside the stroke: about enough to overturn a sure classifier."""
+"""The score that a pull adds beside its stroke: about enough to overturn a sure classifier."""
 
-COLOR_STEP, CHANCE_STEP = 0.25, 1.0
-"""The share of the reach that is used up by a standard deviation of colour, and by a change from no
-chance to certainty. So the pull stops at a region's border."""
+COLOR_STEP = 0.25
+"""The share of the reach that is used up by a standard deviation of colour."""
+
+CHANCE_STEP = 1.0
+"""The share of the reach that is used up by a change from no chance to certainty. So the pull stops
+at a region's border."""
 
 AGAINST = 0.3
 """Below this chance, the classifier is clearly against a stroke's region."""
@@ -67,11 +70,13 @@ def pull(painted: NDArray[np.bool_], against: NDArray[np.bool_], lengths: Stack)
     return np.asarray(left * left * np.float32(PULL))
 
 
+# The (z, y, x) offsets of the neighbours that come before a cell.
 _BEFORE = ((0, 0, -1), (0, -1, -1), (0, -1, 0), (0, -1, 1), (-1, 0, 0))
 
 
 @kernel
 def _sweep(distance: Stack, lengths: Stack, way: int) -> None:
+    """Shorten distances in one pass over the cells: forwards if ``way`` is 1, backwards if -1."""
     depth, height, width = distance.shape
     for index in range(depth * height):
         line = index if way > 0 else depth * height - 1 - index
@@ -79,14 +84,17 @@ def _sweep(distance: Stack, lengths: Stack, way: int) -> None:
         row = distance[z, y]
         for link in range(1, 5):
             dz, dy, dx = _BEFORE[link]
-            other_z, other_y, start = z + dz * way, y + dy * way, greater(-dx * way, 0)
+            other_z, other_y = z + dz * way, y + dy * way
+            start = greater(-dx * way, 0)
             if 0 <= other_z < depth and 0 <= other_y < height:
-                here, there = row[start:], distance[other_z, other_y, start + dx * way :]
+                here = row[start:]
+                there = distance[other_z, other_y, start + dx * way :]
                 # The length is kept with the later cell of the two.
                 step = lengths[link, greater(z, other_z), greater(y, other_y), greater(-dx, 0) :]
                 for x in range(width - dx * dx):
                     here[x] = lesser(there[x] + step[x], here[x])
-        step, x = lengths[0, z, y], 0 if way > 0 else width - 1
+        step = lengths[0, z, y]
+        x = 0 if way > 0 else width - 1
         nearest = row[x]
         for _ in range(1, width):
             x += way

@@ -50,17 +50,24 @@ def _n_steps(k: int) -> int:
 def _pack(
     scores: NDArray[np.float32], n_steps: int, work: NDArray[np.float32], out: NDArray[np.uint16]
 ) -> None:
-    """Within one array at fixed places, the compiler sees that the five rows do not overlap."""
+    """Write the code of each pixel of (K, N) scores to ``out``.
+
+    ``work`` holds five rows: the three highest scores, and the regions of the first two. They lie
+    at fixed places in one array, so that the compiler sees that they do not overlap.
+    """
     first, second, third, best, runner_up = 0, _RUN, 2 * _RUN, 3 * _RUN, 4 * _RUN
-    k, steps = np.float32(len(scores)), np.float32(n_steps)
-    scale, last = np.float32(n_steps * n_steps / WIDEST), np.float32(n_steps - 1)
+    k = np.float32(len(scores))
+    steps = np.float32(n_steps)
+    scale = np.float32(n_steps * n_steps / WIDEST)
+    last = np.float32(n_steps - 1)
     for start in range(0, len(out), _RUN):
         target = out[start : start + _RUN]
         count = lesser(len(target), _RUN)
         for i in range(len(work)):
             work[i] = -np.inf if i < best else 0
         for region in range(len(scores)):
-            row, number = scores[region, start:], np.float32(region)
+            row = scores[region, start:]
+            number = np.float32(region)
             for i in range(count):
                 score, high, low = row[i], work[first + i], work[second + i]
                 leader, follower = work[best + i], work[runner_up + i]
@@ -68,10 +75,8 @@ def _pack(
                 follower = number if score > low else follower
                 work[runner_up + i] = leader if score > high else follower
                 work[best + i] = number if score > high else leader
-                work[second + i], work[first + i] = (
-                    greater(low, lesser(high, score)),
-                    greater(high, score),
-                )
+                work[second + i] = greater(low, lesser(high, score))
+                work[first + i] = greater(high, score)
         for i in range(count):
             near = np.floor(lesser(np.sqrt((work[first + i] - work[second + i]) * scale), last))
             far = np.floor(lesser(np.sqrt((work[first + i] - work[third + i]) * scale), last))

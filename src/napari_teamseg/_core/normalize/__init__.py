@@ -1,5 +1,6 @@
 """Find the correction that brings an image to a model's exposure, whatever the image shows.
 
-`clumps` proposes a correction from single pixels, `blocks` judges corrections by colour and texture
-together, `reference` chooses among them, and `drift` does the same for the frames of a series.
+`mixture` proposes a correction from single pixels, `blocks` judges corrections by colour and
+texture together, `reference` chooses among them, and `drift` does the same for the frames of a
+series.
 """

@@ -14,20 +14,20 @@ from numpy.typing import NDArray
 from .colors import ColorSample, Correction, Floats, matched_values
 
 FEWEST = 9
-"""Blocks. Fewer are no evidence."""
+"""The fewest blocks that count as evidence."""
 
 TEXTURE_WEIGHT = 0.5
 """A contrast that is e times another counts as this many standard deviations of colour away."""
 
 FAINT = 0.2
-"""Of a standard deviation of colour. Contrast below this is mostly noise, which does not grow in
+"""Contrast below this many standard deviations of colour is mostly noise, which does not grow in
 step with the exposure."""
 
 NEAREST = 0.02
 """No two blocks count as nearer than this."""
 
 _WEAKEST = 0.02  # of the largest variance: a weaker direction of colour is stretched no further
-_HUE_PRICE = 0.01  # of stretching channels differently, which could turn one stain into another
+_HUE_PENALTY = 0.01  # of stretching channels differently, which could turn one stain into another
 _STEPS = 8  # of `Metric.refined`, which has all but settled by then
 
 
@@ -42,9 +42,10 @@ def describe(sample: ColorSample, pedestal: float | None) -> Floats:
 
 
 def corrected(blocks: Floats, correction: Correction) -> Floats:
-    found = blocks * correction.gain
-    found[:, 0] += correction.shift
-    return found
+    """Described blocks after a correction. Its shift moves their means, but not their contrasts."""
+    result = blocks * correction.gain
+    result[:, 0] += correction.shift
+    return result
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,46 +69,56 @@ class Metric:
         """The mean log distance of blocks from the nearest ``known`` ones."""
         return float(np.log(_nearest(self._points(blocks), self._points(known))[0]).mean())
 
-    def own_mismatch(self, known: Floats) -> float:
-        """That of blocks from each other, which is what another field like theirs would have."""
+    def mismatch_within(self, known: Floats) -> float:
+        """The mismatch of blocks with each other, which another field like theirs would have."""
         points = self._points(known)
         return float(np.log(_nearest(points, points, others_only=True)[0]).mean())
 
     def between(self, blocks: Floats, first: Correction, second: Correction) -> float:
         """The mean distance between a block under one correction and under another."""
-        here, there = (self._points(corrected(blocks, each)) for each in (first, second))
+        here = self._points(corrected(blocks, first))
+        there = self._points(corrected(blocks, second))
         return float(np.linalg.norm(here - there, axis=1).mean())
 
-    def refined(self, blocks: Floats, known: Floats, start: Correction, most: float) -> Correction:
-        """The best correction near ``start`` with gains up to ``most``, by iterated closest points.
+    def refined(
+        self, blocks: Floats, known: Floats, start: Correction, max_gain: float
+    ) -> Correction:
+        """The best correction near ``start`` with gains up to ``max_gain``.
 
-        Each step pairs every block with its nearest known one, and is one of Gauss and Newton.
+        It is found by iterated closest points: pair every block with its nearest known one, take a
+        Gauss-Newton step, and repeat.
         """
-        targets, n = self._points(known), len(self.centre)
-        form, hue = self.whitening @ self.whitening.T, _HUE_PRICE * (np.eye(n) - 1 / n)
-        middle, weight = np.median(blocks[:, 0], axis=0), TEXTURE_WEIGHT / n**0.5
+        targets = self._points(known)
+        n = len(self.centre)
+        form = self.whitening @ self.whitening.T
+        hue = _HUE_PENALTY * (np.eye(n) - 1 / n)
+        middle = np.median(blocks[:, 0], axis=0)
+        weight = TEXTURE_WEIGHT / n**0.5
         unit = self.faint / FAINT  # of a shift, so that all unknowns are of one size
-        gain, level = start.gain, start.gain * middle + start.shift
+        gain = start.gain
+        level = start.gain * middle + start.shift
         for _ in range(_STEPS):
-            now = corrected(blocks, Correction(gain, level - gain * middle))
-            points = self._points(now)
+            current = corrected(blocks, Correction(gain, level - gain * middle))
+            points = self._points(current)
             distances, pairs = _nearest(points, targets)
             trust = distances**-2 / np.sum(distances**-2)
             errors = (points - targets[pairs]) * trust[:, None]
-            by_color, by_texture = errors[:, :n] @ self.whitening.T, errors[:, n:].reshape(-1, 2, n)
+            by_color = errors[:, :n] @ self.whitening.T
+            by_texture = errors[:, n:].reshape(-1, 2, n)
             # How the mean and the log contrasts change with each log gain, then with each shift.
-            moves = np.hstack([now[:, 0] - level, np.broadcast_to(unit, (len(now), n))])
-            rises = weight * now[:, 1:] / (now[:, 1:] + self.faint)
+            moves = np.hstack([current[:, 0] - level, np.broadcast_to(unit, (len(current), n))])
+            rises = weight * current[:, 1:] / (current[:, 1:] + self.faint)
             slope = (moves * np.tile(by_color, 2)).sum(axis=0)
             slope[:n] += (rises * by_texture).sum(axis=(0, 1)) + hue @ np.log(gain)
-            curve = (moves.T * trust) @ moves * np.tile(form, (2, 2)) + 1e-6 * np.eye(2 * n)
-            curve[:n, :n] += np.diag(trust @ (rises**2).sum(axis=1)) + hue
-            step = np.linalg.solve(curve, -slope)
-            gain = (gain * np.exp(step[:n].clip(-1, 1))).clip(1 / most, most)
+            curvature = (moves.T * trust) @ moves * np.tile(form, (2, 2)) + 1e-6 * np.eye(2 * n)
+            curvature[:n, :n] += np.diag(trust @ (rises**2).sum(axis=1)) + hue
+            step = np.linalg.solve(curvature, -slope)
+            gain = (gain * np.exp(step[:n].clip(-1, 1))).clip(1 / max_gain, max_gain)
             level = level + step[n:] * unit
         return Correction(gain, level - gain * middle)
 
     def _points(self, blocks: Floats) -> Floats:
+        """(B, 3 C): described blocks as points, between which this metric is Euclidean."""
         contrasts = np.log1p(blocks[:, 1:] / self.faint).reshape(len(blocks), -1)
         colors = (blocks[:, 0] - self.centre) @ self.whitening
         return np.hstack([colors, TEXTURE_WEIGHT / len(self.centre) ** 0.5 * contrasts])

@@ -25,7 +25,7 @@ ENDS = (0.02, 0.98)
 """Quantiles that stand for the darkest and the brightest material."""
 
 FINEST = 0.003
-"""Of the spread: noise that is added to pixels, so that no clump of them is a point."""
+"""Noise that is added to pixels, as a share of their spread, so that no clump is a point."""
 
 _FEWEST_PIXELS = 200  # fewer show no clumps
 _PEDESTAL = 0.1  # of white, added before logarithms, or the darkest pixels' noise would rule
@@ -46,7 +46,7 @@ class Correction(NamedTuple):
         return bool((self.gain == 1).all() and not self.shift.any())
 
     def rounded(self) -> Correction:
-        """To six digits, so that another processor corrects to the same pixels."""
+        """Rounded to six digits, so that another processor corrects to the same pixels."""
         return Correction(*(np.array([float(f"{v:.6g}") for v in each]) for each in self))
 
 
@@ -62,7 +62,10 @@ class ColorSample:
 
     @classmethod
     def of(cls, patches: Sequence[Patch], whole_numbers: bool, zoom: float = 1) -> ColorSample:
-        """Blocks have the model's pixels, which are ``zoom`` times as wide as the image's."""
+        """Sample an image's patches.
+
+        Blocks have the model's pixels, which are ``zoom`` times as wide as the image's.
+        """
         if not patches:
             return cls(np.empty((0, 0)), np.empty((0, BLOCK_SIDE, BLOCK_SIDE, 0)), whole_numbers)
         pixels = some_pixels(patches, N_PIXELS, even=True)
@@ -70,14 +73,15 @@ class ColorSample:
 
     @property
     def can_be_matched(self) -> bool:
-        """Not if pixels are few, blank, or so near the limits of floats that squares fail."""
-        return (
-            len(self.pixels) >= _FEWEST_PIXELS and 1e-80 < np.ptp(self.pixels, axis=0).max() < 1e80
-        )
+        """Whether the pixels are enough, not blank, and of a size whose squares floats can hold."""
+        if len(self.pixels) < _FEWEST_PIXELS:
+            return False
+        return bool(1e-80 < np.ptp(self.pixels, axis=0).max() < 1e80)
 
     def points(self, pedestal: float | None) -> Floats:
         """(N, C): the pixels as they are matched."""
-        rng, pixels = np.random.default_rng(0), self.pixels
+        rng = np.random.default_rng(0)
+        pixels = self.pixels
         noise = FINEST * pixels.std(axis=0) + 1e-9 * (np.abs(pixels).max() + 1e-90)
         points = (
             pixels
@@ -93,7 +97,10 @@ def matched_values(values: Floats, pedestal: float | None) -> Floats:
 
 
 def pedestal_of(samples: Sequence[ColorSample]) -> float | None:
-    """None unless they are bright field: RGB in which every channel is a fair part of white."""
+    """What is added to bright-field values before their logarithm; None for other images.
+
+    Bright field is RGB in which every channel is a fair part of white.
+    """
     pixels = np.vstack([sample.pixels for sample in samples])
     white = np.quantile(pixels, ENDS[1], axis=0)
     absorbs = (
@@ -110,8 +117,11 @@ def most_varied(points: Sequence[Floats]) -> int:
 
 
 def _blocks(patches: Sequence[Patch], zoom: float) -> Floats:
-    rng, side = np.random.default_rng(0), BLOCK_SIDE
-    total, found = sum(patch.n_valid for patch in patches), []
+    """(B, Y, X, C): random blocks, from each patch in proportion to its valid pixels."""
+    rng = np.random.default_rng(0)
+    side = BLOCK_SIDE
+    total = sum(patch.n_valid for patch in patches)
+    blocks = []
     for original in patches:
         patch = rescaled(original if zoom >= 1 else _middle(original, zoom), zoom)
         depth, height, width = patch.shape
@@ -127,12 +137,12 @@ def _blocks(patches: Sequence[Patch], zoom: float) -> Floats:
         values = patch.at(places.ravel(), even=True).astype(np.float64)
         if patch.valid is not None:
             values[~patch.valid.ravel()[places.ravel()]] = np.nan
-        found.append(values.reshape(*places.shape, values.shape[1]))
-    return rng.permutation(np.concatenate(found))[:N_BLOCKS]
+        blocks.append(values.reshape(*places.shape, values.shape[1]))
+    return rng.permutation(np.concatenate(blocks))[:N_BLOCKS]
 
 
 def _middle(patch: Patch, share: float) -> Patch:
-    """This share of each side, so that the patch is no larger on finer pixels than it was."""
+    """The middle ``share`` of each side, so that the patch is no larger on finer pixels."""
     rows, columns = (
         slice(int(size * (1 - share) / 2), int(size * (1 + share) / 2) + 1)
         for size in patch.shape[1:]

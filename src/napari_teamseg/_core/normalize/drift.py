@@ -15,8 +15,8 @@ from ..._image.exposure import Drift
 from ..._image.sampling import frame_patches
 from ..._image.source import Source
 from . import blocks
-from .clumps import Clumps, Search
-from .colors import ColorSample, Correction, most_varied
+from .colors import ColorSample, Correction, Floats, most_varied
+from .mixture import Mixture, Search
 from .reference import KnownImage, Reference
 
 MOST_FRAMES = 24
@@ -35,12 +35,58 @@ _FRAME_PIXELS = 2**17  # enough for `colors.N_BLOCKS`
 
 
 def find_drift(source: Source, progress: Progress) -> Drift | None:
-    """None for a single frame, and for frames whose make-up explains how they differ."""
+    """Measure how the exposure of a series drifts.
+
+    Returns None for a single frame, and for frames whose make-up explains how they differ.
+    """
     if source.n_frames == 1:
         return None
     source = replace(source, exposure=None, shading=None)  # the light is the same in all frames
+    frames, points, described = _sample_frames(source, progress)
+    if len(frames) < 2:
+        return None
+
+    first = most_varied(points)
+    none = Correction.none(source.n_channels)
+    standard = Reference(Mixture.fitted(points[first], None), (KnownImage(none, described[first]),))
+    corrections = {first: none}
+    n_evident = 0
+    unlike = []
+    # Work outwards from the standard frame, so that each frame starts from its neighbour.
+    for index in (*range(first + 1, len(frames)), *range(first - 1, -1, -1)):
+        frame_blocks = described[index]
+        neighbour = index - 1 if index > first else index + 1
+        before = corrections[neighbour]
+        corrections[index] = before  # unless this frame shows otherwise
+        if standard.novelty(frame_blocks, before) > 0:
+            search = Search(standard.clumps, points[index])
+            ranked = standard.suggested_corrections(frame_blocks, search, before)
+            if ranked and (remaining := standard.novelty(frame_blocks, ranked[0][1])) < ALIKE:
+                corrections[index] = ranked[0][1]
+                if standard.novelty(frame_blocks, none) - remaining > EVIDENT:
+                    n_evident += 1
+            elif standard.novelty(frame_blocks, before) >= ALIKE:
+                unlike.append(frames[index])
+        progress(0.5 + 0.5 * len(corrections) / len(frames))
+
+    most_are_alike = 2 * len(unlike) < len(frames)
+    n_needed = 1 if most_are_alike else SEVERAL
+    if n_evident < n_needed:
+        return None
+    in_order = [corrections[index] for index in range(len(frames))]
+    gains = tuple(tuple(correction.gain.tolist()) for correction in in_order)
+    shifts = tuple(tuple(correction.shift.tolist()) for correction in in_order)
+    return Drift(tuple(frames), gains, shifts, tuple(sorted(unlike)))
+
+
+def _sample_frames(
+    source: Source, progress: Progress
+) -> tuple[list[int], list[Floats], list[Floats]]:
+    """The numbers, points and described blocks of evenly spread frames that can be matched."""
     chosen = np.linspace(0, source.n_frames - 1, min(source.n_frames, MOST_FRAMES)).round()
-    frames, points, described = [], [], []
+    frames = []
+    points = []
+    described = []
     for index, frame in enumerate(chosen.astype(int).tolist()):
         step = progress.span(0, 0.5).part(index, len(chosen))
         patches = frame_patches(source, frame, _FRAME_PIXELS, step)
@@ -49,26 +95,4 @@ def find_drift(source: Source, progress: Progress) -> Drift | None:
             frames.append(frame)
             points.append(sample.points(None))
             described.append(blocks.describe(sample, None))
-    if len(frames) < 2:
-        return None
-
-    first, none = most_varied(points), Correction.none(source.n_channels)
-    standard = Reference(Clumps.fitted(points[first], None), (KnownImage(none, described[first]),))
-    found, n_evident, unlike = {first: none}, 0, []
-    for index in (*range(first + 1, len(frames)), *range(first - 1, -1, -1)):
-        own, before = described[index], found[index - 1 if index > first else index + 1]
-        found[index] = before  # unless this frame shows otherwise
-        if standard.novelty(own, before) > 0:
-            ranked = standard.own_corrections(own, Search(standard.clumps, points[index]), before)
-            if ranked and (left := standard.novelty(own, ranked[0][1])) < ALIKE:
-                found[index] = ranked[0][1]
-                n_evident += standard.novelty(own, none) - left > EVIDENT
-            elif standard.novelty(own, before) >= ALIKE:
-                unlike.append(frames[index])
-        progress(0.5 + 0.5 * len(found) / len(frames))
-    if n_evident < (1 if 2 * len(unlike) < len(frames) else SEVERAL):
-        return None
-    gains, shifts = (
-        tuple(tuple(found[index][part].tolist()) for index in range(len(frames))) for part in (0, 1)
-    )
-    return Drift(tuple(frames), gains, shifts, tuple(sorted(unlike)))
+    return frames, points, described

@@ -37,14 +37,15 @@ _lock = threading.Lock()  # PyTorch uses every core, so one window at a time is 
 
 
 class Network:
-    """Get one from `load`."""
+    """A loaded network, with a cache of the latest windows' tokens. Get one from `load`."""
 
     def __init__(self, model: Any, sha256: str) -> None:
-        self._model, self.sha256 = model, sha256
+        self._model = model
+        self.sha256 = sha256
         self.width: int = model.config.hidden_size
         self.n_blocks: int = model.config.num_hidden_layers
         self._latest: OrderedDict[object, NDArray[np.float16]] = OrderedDict()
-        self._held = 0
+        self._cached_bytes = 0
 
     def tokens(self, window: NDArray[np.uint8], blocks: tuple[int, ...]) -> NDArray[np.float16]:
         """(Y, X, blocks x width) for a (3, Y, X) RGB window, whose sides are multiples of `TOKEN`.
@@ -55,20 +56,22 @@ class Network:
         with _lock:
             if key not in self._latest:
                 self._latest[key] = self._run(window, blocks)
-                self._held += self._latest[key].nbytes
+                self._cached_bytes += self._latest[key].nbytes
             self._latest.move_to_end(key)
-            found = self._latest[key]
-            while self._held > CACHE_BYTES:
-                self._held -= self._latest.popitem(last=False)[1].nbytes
-        return found
+            tokens = self._latest[key]
+            while self._cached_bytes > CACHE_BYTES:
+                self._cached_bytes -= self._latest.popitem(last=False)[1].nbytes
+        return tokens
 
     def _run(self, window: NDArray[np.uint8], blocks: tuple[int, ...]) -> NDArray[np.float16]:
         import torch
 
-        model, (rows, columns) = self._model, (side // TOKEN for side in window.shape[1:])
+        model = self._model
+        rows, columns = (side // TOKEN for side in window.shape[1:])
         mean, spread = (np.array(each, np.float32)[:, None, None] for each in (_MEAN, _SPREAD))
         pixels = torch.from_numpy((window / np.float32(255) - mean) / spread)[None]
-        size, taken = (rows * model.config.patch_size, columns * model.config.patch_size), []
+        size = (rows * model.config.patch_size, columns * model.config.patch_size)
+        taken = []
         with torch.inference_mode():
             pixels = torch.nn.functional.interpolate(pixels, size, mode="bicubic", antialias=True)
             state = model.embeddings(pixels.to(model.device))
@@ -97,7 +100,7 @@ def load(name: str, progress: Progress, sha256: str | None = None) -> Network:
 
 @lru_cache(maxsize=1)
 def _loaded(folder: Path, stamps: object) -> Network:
-    """``stamps`` change when the files do."""
+    """Read and check the network in a folder. ``stamps`` renew the cache when its files change."""
     import torch
     import transformers
     from safetensors import SafetensorError
@@ -108,8 +111,8 @@ def _loaded(folder: Path, stamps: object) -> Network:
     if re.fullmatch("[0-9a-f]{64}", weights.name) and weights.name != sha256:
         raise _damaged(folder, "its weights have changed")  # the cache names a file by its hash
     try:
-        given = json.loads((folder / CONFIG).read_bytes())
-        kind = given["model_type"]
+        config = json.loads((folder / CONFIG).read_bytes())
+        kind = config["model_type"]
     except (ValueError, KeyError, TypeError) as error:
         raise _damaged(folder, f"its {CONFIG} cannot be read") from error
     if not isinstance(kind, str) or kind not in _CLASSES:
@@ -118,13 +121,14 @@ def _loaded(folder: Path, stamps: object) -> Network:
             "without registers."
         )
 
-    model_class, logging = getattr(transformers, _CLASSES[kind]), transformers.utils.logging
+    model_class = getattr(transformers, _CLASSES[kind])
+    logging = transformers.utils.logging
     had_bars = logging.is_progress_bar_enabled()
     logging.disable_progress_bar()
     try:
         model, report = model_class.from_pretrained(
             folder,
-            config=model_class.config_class(**{k: given[k] for k in _SETTINGS if k in given}),
+            config=model_class.config_class(**{k: config[k] for k in _SETTINGS if k in config}),
             dtype=torch.float32,
             use_safetensors=True,
             local_files_only=True,

@@ -45,11 +45,11 @@ class Tokens:
     """(3, C + 1): scaled colours and a 1 give the red, green and blue that the network sees."""
 
     def grid(self, steps: Steps) -> Shape:
-        """A token."""
+        """The cell that one token covers."""
         return CELL
 
     def reach(self, steps: Steps) -> Shape:
-        """A window, and the next token, with which a pixel's is interpolated."""
+        """How far a pixel's features see: a window, and one more token for interpolation."""
         return 0, (WINDOW + 1) * TOKEN, (WINDOW + 1) * TOKEN
 
     def bytes_per_pixel(self) -> float:
@@ -64,7 +64,8 @@ class Tokens:
         sums = np.zeros((depth, rows, columns, self.width), np.float32)
         total = np.full((depth, rows, columns, 1), 1e-9, np.float32)
         along_y, along_x = _windows(patch, 1), _windows(patch, 2)
-        places, near = list(product(range(depth), along_y, along_x)), patch.area.grown(2 * TOKEN)
+        places = list(product(range(depth), along_y, along_x))
+        near = patch.area.grown(2 * TOKEN)
         for index, (z, y, x) in enumerate(places):
             progress(index / len(places))
             down, across = (slice(side.start * TOKEN, side.stop * TOKEN) for side in (y, x))
@@ -72,15 +73,14 @@ class Tokens:
             wanted = patch.hints is not None or near.cropped(box)  # a stroke's pull passes anywhere
             if wanted and (patch.valid is None or patch.valid[box].any()):
                 weight = np.outer(_taper(y), _taper(x))[..., None]
-                sums[z, y, x] += weight * network.tokens(
-                    self._rgb(encoder, patch, box), self.blocks
-                )
+                tokens = network.tokens(self._rgb(encoder, patch, box), self.blocks)
+                sums[z, y, x] += weight * tokens
                 total[z, y, x] += weight
         sums /= total
         return sums
 
     def _rgb(self, encoder: Encoder, patch: Patch, box: Box) -> NDArray[np.uint8]:
-        """(3, Y, X), mirrored at the far ends to whole tokens."""
+        """(3, Y, X): a box as the network sees it, mirrored at the far ends to whole tokens."""
         colors = filters.weighed(encoder.scaled(patch, box), self.to_rgb)[:, 0]
         rgb = np.rint(255 * colors.clip(0, 1)).astype(np.uint8)
         if patch.valid is not None:
@@ -107,12 +107,12 @@ def _windows(patch: Patch, axis: int) -> list[slice]:
 
     One at an end is left out if it covers only a tile's overlap.
     """
-    origin, count = patch.origin[axis], -(-patch.shape[axis] // TOKEN)
-    core, last = (patch.core or patch.box)[axis], max(count - WINDOW, 0)
-    first_wanted, last_wanted = (
-        (core.start - origin) // TOKEN - 1,
-        (core.stop - origin) // TOKEN + 1,
-    )
+    origin = patch.origin[axis]
+    count = -(-patch.shape[axis] // TOKEN)
+    core = (patch.core or patch.box)[axis]
+    last = max(count - WINDOW, 0)
+    first_wanted = (core.start - origin) // TOKEN - 1
+    last_wanted = (core.stop - origin) // TOKEN + 1
     ends = [end for end in (0, last) if first_wanted < end + WINDOW and end <= last_wanted]
     starts = sorted({*ends, *range(-(origin // TOKEN) % STRIDE, last + 1, STRIDE)})
     return [slice(start, min(start + WINDOW, count)) for start in starts]

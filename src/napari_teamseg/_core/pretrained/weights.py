@@ -15,7 +15,8 @@ from ..._base.errors import InputError
 from ..._base.progress import Progress
 from ..._base.threads import HEARTBEAT
 
-DEFAULT, DEFAULT_BYTES = "facebook/dinov2-small", 88_250_507
+DEFAULT = "facebook/dinov2-small"
+DEFAULT_BYTES = 88_250_507
 CONFIG, WEIGHTS = "config.json", "model.safetensors"
 """No other file is ever fetched or read, so a network brings no code and no pickle."""
 
@@ -29,15 +30,16 @@ class NetworkStatus(NamedTuple):
     name: str
     """On the Hugging Face hub, or the full path of a folder."""
     installed: bool
-    """Whether the extra `pretrained` is."""
+    """Whether the extra `pretrained` is installed."""
     needs_download: bool
     download_bytes: int | None
     """0 if there is nothing to download; None if only the hub knows how much."""
 
 
 def network_status(pretrained: bool | str) -> NetworkStatus:
-    """For a value of the option `pretrained`. It imports no PyTorch, and makes no connection."""
-    name, installed = network_name(pretrained), all(map(find_spec, _LIBRARIES))
+    """The status of the network that `pretrained` names, found without PyTorch or a connection."""
+    name = network_name(pretrained)
+    installed = all(map(find_spec, _LIBRARIES))
     if not _is_on_hub(name) or (find_spec("huggingface_hub") and _cached(name)):
         return NetworkStatus(name, installed, False, 0)
     return NetworkStatus(name, installed, True, DEFAULT_BYTES if name == DEFAULT else None)
@@ -45,15 +47,20 @@ def network_status(pretrained: bool | str) -> NetworkStatus:
 
 def download_note(pretrained: bool | str) -> str:
     """A sentence on what would be downloaded; empty if nothing would."""
-    status = network_status(pretrained) if pretrained else None
-    if status is None or not status.installed or not status.needs_download:
+    if not pretrained:
+        return ""
+    status = network_status(pretrained)
+    if not status.installed or not status.needs_download:
         return ""
     size = f" ({status.download_bytes / 1e6:.0f} MB)" if status.download_bytes else ""
     return f"The network {status.name}{size} is downloaded once from the Hugging Face hub."
 
 
 def network_name(pretrained: bool | str) -> str:
-    """A name on the hub, unless there is such a folder or it can only be one: then its path."""
+    """The network's name on the hub, or the full path of its folder.
+
+    Text is taken as a path if there is such a folder, or if it cannot be a name on the hub.
+    """
     if isinstance(pretrained, bool):
         return DEFAULT
     path = Path(pretrained).expanduser()
@@ -84,16 +91,20 @@ def _is_on_hub(name: str) -> bool:
 def _cached(name: str) -> Path | None:
     from huggingface_hub import try_to_load_from_cache
 
-    found = [try_to_load_from_cache(name, file) for file in (CONFIG, WEIGHTS)]
-    paths = [Path(each) for each in found if isinstance(each, str)]
-    return paths[0].parent if len(paths) == len(found) else None
+    entries = [try_to_load_from_cache(name, file) for file in (CONFIG, WEIGHTS)]
+    paths = [Path(entry) for entry in entries if isinstance(entry, str)]
+    return paths[0].parent if len(paths) == len(entries) else None
 
 
 def _download(name: str, progress: Progress) -> Path:
-    """On another thread, so that this one reports and can be cancelled while the hub is silent."""
+    """Download a network to the cache, and return its folder.
+
+    That runs on another thread, so that this one reports and can be cancelled if the hub is silent.
+    """
     from huggingface_hub import errors, hf_hub_download
 
-    done, cancelled = [0.0], threading.Event()
+    done = [0.0]  # the share of the current file that has arrived
+    cancelled = threading.Event()
     outcome: Future[Path] = Future()
 
     class Bar(tqdm):  # type: ignore[misc]
@@ -118,7 +129,8 @@ def _download(name: str, progress: Progress) -> Path:
     try:
         reported = 0.0
         while not wait([outcome], HEARTBEAT).done:
-            progress(reported := max(reported, done[0] * (done[0] < 1)))
+            reported = max(reported, done[0] * (done[0] < 1))
+            progress(reported)
     finally:
         cancelled.set()
     try:

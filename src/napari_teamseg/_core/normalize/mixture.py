@@ -1,0 +1,278 @@
+"""Propose the correction that makes an image's pixels those of a model.
+
+The model's colours are a mixture of a few t distributions, called clumps. An image is corrected
+until each of its pixels lies in one of them, in whatever shares. So a clump may be missing or fill
+the image, which matching percentiles or histograms would take for another exposure.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import optimize, special
+
+from .. import mixtures
+from .colors import ENDS, FINEST, Correction, Floats
+
+N_CLUMPS = 4
+"""Few, because with many a shift from each clump to the next would pass for another make-up."""
+
+TAILS = 5.0
+"""Degrees of freedom of each clump's t distribution, so that unseen colours pull little."""
+
+STRONGEST = 2.5
+"""The most that contrast may be raised or lowered. What needs more is a negative control rather
+than a weak stain, and is left as it is."""
+
+STRONGEST_FORCED = 10.0
+"""The same limit, for a correction that is forced."""
+
+EVIDENT = 0.02
+"""Log-likelihood that a correction must gain for each pixel. Another sample of the same image gains
+up to a quarter of this."""
+
+HUE_PENALTY = 4.0
+"""Channels that are stretched differently cost this many times as much as a common stretch, since
+that could turn one stain into another."""
+
+EXPOSURE_PENALTY = 0.2
+"""A move of all channels alike, as by another exposure, costs this much of a change of colour."""
+
+MAKE_UP = 0.8
+"""Of two matches that fit alike, the one in the model's commoner clumps wins, by this much of their
+log share."""
+
+STRUCTURE = 0.1
+"""`MAKE_UP` holds in full once clumps explain an image this much better than one Gaussian does."""
+
+MISFIT = 1.2
+"""Times the root of the number of channels: if the best match is this much less likely than the
+image's own clumps, the image is of another kind, and is left as it is."""
+
+APART = 6.0
+"""Standard deviations of a clump. A colour this far from it is another material."""
+
+_RAREST = 0.01  # added to a clump's share, so that none is ruled out
+# The whole penalty chooses between matches, but would bias each one.
+_PENALTY_WHILE_SEEKING = 0.25
+_EM_STEPS = 25  # for the clumps, which have all but settled by then
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """A mixture of M t distributions (clumps) over colours of C channels."""
+
+    pedestal: float | None
+    """For bright-field RGB, where stains multiply and so logarithms are matched; else None."""
+    means: Floats
+    """(M, C)."""
+    covariances: Floats
+    """(M, C, C)."""
+    shares: Floats
+    """(M,)."""
+    ends: Floats
+    """(2, C): the darkest and the brightest material."""
+
+    @classmethod
+    def fitted(cls, points: Floats, pedestal: float | None) -> Mixture:
+        """Fit a mixture to (N, C) points by expectation-maximisation.
+
+        It starts from slices of equal width along the widest direction.
+        """
+        spread = points.std(axis=0) + 1e-300
+        scaled = (points - points.mean(axis=0)) / spread
+        along = scaled @ np.linalg.eigh(scaled.T @ scaled)[1][:, -1]
+        low, high = np.quantile(along, [0.002, 0.998])
+        edges = np.linspace(low, high, N_CLUMPS + 1)[1:-1]
+        members = np.eye(N_CLUMPS)[:, np.digitize(along, edges)]
+        members = members[members.sum(axis=1) > 2]
+        weights = members
+        ends = np.quantile(points, ENDS, axis=0)
+        floor = np.diag((FINEST * spread) ** 2 / 4 + 1e-200)
+        for _ in range(_EM_STEPS):
+            means = weights @ points / weights.sum(axis=1, keepdims=True)
+            away = points - means[:, None]
+            sums = (away * weights[..., None]).transpose(0, 2, 1) @ away
+            covariances = sums / members.sum(axis=1)[:, None, None] + floor
+            shares = members.mean(axis=1)
+            mixture = cls(pedestal, means, covariances, shares, ends)
+            logs, _, closeness = mixture.densities(points)
+            members = special.softmax(logs + np.log(shares)[:, None], axis=0) + 1e-12
+            weights = members * closeness
+        return mixture
+
+    def moments(self) -> tuple[Floats, Floats]:
+        """The mean and the covariance of all the clumps together."""
+        mean = self.shares @ self.means
+        between = ((self.means - mean).T * self.shares) @ (self.means - mean)
+        return mean, between + np.tensordot(self.shares, self.covariances, 1)
+
+    def distances(self, points: Floats) -> Floats:
+        """(M, N): each point's distance from each clump, in standard deviations per channel."""
+        away = points - self.means[:, None]
+        squares = (away @ np.linalg.inv(self.covariances) * away).mean(axis=2)
+        return np.asarray(np.sqrt(squares))
+
+    def densities(self, points: Floats) -> tuple[Floats, Floats, Floats]:
+        """Each clump's log-density at each point, with the two factors of its gradient.
+
+        Returns the log-densities, (M, N); the direction in which they fall, (M, N, C); and the
+        weight of each point in each clump, (M, N), which falls off in the tails.
+        """
+        away = points - self.means[:, None]
+        outward = away @ np.linalg.inv(self.covariances)
+        squares = np.einsum("mnc,mnc->mn", away, outward)
+        power = TAILS + points.shape[1]
+        scale = special.gammaln(power / 2) - special.gammaln(TAILS / 2)
+        scale = scale - np.linalg.slogdet(TAILS * np.pi * self.covariances)[1][:, None] / 2
+        logs = scale - power / 2 * np.log1p(squares / TAILS)
+        return logs, outward, power / (TAILS + squares)
+
+
+class Search:
+    """The search for the correction under which an image's points best fit a mixture.
+
+    It works on guesses. A guess holds each channel's log stretch, and then each channel's move.
+    """
+
+    def __init__(self, mixture: Mixture, points: Floats, forced: bool = False) -> None:
+        self.forced = forced
+        self.bound = np.log(STRONGEST_FORCED if forced else STRONGEST)
+        self.mixture = mixture
+        self.points = points
+        self.n_channels = points.shape[1]
+        self.middle = np.median(points, axis=0)
+        widths = np.sqrt(mixture.covariances.diagonal(0, 1, 2).max(axis=0))
+        span = np.maximum(np.ptp(mixture.ends, axis=0), widths)
+        self.step = span / 4  # the unit of a move, in which the search is about round
+        # A move by all of the light costs as much as a stretch by e.
+        light = np.maximum(span, np.abs(mixture.ends).max(axis=0))
+        self.unit = self.step / (1 if mixture.pedestal else light)
+
+    def negative_log_likelihood(self, correction: Correction) -> float:
+        """The negative log-likelihood of a corrected value, with the clumps in the best shares."""
+        return float(self._negative_log_likelihood(self._guess(correction))[0] / self.n_channels)
+
+    def penalty(self, correction: Correction) -> float:
+        """How unlikely a correction is before any pixel is seen."""
+        return float(self._penalty(self._guess(correction))[0])
+
+    def allows(self, correction: Correction) -> bool:
+        """Whether a correction is plausible.
+
+        It is not if it takes the strongest gain or another scale of values, or still fits badly.
+        """
+        guess = self._guess(correction)
+        too_weak = np.abs(guess[: self.n_channels]).max() >= 0.99 * self.bound
+        misfit = self._negative_log_likelihood(guess)[0] - self._best_possible
+        return bool(
+            self._in_scale(guess) and not too_weak and misfit <= MISFIT * self.n_channels**0.5
+        )
+
+    def changes_material(self, correction: Correction) -> bool:
+        """Whether most points lie in a clump as they are, and would be moved far out of it."""
+        before = self.mixture.distances(self.points)
+        after = self.mixture.distances(self.points * correction.gain + correction.shift)
+        nearest = before.argmin(axis=0), np.arange(len(self.points))
+        return bool(np.mean((before[nearest] < 2) & (after[nearest] > APART)) > 0.5)
+
+    def ends_matched(self) -> list[Correction]:
+        """The shifts that put the darkest material on the model's, and the brightest."""
+        shifts = self.mixture.ends - np.quantile(self.points, ENDS, axis=0)
+        return [Correction(np.ones(self.n_channels), shift) for shift in shifts]
+
+    def proposal(self) -> Correction:
+        """The likeliest correction; none unless it is allowed, and is forced or clearly helps."""
+        spread = np.atleast_2d(np.cov(self.points.T))
+        plain = np.linalg.slogdet(math.tau * math.e * spread)[1] / 2
+        # An image of one plain material has no make-up to go by, and takes the nearest clump.
+        make_up = MAKE_UP * np.clip((plain - self._best_possible) / STRUCTURE, 0, 1)
+
+        def total(guess: Floats) -> float:
+            misfit, _, shares = self._negative_log_likelihood(guess)
+            unusual = -shares @ np.log(self.mixture.shares + _RAREST)
+            return float(misfit + self._penalty(guess)[0] + make_up * unusual)
+
+        none = np.zeros(2 * self.n_channels)
+        optima = [self._optimised(start) for start in self._starts()]
+        best = min([none, *filter(self._in_scale, optima)], key=total)
+        gain = np.exp(best[: self.n_channels])
+        shift = self.middle + best[self.n_channels :] * self.step - gain * self.middle
+        correction = Correction(gain, shift)
+        gained = self._negative_log_likelihood(none)[0] - self._negative_log_likelihood(best)[0]
+        needed = 0 if self.forced else EVIDENT
+        if gained > needed and self.allows(correction):
+            return correction.rounded()
+        return Correction.none(self.n_channels)
+
+    @cached_property
+    def _best_possible(self) -> float:
+        """A point's negative log-likelihood under clumps of the image's own."""
+        image_mixture = Mixture.fitted(self.points, self.mixture.pedestal)
+        logs = image_mixture.densities(self.points)[0] + np.log(image_mixture.shares)[:, None]
+        return float(-special.logsumexp(logs, axis=0).mean())
+
+    def _guess(self, correction: Correction) -> Floats:
+        move = correction.shift + (correction.gain - 1) * self.middle
+        return np.append(np.log(correction.gain), move / self.step)
+
+    def _in_scale(self, guess: Floats) -> bool:
+        """Whether a move can be one of the light. In bright field, a very large one cannot."""
+        farthest = self.n_channels * np.log(STRONGEST_FORCED)
+        return not self.mixture.pedestal or abs(guess[self.n_channels :] @ self.step) < farthest
+
+    def _starts(self) -> list[Floats]:
+        """The guesses from which the search starts.
+
+        They leave the image as it is, or match its dark end to the model's, its bright end or both.
+        """
+        image_ends = np.quantile(self.points, ENDS, axis=0) - self.middle
+        model_ends = self.mixture.ends
+        log_ratio = np.log(np.ptp(model_ends, axis=0) / np.ptp(image_ends, axis=0))
+        both = 0.9 * log_ratio.clip(-self.bound, self.bound)
+        starts: list[Floats] = [np.zeros(2 * self.n_channels)]
+        for stretch, end in ((0 * both, 0), (0 * both, 1), (both, 0)):
+            move = model_ends[end] - self.middle - np.exp(stretch) * image_ends[end]
+            starts.append(np.append(stretch, move / self.step))
+        return starts
+
+    def _optimised(self, start: Floats) -> Floats:
+        """The best guess near ``start``."""
+
+        def loss(guess: Floats) -> tuple[float, Floats]:
+            value, slope, _ = self._negative_log_likelihood(guess)
+            penalty, rise = self._penalty(guess)
+            return value + _PENALTY_WHILE_SEEKING * penalty, slope + _PENALTY_WHILE_SEEKING * rise
+
+        limits = [(-self.bound, self.bound)] * self.n_channels + [(None, None)] * self.n_channels
+        options = {"maxiter": 25, "ftol": 1e-5}
+        result = optimize.minimize(loss, start, jac=True, bounds=limits, options=options)
+        return np.asarray(result.x)
+
+    def _penalty(self, guess: Floats) -> tuple[float, Floats]:
+        """How unlikely a correction is before any pixel is seen, and the slope of that."""
+        stretch = guess[: self.n_channels]
+        move = guess[self.n_channels :] * self.unit
+        by_stretch = stretch / self.n_channels + HUE_PENALTY * (stretch - stretch.mean())
+        by_stretch *= (np.log(STRONGEST) / self.bound) ** 2
+        by_move = (move - (1 - EXPOSURE_PENALTY) * move.mean()) / self.n_channels
+        return by_stretch @ stretch + by_move @ move, 2 * np.append(by_stretch, by_move * self.unit)
+
+    def _negative_log_likelihood(self, guess: Floats) -> tuple[float, Floats, Floats]:
+        """A pixel's negative log-likelihood under the best shares, its slope, and those shares."""
+        stretched = (self.points - self.middle) * np.exp(guess[: self.n_channels])
+        moved = stretched + self.middle + guess[self.n_channels :] * self.step
+        logs, outward, closeness = self.mixture.densities(moved)
+        peak = logs.max(axis=0)
+        densities = np.exp(logs - peak)
+        uniform = np.full(len(peak), 1 / len(peak))
+        shares = mixtures.mixture(uniform, densities, self.mixture.shares + _RAREST, _EM_STEPS)
+        mixed = shares @ densities
+        slope = np.einsum("mn,mnc->nc", shares[:, None] * densities / mixed * closeness, outward)
+        value = -np.mean(np.log(mixed) + peak) - guess[: self.n_channels].sum()
+        by_stretch = (slope * stretched).mean(axis=0) - 1
+        by_move = slope.mean(axis=0) * self.step
+        return value, np.append(by_stretch, by_move), shares

@@ -31,13 +31,14 @@ DISAGREEMENT = 0.1
 
 def diagnose(fit: Fit, pixels: NDArray[Any]) -> list[str]:
     """Warnings, given each region's pixels in the images that were fitted."""
-    notes, measured = [], pixels / pixels.sum()
+    notes = []
+    measured = pixels / pixels.sum()
     distances = _distances(fit.histograms)
     if fit.textures is not None:
         distances += _distances(fit.pooled(fit.textures))
     present = np.flatnonzero(fit.proportions)
     alike = [f"{a + 1} and {b + 1}" for a, b in combinations(present, 2) if distances[a, b] < ALIKE]
-    if alike and fit.classifier is None:  # which sees more than these histograms
+    if alike and fit.classifier is None:  # a classifier sees more than these histograms
         notes.append(
             f"Regions {some(alike, 3)} are barely "
             "distinguishable, so the border between them is uncertain. Merge them, ask for fewer "
@@ -51,7 +52,7 @@ def diagnose(fit: Fit, pixels: NDArray[Any]) -> list[str]:
             "the image. Look at the labels, and try another radius, smoothness or number of "
             "regions."
         )
-    if not pixels.all() and not fit.notes:  # which would have said so
+    if not pixels.all() and not fit.notes:  # the fit's notes would have said so
         empty = ", ".join(str(label) for label in np.flatnonzero(pixels == 0) + 1)
         notes.append(
             f"Only {np.count_nonzero(pixels)} of the {fit.n_regions} regions were found: no pixel "
@@ -92,5 +93,6 @@ def coinciding(shares: NDArray[np.float64]) -> list[str]:
 
 
 def _distances(histograms: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The Bhattacharyya distance between each pair of histograms."""
     roots = np.sqrt(histograms)
     return np.asarray(-np.log(np.maximum(roots @ roots.T, 1e-12)))

@@ -61,7 +61,7 @@ class Feature(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class FeaturePyramid:
-    """How to describe pixels."""
+    """The settings that fix which features describe a pixel."""
 
     projection: NDArray[np.float32]
     """(D, C + 1): scaled colours and a 1 give the brightness and the other colour features."""
@@ -77,18 +77,23 @@ class FeaturePyramid:
 
     @cached_property
     def features(self) -> list[Feature]:
-        """In the order in which `describe` stacks them, level by level."""
-        found = []
+        """All features, in the order in which `describe` stacks them, level by level."""
+        features = []
         for level in range(self.top + 1):
-            kinds = ["pixel"] * len(self.projection) * (level == 0)
+            kinds: list[str] = []
+            if level == 0:
+                kinds += ["pixel"] * len(self.projection)
             kinds += ["color"] * len(self.projection) + ["slope", "curve", "curve"]
-            kinds += ["curve"] * self.in_depth
+            if self.in_depth:
+                kinds.append("curve")
             for _ in range(min(level, _TEXTURED)):
                 kinds += ["edges", "direction", "direction", "alignment", "ridges", "ridges"]
-                kinds += ["edges"] * self.in_depth
-            kinds += ["mix"] * self.n_groups * (level >= MIXED_FROM)
-            found += [Feature(level, kind) for kind in kinds]
-        return found
+                if self.in_depth:
+                    kinds.append("edges")
+            if level >= MIXED_FROM:
+                kinds += ["mix"] * self.n_groups
+            features += [Feature(level, kind) for kind in kinds]
+        return features
 
     @cached_property
     def starts(self) -> NDArray[np.intp]:
@@ -107,10 +112,12 @@ class FeaturePyramid:
     def reach(self, steps: Steps) -> Shape:
         """How far along each axis a pixel's features look."""
         z, y, x = (5 * side for side in self.grid(steps))
-        return z * self.in_depth, y, x
+        if not self.in_depth:
+            z = 0
+        return z, y, x
 
     def bytes_per_pixel(self) -> float:
-        """Of the features that are kept, and of the largest stack that they are made from."""
+        """The memory for the features that are kept, and for the largest stack of sums."""
         n_sums = len(self.projection) + MIXED_FROM * (5 + self.in_depth) + self.n_groups + 1
         return sum(2 / 4**f.level for f in self.features if f.level) + 4 * n_sums / 4**2
 
@@ -123,7 +130,9 @@ class FeaturePyramid:
         area: Area | None = None,
     ) -> Description:
         """The features of a patch, given its colour codes. Only ``area`` is looked at."""
-        valid, steps, weighted = patch.valid, patch.steps, patch.valid is not None
+        valid = patch.valid
+        steps = patch.steps
+        weighted = patch.valid is not None
         cells = [self.cell(level, steps) for level in range(self.top + 2)]
         shapes = [[-(-n // side) for n, side in zip(codes.shape, c, strict=True)] for c in cells]
 
@@ -144,19 +153,22 @@ class FeaturePyramid:
             return _sums_and_weight(np.concatenate(parts), weighted)
 
         def fill(level: _Level, out: NDArray[np.int16], above: Stack, box: Box) -> None:
-            surroundings, target = level.surroundings(box), _coarser(box, level.halves)
+            """Write a box's features to ``out``, and its sums for the next level to ``above``."""
+            surroundings = level.surroundings(box)
+            target = _coarser(box, level.halves)
             out[:, *box] = level.features(*surroundings)
             pooled = level.pooled(*surroundings, weighted)
             if level.number + 1 == MIXED_FROM:
-                own = _finer(box, cells[level.number])
+                pixel_box = _finer(box, cells[level.number])
                 mix = np.zeros((self.n_groups, *extent(target)), np.float32)
-                known = np.empty((0, 0, 0), bool) if valid is None else valid[own].copy()
-                count_groups(codes[own].copy(), known, self.groups, cells[MIXED_FROM], mix)
-                pooled.insert(len(pooled) - weighted, mix)
+                known = np.empty((0, 0, 0), bool) if valid is None else valid[pixel_box].copy()
+                count_groups(codes[pixel_box].copy(), known, self.groups, cells[MIXED_FROM], mix)
+                pooled.insert(len(pooled) - weighted, mix)  # the weight, if any, stays last
             np.concatenate(pooled, out=above[:, *target])
 
         # What the pixels themselves give would be most of the memory, so it is made where needed.
-        finest, stacks = level(0, pixels), [np.empty((0, *shapes[0]), np.int16)]
+        finest = level(0, pixels)
+        stacks = [np.empty((0, *shapes[0]), np.int16)]
         read: Callable[[Box], tuple[Stack, Stack | None]] = pooled_pixels
         for number in range(1, self.top + 1):
             stacks.append(np.zeros((np.diff(self.starts)[number], *shapes[number]), np.int16))
@@ -183,6 +195,7 @@ class Description:
     cells: list[Shape]
 
     def factors(self, level: int, finer: int) -> Shape:
+        """How many cells of level ``finer`` make one of ``level``, along each axis."""
         z, y, x = (a // b for a, b in zip(self.cells[level], self.cells[finer], strict=True))
         return z, y, x
 
@@ -200,13 +213,15 @@ class Description:
 
     def at(self, places: NDArray[np.intp]) -> NDArray[np.float32]:
         """(F, N): all features at flat positions of the patch."""
-        shape, starts = self.levels[0].shape[1:], self.pyramid.starts
+        shape = self.levels[0].shape[1:]
+        starts = self.pyramid.starts
         where = np.array(np.unravel_index(places, shape))
         out = np.zeros((len(self.pyramid.features), len(places)), np.float32)
 
         def add_finest(box: Box) -> None:
             start, stop = np.array([(side.start, side.stop) for side in box]).T[..., None]
-            if len(inside := np.flatnonzero(((start <= where) & (where < stop)).all(axis=0))):
+            inside = np.flatnonzero(((start <= where) & (where < stop)).all(axis=0))
+            if len(inside):
                 out[: starts[1], inside] = self.within(0, box)[:, *(where[:, inside] - start)]
 
         threads.each(add_finest, blocks(shape))
@@ -234,8 +249,10 @@ class _Level:
         return *self.read(wider), within(box, wider)
 
     def pooled(self, sums: Stack, weight: Stack | None, inner: Box, weighted: bool) -> list[Stack]:
-        in_depth, mixed = self.pyramid.in_depth, self._first_mix
-        parts = [sums[:mixed]]
+        """The stacks of sums that the next level starts from, at half the resolution."""
+        in_depth = self.pyramid.in_depth
+        first_mix = self._first_mix
+        parts = [sums[:first_mix]]
         if self.number < _TEXTURED:
             (brightness,), known = _means(sums[:1], weight)
             texture = filters.derivatives(brightness, known)
@@ -245,33 +262,39 @@ class _Level:
                 before, after = _steps_in_depth(brightness, known)
                 texture = np.concatenate([texture, (abs(before) + abs(after))[None] / 2])
             parts.append(texture if weight is None else texture * weight)
-        parts.append(sums[mixed:])
+        parts.append(sums[first_mix:])
         if weighted:
             parts.append(np.ones_like(sums[:1]) if weight is None else weight)
-        own, deep = _coarser(inner, self.halves), self.halves[0] > 1
-        return [filters.halved(part, deep)[:, *own] for part in parts if len(part)]
+        coarse_box = _coarser(inner, self.halves)
+        deep = self.halves[0] > 1
+        return [filters.halved(part, deep)[:, *coarse_box] for part in parts if len(part)]
 
     def features(self, sums: Stack, weight: Stack | None, inner: Box) -> Stack:
-        """Rounded to whole `UNIT`s."""
-        in_depth, n_colors = self.pyramid.in_depth, len(self.pyramid.projection)
+        """This level's features in the box ``inner``, times `UNIT` and rounded."""
+        in_depth = self.pyramid.in_depth
+        n_colors = len(self.pyramid.projection)
         cover = None if weight is None else filters.blurred(weight, self.blurs_depth)
         smooth, near = _means(filters.blurred(sums, self.blurs_depth), cover)
 
         shape = filters.derivatives(smooth[0], near)
-        found = [] if self.number else [_means(sums, weight)[0]]
-        found += [smooth[:n_colors], np.log(shape[:1] + _FLAT), shape[3:]]
+        feature_stacks: list[Stack] = []
+        if self.number == 0:
+            feature_stacks.append(_means(sums, weight)[0])
+        feature_stacks += [smooth[:n_colors], np.log(shape[:1] + _FLAT), shape[3:]]
         if in_depth:
-            found.append(np.add(*_steps_in_depth(smooth[0], near))[None])
+            feature_stacks.append(np.add(*_steps_in_depth(smooth[0], near))[None])
         if self.number:
-            found.append(_textures(smooth[n_colors : self._first_mix], 5 + in_depth))
-        if len(mix := smooth[self._first_mix :]):
-            found.append(np.sqrt(mix / (mix.sum(axis=0) + np.float32(1e-30))))
-        out = np.concatenate([part[:, *inner] for part in found])
+            feature_stacks.append(_textures(smooth[n_colors : self._first_mix], 5 + in_depth))
+        mix = smooth[self._first_mix :]
+        if len(mix):
+            feature_stacks.append(np.sqrt(mix / (mix.sum(axis=0) + np.float32(1e-30))))
+        out = np.concatenate([part[:, *inner] for part in feature_stacks])
         out *= UNIT
         return np.asarray(np.rint(out.clip(-_LARGEST, _LARGEST, out=out), out=out))
 
     @property
     def _first_mix(self) -> int:
+        """The row of the sums at which the mix of colours begins."""
         n_textures = min(self.number, _TEXTURED) * (5 + self.pyramid.in_depth)
         return len(self.pyramid.projection) + n_textures
 
@@ -301,13 +324,14 @@ def _part(stack: Stack, weighted: bool, box: Box) -> tuple[Stack, Stack | None]:
 
 
 def _sums_and_weight(stack: Stack, weighted: bool) -> tuple[Stack, Stack | None]:
+    """Split the weight, which is the last row, from the sums. It is None if it is all 1."""
     if not weighted:
         return stack, None
     return stack[:-1], None if stack[-1].min() == 1 else stack[-1:]
 
 
 def _means(sums: Stack, weight: Stack | None) -> tuple[Stack, NDArray[np.bool_] | None]:
-    """Also gives the cells that have any."""
+    """Sums divided by their weights, and which cells have any weight (None if all do)."""
     if weight is None:
         return sums, None
     return np.asarray(sums / np.maximum(weight, 1e-12), np.float32), weight[0] > 0
@@ -337,7 +361,8 @@ def count_groups(
     shift = np.uint8(np.log2(cell[2]) + 0.5)
     for z in range(depth):
         for y in range(height):
-            plane, row = np.uint64(z // cell[0]), np.uint64(y // cell[1])
+            plane = np.uint64(z // cell[0])
+            row = np.uint64(y // cell[1])
             for x in range(width):
                 count = np.float32(valid.size == 0 or valid[z, y, x])
                 out[np.uint64(groups[codes[z, y, x]]), plane, row, np.uint64(x >> shift)] += count

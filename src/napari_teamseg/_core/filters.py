@@ -33,15 +33,15 @@ def blurred(stack: Stack, in_depth: bool = False) -> Stack:
 
 def convolved(stack: Stack, taps: dict[int, float]) -> Stack:
     """Each plane filtered along both axes. ``taps`` has the weight of each offset."""
-    reach, (height, width) = max(taps), stack.shape[-2:]
-    rule, shifts = np.array([[*taps.values(), 0]], np.float32), np.array([*taps]) + reach
+    reach = max(taps)
+    height, width = stack.shape[-2:]
+    rule = np.array([[*taps.values(), 0]], np.float32)
+    shifts = np.array([*taps]) + reach
     # With a rim, all planes are one long row, and a neighbour is a fixed number of places away.
     padded = _with_rim(_planes(stack), reach)
-    first, second, pitch = (
-        padded.reshape(1, -1),
-        np.empty((1, padded.size), np.float32),
-        padded.shape[2],
-    )
+    first = padded.reshape(1, -1)
+    second = np.empty((1, padded.size), np.float32)
+    pitch = padded.shape[2]
     _weigh(first[0], shifts * pitch, rule, padded.size - 2 * reach * pitch, second)
     _weigh(second[0], shifts, rule, padded.size - 2 * reach * (pitch + 1), first)
     return padded[:, :height, :width].reshape(stack.shape)
@@ -74,7 +74,8 @@ def weighed(stack: NDArray[Any], weights: Stack) -> Stack:
     Unlike a matrix product, it gives a pixel the very same sum in a box of any size.
     """
     out = np.empty((len(weights), *stack.shape[1:]), np.float32)
-    flat, count = np.ascontiguousarray(stack, np.float32).reshape(-1), out[0].size
+    flat = np.ascontiguousarray(stack, np.float32).reshape(-1)
+    count = out[0].size
     starts = np.arange(len(stack)) * count
     _weigh(flat, starts, np.ascontiguousarray(weights), count, out.reshape(len(out), count))
     return out
@@ -170,26 +171,28 @@ def _weigh(values: Stack, starts: NDArray[np.intp], weights: Stack, count: int, 
     for first in range(0, count, _RUN):
         length = lesser(_RUN, count - first)
         for k in range(len(out)):
-            target, constant = out[k, first:], weights[k, -1]
+            target = out[k, first:]
+            constant = weights[k, -1]
             for i in range(length):
                 target[i] = constant
             for f in range(len(starts)):
-                weight, row = weights[k, f], values[starts[f] + first :]
+                weight = weights[k, f]
+                row = values[starts[f] + first :]
                 for i in range(length * (weight != 0)):
                     target[i] += weight * row[i]
 
 
 @kernel
 def _halve(planes: Stack, line: Stack, out: Stack) -> None:
+    """The loop of `halved` within planes. ``line`` is scratch space for one row and its rim."""
     count, height, width = planes.shape
-    middle, three = line[1:], np.float32(3)
+    middle = line[1:]
+    three = np.float32(3)
     for p in range(count):
         for y in range(out.shape[1]):
             a, b = planes[p, greater(2 * y - 1, 0)], planes[p, 2 * y]
-            c, d = (
-                planes[p, lesser(2 * y + 1, height - 1)],
-                planes[p, lesser(2 * y + 2, height - 1)],
-            )
+            c = planes[p, lesser(2 * y + 1, height - 1)]
+            d = planes[p, lesser(2 * y + 2, height - 1)]
             for x in range(width):
                 middle[x] = ((a[x] + d[x]) + three * (b[x] + c[x])) * _EIGHTH
             line[0], line[width + 1], line[width + 2] = line[1], line[width], line[width]
@@ -201,20 +204,26 @@ def _halve(planes: Stack, line: Stack, out: Stack) -> None:
 
 @kernel
 def _differentiate(padded: Stack, known: Stack, around: Stack, out: Stack) -> None:
-    """``around`` is for each neighbour less the pixel itself."""
+    """The loop of `derivatives`.
+
+    ``around`` is scratch space for one row: each of the 3 x 3 neighbours less the pixel itself.
+    """
     _, depth, height, width = out.shape
     for z in range(depth):
         for y in range(height):
             centre = padded[z, y + 1, 1:]
             for n in range(9):
-                row, target = padded[z, y + n // 3, n % 3 :], around[n]
+                row = padded[z, y + n // 3, n % 3 :]
+                target = around[n]
                 for x in range(width):
                     target[x] = row[x] - centre[x]
                 if known.size:
                     row = known[z, y + n // 3, n % 3 :]
                     for x in range(width):
                         target[x] *= row[x]
-            length, straight, diagonal = out[0, z, y], out[1, z, y], out[2, z, y]
+            length = out[0, z, y]
+            straight = out[1, z, y]
+            diagonal = out[2, z, y]
             for x in range(width):
                 down = (around[7, x] - around[1, x]) * _HALF
                 across = (around[5, x] - around[3, x]) * _HALF
@@ -223,23 +232,31 @@ def _differentiate(padded: Stack, known: Stack, around: Stack, out: Stack) -> No
                 length[x] = slope
                 straight[x] = (across * across - down * down) * inverse
                 diagonal[x] = (across + across) * down * inverse
-            larger, smaller = out[3, z, y], out[4, z, y]
+            larger = out[3, z, y]
+            smaller = out[4, z, y]
             for x in range(width):
-                yy, xx = around[7, x] + around[1, x], around[5, x] + around[3, x]
+                yy = around[7, x] + around[1, x]
+                xx = around[5, x] + around[3, x]
                 xy = ((around[0, x] + around[8, x]) - (around[2, x] + around[6, x])) * _QUARTER
                 gap = np.sqrt((yy - xx) * (yy - xx) * _QUARTER + xy * xy)
-                larger[x], smaller[x] = (yy + xx) * _HALF + gap, (yy + xx) * _HALF - gap
+                larger[x] = (yy + xx) * _HALF + gap
+                smaller[x] = (yy + xx) * _HALF - gap
 
 
 @kernel
 def _enlarge(planes: Stack, factor: int, top: int, left: int, wide: Stack, out: Stack) -> None:
-    """Along each row first, into ``wide``, and then between the rows."""
+    """Add planes, interpolated linearly to ``factor`` times their size, to ``out``.
+
+    It works along each row first, into ``wide``, and then between the rows.
+    """
     count, height, width = planes.shape
     half = factor >> 1
     for p in range(count):
         for y in range(height):
-            row, line = planes[p, y], wide[y]
-            following, inner = row[1:], line[half:]
+            row = planes[p, y]
+            line = wide[y]
+            following = row[1:]
+            inner = line[half:]
             if factor == 2:  # the usual case, in a form that vectorises
                 for x in range(width - 1):
                     step = following[x] - row[x]
@@ -253,7 +270,9 @@ def _enlarge(planes: Stack, factor: int, top: int, left: int, wide: Stack, out: 
         for y in range(out.shape[1]):
             exact = lesser(greater((top + y + 0.5) / factor - 0.5, 0), height - 1)
             first = np.int64(exact)
-            above, below = wide[first, left:], wide[first + (exact > first), left:]
-            target, share = out[p, y], np.float32(exact - first)
+            above = wide[first, left:]
+            below = wide[first + (exact > first), left:]
+            target = out[p, y]
+            share = np.float32(exact - first)
             for x in range(len(target)):
                 target[x] += above[x] + (below[x] - above[x]) * share

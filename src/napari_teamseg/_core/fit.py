@@ -42,8 +42,11 @@ def cost_table(
 
 @dataclass(frozen=True)
 class Fit:
-    """A region is one component until the user merges some. The cut always sees the components,
-    so merging changes no border."""
+    """A fitted model: its encoder, its components and the region that each belongs to.
+
+    A region is one component until the user merges some. The cut always sees the components, so
+    merging changes no border.
+    """
 
     encoder: Encoder
     method: str
@@ -79,15 +82,18 @@ class Fit:
     @property
     def network(self) -> Tokens | None:
         """The pretrained features that it needs, if any."""
-        learner = self.classifier and self.classifier.token_learner
-        return learner.source if learner else None
+        if self.classifier is None or self.classifier.token_learner is None:
+            return None
+        return self.classifier.token_learner.source
 
     def reach(self, steps: Steps) -> Shape:
         """How far away, along each axis of the image, a pixel can change a code."""
-        z, side = 0, texture.HALO if self.encoder.texture else 0
+        z = 0
+        side = texture.HALO if self.encoder.texture else 0
         if self.classifier is not None:
             z, side, _ = self.classifier.reach((steps[0] / self.zoom, *steps[1:]))
-        side = side if self.zoom == 1 else math.ceil((side + 2) * self.zoom + 2)
+        if self.zoom != 1:
+            side = math.ceil((side + 2) * self.zoom + 2)
         return z, side, side
 
     def encode(self, patch: Patch, progress: Progress = SILENT) -> NDArray[np.uint16]:
@@ -135,14 +141,17 @@ class Fit:
         return cost_table(self.components, self.textures, weights)
 
     def regrouped(self, labels: NDArray[Any]) -> Fit:
-        """With region k + 1 under the label ``labels[k]``. Several may get the same one."""
+        """A copy in which region k + 1 has the label ``labels[k]``.
+
+        Regions that get the same label are merged.
+        """
         agreement = None
         if self.agreement is not None:
             pairs = list(zip(labels, self.agreement, strict=True))
-            known = (
+            shares_by_label = (
                 [share for label, share in pairs if label == new and share is not None]
                 for new in range(1, labels.max() + 1)
             )
-            agreement = tuple(each[0] if len(each) == 1 else None for each in known)
+            agreement = tuple(shares[0] if len(shares) == 1 else None for shares in shares_by_label)
         regions = labels[self.regions - 1].astype(np.int64)
         return replace(self, regions=regions, notes=(), agreement=agreement)

@@ -34,7 +34,7 @@ def halo(fit: Fit, steps: Steps) -> Shape:
 
 
 def cut_halo(fit: Fit, steps: Steps) -> Shape:
-    """The part of that overlap which needs codes, and takes part in the cut."""
+    """The part of `halo` that needs codes, and takes part in the cut."""
     return cut.reach(_weights(fit, steps))
 
 
@@ -43,18 +43,14 @@ def label(
 ) -> NDArray[np.uint8]:
     """1..K for each pixel, and 0 where it is left out. Painted pixels keep their value."""
     rows: NDArray[Any] = codes
-    costs, weights = fit.costs(), _weights(fit, patch.steps)
+    costs = fit.costs()
+    weights = _weights(fit, patch.steps)
     if patch.hints is not None:
-        # Each stroke value becomes a code that no border and no colour can pull elsewhere.
-        pinned = (costs.max() + 8 * sum(weights) + 1) * ~fit.members
-        rows = codes.astype(np.uint16 if len(costs) + len(pinned) <= 2**16 else np.int32)
-        painted = patch.hints > 0
-        rows[painted] = patch.hints[painted].astype(np.int32) + (len(costs) - 1)
-        costs = np.vstack([costs, pinned]).astype(np.float32)
+        rows, costs = _pin_strokes(fit, codes, costs, weights, patch.hints)
     if fit.method == "paper":
-        found = cut.whole_graph(rows, costs, weights, valid=patch.needed, progress=progress)
+        labels = cut.whole_graph(rows, costs, weights, valid=patch.needed, progress=progress)
     else:
-        found = cut.minimise(
+        labels = cut.minimise(
             rows,
             costs,
             weights,
@@ -66,8 +62,8 @@ def label(
     if np.any(fit.regions != np.arange(1, len(fit.regions) + 1)):
         merged = np.concatenate([[0], fit.regions]).astype(np.uint8)
         for box in split(whole(patch.shape), 2**20):
-            found[box] = merged[found[box]]
-    return found
+            labels[box] = merged[labels[box]]
+    return labels
 
 
 def labels_of(fit: Fit, patch: Patch, progress: Progress = SILENT) -> NDArray[np.uint8]:
@@ -92,35 +88,58 @@ def confidence(
     chances = fit.members @ chances
     chances = (chances / chances.sum(axis=0)).astype(np.float32)
     window = _window(fit, patch.steps)
-    votes = NEIGHBOUR_VOTES if fit.classifier is None else 1  # which has looked around already
+    votes = NEIGHBOUR_VOTES if fit.classifier is None else 1  # a classifier has looked around
     result = np.empty(patch.shape, np.float32)
 
     def work(box: Box) -> None:
         wider = grown(box, window)
-        inner, known = within(box, wider), labels[wider]
-        total, own = np.full((2, *known[inner].shape), 1e-30, np.float32)
+        inner = within(box, wider)
+        wider_labels = labels[wider]
+        total, label_support = np.full((2, *wider_labels[inner].shape), 1e-30, np.float32)
         for number, chance in enumerate(chances, 1):
-            here = chance[codes[wider]] * (known > 0)
+            here = chance[codes[wider]] * (wider_labels > 0)
             around = ndimage.uniform_filter(here, [2 * w + 1 for w in window], mode="constant")
             support = here[inner] * np.maximum(around[inner], 0) ** votes
             total += support
-            np.copyto(own, support, where=known[inner] == number)
-        result[box] = own / total * (known[inner] > 0)
+            np.copyto(label_support, support, where=wider_labels[inner] == number)
+        result[box] = label_support / total * (wider_labels[inner] > 0)
         if patch.hints is not None:
-            result[box][(patch.hints[box] > 0) & (known[inner] > 0)] = 1
+            result[box][(patch.hints[box] > 0) & (wider_labels[inner] > 0)] = 1
 
     threads.each(work, split(whole(patch.shape), 1, _PIECE), progress)
     return result
 
 
+def _pin_strokes(
+    fit: Fit,
+    codes: NDArray[np.uint16],
+    costs: NDArray[np.float32],
+    weights: Steps,
+    hints: NDArray[Any],
+) -> tuple[NDArray[Any], NDArray[np.float32]]:
+    """Codes and costs under which painted pixels keep their value.
+
+    Each stroke value becomes a code that no border and no colour can pull elsewhere.
+    """
+    pinned = (costs.max() + 8 * sum(weights) + 1) * ~fit.members
+    rows: NDArray[Any] = codes.astype(np.uint16 if len(costs) + len(pinned) <= 2**16 else np.int32)
+    painted = hints > 0
+    rows[painted] = hints[painted].astype(np.int32) + (len(costs) - 1)
+    return rows, np.vstack([costs, pinned]).astype(np.float32)
+
+
 def _weights(fit: Fit, steps: Steps) -> Steps:
-    """A face costs in proportion to its area, so less between voxels that are far apart."""
+    """The cut's weight along each axis.
+
+    A face costs in proportion to its area, so less between voxels that are far apart.
+    """
     # On finer pixels than the model's, an area gains more pixels than its border does.
     z, y, x = (fit.smoothness * fit.zoom / step for step in steps)
     return z, y, x
 
 
 def _window(fit: Fit, steps: Steps) -> Shape:
+    """How many pixels to either side the confidence looks, along each axis."""
     z, y, x = (
         math.floor(min(fit.auto_smoothness * fit.zoom, _WIDEST_WINDOW) / step + 0.5)
         for step in steps

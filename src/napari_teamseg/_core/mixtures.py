@@ -66,9 +66,8 @@ def polish(
     histograms = np.ascontiguousarray(
         (1 - _START_MIXING) * histograms + _START_MIXING * beta.sum(axis=1)
     )
-    proportions = (1 - _START_MIXING) * np.asarray(proportions, np.float64) + _START_MIXING / len(
-        proportions
-    )
+    proportions = np.asarray(proportions, np.float64)
+    proportions = (1 - _START_MIXING) * proportions + _START_MIXING / len(proportions)
     for step in range(n_steps):
         histograms, proportions = _em_step(beta, histograms, proportions)
         progress((step + 1) / n_steps)
@@ -84,6 +83,7 @@ def mixture(alpha: Floats, histograms: Floats, start: Floats, n_steps: int = 50)
 
 
 def _inverse_root(alpha: Floats) -> Floats:
+    """alpha^(-1/2), and 0 for colours that do not occur."""
     return np.asarray(np.divide(1, np.sqrt(alpha), out=np.zeros_like(alpha), where=alpha > 0))
 
 
@@ -92,6 +92,7 @@ def _normalised(weights: Floats) -> Floats:
 
 
 def _em_step(beta: Floats, histograms: Floats, proportions: Floats) -> tuple[Floats, Floats]:
+    """One step of EM: the new histograms and proportions."""
     weights = histograms * proportions[:, None]
     counts = np.maximum(histograms * (weights @ (beta / (weights.T @ histograms + _TINY))), _TINY)
     return _normalised(counts), counts.sum(axis=1)

@@ -23,7 +23,10 @@ MAX_SMOOTHNESS = 10_000.0
 
 @dataclass(frozen=True)
 class Options:
-    """Checked on creation; NumPy scalars become plain Python numbers."""
+    """The settings of a fit.
+
+    They are checked on creation, and NumPy scalars become plain Python numbers.
+    """
 
     n_regions: int | Auto = "auto"
     method: Method = "refined"
@@ -39,7 +42,7 @@ class Options:
 
     @property
     def evens_illumination(self) -> bool:
-        """The published method has no such step."""
+        """Whether uneven illumination is removed. The paper's method has no such step."""
         return self.even_illumination and self.method != "paper"
 
     def __post_init__(self) -> None:
@@ -93,6 +96,7 @@ def _checked_network(value: object) -> bool | str:
 
 
 def _is_auto(name: str, value: object) -> bool:
+    """Whether a setting is "auto". Any other text is refused."""
     if isinstance(value, str) and value != "auto":
         raise InputError(f'The only word that {name} takes is "auto", not {value!r}.')
     return isinstance(value, str)

@@ -19,19 +19,20 @@ _SIDE = 1024  # of the pieces that are resampled at once, in the finer of the tw
 
 
 def rescaled(patch: Patch, zoom: float) -> Patch:
-    """On pixels ``zoom`` times as wide, whose grid starts at the frame's corner."""
+    """The patch on pixels ``zoom`` times as wide, whose grid starts at the frame's corner."""
     if zoom == 1:
         return patch
     (top, rows), (left, columns) = (_weights(patch, axis, zoom) for axis in (1, 2))
 
     def resampled(planes: NDArray[Any]) -> NDArray[Any]:
-        """(Z, Y, X, C)."""
+        """Resample (Z, Y, X, C) planes along Y and then along X."""
         down = [rows @ plane.reshape(len(plane), -1) for plane in planes]
         turned = np.reshape(down, (len(planes), -1, *planes.shape[2:])).transpose(2, 0, 1, 3)
         across = columns @ turned.reshape(len(turned), -1)
         return np.asarray(across.reshape(-1, *turned.shape[1:]).transpose(1, 2, 0, 3))
 
-    even, valid = patch.within(whole(patch.shape), even=True), None
+    even = patch.within(whole(patch.shape), even=True)
+    valid = None
     if patch.valid is None:
         values = resampled(even)
     else:
@@ -53,7 +54,8 @@ def rescaled(patch: Patch, zoom: float) -> Patch:
     )
     if patch.hints is None:
         return small
-    hints, (z, y, x) = np.zeros(small.shape, np.uint8), np.nonzero(patch.hints)
+    hints = np.zeros(small.shape, np.uint8)
+    z, y, x = np.nonzero(patch.hints)
     along_y, along_x = _nearest(patch, small, zoom)
     hints[z, along_y[y], along_x[x]] = patch.hints[z, y, x]
     return replace(small, hints=hints)
@@ -77,14 +79,16 @@ def encoded(
         wider = grown(box, reach, (ALIGN[0], 1, 1))
         piece = patch.part(wider)
         small = rescaled(piece, zoom)
-        (z, y, x), (rows, columns) = within(box, wider), _nearest(piece, small, zoom)
+        z, y, x = within(box, wider)
+        rows, columns = _nearest(piece, small, zoom)
         out[box] = encode(small, progress.part(index, len(pieces)))[z, rows[y]][..., columns[x]]
     return out
 
 
 def _weights(patch: Patch, axis: int, zoom: float) -> tuple[int, Any]:
     """Along one axis: the first new pixel, and the share of each old pixel in each new one."""
-    start, size = patch.origin[axis], patch.shape[axis]
+    start = patch.origin[axis]
+    size = patch.shape[axis]
     first = int((start + 0.5) / zoom) // ALIGN[axis] * ALIGN[axis]
     centres = (np.arange(first, int((start + size - 0.5) / zoom) + 1) + 0.5) * zoom - start
     half = max(zoom, 1) / 2  # a coarser pixel averages its area, a finer one interpolates
@@ -98,7 +102,7 @@ def _weights(patch: Patch, axis: int, zoom: float) -> tuple[int, Any]:
 
 
 def _nearest(patch: Patch, small: Patch, zoom: float) -> list[NDArray[np.intp]]:
-    """For each row and each column of a patch, the one of its rescaled twin."""
+    """For each row and each column of a patch, the one of ``small`` that it lies in."""
     return [
         ((np.arange(patch.shape[axis]) + patch.origin[axis] + 0.5) / zoom).astype(np.intp)
         - small.origin[axis]

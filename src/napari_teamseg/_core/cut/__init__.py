@@ -75,11 +75,11 @@ def minimise(
     elif polish and k == 2 and not diagonal and codes.size <= EXACT_GRID:
         labels = whole_graph(codes, costs, weights, valid=valid, progress=progress)
     else:
-        finish = polish and codes.size <= TINY_GRID
+        finish_whole_graph = polish and codes.size <= TINY_GRID
         bounded = _bounded(weights, costs, codes.shape)
-        step = progress.span(0, 0.5) if finish else progress
+        step = progress.span(0, 0.5) if finish_whole_graph else progress
         labels = fast.solve(codes, costs, bounded, valid, diagonal, polish, origin, step)
-        if finish:
+        if finish_whole_graph:
             step = progress.span(0.5, 1)
             labels = graph_cut.solve(codes, costs, neighbours, labels, "expansion", step)
     progress(1.0)
@@ -95,14 +95,17 @@ def whole_graph(
     valid: NDArray[np.bool_] | None = None,
     progress: Progress = SILENT,
 ) -> Labels:
-    """The paper's form: one exact cut for two labels, else moves until none lowers the energy."""
+    """Labels from the paper's cut of the whole graph.
+
+    Two labels take one exact cut. With more, moves are made until none lowers the energy.
+    """
     neighbours = graph_cut.links(_checked(codes, costs, weights, valid), codes.shape, False)
     on_main_thread = threading.current_thread() is threading.main_thread()
-    here = codes.size <= (MAIN_THREAD_GRID if on_main_thread else TINY_GRID)
-    if not here:
+    in_this_process = codes.size <= (MAIN_THREAD_GRID if on_main_thread else TINY_GRID)
+    if not in_this_process:
         _check_room(codes.shape, costs.shape[1])
     _check_codes(codes, costs, valid)
-    if here:
+    if in_this_process:
         start = graph_cut.cheapest(codes, costs, valid)
         labels = graph_cut.solve(codes, costs, neighbours, start, moves, progress)
     else:
@@ -122,7 +125,8 @@ def reach(weights: Weights) -> tuple[int, int, int]:
 
 def bytes_needed(shape: tuple[int, int, int], k: int, whole_graph: bool = False) -> int:
     """The most memory that a cut takes beside its input, labels included."""
-    pixels, flat = math.prod(shape), shape[0] == 1
+    pixels = math.prod(shape)
+    flat = shape[0] == 1
     axes = 2 if flat else 3
     if whole_graph:
         return pixels * (graph_cut.NODE_BYTES + axes * graph_cut.EDGE_BYTES + MOVE_BYTES)
@@ -130,10 +134,11 @@ def bytes_needed(shape: tuple[int, int, int], k: int, whole_graph: bool = False)
     # cell has K + 1 floats and as many shorts at first; later the shorts, its messages and a label.
     building = 6 * (k + 1) / 3
     passing = 1 + (2 * (k + 1) + (axes + 2) * k + 1) / 3
-    each = bytes_per_pixel(k, axes + 2)
-    depth, height, width = windows.largest(each, flat)
-    window = (min(depth, shape[0] + 2) * (height + 2) + LANES) * width * (each + WINDOW_BYTES)
-    return math.ceil(pixels * max(building, passing)) + threads.count() * window
+    field_bytes = bytes_per_pixel(k, axes + 2)
+    depth, height, width = windows.largest(field_bytes, flat)
+    window_lines = min(depth, shape[0] + 2) * (height + 2) + LANES
+    window_bytes = window_lines * width * (field_bytes + WINDOW_BYTES)
+    return math.ceil(pixels * max(building, passing)) + threads.count() * window_bytes
 
 
 def _checked(
@@ -162,7 +167,9 @@ def _check_codes(codes: NDArray[Any], costs: NDArray[Any], valid: NDArray[np.boo
 
 
 def _check_room(shape: tuple[int, int, int], k: int) -> None:
-    pixels, needed = math.prod(shape), bytes_needed(shape, k, whole_graph=True)
+    """Refuse a whole-graph cut that is too large for the free memory or for PyMaxflow."""
+    pixels = math.prod(shape)
+    needed = bytes_needed(shape, k, whole_graph=True)
     free = memory.available_memory()
     if needed > free:
         reason = f"needs {needed / 1e9:.1f} GB of memory, and {free / 1e9:.1f} GB are free"
@@ -177,7 +184,12 @@ def _check_room(shape: tuple[int, int, int], k: int) -> None:
 
 
 def _bounded(weights: Weights, costs: NDArray[Any], shape: tuple[int, ...]) -> Weights:
-    """Lower weights under which no border can pay, lest the costs round to nothing beside them."""
-    enough = (float(costs.max()) - float(costs.min())) * max(shape) or 1.0
+    """Cap the weights at the value above which no border can lower the energy.
+
+    Beside larger weights, the costs would round to zero.
+    """
+    enough = (float(costs.max()) - float(costs.min())) * max(shape)
+    if enough == 0:
+        enough = 1.0
     wz, wy, wx = (min(weight, enough) for weight in weights)
     return wz, wy, wx

@@ -32,7 +32,7 @@ MOVE_SECONDS = 1e-6
 
 @dataclass
 class _Reply:
-    """What the child has said so far."""
+    """What the child process has sent so far."""
 
     labels: graph_cut.Labels
     complete: bool = False
@@ -48,7 +48,10 @@ def solve(
     moves: str,
     progress: Progress,
 ) -> graph_cut.Labels:
-    """`graph_cut.solve` from the cheapest labels. What ``progress`` raises ends the child."""
+    """Run `graph_cut.solve` in a child process, starting from the cheapest labels.
+
+    If ``progress`` raises an exception, the child is ended.
+    """
     reply = _Reply(np.empty(codes.shape, np.uint8))
     with subprocess.Popen(
         # -P: the script's neighbours must not shadow other modules.
@@ -60,32 +63,36 @@ def solve(
         creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
     ) as process:
         problem = (codes, costs, neighbours, valid, moves)
-        talker = threading.Thread(target=_talk, args=(process, problem, reply), daemon=True)
-        talker.start()
+        listener = threading.Thread(target=_talk, args=(process, problem, reply), daemon=True)
+        listener.start()
         try:
-            shown, pace = 0.0, HEARTBEAT / (HEARTBEAT + MOVE_SECONDS * codes.size)
-            while talker.is_alive():
-                progress(shown)
-                talker.join(HEARTBEAT)
-                shown += pace * (reply.fraction - shown)
+            shown_fraction = 0.0
+            pace = HEARTBEAT / (HEARTBEAT + MOVE_SECONDS * codes.size)
+            while listener.is_alive():
+                progress(shown_fraction)
+                listener.join(HEARTBEAT)
+                shown_fraction += pace * (reply.fraction - shown_fraction)
         except BaseException:
             process.kill()
-            talker.join()
+            listener.join()
             raise
     if reply.complete:
         return reply.labels
-    said = reply.complaints[-1] if reply.complaints else ""
-    if (
-        process.returncode == KILLED
-        or "MemoryError" in said
-        or (process.returncode == 1 and not said)
-    ):
-        raise TooLargeError(
-            f"The whole-graph cut of {codes.size:,} pixels ran out of memory or was stopped by the "
+    raise _failure(process.returncode, reply, codes.size)
+
+
+def _failure(status: int, reply: _Reply, n_pixels: int) -> Exception:
+    """The error for a child that ended with ``status`` before it had sent all labels."""
+    last_error = reply.complaints[-1] if reply.complaints else ""
+    # PyMaxflow exits its process when memory runs out.
+    silent_exit = status == 1 and not last_error
+    if status == KILLED or "MemoryError" in last_error or silent_exit:
+        return TooLargeError(
+            f"The whole-graph cut of {n_pixels:,} pixels ran out of memory or was stopped by the "
             "system. Use the default method and moves, which need far less, or crop the image."
         )
-    raise ChildProcessError(
-        f"The process for the whole-graph cut ended with status {process.returncode}. {said}"
+    return ChildProcessError(
+        f"The process for the whole-graph cut ended with status {status}. {last_error}"
     )
 
 
@@ -97,7 +104,7 @@ def _environment() -> dict[str, str]:
 
 def _talk(process: Any, problem: tuple[Any, ...], reply: _Reply) -> None:
     """Send the problem and listen until the labels have come or the child has gone."""
-    with contextlib.suppress(OSError), process.stdin:  # if it has died, its last words say why
+    with contextlib.suppress(OSError), process.stdin:  # if it has died, its output says why
         pickle.dump(problem, process.stdin, protocol=5)
     for line in process.stdout:
         if line.startswith(graph_cut.PROGRESS):

@@ -20,11 +20,11 @@ from .pyramid import UNITS, Level
 from .windows import Window, divide
 
 # Each round of message passing has a gain: 1 is TRW-S, which is safe but needs hundreds of rounds,
-# and more than 1 makes pixels commit. The coarsest level, which starts from nothing, starts safely;
+# and more than 1 makes pixels commit. The coarsest level starts from nothing, so it starts at 1.
 FIRST_GAINS = tuple(np.linspace(1.0, 1.07, 64))
-# the others stay open enough for the next level to move their borders;
+# The other coarse levels stay undecided enough for the next level to move their borders.
 COARSE_GAINS = (1.07,) * 12
-# and the pixels themselves end up firm, so that few are left in doubt.
+# The finest level ends with a high gain, so that few pixels are left in doubt.
 FINAL_GAINS = tuple(np.linspace(1.1, 1.5, 12))
 # A pixel is in doubt if its second choice is within this much of its edges' whole weight.
 DOUBT = 0.5
@@ -50,25 +50,31 @@ def solve(
     origin: Shape,
     progress: Progress,
 ) -> Labels:
-    """Labels of low energy. At least one edge must have a weight."""
+    """Labels of low energy, solved level by level from the coarsest to the pixels.
+
+    At least one edge must have a weight.
+    """
     levels = pyramid.build(
         codes, costs, weights, valid, diagonal, origin, progress.span(0, BUILDING)
     )
     progress = progress.span(BUILDING, 1)
-    k, n_links = costs.shape[1], len(levels[0].offsets)
-    done, work = 0, sum(math.prod(level.shape) for level in levels)
+    k = costs.shape[1]
+    n_links = len(levels[0].offsets)
+    done = 0
+    n_cells = sum(math.prod(level.shape) for level in levels)
     guide = None
     while True:
         level = levels.pop()
         labels = np.zeros(level.shape, np.uint8)
         windows = divide(level, bytes_per_pixel(k, n_links), flat=codes.shape[0] == 1)
-        step = progress.span(done / work, (done + labels.size) / work)
+        step = progress.span(done / n_cells, (done + labels.size) / n_cells)
         if not levels:
             threads.each(functools.partial(_label, level, guide, max_flow, labels), windows, step)
             return labels
-        found = _Guide(np.zeros((*level.shape, k * n_links), np.uint8), labels, level.planes)
-        threads.each(functools.partial(_prepare, level, guide, found), windows, step)
-        guide, done = found, done + labels.size
+        next_guide = _Guide(np.zeros((*level.shape, k * n_links), np.uint8), labels, level.planes)
+        threads.each(functools.partial(_prepare, level, guide, next_guide), windows, step)
+        guide = next_guide
+        done += labels.size
 
 
 def _prepare(level: Level, guide: _Guide | None, out: _Guide, window: Window) -> None:
@@ -81,7 +87,8 @@ def _prepare(level: Level, guide: _Guide | None, out: _Guide, window: Window) ->
     x = window.inner[2]
     messages = out.messages.reshape(-1, *out.messages.shape[2:])
     field.export_messages(messages, lines.ravel(), x.start, x.stop, window.origin[2])
-    out.labels[window.core] = field.decide(0)[0][window.inner]
+    labels, _ = field.decide(0)
+    out.labels[window.core] = labels[window.inner]
 
 
 def _label(level: Level, guide: _Guide | None, max_flow: bool, out: Labels, window: Window) -> None:
@@ -104,16 +111,25 @@ def _open(level: Level, guide: _Guide | None, window: Window) -> tuple[Field, ND
         np.minimum(np.maximum(np.arange(start, start + length) // factor, 0), count - 1)
         for start, length, factor, count in axes
     ]
-    # Where the window ends inside the grid, its rim keeps the coarse labels. A free rim would let
-    # borders slide out of the window, which shows as seams.
-    for axis, place in window.rim:
-        at = [slice(place, place + 1) if other == axis else slice(None) for other in range(3)]
-        held = guide.labels[np.ix_(*(c[s] for c, s in zip(cells, at, strict=True)))]
-        face = rows[tuple(at)]
-        first = np.int32(len(level.table) - level.table.shape[1])
-        np.copyto(face, first + held, where=(face > 0) & (held > 0))
+    _hold_rim(level, guide, window, cells, rows)
     field = Field(level, rows)
     z, y, x = cells
     lines = (z[:, None] * guide.labels.shape[1] + y).ravel()
     field.import_messages(guide.messages.reshape(-1, *guide.messages.shape[2:]), lines, x[::2])
     return field, rows
+
+
+def _hold_rim(
+    level: Level, guide: _Guide, window: Window, cells: list[NDArray[Any]], rows: NDArray[np.int32]
+) -> None:
+    """Change ``rows`` so that the window's rim keeps the coarser level's labels.
+
+    A free rim would let borders slide out of the window, which shows as seams. ``cells`` gives,
+    along each axis, the coarse cell of each place in the window.
+    """
+    for axis, place in window.rim:
+        face_box = [slice(place, place + 1) if other == axis else slice(None) for other in range(3)]
+        coarse_labels = guide.labels[np.ix_(*(c[s] for c, s in zip(cells, face_box, strict=True)))]
+        face = rows[tuple(face_box)]
+        first_held_row = np.int32(len(level.table) - level.table.shape[1])
+        np.copyto(face, first_held_row + coarse_labels, where=(face > 0) & (coarse_labels > 0))

@@ -20,8 +20,12 @@ _CUT_OFF = 1 << 30  # the distance of a node from which no flow can reach the si
 
 
 def sink_side(excess: Ints, heads: Ints, room: Ints) -> NDArray[np.bool_]:
-    """The smallest set of nodes that minimises the sum of their ``excess`` and of the ``room`` of
-    the arcs that enter it. ``heads`` and ``room`` are (nodes, arcs); both amounts are used up."""
+    """The nodes on the sink's side of the minimum cut.
+
+    They are the smallest set that minimises the sum of their ``excess`` and of the ``room`` of the
+    arcs that enter it. ``heads`` and ``room`` are (nodes, arcs). ``excess`` and ``room`` are
+    overwritten.
+    """
     distance, order = np.zeros((2, len(excess) + 1), np.int32)
     _drain(excess, heads, room, distance, order)
     return distance[:-1] < _CUT_OFF
@@ -29,32 +33,44 @@ def sink_side(excess: Ints, heads: Ints, room: Ints) -> NDArray[np.bool_]:
 
 @kernel
 def _drain(excess: Ints, heads: Ints, room: Ints, distance: Ints, order: Ints) -> None:
+    """Push excess towards the sink until none can move.
+
+    Afterwards, ``distance`` is `_CUT_OFF` for the nodes that cannot reach the sink. ``order`` is
+    scratch space for the queue.
+    """
     n_nodes, n_arcs = heads.shape
     start = 1
     while start < n_nodes:
         # Nodes that have no arc to any later one are solved on their own, in fewer rounds.
-        count, stop = 0, start + 1
+        count = 0
+        stop = start + 1
         while start + count < stop:
             order[count] = start + count
             for arc in range(n_arcs):
                 stop = greater(stop, heads[start + count, arc] + 1)
             count += 1
-        start, moved = stop, True
+        start = stop
+        moved = True
         while moved:
+            # Find the distances by a breadth-first search from the nodes that lack flow.
             reached = done = 0
             for index in range(count):
                 node = np.uint32(order[index])
-                order[reached], distance[node] = node, _CUT_OFF * (excess[node] >= 0)
+                order[reached] = node
+                distance[node] = _CUT_OFF * (excess[node] >= 0)
                 reached += excess[node] < 0
             while done < reached:
                 node = np.uint32(order[done])
-                done, further = done + 1, distance[node] + 1
+                done = done + 1
+                further = distance[node] + 1
                 for arc in range(n_arcs):  # without a branch, which would be unpredictable
                     other = np.uint32(heads[node, arc])
-                    new = (distance[other] == _CUT_OFF) & (room[other, arc ^ 1] > 0)
-                    order[reached], distance[other] = other, further if new else distance[other]
-                    reached += new
-            count, moved = reached, False
+                    is_new = (distance[other] == _CUT_OFF) & (room[other, arc ^ 1] > 0)
+                    order[reached], distance[other] = other, further if is_new else distance[other]
+                    reached += is_new
+            # Push excess to nearer nodes, starting with the farthest.
+            count = reached
+            moved = False
             for index in range(reached):
                 node = np.uint32(order[reached - 1 - index])
                 left = excess[node]
@@ -66,4 +82,5 @@ def _drain(excess: Ints, heads: Ints, room: Ints, distance: Ints, order: Ints) -
                         excess[other] += sent
                         room[node, arc] -= sent
                         room[other, arc ^ 1] += sent
-                    excess[node], moved = left, True
+                    excess[node] = left
+                    moved = True

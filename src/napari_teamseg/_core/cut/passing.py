@@ -40,15 +40,20 @@ from ..._base.lanes import (
 )
 from .pyramid import UNITS, Level
 
-LARGEST = 32767
-SHARE, LABEL, HEADER = 0, LANES, 2 * LANES
+LARGEST = 32767  # of an int16
+# Places in a block: the vectors SHARE and LABEL, and the end of the header that they make up.
+SHARE = 0
+LABEL = LANES
+HEADER = 2 * LANES
 # Empty lines at both ends: the upper left neighbour can be a row and a lane, so two lines, away.
 PAD = 2
 # Labels whose messages fit in the processor's registers, which saves a third of a sweep's time.
 IN_REGISTERS = 4
 # The axes of `_sides`.
-LATER, EARLIER = 0, 1
-NEIGHBOURS, SLOTS = 0, 1
+LATER = 0
+EARLIER = 1
+NEIGHBOURS = 0
+SLOTS = 1
 
 Shorts = NDArray[np.int16]
 Bytes = NDArray[np.uint8]
@@ -57,7 +62,7 @@ Offsets = tuple[int, ...]
 
 
 def bytes_per_pixel(k: int, n_links: int) -> int:
-    """The size of a `Field`."""
+    """The memory that a `Field` takes for each pixel."""
     return 2 * (HEADER // LANES + k * (n_links + 1))
 
 
@@ -72,7 +77,8 @@ class Field:
         n_links = len(level.offsets)
         self._k = k = level.table.shape[1] - 1
         self._weights = level.weights
-        run, block = width // LANES, bytes_per_pixel(k, n_links) // 2 * LANES
+        run = width // LANES
+        block = bytes_per_pixel(k, n_links) // 2 * LANES
         lines = depth * height + LANES - 1
         self._state = _aligned_zeros((lines + 2 * PAD) * run * block)
         self._blocks = self._state.reshape(-1, run, block)[PAD:]
@@ -130,7 +136,7 @@ class Field:
 
     def decide(self, close: int) -> tuple[Bytes, Bytes]:
         """Each pixel's label (0 if absent), and its second choice if within ``close``, else 0."""
-        found = np.zeros((2, self._shape[0] * self._shape[1], self._shape[2]), np.uint8)
+        choices = np.zeros((2, self._shape[0] * self._shape[1], self._shape[2]), np.uint8)
         _decide(
             self._state,
             self._walk,
@@ -138,9 +144,9 @@ class Field:
             self._factors,
             self._links,
             close,
-            found,
+            choices,
         )
-        return found[0].reshape(self._shape), found[1].reshape(self._shape)
+        return choices[0].reshape(self._shape), choices[1].reshape(self._shape)
 
 
 def _aligned_zeros(size: int) -> Shorts:
@@ -157,14 +163,14 @@ def _sides(offsets: tuple[tuple[int, int, int], ...], height: int, run: int, blo
     The first axis is for the LATER pixels and the EARLIER ones. The second is for the first step
     of a run, an inner one and the last.
     """
-    found = np.empty((2, 3, 2, len(offsets)), np.int64)
+    sides = np.empty((2, 3, 2, len(offsets)), np.int64)
     for side, sign in enumerate((1, -1)):
         for case, step in enumerate((0, 1, run - 1)):
             for link, (dz, dy, dx) in enumerate(offsets):
                 lane, there = divmod(step + sign * dx, run)
                 at = ((sign * (dz * height + dy) + lane) * run + there - step) * block + lane
-                found[side, case, :, link] = at, link * LANES + (at if sign < 0 else 0)
-    return found
+                sides[side, case, :, link] = at, link * LANES + (at if sign < 0 else 0)
+    return sides
 
 
 # Indices are cast to unsigned in the innermost loops to drop numba's test for negative ones.
@@ -174,7 +180,9 @@ def _sides(offsets: tuple[tuple[int, int, int], ...], height: int, run: int, blo
 def _fill(
     blocks: Shorts, rows: NDArray[np.int32], table: Shorts, chosen: NDArray[np.uint32]
 ) -> None:
-    run, k = blocks.shape[1], table.shape[1] - 1
+    """Copy each pixel's costs and share from the table into its lane of its block."""
+    run = blocks.shape[1]
+    k = table.shape[1] - 1
     pitch = (blocks.shape[2] - HEADER) // k
     for line in range(len(rows) + LANES - 1):
         for step in range(run):
@@ -199,6 +207,7 @@ def _import_messages(
     columns: Longs,
     staged: Shorts,
 ) -> None:
+    """The loop of `Field.import_messages`. ``staged`` is scratch space for one line."""
     first, stop, run, block, k = walk
     count = k * len(links)
     for line in range(first, stop):
@@ -235,11 +244,13 @@ def _export_messages(
     stop: int,
     shift: int,
 ) -> None:
+    """The loop of `Field.export_messages`."""
     run = blocks.shape[1]
     for line in range(len(lines) + LANES - 1):
         for step in range(run):
             for lane in range(greater(0, line - len(lines) + 1), lesser(line + 1, LANES)):
-                x, target = lane * run + step, lines[line - lane]
+                x = lane * run + step
+                target = lines[line - lane]
                 if target >= 0 and start <= x < stop:
                     for slot in range(len(slots)):
                         value = blocks[line, step, np.uint64(slots[slot] + lane)] * scales[slot]
@@ -258,10 +269,14 @@ def _sweep(
     labels: tuple[Offsets, ...],
     splits: Longs,
 ) -> None:
-    """The first ``labels`` stay in registers, and any others wait in memory."""
+    """Pass messages forwards and then backwards, once for each row of ``splits``.
+
+    The first ``len(labels)`` labels stay in registers. Any extra ones go through memory.
+    """
     first, stop, run, block, k = walk
     cost = len(links) * LANES
-    links, labels = spaced(links, LANES), spaced(labels, cost + LANES)
+    links = spaced(links, LANES)
+    labels = spaced(labels, cost + LANES)
     for turn in range(2 * len(splits)):
         store(factors, cost, links, repeat(as_tuple(splits, (turn // 2,), links)))
         forward = turn % 2 == 0
@@ -270,7 +285,8 @@ def _sweep(
             line = first + i if forward else stop - 1 - i
             for j in range(run):
                 step = j if forward else run - 1 - j
-                case, at = (step > 0) + (step == run - 1), (line * run + step) * block
+                case = (step > 0) + (step == run - 1)
+                at = (line * run + step) * block
                 neighbours = as_tuple(sides, (ahead, case, NEIGHBOURS), links)
                 outgoing = as_tuple(sides, (ahead, case, SLOTS), links)
                 incoming = as_tuple(sides, (behind, case, SLOTS), links)
@@ -283,17 +299,17 @@ def _sweep(
                 values = subtract(times(belief, load(factors, cost, links)), back)
                 least = least_of(values)
                 for label in range(len(labels), k):
-                    more = at + HEADER + label * (cost + LANES)
-                    came = load(state, more, outgoing)
-                    told = total(add(came, load(state, more, incoming)))
-                    own = add(load(state, more, cost), told)
-                    offers = subtract(times(own, load(factors, cost, links)), came)
-                    store(state, more, outgoing, offers)
+                    extra_at = at + HEADER + label * (cost + LANES)
+                    extra_back = load(state, extra_at, outgoing)
+                    received = total(add(extra_back, load(state, extra_at, incoming)))
+                    extra_belief = add(load(state, extra_at, cost), received)
+                    offers = subtract(times(extra_belief, load(factors, cost, links)), extra_back)
+                    store(state, extra_at, outgoing, offers)
                     least = minimum(least, offers)
                 for label in range(len(labels), k):
-                    more = at + HEADER + label * (cost + LANES)
-                    offers = subtract(load(state, more, outgoing), least)
-                    store(state, more, outgoing, minimum(offers, weights))
+                    extra_at = at + HEADER + label * (cost + LANES)
+                    offers = subtract(load(state, extra_at, outgoing), least)
+                    store(state, extra_at, outgoing, minimum(offers, weights))
                 store(state, here, outgoing, minimum(subtract(values, least), weights))
 
 
@@ -305,7 +321,7 @@ def _decide(
     factors: Shorts,
     links: Offsets,
     close: int,
-    found: Bytes,
+    choices: Bytes,
 ) -> None:
     """Choose in reading order, given the labels of earlier pixels and messages from later ones."""
     first, stop, run, block, k = walk
@@ -313,27 +329,30 @@ def _decide(
     zero = repeat(0)
     for line in range(first, stop):
         for step in range(run):
-            case, at = (step > 0) + (step == run - 1), (line * run + step) * block
+            case = (step > 0) + (step == run - 1)
+            at = (line * run + step) * block
             neighbours = as_tuple(sides, (EARLIER, case, NEIGHBOURS), links)
             share = load(state, at, SHARE)
             shares = minimum(share, load(state, at + SHARE, neighbours))
             weights = times(shares, load(factors, 0, links))
-            theirs = load(state, at + LABEL, neighbours)
+            their_labels = load(state, at + LABEL, neighbours)
             least = second = repeat(LARGEST)
             best = rival = zero
             for label in range(k):
-                here, name = at + HEADER + label * (cost + LANES), repeat(label + 1)
+                here = at + HEADER + label * (cost + LANES)
+                label_number = repeat(label + 1)
                 value = add(load(state, here, cost), total(load(state, here, links)))
-                value = add(value, total(if_equal(theirs, name, zero, weights)))
-                rival = if_less(value, least, best, if_less(value, second, name, rival))
+                value = add(value, total(if_equal(their_labels, label_number, zero, weights)))
+                rival = if_less(value, least, best, if_less(value, second, label_number, rival))
                 second = if_less(value, least, least, minimum(value, second))
-                best = if_less(value, least, name, best)
+                best = if_less(value, least, label_number, best)
                 least = minimum(value, least)
             store(state, at, LABEL, if_less(zero, share, best, zero))
             rival = if_less(subtract(second, least), repeat(close), rival, zero)
             store(state, at, HEADER, if_less(zero, share, rival, zero))  # no longer needed there
             row = line - PAD
-            for lane in range(greater(0, row - found.shape[1] + 1), lesser(row + 1, LANES)):
-                y, x = np.uint64(row - lane), np.uint64(lane * run + step)
-                found[0, y, x] = state[np.uint64(at + LABEL + lane)]
-                found[1, y, x] = state[np.uint64(at + HEADER + lane)]
+            for lane in range(greater(0, row - choices.shape[1] + 1), lesser(row + 1, LANES)):
+                y = np.uint64(row - lane)
+                x = np.uint64(lane * run + step)
+                choices[0, y, x] = state[np.uint64(at + LABEL + lane)]
+                choices[1, y, x] = state[np.uint64(at + HEADER + lane)]

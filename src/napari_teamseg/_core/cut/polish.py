@@ -28,17 +28,23 @@ def polish(level: Level, rows: Ints, labels: Labels, rivals: Labels) -> None:
     _, height, width = rows.shape
     onward = np.array([(dz * height + dy) * width + dx for dz, dy, dx in level.offsets], np.int64)
     steps = np.concatenate((onward, -onward))
-    arcs, weights = steps.reshape(2, -1).T.ravel(), np.repeat(level.weights, 2)
-    rows, labels, rivals = rows.reshape(-1), labels.reshape(-1), rivals.reshape(-1)
+    arcs = steps.reshape(2, -1).T.ravel()
+    weights = np.repeat(level.weights, 2)
+    rows = rows.reshape(-1)
+    labels = labels.reshape(-1)
+    rivals = rivals.reshape(-1)
     doubtful = np.flatnonzero(rivals > 0)
-    node, pixels = np.zeros(rows.size, np.int32), np.empty(BATCH, np.int64)
+    node = np.zeros(rows.size, np.int32)
+    pixels = np.empty(BATCH, np.int64)
     while n := _collect(doubtful, rivals, steps, node, pixels):
-        batch, excess = pixels[:n], np.zeros(n + 1, np.int32)
+        batch = pixels[:n]
+        excess = np.zeros(n + 1, np.int32)
         heads, room = np.zeros((2, n + 1, len(arcs)), np.int32)
         _connect(batch, node, rows, level.table, labels, rivals, arcs, weights, excess, heads, room)
         higher = sink_side(excess, heads, room)[1:]
-        own, rival = labels[batch], rivals[batch]
-        labels[batch] = np.where(higher == (rival > own), rival, own)
+        current = labels[batch]
+        rival = rivals[batch]
+        labels[batch] = np.where(higher == (rival > current), rival, current)
         rivals[batch] = node[batch] = 0
 
 
@@ -58,10 +64,10 @@ def _collect(doubtful: Longs, rivals: Labels, steps: Longs, node: Ints, pixels: 
             for side in range(len(steps)):
                 there = np.uint64(pixels[done] + steps[side])
                 if n < len(pixels):  # written in any case, since a branch would be unpredictable
-                    new = (rivals[there] != 0) & (node[there] == 0)
+                    is_new = (rivals[there] != 0) & (node[there] == 0)
                     pixels[n] = there
-                    n += new
-                    node[there] += n * new
+                    n += is_new
+                    node[there] += n * is_new
             done += 1
     return n
 
@@ -80,22 +86,28 @@ def _connect(
     heads: Ints,
     room: Ints,
 ) -> None:
-    """Write what the higher of its two labels costs each pixel, and its arcs, all doubled."""
+    """Build the graph of a batch: each pixel's excess and arcs, with all amounts doubled.
+
+    A pixel's excess is what the higher of its two labels costs more than the lower.
+    """
     for index in range(len(pixels)):
         here = np.uint64(pixels[index])
-        own, rival, row = labels[here], rivals[here], np.uint32(rows[here])
-        turn = 1 if rival > own else -1
+        label = labels[here]
+        rival = rivals[here]
+        row = np.uint32(rows[here])
+        direction = 1 if rival > label else -1
         # What changing to the rival costs, were no neighbour to change.
-        cost = 2 * (table[row, rival - 1] - table[row, own - 1])
+        cost = 2 * (table[row, rival - 1] - table[row, label - 1])
         for arc in range(len(arcs)):
             there = np.uint64(pixels[index] + arcs[arc])
-            theirs, other = labels[there], node[there]
-            their_rival = rivals[there] if other else theirs
+            their_label = labels[there]
+            other = node[there]
+            their_rival = rivals[there] if other else their_label
             # The border between the two, as neither, the other, this one or both change.
-            a, b = np.int64(own != theirs), np.int64(own != their_rival)
-            c, d = np.int64(rival != theirs), np.int64(rival != their_rival)
+            a, b = np.int64(label != their_label), np.int64(label != their_rival)
+            c, d = np.int64(rival != their_label), np.int64(rival != their_rival)
             # A cut can express only pairs that are drawn to the same end, higher or lower.
-            alike = turn if their_rival > theirs else -turn
+            alike = direction if their_rival > their_label else -direction
             bond = (b + c - a - d) * alike
             if bond < 0:  # overcharging a choice that is not the present one mends it safely
                 if alike < 0:
@@ -104,5 +116,6 @@ def _connect(
                     b = c = np.int64(1)
                 bond = (b + c - a - d) * alike
             cost += weights[arc] * (c + d - a - b)
-            heads[index + 1, arc], room[index + 1, arc] = other, weights[arc] * bond
-        excess[index + 1] = cost * turn
+            heads[index + 1, arc] = other
+            room[index + 1, arc] = weights[arc] * bond
+        excess[index + 1] = cost * direction

@@ -62,7 +62,10 @@ class Level:
     """The side of a cell, in pixels."""
 
     def rows(self, box: Box, shape: Shape, corner: Shape = (0, 0, 0)) -> NDArray[np.int32]:
-        """An array of absent pixels, in which those of ``box`` are placed at ``corner``."""
+        """The table row of each pixel of ``box``, placed at ``corner`` in an array of ``shape``.
+
+        The rest of the array is 0, which is the row of absent pixels.
+        """
         rows = np.zeros(shape, np.int32)
         part = rows[tuple(slice(c, c + s.stop - s.start) for c, s in zip(corner, box, strict=True))]
         if self.codes is None:
@@ -88,22 +91,19 @@ def build(
     origin: Shape,
     progress: Progress,
 ) -> list[Level]:
-    """All levels, finest first. At least one edge must have a weight."""
+    """Build all levels of the pyramid, finest first.
+
+    At least one edge must have a weight.
+    """
     shape: Shape = codes.shape
     flat = shape[0] == 1
-    offsets, whole, unit = _integer_links(weights, shape, diagonal, flat)
-    columns = np.array(costs.T, np.float32, order="C")  # NumPy is slow along a short axis
-    columns -= columns.min(axis=0)
-    floats = np.zeros((len(costs) + 1, len(columns) + 1), np.float32)
-    table = _blank_table(floats)
-    floats[1:, -1] = table[1 : len(floats), -1] = WHOLE
-    for label, column in enumerate(columns):
-        bounded = np.minimum(column * np.float64(1 / unit), CEILING)
-        floats[1:, label], table[1 : len(floats), label] = bounded, bounded + 0.5
+    offsets, link_weights, unit = _integer_links(weights, shape, diagonal, flat)
+    floats, table = _finest_table(costs, unit)
     area = Area.whole(shape) if valid is None else Area.of(valid)
-    levels = [Level(shape, origin, table, offsets, whole, area, codes, valid)]
+    levels = [Level(shape, origin, table, offsets, link_weights, area, codes, valid)]
 
-    cell, largest_cell = 1, max(USUAL_CELL, CELL_PER_WEIGHT * max(weights))
+    cell = 1
+    largest_cell = max(USUAL_CELL, CELL_PER_WEIGHT * max(weights))
     while cell < largest_cell and max(shape) > SMALLEST_SIDE:
         wz, wy, wx = weights
         planes = 2 if shape[0] > 1 and wz >= MERGE_PLANES * max(wy, wx) else 1
@@ -111,13 +111,15 @@ def build(
         shape = (-(-shape[0] // planes), -(-shape[1] // 2), -(-shape[2] // 2))
         origin = (origin[0] // planes, origin[1] // 2, origin[2] // 2)
         finer_unit = unit
-        _, whole, unit = _integer_links(weights, shape, diagonal, flat)
+        _, link_weights, unit = _integer_links(weights, shape, diagonal, flat)
         if unit == 0:
             break
         step = progress.span(1 - 1 / cell**2, 1 - 1 / (2 * cell) ** 2)
         floats, table = _coarsen(levels[-1], floats, shape, planes, finer_unit / unit, step)
         cell *= 2
-        levels.append(Level(shape, origin, table, offsets, whole, area, planes=planes, cell=cell))
+        levels.append(
+            Level(shape, origin, table, offsets, link_weights, area, planes=planes, cell=cell)
+        )
     return levels
 
 
@@ -125,17 +127,34 @@ def _integer_links(
     weights: Weights, shape: Shape, diagonal: bool, flat: bool
 ) -> tuple[tuple[Offset, ...], NDArray[np.int64], float]:
     """The links' offsets, their weights as integers, and what one integer step is worth."""
-    used = links(weights, shape, diagonal)[flat:]
+    used = links(weights, shape, diagonal)
+    if flat:
+        used = used[1:]  # without the link across planes
     unit = 2 * sum(weight for _, weight in used) / UNITS
-    whole = [round(weight / unit) if weight else 0 for _, weight in used]
-    return tuple(offset for offset, _ in used), np.array(whole, np.int64), unit
+    rounded = [round(weight / unit) if weight else 0 for _, weight in used]
+    return tuple(offset for offset, _ in used), np.array(rounded, np.int64), unit
+
+
+def _finest_table(costs: NDArray[Any], unit: float) -> tuple[Floats, NDArray[np.int16]]:
+    """The finest level's table, before and after rounding. Each code's cheapest label costs 0."""
+    columns = np.array(costs.T, np.float32, order="C")  # NumPy is slow along a short axis
+    columns -= columns.min(axis=0)
+    floats = np.zeros((len(costs) + 1, len(columns) + 1), np.float32)
+    table = _blank_table(floats)
+    floats[1:, -1] = table[1 : len(floats), -1] = WHOLE
+    for label, column in enumerate(columns):
+        bounded = np.minimum(column * np.float64(1 / unit), CEILING)
+        floats[1:, label] = bounded
+        table[1 : len(floats), label] = bounded + 0.5
+    return floats, table
 
 
 def _blank_table(floats: Floats) -> NDArray[np.int16]:
     """Room for ``floats`` in integers, followed by the rows that hold a pixel at each label."""
     k = floats.shape[1] - 1
     table = np.zeros((len(floats) + k, k + 1), np.int16)
-    table[-k:, :k], table[-k:, k] = CEILING * (1 - np.eye(k)), WHOLE
+    table[-k:, :k] = CEILING * (1 - np.eye(k))
+    table[-k:, k] = WHOLE
     return table
 
 
@@ -149,7 +168,8 @@ def _coarsen(
     lines = max(1, SLAB // (4 * planes * width))
     thickness = max(1, lines // height)
 
-    sums, rounded = floats[1:].reshape(*shape, -1), table[1 : len(floats)].reshape(*shape, -1)
+    sums = floats[1:].reshape(*shape, -1)
+    rounded = table[1 : len(floats)].reshape(*shape, -1)
 
     def add_up(box: Box) -> None:
         sides = zip(box, (planes, 2, 2), finer.shape, strict=True)
@@ -186,7 +206,8 @@ def _sum_cells(
         for y in range(rows.shape[1] // 2):
             upper, lower = rows[z, 2 * y], rows[z, 2 * y + 1]
             place = corner[0] + z // planes, corner[1] + y
-            line, whole = sums[place][corner[2] :], rounded[place][corner[2] :]
+            line = sums[place][corner[2] :]
+            rounded_line = rounded[place][corner[2] :]
             for x in range(rows.shape[2] // 2):
                 a, b = np.uint32(upper[2 * x]), np.uint32(upper[2 * x + 1])
                 c, d = np.uint32(lower[2 * x]), np.uint32(lower[2 * x + 1])
@@ -200,5 +221,6 @@ def _sum_cells(
                 if z % planes == planes - 1:
                     for i in range(k):
                         cost = lesser((line[x, i] - least) * scale, CEILING)
-                        line[x, i], whole[x, i] = cost, cost + 0.5
-                    whole[x, k] = line[x, k]
+                        line[x, i] = cost
+                        rounded_line[x, i] = cost + 0.5
+                    rounded_line[x, k] = line[x, k]

@@ -29,9 +29,9 @@ class Window:
     """A box of a grid that is solved on its own."""
 
     core: Box
-    """The pixels that this window answers for."""
+    """The pixels whose labels come from this window."""
     box: Box
-    """The pixels that it looks at."""
+    """The core with its overlap."""
     shape: Shape
     """Its size with a frame of absent pixels."""
     corner: Shape
@@ -52,7 +52,10 @@ class Window:
 
 
 def largest(bytes_per_pixel: int, flat: bool) -> Shape:
-    """A full window's box. With many labels it outgrows the cache, lest it be all overlap."""
+    """The shape of a full window's box.
+
+    With many labels it outgrows the cache, because a smaller one would be all overlap.
+    """
     if flat:
         lines = FLAT_BYTES // (bytes_per_pixel * FLAT_WIDTH)
         return 1, max(lines, 8 * FLAT_OVERLAP), FLAT_WIDTH - 2 * LEFT
@@ -72,19 +75,26 @@ def divide(level: Level, bytes_per_pixel: int, flat: bool) -> list[Window]:
     corner = (0 if flat else 1, 1, LEFT)
     windows = []
     for spans in itertools.product(planes, lines, columns):
-        core, box = (level.area.cropped(each, level.cell) for each in zip(*spans, strict=True))
+        core, box = (level.area.cropped(sides, level.cell) for sides in zip(*spans, strict=True))
         if core is None or box is None:
             continue
         nz, ny, nx = extent(box)
-        wide = -(-(nx + LEFT + 1) // (2 * LANES)) * 2 * LANES
-        rim = tuple(
-            (axis, corner[axis] + place - side.start)
-            for axis, (side, (_, uncropped)) in enumerate(zip(box, spans, strict=True))
-            for place in (uncropped.start, uncropped.stop - 1)
-            if side.start <= place < side.stop and 0 < place < level.shape[axis] - 1
-        )
-        windows.append(Window(core, box, (nz + 2 * corner[0], ny + 2, wide), corner, rim))
+        frame_width = -(-(nx + LEFT + 1) // (2 * LANES)) * 2 * LANES
+        rim = _rim(box, [uncropped for _, uncropped in spans], corner, level.shape)
+        windows.append(Window(core, box, (nz + 2 * corner[0], ny + 2, frame_width), corner, rim))
     return windows
+
+
+def _rim(
+    box: Box, uncropped: list[slice], corner: Shape, grid_shape: Shape
+) -> tuple[tuple[int, int], ...]:
+    """`Window.rim`: the faces of the uncropped box that are in ``box`` and inside the grid."""
+    faces = []
+    for axis, (side, full_side) in enumerate(zip(box, uncropped, strict=True)):
+        for place in (full_side.start, full_side.stop - 1):
+            if side.start <= place < side.stop and 0 < place < grid_shape[axis] - 1:
+                faces.append((axis, corner[axis] + place - side.start))
+    return tuple(faces)
 
 
 def _split(length: int, origin: int, most: int, overlap: int) -> list[tuple[slice, slice]]:

@@ -31,9 +31,8 @@ largest variance is stretched by n to this power; 0.5 would make all of them equ
 
 _FAINTEST_HUE = 1e-3  # share of the largest variance below which nothing is stretched further
 _PARTNER_DISTANCE = 3  # pixels: what two pixels this far apart share is scene, not noise
-_HOT_PIXEL_MARGIN = (
-    0.25  # a lone pixel this share of the range beyond either end is a fault of the camera
-)
+# A lone pixel this share of the range beyond either end is a fault of the camera.
+_HOT_PIXEL_MARGIN = 0.25
 _TEXTURE_POINTS = PIXELS_PER_COLOR * N_TEXTURES
 _LEAST_SPREAD = 0.02  # of the range: a shift smaller than a few times this is not another stain
 
@@ -41,10 +40,11 @@ _LEAST_SPREAD = 0.02  # of the range: a shift smaller than a few times this is n
 def choose_colors(
     patches: Sequence[Patch], n_colors: int, seed: int, refined: bool = False, even: bool = False
 ) -> tuple[Encoder, NDArray[np.float64]]:
-    """An encoder, and its colours, (L, C), placed so that distance is how much they differ.
+    """Fit an encoder of colours to the patches.
 
-    The quantiser is the paper's unless ``refined``, which stretches weak hues and gives more
-    codes to frequent colours.
+    Also returns its colours, (L, C), placed so that distance is how much they differ. The quantiser
+    is the paper's unless ``refined``, which stretches weak hues and gives more codes to frequent
+    colours.
     """
     pixels, partners, paired = _sample(patches, PIXELS_PER_COLOR * max(n_colors, 256), seed, even)
     if pixels.dtype == np.uint8 and pixels.shape[1] == 1 and n_colors >= 256:
@@ -61,11 +61,11 @@ def choose_colors(
             stretch = _stretch(points[:, paired], scaling.apply(partners)[:, paired])
         colors = Tree.fit(points, n_colors, stretch, by_variance=not refined)
     codes = colors.codes(points)
-    away = np.linalg.norm(points.T - colors.centres[codes], axis=1)
+    distances = np.linalg.norm(points.T - colors.centres[codes], axis=1)
     encoder = Encoder(
         scaling,
         colors,
-        max(float(np.quantile(away, 0.95)), _LEAST_SPREAD),
+        max(float(np.quantile(distances, 0.95)), _LEAST_SPREAD),
         np.bincount(codes, minlength=len(colors.centres)) > 0,
         np.quantile(pixels, [TAIL, 1 - TAIL], axis=0, method="nearest").T.astype(np.float64),
         even,
@@ -84,19 +84,19 @@ def choose_textures(
     share = _TEXTURE_POINTS / sum(patch.n_valid for patch in patches)
     rng = np.random.default_rng(seed)
     points = []
-    for (number, box), found in zip(jobs, features, strict=True):
+    for (number, box), box_features in zip(jobs, features, strict=True):
         valid = patches[number].valid
         piece = Patch(patches[number].values[box], None if valid is None else valid[box])
         places = piece.some_places(math.ceil(share * piece.n_valid), rng)
         z, y, x = np.unravel_index(places, piece.shape)
-        points.append(found[:, z, y // 2, x // 2])
+        points.append(box_features[:, z, y // 2, x // 2])
     textures = Tree.fit(
         np.concatenate(points, axis=1), N_TEXTURES, texture.STRETCH, by_variance=False
     )
 
     codes = [np.empty(patch.shape, np.uint16) for patch in patches]
-    found_codes = threads.each(textures.codes, features, progress.span(0.7, 1))
-    for (number, box), halved in zip(jobs, found_codes, strict=True):
+    halved_codes = threads.each(textures.codes, features, progress.span(0.7, 1))
+    for (number, box), halved in zip(jobs, halved_codes, strict=True):
         codes[number][box] = upsampled(halved, box)
     return replace(encoder, textures=textures), codes
 
@@ -109,7 +109,8 @@ def _sample(
     if not total:
         raise InputError("No pixel is left to analyse. Check the mask, and the image for NaN.")
     rng = np.random.default_rng(seed)
-    values, analysed = [], []
+    values = []
+    analysed = []
     for patch in patches:
         places = patch.some_places(math.ceil(count * patch.n_valid / total), rng)
         drawn = patch.at(places, even)
@@ -122,13 +123,18 @@ def _sample(
     pixels, beside, partners = np.concatenate(values, axis=1)
     # A hot or dead pixel would take colours of its own and shift all the others.
     low, high = np.quantile(beside[::8], [TAIL, 1 - TAIL], axis=0).astype(np.float64)
-    room = np.where(high > low, _HOT_PIXEL_MARGIN * (high - low), np.inf)
-    wild = [((v < low - room) | (v > high + room)).any(axis=1) for v in (pixels, beside, partners)]
-    pixels[wild[0] & ~wild[1]] = beside[wild[0] & ~wild[1]]
-    return pixels, partners, np.concatenate(analysed) & ~wild[2]
+    margin = np.where(high > low, _HOT_PIXEL_MARGIN * (high - low), np.inf)
+    pixel_is_outlier, beside_is_outlier, partner_is_outlier = (
+        ((colors < low - margin) | (colors > high + margin)).any(axis=1)
+        for colors in (pixels, beside, partners)
+    )
+    faulty = pixel_is_outlier & ~beside_is_outlier
+    pixels[faulty] = beside[faulty]
+    return pixels, partners, np.concatenate(analysed) & ~partner_is_outlier
 
 
 def _unlike(patch: Patch, place: int) -> NDArray[np.intp]:
+    """The flat positions of the analysed pixels whose value differs from that at ``place``."""
     rows = patch.values.reshape(-1, patch.values.shape[-1])
     differs = (rows != rows[place]).any(axis=1)
     return np.flatnonzero(differs if patch.valid is None else differs & patch.valid.ravel())
@@ -140,7 +146,8 @@ def _stretch(points: NDArray[np.float32], partners: NDArray[np.float32]) -> NDAr
     if n_channels == 1 or count <= n_channels:
         return np.eye(n_channels)
     mean = points.mean(axis=1, keepdims=True, dtype=np.float64)
-    here, there = points - mean, partners - mean
+    here = points - mean
+    there = partners - mean
     variances, axes = np.linalg.eigh(here @ here.T / count)
     if variances[-1] <= 0:
         return np.eye(n_channels)

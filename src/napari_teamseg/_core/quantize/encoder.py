@@ -28,15 +28,15 @@ UNFAMILIAR_SPREADS = 3.0
 _PIECE_STEP = (1, 16, 512)  # pieces are narrow enough to leave out most of what is not needed
 _WORTH_REMEMBERING = 2**16  # pixels, below which a table of all colours costs more than it saves
 _TEXTURE_SIDE = 320  # wide enough that the halos of such boxes cost little
-_BRIGHTNESS_LIMITS = (
-    -0.25,
-    1.25,
-)  # of the range; a hot pixel beyond would pass for strong texture around it
+# In shares of the range. A hot pixel beyond would pass for strong texture around it.
+_BRIGHTNESS_LIMITS = (-0.25, 1.25)
 _SAMPLE_PIXELS = 2**14  # pixels that suffice to measure a share
 
 
 @dataclass(frozen=True)
 class Encoder:
+    """Turns pixel values into codes: a colour, and a texture if it has ``textures``."""
+
     scaling: Scaling
     colors: Tree
     spread: float
@@ -74,8 +74,8 @@ class Encoder:
         codes = self.color_codes(patch, progress.span(0, 0.4))
 
         def work(box: Box) -> None:
-            found = upsampled(textures.codes(self.texture_features(patch, box)), box)
-            codes[box] = self.paired(codes[box], found)
+            texture_codes = upsampled(textures.codes(self.texture_features(patch, box)), box)
+            codes[box] = self.paired(codes[box], texture_codes)
 
         threads.each(work, patch.area.among(texture_boxes(patch)), progress.span(0.4, 1))
         return codes
@@ -89,7 +89,10 @@ class Encoder:
     def color_codes(
         self, patch: Patch, progress: Progress = SILENT, area: Area | None = None
     ) -> NDArray[np.uint16]:
-        """They may be 0 outside an area, which by default is the patch's own."""
+        """Each pixel's colour code.
+
+        Codes may be 0 outside ``area``, which by default is the patch's area.
+        """
         codes = np.zeros(patch.shape, np.uint16)
         known = self._known_codes(patch)
 
@@ -99,18 +102,22 @@ class Encoder:
                 return
             pixels = patch.values[box].reshape(-1, self.n_channels)
             keys = _as_numbers(pixels)
-            found = known.take(keys)
-            if len(new := np.flatnonzero(found == 0)):
+            codes_plus_one = known.take(keys)
+            new = np.flatnonzero(codes_plus_one == 0)
+            if len(new):
                 points = self.scaling.apply(pixels.take(new, axis=0))
-                found[new] = known[keys[new]] = self.colors.codes(points) + 1
-            codes[box] = found.reshape(extent(box)) - 1
+                codes_plus_one[new] = known[keys[new]] = self.colors.codes(points) + 1
+            codes[box] = codes_plus_one.reshape(extent(box)) - 1
 
         pieces = split(whole(patch.shape), 3 * PIECE // max(self.n_channels, 3), _PIECE_STEP)
         threads.each(work, (patch.area if area is None else area).among(pieces), progress)
         return codes
 
     def _known_codes(self, patch: Patch) -> NDArray[np.uint16] | None:
-        """An image has far fewer colours than pixels, so each need go down the tree only once."""
+        """The table that caches each colour's code, or None if the patch does not suit one.
+
+        An image has far fewer colours than pixels, so each need go down the tree only once.
+        """
         n_bytes = patch.values.itemsize * self.n_channels
         by_place = patch.shading is not None and self.even_illumination
         if by_place or n_bytes > 3 or patch.n_pixels < _WORTH_REMEMBERING:
@@ -136,22 +143,28 @@ class Encoder:
         if not len(places):
             return 0.0
         points = self.scaling.apply(patch.at(places, self.even_illumination))
-        known, limit = self.colors.centres[self.seen], (UNFAMILIAR_SPREADS * self.spread) ** 2
+        seen_colors = self.colors.centres[self.seen]
+        limit = (UNFAMILIAR_SPREADS * self.spread) ** 2
         # Nearly all are close to their own code's colour, and need no search among the others.
-        own = self.colors.codes(points)
-        close = self.seen[own] & (((points - self.colors.centres[own].T) ** 2).sum(axis=0) <= limit)
+        codes = self.colors.codes(points)
+        squared_distances = ((points - self.colors.centres[codes].T) ** 2).sum(axis=0)
+        close = self.seen[codes] & (squared_distances <= limit)
         points = points[:, ~close]
-        squares = (known**2).sum(axis=1) - 2 * points.T @ known.T
+        squares = (seen_colors**2).sum(axis=1) - 2 * points.T @ seen_colors.T
         nearest = squares.min(axis=1) + (points**2).sum(axis=0)
         return np.count_nonzero(nearest > limit) / len(places)
 
     def scaled(self, patch: Patch, box: Box) -> NDArray[np.float32]:
+        """The scaled values of a box, (C, Z, Y, X)."""
         return self.scaling.apply(patch.within(box, self.even_illumination))
 
 
 @lru_cache(maxsize=1)
 def _table(size: int, *coding: object) -> NDArray[np.uint16]:
-    """For each colour, 1 more than its code, or 0 until it is met. It serves tile after tile."""
+    """For each colour, 1 more than its code, or 0 until it is met.
+
+    ``coding`` is only the cache's key, so that tiles with the same encoder share the table.
+    """
     return np.zeros(size, np.uint16)
 
 

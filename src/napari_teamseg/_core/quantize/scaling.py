@@ -32,9 +32,10 @@ from 8 bits, and there are enough of them to show the spacing."""
 
 @dataclass(frozen=True)
 class Scaling:
-    """Per channel: ``clip(round((value - low) / step), floor, ceiling) * gain``.
+    """Maps each channel's values to a common scale.
 
-    Rounding to whole steps makes the same scene give the very same numbers in every type.
+    The formula is ``clip(round((value - low) / step), floor, ceiling) * gain``. Rounding to whole
+    steps makes the same scene give the very same numbers in every type.
     """
 
     low: NDArray[np.float64]
@@ -80,7 +81,8 @@ def _steps(channel: NDArray[Any]) -> tuple[float, float, float]:
     tail = int(TAIL * len(ordered))
     if ordered[tail] < ordered[-1 - tail]:
         ordered = ordered[tail : len(ordered) - tail]
-    low, span = ordered[0], float(ordered[-1]) - float(ordered[0])
+    low = ordered[0]
+    span = float(ordered[-1]) - float(ordered[0])
     if span == 0:
         return low, 1.0, 0
     if not 1e-290 < span < 1e290:
@@ -100,8 +102,12 @@ def _steps(channel: NDArray[Any]) -> tuple[float, float, float]:
 
 @kernel
 def _scale(values: NDArray[Any], rules: NDArray[np.float64], out: NDArray[np.float32]) -> None:
+    """Apply `Scaling`'s formula to (C, N) values. ``rules`` has a column for each channel."""
     for c in range(len(values)):
-        start, per_step, least, most = rules[0, c], rules[1, c], rules[2, c], rules[3, c]
+        start = rules[0, c]
+        per_step = rules[1, c]
+        least = rules[2, c]
+        most = rules[3, c]
         factor = rules[4, c]
         for i in range(values.shape[1]):
             steps = np.rint((values[c, i] - start) * per_step)

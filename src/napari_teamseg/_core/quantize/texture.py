@@ -24,7 +24,10 @@ gravel. Distances between textures count it three times."""
 HALO = 16
 """Pixels beyond which nothing affects a pixel's texture; even, like the start of every box."""
 
-_FINE_WINDOW, _COARSE_BLUR, _COARSE_WINDOW = 0.7, 0.9, 1.5  # Gaussian widths, in 2 x 2 cells
+# Gaussian widths, in 2 x 2 cells.
+_FINE_WINDOW = 0.7
+_COARSE_BLUR = 0.9
+_COARSE_WINDOW = 1.5
 _WIDTHS = 2.5  # where the Gaussians are cut off, which keeps them within HALO
 _FLAT_ENERGY = 2e-6  # squared slope of 8-bit rounding noise: anything flatter is just flat
 
@@ -53,7 +56,8 @@ def describe(brightness: Image, valid: NDArray[np.bool_] | None) -> Image:
 def _tensor(image: Image, weight: Image | None) -> list[Image]:
     """Edge energy, and its excess along the axes and along the diagonals."""
     down = _slope(image.swapaxes(1, 2), None if weight is None else weight.swapaxes(1, 2))
-    down, across = down.swapaxes(1, 2), _slope(image, weight)
+    down = down.swapaxes(1, 2)
+    across = _slope(image, weight)
     diagonal = 2 * down * across
     down *= down
     across *= across
@@ -77,6 +81,7 @@ def _slope(image: Image, weight: Image | None) -> Image:
 
 
 def _features(tensor: list[Image], cover: Image | None, window: float) -> list[Image]:
+    """Log edge strength and the two direction features, from a tensor blurred by ``window``."""
     energy, straight, diagonal = (_blurred(entry, window) for entry in tensor)
     share = 1 if cover is None else np.maximum(_blurred(cover, window), 1e-6)
     energy += _FLAT_ENERGY * share
@@ -84,11 +89,13 @@ def _features(tensor: list[Image], cover: Image | None, window: float) -> list[I
 
 
 def _halved(image: Image) -> Image:
+    """The mean of each 2 x 2 pixels."""
     rows = image[:, 0::2] + image[:, 1::2]
     return (rows[..., 0::2] + rows[..., 1::2]) * np.float32(0.25)
 
 
 def _blurred(image: Image, width: float) -> Image:
+    """A Gaussian blur within each plane."""
     reach = round(_WIDTHS * width)
     offsets = np.arange(-reach, reach + 1)
     taps = np.exp(-0.5 * (offsets / width) ** 2)

@@ -24,6 +24,12 @@ from napari_teamseg._study.store.database import Database
 from napari_teamseg._study.store.records import Settings
 
 
+@pytest.fixture
+def plain(plain):
+    """Normalising would take most of these tests' time."""
+    return plain | {"normalize": False}
+
+
 def test_it_opens_after_a_move_with_its_images(study, truths, labelled, tmp_path):
     before, moved = study.table(), tmp_path.rename(tmp_path.with_name(tmp_path.name + " moved"))
     again = teamseg.Study(moved / "study")

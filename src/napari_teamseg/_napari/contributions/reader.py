@@ -1,4 +1,4 @@
-"""napari's way into our reader: for a file that is dropped, opened, or chosen from our menu."""
+"""The reader that napari calls for a file that is dropped, opened, or chosen from our menu."""
 
 from __future__ import annotations
 
@@ -18,24 +18,36 @@ from ..wording import in_dock
 
 
 def get_reader(path: str | Sequence[str]) -> Callable[..., list[Any]] | None:
-    """Decline an address on the web, which is another plugin's to read."""
+    """Return `read`, or None for an address on the web, which is left to other plugins."""
     first = path if isinstance(path, str) else path[0]
     return None if "://" in first else read
 
 
 def read(path: str | Sequence[str]) -> list[Any]:
     """Layers for images, saved labels, or folders of either. A list is opened as a stack."""
-    paths = [Path(each).expanduser() for each in ([path] if isinstance(path, str) else path)]
+    names = [path] if isinstance(path, str) else path
+    paths = [Path(name).expanduser() for name in names]
     try:
-        saved = [labels for each in paths for labels in label_files(each)]
-        found = find_images([each for each in paths if not label_files(each)], recursive=False)[0]
-        saved += filter(is_saved_labels, found)
-        images = each_scene([each for each in found if each not in saved])
-        if not saved and not images:
-            raise InputError(f"There is no {NAMES} image in {paths[0]}, and there are no results.")
-        return [*image_layers(images, stack=len(paths) > 1), *labels_layers(saved)]
+        return _layers_of(paths)
     except InputError as error:
         raise InputError(in_dock(error.message)) from error
+
+
+def _layers_of(paths: list[Path]) -> list[Any]:
+    label_paths: list[Path] = []
+    other_paths = []
+    for path in paths:
+        results = label_files(path)
+        if results:
+            label_paths += results
+        else:
+            other_paths.append(path)
+    files = find_images(other_paths, recursive=False)[0]
+    label_paths += [file for file in files if is_saved_labels(file)]
+    images = each_scene([file for file in files if file not in label_paths])
+    if not label_paths and not images:
+        raise InputError(f"There is no {NAMES} image in {paths[0]}, and there are no results.")
+    return [*image_layers(images, stack=len(paths) > 1), *labels_layers(label_paths)]
 
 
 def choose_and_open() -> None:
@@ -45,7 +57,10 @@ def choose_and_open() -> None:
 
     viewer = napari.current_viewer()
     patterns = " ".join(f"*.{extension}" for extension in EXTENSIONS)
-    kinds = f"Images ({patterns});;All files (*)"
-    for path in QFileDialog.getOpenFileNames(None, "Open image", "", kinds)[0]:
-        for layer in read(path) if viewer else ():
+    file_filter = f"Images ({patterns});;All files (*)"
+    paths = QFileDialog.getOpenFileNames(None, "Open image", "", file_filter)[0]
+    if viewer is None:
+        return
+    for path in paths:
+        for layer in read(path):
             viewer.add_layer(layer if isinstance(layer, Layer) else Layer.create(*layer))

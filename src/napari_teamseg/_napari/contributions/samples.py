@@ -38,15 +38,18 @@ def stained_tissue() -> list[LayerData]:
 def small_study() -> list[LayerData]:
     """The first image of a made-up study of fibrosis, which is put in a folder."""
     folder = platformdirs.user_cache_path("napari-teamseg") / "fibrosis"
-    return image_layers(each_scene(write_sample_study(folder)[:1]))
+    paths = write_sample_study(folder)
+    return image_layers(each_scene(paths[:1]))
 
 
 def mosaic() -> list[LayerData]:
     """Four regions that hold the same four colours in different mixes."""
     rng = np.random.default_rng(0)
-    bounds = _MIXES.cumsum(axis=1)[mosaic_regions() - 1]
-    drawn = (rng.random((*bounds.shape[:2], 1)) > bounds[..., :-1]).sum(axis=-1)
-    image = rng.normal(_COLORS[drawn], _NOISE).round().clip(0, 255).astype(np.uint8)
+    # Each pixel draws a colour from its region's mix, by inverting the cumulative distribution.
+    cumulative_mix = _MIXES.cumsum(axis=1)[mosaic_regions() - 1]
+    uniform = rng.random((MOSAIC_SIZE, MOSAIC_SIZE, 1))
+    color_index = (uniform > cumulative_mix[..., :-1]).sum(axis=-1)
+    image = rng.normal(_COLORS[color_index], _NOISE).round().clip(0, 255).astype(np.uint8)
     return [(image, {"name": "mosaic", "rgb": True}, "image")]
 
 

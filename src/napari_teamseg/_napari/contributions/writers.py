@@ -22,28 +22,35 @@ from ..layers.result_layer import EXPORT_INFO, MODEL, REMARKS, Remarks
 
 
 def write_csv(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
-    """The table, measured on the labels as they are now."""
-    labels, info, model = _finest(data), _export_info(data, meta), _model(meta)
+    """Write the table, measured on the labels as they are now."""
+    labels = _finest(data)
+    info = _export_info(data, meta)
+    model = _model(meta)
     n_regions = model.n_regions if model else max(len(info.names), 1)
-    found = info.measurement(labels, info.count(labels, n_regions), model)
+    measurement = info.measurement(labels, info.count(labels, n_regions), model)
     if model is not None:
-        found = replace(found, model=ModelInfo.of(model, model_file.checksum_of(model)))
-    write_table(_remarks(meta).table(found), path)
+        model_info = ModelInfo.of(model, model_file.checksum_of(model))
+        measurement = replace(measurement, model=model_info)
+    write_table(_remarks(meta).table(measurement), path)
     return [path]
 
 
 def write_geojson(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
-    """Outlines for QuPath, in the colours that the layer shows."""
-    info, model, colors = _export_info(data, meta), _model(meta), shown_colors(meta["colormap"])
-    info.save_outlines(_finest(data), model.names if model else info.names, colors, path)
+    """Write outlines for QuPath, in the colours that the layer shows."""
+    info = _export_info(data, meta)
+    model = _model(meta)
+    colors = shown_colors(meta["colormap"])
+    names = model.names if model else info.names
+    info.save_outlines(_finest(data), names, colors, path)
     return [path]
 
 
 def write_ome_tiff(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
-    """The labels with their calibration, their model, and the colours that the layer shows."""
+    """Write the labels with their calibration, their model, and the colours the layer shows."""
     colors = shown_colors(meta["colormap"])
-    check = _remarks(meta).answers
-    _export_info(data, meta).save_labels(_finest(data), _model(meta), colors, path, check=check)
+    answers = _remarks(meta).answers
+    info = _export_info(data, meta)
+    info.save_labels(_finest(data), _model(meta), colors, path, check=answers)
     return [path]
 
 
@@ -52,8 +59,8 @@ def _finest(data: Any) -> Any:
 
 
 def _remarks(meta: Mapping[str, Any]) -> Remarks:
-    found: Remarks = meta["metadata"].get(REMARKS, Remarks(is_own=True))
-    return found
+    remarks: Remarks = meta["metadata"].get(REMARKS, Remarks(is_own=True))
+    return remarks
 
 
 def _model(meta: Mapping[str, Any]) -> ModelData | None:
@@ -62,20 +69,34 @@ def _model(meta: Mapping[str, Any]) -> ModelData | None:
 
 
 def _export_info(data: Any, meta: Mapping[str, Any]) -> ExportInfo:
-    """Our own, or for any other Labels layer what its attributes say."""
-    own: ExportInfo | None = meta["metadata"].get(EXPORT_INFO)
-    if own is not None and own.describes(_finest(data)):
-        return own
-    grid = Geometry.from_state(meta)
-    axes = letters_of(grid.axis_labels)
-    if not {"Y", "X"} <= set(axes) <= set("TZYX") or len(set(axes)) < grid.ndim:
-        axes = "TZYX"[-grid.ndim :]  # as napari itself shows unnamed axes
-    if len(axes) < grid.ndim:
-        raise InputError(f"{meta['name']!r} has more axes than T, Z, Y and X. Save it as .tif.")
-    spatial = [axis for axis, letter in enumerate(axes) if letter != "T"]
-    sizes, unit = grid.calibration(spatial)
-    spacing = {axes[axis]: size for axis, size in zip(spatial, sizes, strict=True)}
-    unit = PIXELS if is_uncalibrated(sizes, unit) else unit
-    start, factors = (0,) * grid.ndim, (1.0,) * grid.ndim
-    metadata = Metadata(time_step=grid.time_step(axes), name=meta["name"])
-    return ExportInfo(axes, (), axes, spacing, unit, start, factors, metadata=metadata)
+    """The `ExportInfo` that we stored in the layer, or else one made from its attributes."""
+    stored: ExportInfo | None = meta["metadata"].get(EXPORT_INFO)
+    if stored is not None and stored.describes(_finest(data)):
+        return stored
+    geometry = Geometry.from_state(meta)
+    axes = _axes_of(geometry, meta["name"])
+    spatial_axes = [axis for axis, letter in enumerate(axes) if letter != "T"]
+    sizes, unit = geometry.calibration(spatial_axes)
+    if is_uncalibrated(sizes, unit):
+        unit = PIXELS
+    return ExportInfo(
+        axes=axes,
+        hidden=(),
+        seen_axes=axes,
+        spacing={axes[axis]: size for axis, size in zip(spatial_axes, sizes, strict=True)},
+        unit=unit,
+        start=(0,) * geometry.ndim,
+        factors=(1.0,) * geometry.ndim,
+        metadata=Metadata(time_step=geometry.time_step(axes), name=meta["name"]),
+    )
+
+
+def _axes_of(geometry: Geometry, layer_name: str) -> str:
+    """A letter for each axis of a layer, from its axis labels if they name all axes."""
+    axes = letters_of(geometry.axis_labels)
+    are_known_letters = {"Y", "X"} <= set(axes) <= set("TZYX")
+    if not are_known_letters or len(set(axes)) < geometry.ndim:
+        axes = "TZYX"[-geometry.ndim :]  # as napari itself shows unnamed axes
+    if len(axes) < geometry.ndim:
+        raise InputError(f"{layer_name!r} has more axes than T, Z, Y and X. Save it as .tif.")
+    return axes

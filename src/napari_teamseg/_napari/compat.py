@@ -22,10 +22,10 @@ if TYPE_CHECKING:
     from napari.viewer import ViewerModel
 
 _N_VERTEX_ATTRIBUTES = 16
-"""As many as every OpenGL driver has, so no shader of vispy's or napari's uses more."""
+"""Every OpenGL driver has at least this many, so no shader of vispy's or napari's uses more."""
 
 _SPLIT_BLENDINGS = ("translucent_no_depth", "additive")
-"""What napari gives the first of the channels that it splits, and what it gives the others."""
+"""The blending that napari gives the first channel of a split, and the one it gives the others."""
 
 _guarded_canvases: weakref.WeakSet[Any] = weakref.WeakSet()
 
@@ -63,8 +63,9 @@ def guard_drawing(viewer: ViewerModel) -> None:
 
     # All commands pass through here, and each draw is the last command of its batch.
     def prepare_and_send(event: object = None) -> None:
-        if (living := canvas_ref()) is not None:
-            _prepare_context(living)
+        live_canvas = canvas_ref()
+        if live_canvas is not None:
+            _prepare_context(live_canvas)
         send_commands(event)
 
     canvas.context.flush_commands = prepare_and_send
@@ -93,6 +94,8 @@ def on_dock_closed(widget: Any, callback: Callable[[], None]) -> object:
     from qtpy.QtCore import QEvent, QObject
 
     class ParentWatcher(QObject):
+        """An event filter that calls back when a widget loses its parent."""
+
         def __init__(self, parent: Any, callback: Callable[[], None]) -> None:
             super().__init__(parent)
             self._callback = callback
@@ -252,8 +255,9 @@ def split_origin(layer: Image) -> tuple[Hashable, int | None]:
     if isinstance(data, np.ndarray) and data.base is not None:  # views of one array
         return (id(data.base), data.strides), data.ctypes.data
     graph = getattr(data, "dask", None)
-    if dependencies := getattr(graph, "dependencies", None):  # slices of one Dask array
-        return frozenset(dependencies[data.name]) or None, None
+    dependencies = getattr(graph, "dependencies", None)
+    if dependencies and dependencies[data.name]:  # slices of one Dask array
+        return frozenset(dependencies[data.name]), None
     return None, None
 
 

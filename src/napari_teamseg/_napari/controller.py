@@ -1,4 +1,4 @@
-"""What both docks are built around: it connects their panels, a workspace and its studies.
+"""The controller of a dock, which connects its panels, a workspace and the workspace's studies.
 
 Panels call the study's commands. The study's events come back here, from whichever thread, and
 reach the layers, the saver and the panels in the event loop.
@@ -22,23 +22,24 @@ from .._study.store.events import Event, FilesChanged
 from . import compat
 from .jobs import Runner
 from .layers import camera, to_layers
-from .layers.open_image import DRAWN, is_image
+from .layers.open_image import DRAWN, OpenImage, is_image
 from .layers.result_layer import ResultLayer
 from .saver import Saver
 from .segmenter import Segmenter
 from .summary import summary
 from .warm_up import warm_up
-from .watch import Watch
+from .watch import LayerWatcher
 from .widgets.layout import delayed
 from .widgets.status import Status, banner, show_text
 from .wording import in_dock
 from .workspace import Workspace
 
 if TYPE_CHECKING:
+    from napari.layers import Layer
     from napari.viewer import ViewerModel
 
 DURING_LONG_JOB_MS = 500
-"""How often the dock follows a run of many images. More often would slow the run."""
+"""The time between updates of the dock while many images are run. Less would slow the run."""
 
 
 @dataclass(frozen=True)
@@ -46,13 +47,19 @@ class StudySwitched(Event):
     """The dock now shows another study. Every subscriber is told."""
 
 
-class _Doorbell(QObject):
-    """Calls back in the event loop, whichever thread rings."""
+class _EventLoopSignal(QObject):
+    """Holds a Qt signal that any thread may emit, and whose slots run in the event loop."""
 
-    rung = QtSignal()
+    triggered = QtSignal()
 
 
 class Controller:
+    """Keeps one dock's panels, the viewer's layers and the studies in step.
+
+    ``wanted`` gives the fit that the dock's settings ask for, or the model to apply. ``fits`` is
+    true for the dock that fits models, and false for the one that applies them.
+    """
+
     refreshed = Signal()
     """What is chosen, shown or running may have changed. For the study's contents, `subscribe`."""
 
@@ -68,7 +75,7 @@ class Controller:
         self.viewer = compat.unwrapped(viewer)
         self.fits = fits
         compat.guard_drawing(self.viewer)
-        self.workspace = Workspace.of(self.viewer, shares=fits)
+        self.workspace = Workspace.of(self.viewer, pools_images=fits)
         self.runner = Runner(widget)
         self.status = Status(self.runner)
         self.status.setParent(widget)
@@ -80,23 +87,23 @@ class Controller:
 
         self._saver = Saver(widget)
         self._saver_warnings: list[str] = []
-        self._watch = Watch(self.viewer, widget, self._on_drawn)
-        self._results: list[ResultLayer] = []
-        self._described: object = None
+        self._layer_watcher = LayerWatcher(self.viewer, widget, self._on_drawn)
+        self._followed_results: list[ResultLayer] = []
+        self._summary_key: object = None
         self._events: deque[tuple[InteractiveStudy, Event]] = deque()
         self._shown_study: InteractiveStudy | None = None
-        self._unannounced: set[type[Event]] = set()
+        self._unannounced_kinds: set[type[Event]] = set()
         self._subscribers: list[tuple[tuple[type[Event], ...], Callable[[], object]]] = []
         self._update_timer = delayed(widget, 0, self._on_update_due)
-        self._doorbell = _Doorbell(widget)
-        self._doorbell.rung.connect(self._update_soon)
-        self._undocking = compat.on_dock_closed(widget, self._on_undocked)
+        self._wake_event_loop = _EventLoopSignal(widget)
+        self._wake_event_loop.triggered.connect(self._update_soon)
+        self._dock_watcher = compat.on_dock_closed(widget, self._on_undocked)
 
         widget.destroyed.connect(lambda: self.release())
         self.runner.busy_changed.connect(self._on_busy)
-        self.segmenter.said.connect(self.status.say_many)
+        self.segmenter.message.connect(self.status.say_many)
         self.segmenter.failed.connect(self._on_failure)
-        self._saver.said.connect(self._on_saved)
+        self._saver.warnings_changed.connect(self._on_saver_warnings)
         self._saver.finished.connect(self._on_update_due)
         warm_up()
 
@@ -109,7 +116,7 @@ class Controller:
         self._subscribers.append(((StudySwitched, *kinds), slot))
 
     def open(self) -> None:
-        """Begin, once all panels are there."""
+        """Start to follow the viewer and the workspace. Call this once all panels exist."""
         self.is_closed = False
         for emitter, slot in self._connections():
             emitter.connect(slot)
@@ -122,7 +129,7 @@ class Controller:
         self.workspace.save_layers()
 
     def on_layers(self, *_: object) -> None:
-        """Layers have come, gone or been renamed."""
+        """Update the panels after layers were added, removed or renamed."""
         if not self.is_closed and not self.workspace.is_arranging:
             self.layers_changed.emit()
             self.refresh()
@@ -135,29 +142,31 @@ class Controller:
         return self.segmenter.why_outdated(workspace.chosen)
 
     def refresh(self) -> None:
+        """Bring the panels and the status line up to date."""
         workspace = self.workspace
         if self.is_closed or self.is_blind or workspace.is_arranging:
             return
         self._watch_layers()
         for image in workspace.images:
             to_layers.remark_on(image, bool(self.segmenter.why_outdated(image)))
-        self._describe_result()
+        self._show_summary()
         self._show_unsaved()
-        self._announce()
+        self._notify_subscribers()
         self.refreshed.emit()
 
     def release(self) -> None:
+        """Disconnect from the viewer and save all studies, because the dock is closing."""
         if self.is_closed:
             return
         self.is_closed = True
-        self._described = None
+        self._summary_key = None
         self._shown_study = None
         self.released.emit()
         self.segmenter.release()
         for emitter, slot in self._connections():
             emitter.disconnect(slot)
         self._follow_results([])
-        self._watch.follow(())
+        self._layer_watcher.follow(())
         self._saver.release([*self._take_events(), *self.workspace.studies])
 
     def _connections(self) -> list[tuple[Any, Callable[..., None]]]:
@@ -166,7 +175,7 @@ class Controller:
             (layers.events.inserted, self._on_inserted),
             (layers.events.removed, self._on_removed),
             (layers.selection.events.active, self._on_active),
-            (self.workspace.about_to_save, self._watch.look),
+            (self.workspace.about_to_save, self._layer_watcher.update_versions),
             (self.workspace.study_changed, self._on_event),
             (self.workspace.layers_updated, self._on_layers_updated),
             (self.workspace.chosen_changed, self._on_chosen),
@@ -178,19 +187,22 @@ class Controller:
         self._events.append((study, event))
         if threading.current_thread() is not threading.main_thread():
             with suppress(RuntimeError):  # Qt has just deleted the dock
-                self._doorbell.rung.emit()
+                self._wake_event_loop.triggered.emit()
         elif self.workspace.is_arranging:
             self._update_soon()
         else:
             self.workspace.update()
 
     def _update_soon(self) -> None:
-        if not self.is_closed and self._events and not self._update_timer.isActive():
-            self._update_timer.start(DURING_LONG_JOB_MS if self.segmenter.is_long else 0)
+        if self.is_closed or not self._events or self._update_timer.isActive():
+            return
+        delay_ms = DURING_LONG_JOB_MS if self.segmenter.is_long else 0
+        self._update_timer.start(delay_ms)
 
     def _on_update_due(self) -> None:
         if self._events and not self.is_closed:
-            self.workspace.save_layers()  # a stroke of this very moment must not be drawn over
+            # Save before updating, or the update would overwrite a stroke that was just painted.
+            self.workspace.save_layers()
 
     def _on_layers_updated(self) -> None:
         self._saver.save(self._take_events(), with_files=not self.segmenter.is_long)
@@ -204,40 +216,45 @@ class Controller:
         while self._events:
             study, event = self._events.popleft()
             if study is self._shown_study:
-                self._unannounced.add(type(event))
-            if study.is_worth_saving and not (isinstance(event, FilesChanged) and study.is_saved):
+                self._unannounced_kinds.add(type(event))
+            only_files_changed = isinstance(event, FilesChanged) and study.is_saved
+            if study.is_worth_saving and not only_files_changed:
                 to_save[study] = None
         return list(to_save)
 
-    def _announce(self) -> None:
+    def _notify_subscribers(self) -> None:
         if self.study is not self._shown_study:
             self._shown_study = self.study
-            self._unannounced.add(StudySwitched)
-        happened = self._unannounced
-        self._unannounced = set()
-        for kinds, slot in self._subscribers:
-            if any(issubclass(kind, kinds) for kind in happened):
+            self._unannounced_kinds.add(StudySwitched)
+        event_kinds = self._unannounced_kinds
+        self._unannounced_kinds = set()
+        for subscribed_kinds, slot in self._subscribers:
+            if any(issubclass(kind, subscribed_kinds) for kind in event_kinds):
                 slot()
 
-    def _describe_result(self) -> None:
+    def _show_summary(self) -> None:
+        """Describe the result in the status line, if it has changed since it was last described."""
         image = self.workspace.chosen
         result = self.workspace.result
-        described = image, image and image.shown, result, result and result.model.legend
-        if described != self._described and not self.segmenter.is_long:
-            self._described = described
+        shown = None if image is None else image.shown
+        regions = None if result is None else result.model.legend
+        key = (image, shown, result, regions)
+        if key != self._summary_key and not self.segmenter.is_long:
+            self._summary_key = key
             self.status.say(*summary(self.workspace))
 
     def _show_unsaved(self) -> None:
         problems = [] if self.is_blind else self.workspace.problems
-        show_text(self.unsaved, "\n".join(map(in_dock, [*self._saver_warnings, *problems])))
+        warnings = [*self._saver_warnings, *problems]
+        show_text(self.unsaved, "\n".join(map(in_dock, warnings)))
 
-    def _on_saved(self, warnings: list[str]) -> None:
+    def _on_saver_warnings(self, warnings: list[str]) -> None:
         self._saver_warnings = warnings
         self._show_unsaved()
 
     def _on_busy(self, is_busy: bool) -> None:
         if not is_busy and not self.is_closed:
-            self._saver.save((), with_files=True)  # what waited for a long job
+            self._saver.save((), with_files=True)  # files are not written during a long job
             self._update_soon()
         self.refresh()
 
@@ -249,15 +266,18 @@ class Controller:
 
     def _watch_layers(self) -> None:
         images = self.workspace.images
-        inputs = ((one.image, *one.channels, *map(one.layer, DRAWN)) for one in images)
-        self._watch.follow(layer for layers in inputs for layer in layers if layer is not None)
-        results = (self.workspace.other, *(image.result for image in images))
+        inputs: list[Layer | None] = []
+        for image in images:
+            drawn_layers = [image.layer(role) for role in DRAWN]
+            inputs += [image.image, *image.channels, *drawn_layers]
+        self._layer_watcher.follow(layer for layer in inputs if layer is not None)
+        results = [self.workspace.other, *(image.result for image in images)]
         self._follow_results([result for result in results if result is not None])
 
     def _follow_results(self, results: list[ResultLayer]) -> None:
-        for result in self._results:
+        for result in self._followed_results:
             result.changed.disconnect(self._on_labels_edited)
-        self._results = results
+        self._followed_results = results
         for result in results:
             result.changed.connect(self._on_labels_edited)
 
@@ -276,38 +296,39 @@ class Controller:
             self.workspace.save_layers()
 
     def _on_inserted(self, event: Any) -> None:
-        """Go on to an image that is opened on top of one that has been worked on."""
+        """Choose a new image if none is chosen, or if it covers one that has been worked on."""
         self.on_layers()
         workspace = self.workspace
         layer = event.value
         if workspace.is_arranging or not is_image(layer):
             return
         image = workspace.chosen
-        is_covered = (
-            image is not None
-            and image.layers
-            and layer not in image.channels
-            and camera.out_of_sight(image, self.viewer)
-        )
-        if image is None or is_covered:
+        if image is None or self._is_covered(image, layer):
             workspace.choose(workspace.image_of(layer))
+
+    def _is_covered(self, image: OpenImage, new_layer: Layer) -> bool:
+        """Whether an image that has been worked on is out of sight now that this layer is there."""
+        if not image.layers or new_layer in image.channels:
+            return False
+        return bool(camera.out_of_sight(image, self.viewer))
 
     def _on_removed(self, event: Any) -> None:
         self.on_layers()
         self.segmenter.on_removed(event.value)
 
     def _on_active(self, _: object = None) -> None:
+        """Choose the image that the selected layer belongs to, and show that layer's table."""
         workspace = self.workspace
         layer = self.viewer.layers.selection.active
         if workspace.is_arranging or self.is_blind or layer is None:
             return
-        owner = workspace.owning(layer)
+        owner = workspace.owner_of(layer)
         if owner is not None and owner is not workspace.chosen:
             workspace.choose(owner)
         result = ResultLayer.of(layer)
         if result is not None and result is not workspace.result:
-            is_owners = owner is not None and result is owner.result
-            workspace.other = None if is_owners else result
+            is_result_of_owner = owner is not None and result is owner.result
+            workspace.other = None if is_result_of_owner else result
             self.refresh()
 
     def _on_undocked(self) -> None:

@@ -13,9 +13,11 @@ from qtpy.QtWidgets import QWidget
 from .._base.errors import prefixed
 from .._base.progress import Progress
 from .._core.pretrained.weights import download_note
+from .._model.data import ModelData
 from .._study.batch.request import Batch
 from .._study.batch.study import BatchOutcome, BatchStudy
 from .._study.interactive import InteractiveStudy
+from .._study.store.records import Contents
 from .controller import Controller
 from .panels.apply import ApplyPanel
 from .panels.check import CheckPanel
@@ -36,7 +38,12 @@ from .widgets.layout import Folds, Scroll, as_form, button, column, delayed, lin
 if TYPE_CHECKING:
     from napari.viewer import ViewerModel
 
-REGIONS, IMAGES, SAMPLES, CHECK, COMPARE = "Regions", "Images", "Samples", "Check", "Compare"
+# The titles of the pages.
+REGIONS = "Regions"
+IMAGES = "Images"
+SAMPLES = "Samples"
+CHECK = "Check"
+COMPARE = "Compare"
 
 REVEAL_MS = 30
 """Long enough for the dock to be laid out anew after a change."""
@@ -52,61 +59,50 @@ class SegmentRegions(Container[Widget]):
     def __init__(self, napari_viewer: ViewerModel) -> None:
         self._controller: Controller | None = None
         super().__init__()
-        self._settings = settings = SettingsPanel()
-        controller = Controller(self.native, napari_viewer, settings.request, fits=True)
-        self._inputs = inputs = InputsPanel(controller)
-        self._tuning = tuning = TuningPanel(controller, settings, inputs)
-        self._regions = RegionsPanel(controller, inputs, tuning)
-        self._study, self._review, self._check = (
-            StudyPanel(controller),
-            ReviewPanel(controller),
-            CheckPanel(controller),
-        )
+        self._settings = SettingsPanel()
+        controller = Controller(self.native, napari_viewer, self._settings.request, fits=True)
+        self._inputs = InputsPanel(controller)
+        self._tuning = TuningPanel(controller, self._settings, self._inputs)
+        self._regions = RegionsPanel(controller, self._inputs, self._tuning)
+        self._study = StudyPanel(controller)
+        self._review = ReviewPanel(controller)
+        self._check = CheckPanel(controller)
         self._samples = SamplesPanel(controller)
         self._groups = GroupsPanel(controller, self._study, self._review, self._check)
-        self._run = _run_button(controller, self.run, self.cancel)
-        settings.n_regions.native.layout().addWidget(self._run.native, 1)
-        settings.n_regions.native.layout().setStretch(0, 1)
 
-        advanced = Folds({"Advanced": as_form(settings.advanced)})
-        adjust = column(as_form(settings.tuning), advanced)
-        folds = Folds({"Adjust": adjust, "What to analyse": as_form(inputs.folded)})
-        large = LargePanel(controller, self._study.in_folder)
-        self._steps = steps = StepsPanel(
-            {
-                REGIONS: column(large, folds),
-                IMAGES: column(self._study, self._review),
-                SAMPLES: self._samples,
-                CHECK: column(self._groups.checking, _check_button(self._check)),
-                COMPARE: self._groups,
-            }
-        )
-        fields: list[Any] = [inputs.image, inputs.axes, inputs.level, settings.n_regions]
-        offer = RecoveryPanel(controller, self._study.open)
+        n_regions = self._settings.n_regions
+        self._run = _run_button(controller, self.run, self.cancel)
+        n_regions.native.layout().addWidget(self._run.native, 1)
+        n_regions.native.layout().setStretch(0, 1)
+
+        self._steps = self._make_pages(controller)
+        fields: list[Any] = [self._inputs.image, self._inputs.axes, self._inputs.level, n_regions]
+        recovery = RecoveryPanel(controller, self._study.open)
         self._scroll = _lay_out(
             self,
             controller,
             fields,
-            [steps.tabs],
-            [offer, OutsidePanel(controller), steps, self._regions],
-            self._check,
+            fixed=[self._steps.tabs],
+            scrolled=[recovery, OutsidePanel(controller), self._steps, self._regions],
+            check=self._check,
         )
-        self.native.layout().addWidget(steps.next_button)
+        self.native.layout().addWidget(self._steps.next_button)
+
         for signal in (
             controller.refreshed,
             self._review.listed,
             self._groups.compared,
             self._check.active_changed,
-            steps.turned,
+            self._steps.turned,
         ):
             signal.connect(self._refresh)
         self._reveal_timer = delayed(self.native, REVEAL_MS, self._reveal_explanation)
-        settings.n_regions.changed.connect(lambda: self._reveal_timer.start())
+        n_regions.changed.connect(lambda: self._reveal_timer.start())
         self._controller = controller
         controller.open()
 
     def run(self) -> None:
-        """Start in the background, as the Run button does. A run under way gives way to it."""
+        """Start a run in the background, as the Run button does. It replaces a run under way."""
         assert self._controller is not None
         self._check.stop()
         self._tuning.begin()
@@ -120,9 +116,24 @@ class SegmentRegions(Container[Widget]):
         self._controller.segmenter.cancel()
 
     def reset_choices(self, *_: Any) -> None:
-        """napari calls this when layers come, go or are renamed."""
+        """Update the fields. napari calls this when layers are added, removed or renamed."""
         if self._controller is not None:
             self._controller.on_layers()
+
+    def _make_pages(self, controller: Controller) -> StepsPanel:
+        advanced = Folds({"Advanced": as_form(self._settings.advanced)})
+        adjust = column(as_form(self._settings.tuning), advanced)
+        folds = Folds({"Adjust": adjust, "What to analyse": as_form(self._inputs.folded)})
+        large = LargePanel(controller, self._study.in_folder)
+        return StepsPanel(
+            {
+                REGIONS: column(large, folds),
+                IMAGES: column(self._study, self._review),
+                SAMPLES: self._samples,
+                CHECK: column(self._groups.checking, _check_button(self._check)),
+                COMPARE: self._groups,
+            }
+        )
 
     def _reveal_explanation(self) -> None:
         """Scroll to the line that says why the table is struck out, if it is out of sight."""
@@ -131,7 +142,8 @@ class SegmentRegions(Container[Widget]):
 
     def _refresh(self) -> None:
         assert self._controller is not None
-        is_blind, page = self._controller.is_blind, self._steps.page
+        is_blind = self._controller.is_blind
+        page = self._steps.page
         for part in (self._steps.tabs, self._scroll, self._controller.status):
             part.setVisible(not is_blind)
         self._settings.n_regions.visible = not is_blind
@@ -139,48 +151,49 @@ class SegmentRegions(Container[Widget]):
         self._regions.show_parts(table=page in (REGIONS, IMAGES, CHECK), details=page == REGIONS)
         self._scroll.let_grow(self._steps, page == IMAGES and bool(self._review.entries))
         self._study.offer_to_find(self._review.has_moved)
-        step = None if is_blind or self._controller.segmenter.is_long else self._next_step()
+        if is_blind or self._controller.segmenter.is_long:
+            self._offer(None)
+        else:
+            self._offer(self._next_step(self._controller))
+
+    def _offer(self, step: Step | None) -> None:
+        """Show the next step on its button. If that step is to run, highlight Run instead."""
         is_run = step is not None and step.do == self.run
-        if self._run.native.styleSheet() != (style := PRIMARY if is_run else ""):
+        style = PRIMARY if is_run else ""
+        if self._run.native.styleSheet() != style:
             self._run.native.setStyleSheet(style)
         self._steps.offer(None if is_run else step)
 
-    def _next_step(self) -> Step | None:
-        assert self._controller is not None
-        workspace, segmenter = self._controller.workspace, self._controller.segmenter
-        study, image = workspace.study, workspace.chosen
+    def _next_step(self, controller: Controller) -> Step | None:
+        """The first step of the work that is still to be done."""
+        study = controller.study
         contents = study.contents
-        if image is None and not contents.images:
+        if controller.workspace.chosen is None and not contents.images:
             return Step("open an image, or a study…", IMAGES, self._study.ask_and_open)
         if self._review.has_moved:
             return Step("say where the images are…", IMAGES, self._study.find_images)
-        is_alone = len(contents.images) <= 1
-        if (
-            image
-            and (
-                contents.model is None
-                or (is_alone and (not image.shown or self._controller.why_outdated()))
-            )
-            and not contents.settings.separately
-        ):
+        if _is_run_due(controller, contents):
             return Step("run", REGIONS, self.run)
-        if is_alone:
+        if len(contents.images) <= 1:
             return Step("add the study's other images…", IMAGES, self._study.add_images)
-        if self._review.n_due or study.is_temporary or not segmenter.has_model(study):
+        if self._review.n_due or study.is_temporary or not controller.segmenter.has_model(study):
             return Step("measure all images", IMAGES, self._study.measure)
+        return self._next_step_of_comparison(contents)
+
+    def _next_step_of_comparison(self, contents: Contents) -> Step | None:
+        """The next step once all images are measured."""
         if not contents.settings.by:
-            load = (
-                self._samples.load if self._steps.page == SAMPLES and not contents.samples else None
-            )
-            return Step(
-                "load the samples…" if load else "say which group each image is in", SAMPLES, load
-            )
+            if self._steps.page == SAMPLES and not contents.samples:
+                return Step("load the samples…", SAMPLES, self._samples.load)
+            return Step("say which group each image is in", SAMPLES)
         comparison = self._groups.comparison
         if self._groups.n_open or (comparison and not comparison.is_checked):
             return Step("check the study", CHECK, self._groups.check)
         if self._steps.page != COMPARE:
             return Step("compare the groups", COMPARE)
-        return Step("write the report", COMPARE, self._groups.report) if comparison else None
+        if comparison:
+            return Step("write the report", COMPARE, self._groups.report)
+        return None
 
 
 class ApplyModel(Container[Widget]):
@@ -189,33 +202,48 @@ class ApplyModel(Container[Widget]):
     def __init__(self, napari_viewer: ViewerModel) -> None:
         self._controller: Controller | None = None
         super().__init__()
-        self._apply = apply = ApplyPanel()
-        controller = Controller(self.native, napari_viewer, apply.model, fits=False)
-        self._inputs = inputs = InputsPanel(controller)
-        self._check, study = CheckPanel(controller), StudyPanel(controller)
-        study.setParent(self.native)  # only for its way to ask for a folder
-        study.hide()
-        inputs.folded.extend(apply.folded)
-        run = _run_button(controller, self.run, self.cancel)
-        run.native.setStyleSheet(PRIMARY)
-        fields: list[Any] = [apply.file, apply.target, inputs.image, inputs.axes, inputs.level]
+        self._apply = ApplyPanel()
+        controller = Controller(self.native, napari_viewer, self._apply.model, fits=False)
+        self._inputs = InputsPanel(controller)
+        self._check = CheckPanel(controller)
+        study_panel = StudyPanel(controller)  # hidden, and used only to ask for a folder
+        study_panel.setParent(self.native)
+        study_panel.hide()
+        self._inputs.folded.extend(self._apply.folded)
+        run_button = _run_button(controller, self.run, self.cancel)
+        run_button.native.setStyleSheet(PRIMARY)
+
+        fields: list[Any] = [
+            self._apply.file,
+            self._apply.target,
+            self._inputs.image,
+            self._inputs.axes,
+            self._inputs.level,
+            *self._apply.for_folder,
+        ]
         review = ReviewPanel(controller)
-        folds = Folds({"What to analyse": as_form(inputs.folded)})
-        parts = [LargePanel(controller, study.in_folder), folds]
-        parts += [review, RegionsPanel(controller, inputs), _check_button(self._check)]
+        folds = Folds({"What to analyse": as_form(self._inputs.folded)})
+        scrolled = [
+            LargePanel(controller, study_panel.in_folder),
+            folds,
+            review,
+            RegionsPanel(controller, self._inputs),
+            _check_button(self._check),
+        ]
         self._scroll = _lay_out(
-            self, controller, [*fields, *apply.for_folder], [run.native], parts, self._check
+            self, controller, fields, [run_button.native], scrolled, self._check
         )
         self._scroll.let_grow(review, True)
-        self._model: object = None
-        apply.changed.connect(self._on_change)
+
+        self._model: ModelData | None = None
+        self._apply.changed.connect(self._on_change)
         self._check.active_changed.connect(self._show_fields)
         self._controller = controller
         controller.open()
         self._show_fields()
 
     def run(self) -> None:
-        """Start in the background, as the Run button does. A run under way gives way to it."""
+        """Start a run in the background, as the Run button does. It replaces a run under way."""
         assert self._controller is not None
         segmenter = self._controller.segmenter
         self._check.stop()
@@ -236,45 +264,64 @@ class ApplyModel(Container[Widget]):
         self._controller.segmenter.cancel()
 
     def reset_choices(self, *_: Any) -> None:
-        """napari calls this when layers come, go or are renamed."""
+        """Update the fields. napari calls this when layers are added, removed or renamed."""
         if self._controller is not None:
             self._controller.on_layers()
 
-    def _show_batch(self, done: tuple[BatchOutcome, InteractiveStudy | None]) -> None:
+    def _show_batch(self, finished: tuple[BatchOutcome, InteractiveStudy | None]) -> None:
         assert self._controller is not None
-        outcome, study = done
+        outcome, study = finished
         if study is None:
-            failed = [prefixed(f"{name} failed: ", why) for name, why in outcome.failures.items()]
-            self._controller.status.say_many("No image could be read.", failed)
+            failures = [
+                prefixed(f"{name} failed: ", reason) for name, reason in outcome.failures.items()
+            ]
+            self._controller.status.say_many("No image could be read.", failures)
         else:
             self._controller.workspace.switch(study)
-            self._controller.segmenter.tell_of(study, outcome.warnings)
+            self._controller.segmenter.show_study_outcome(study, outcome.warnings)
 
     def _on_change(self) -> None:
-        controller, path = self._controller, path_in(self._apply.file)
+        controller = self._controller
         assert controller is not None
+        path = path_in(self._apply.file)
         self._show_fields()
         if not self._apply.is_for_folder and controller.workspace.shows_only_study:
             controller.workspace.shows_only_study = False
             controller.on_layers()
         controller.refresh()
-        if path is not None and path.is_file():  # and not one that is still being typed
+        if path is not None and path.is_file():  # not while the path is still being typed
             with controller.segmenter.reported():
-                if (model := self._apply.model()) is not self._model:
-                    self._model = model
-                    if not controller.study.is_temporary:
-                        controller.workspace.start_new_study()
-                    self._inputs.glass.value = model.origin.exclude_glass
-                    note = download_note(tokens.network) if (tokens := model.fit.network) else ""
-                    controller.status.say(
-                        f"This model finds: {', '.join(model.names)}. {note}".strip()
-                    )
+                model = self._apply.model()
+                if model is not self._model:
+                    self._use_model(controller, model)
+
+    def _use_model(self, controller: Controller, model: ModelData) -> None:
+        """Take over a newly chosen model's setting for glass, and say which regions it finds."""
+        self._model = model
+        if not controller.study.is_temporary:
+            controller.workspace.start_new_study()
+        self._inputs.glass.value = model.origin.exclude_glass
+        tokens = model.fit.network
+        note = download_note(tokens.network) if tokens else ""
+        controller.status.say(f"This model finds: {', '.join(model.names)}. {note}".strip())
 
     def _show_fields(self) -> None:
         assert self._controller is not None
         self._scroll.setVisible(not self._controller.is_blind)
         self._apply.show_fields()
         self._inputs.use_layers(not self._apply.is_for_folder)
+
+
+def _is_run_due(controller: Controller, contents: Contents) -> bool:
+    """Whether Run comes next: there is no model yet, or the only image lacks current labels."""
+    image = controller.workspace.chosen
+    if image is None or contents.settings.separately:
+        return False
+    if contents.model is None:
+        return True
+    if len(contents.images) > 1:
+        return False
+    return image.shown is None or bool(controller.why_outdated())
 
 
 def _run_batch(
@@ -285,21 +332,25 @@ def _run_batch(
     outcome = study.run_batch(batch, progress)
     if not outcome.has_run:
         return outcome, None
-    return outcome, InteractiveStudy.open(study.folder, progress.span(1, 1))[0]
+    opened_study, _ = InteractiveStudy.open(study.folder, progress.span(1, 1))
+    return outcome, opened_study
 
 
 def _run_button(
     controller: Controller, run: Callable[[], None], cancel: Callable[[], None]
 ) -> PushButton:
-    made = PushButton(text="Run", tooltip="Label the chosen image.")
-    made.clicked.connect(run)
+    """Make the Run button, and connect the Cancel button of the status line too."""
+    run_button = PushButton(text="Run", tooltip="Label the chosen image.")
+    run_button.clicked.connect(run)
     controller.status.cancel_button.clicked.connect(lambda: cancel())
-    controller.refreshed.connect(lambda: made.native.setEnabled(not controller.segmenter.is_long))
-    return made
+    controller.refreshed.connect(
+        lambda: run_button.native.setEnabled(not controller.segmenter.is_long)
+    )
+    return run_button
 
 
 def _check_button(check: CheckPanel) -> QWidget:
-    tip = "Judge 100 random points, which corrects its shares and gives each an error bar."
+    tip = "Judge 100 sample points. Your answers correct the shares and give them error bars."
     return button("Check this image", tip, check.check_image)
 
 
@@ -311,11 +362,16 @@ def _lay_out(
     scrolled: list[QWidget],
     check: CheckPanel,
 ) -> Scroll:
-    """Whatever comes and goes lies below the table, which must not move under the mouse."""
+    """Fill a dock from top to bottom, and return its scroll area.
+
+    The warnings and the status line come and go. They lie below the table, so that it does not
+    move under the mouse.
+    """
     dock.extend(fields)
     dock.margins = (6, 4, 6, 4)
     line_up(dock.native, {field.label for field in fields})
-    scroll, layout = Scroll(), dock.native.layout()
+    scroll = Scroll()
+    layout = dock.native.layout()
     for part in scrolled:
         scroll.add(part)
     for part in (*fixed, check):

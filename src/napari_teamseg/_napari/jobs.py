@@ -19,11 +19,11 @@ from .wording import notify
 POLL_MS = 25
 """Often enough for a smooth bar and a prompt result, too seldom to slow the job."""
 
-MOST_HELD_MS = 2000
-"""A result waits up to this long for the mouse to be let go: showing it would jolt a stroke."""
+MOUSE_WAIT_MS = 2000
+"""How long a result waits for the mouse to be released. Showing it would interrupt a stroke."""
 
 EXIT_WAIT_S = 30.0
-"""Python must not shut down under a job that is still compiling or writing a file."""
+"""How long Python waits for each job at exit. It must not end while one compiles or writes."""
 
 
 class Cancelled(Exception):
@@ -42,7 +42,7 @@ class Job:
     value: Any = None
     error: BaseException | None = None
     started: float = field(default_factory=time.monotonic)
-    _stop: threading.Event = field(default_factory=threading.Event)
+    _cancelled: threading.Event = field(default_factory=threading.Event)
     _ended: threading.Event = field(default_factory=threading.Event)
 
     def start(self) -> Job:
@@ -51,21 +51,21 @@ class Job:
         return self
 
     def cancel(self) -> None:
-        self._stop.set()
+        self._cancelled.set()
 
     def wait(self, seconds: float | None = None) -> bool:
-        """Whether the job has ended, after waiting that long for it."""
+        """Wait at most this long for the job to end, and return whether it has."""
         return self._ended.wait(seconds)
 
     def result(self) -> Any:
-        """Wait for its value, or raise its error."""
+        """Wait for the job, and return its value or raise its error."""
         self.wait()
         if self.error is not None:
             raise self.error
         return self.value
 
     def _report(self, fraction: float) -> None:
-        if self._stop.is_set():
+        if self._cancelled.is_set():
             raise Cancelled
         self.fraction = fraction
 
@@ -112,9 +112,9 @@ class Runner(QObject):
     def __init__(self, parent: Any = None) -> None:
         super().__init__(parent)
         self.on_failure: Callable[[BaseException], object] = notify
-        """Is given the error of a job. Whoever has a better place to show it replaces this."""
+        """Called with a job's error. An owner that has a better place to show it replaces this."""
 
-        self._held = 0
+        self._waited_for_mouse_ms = 0
         self._job: Job | None = None
         self._on_done: Callable[[Any], None] | None = None
         self._timer = QTimer(self)
@@ -126,10 +126,12 @@ class Runner(QObject):
         return self._on_done is not None
 
     def submit(self, work: Callable[[Progress], Any], on_done: Callable[[Any], None]) -> None:
+        """Cancel the current job, and start this one after it. ``on_done`` gets its value."""
         if self._job is not None:
             self._job.cancel()
-        self._job, self._on_done = Job(work, after=self._job).start(), on_done
-        self._held = 0
+        self._job = Job(work, after=self._job).start()
+        self._on_done = on_done
+        self._waited_for_mouse_ms = 0
         self._timer.start()
         self.busy_changed.emit(True)
 
@@ -137,30 +139,31 @@ class Runner(QObject):
         """Drop the job at once; its thread ends at its next report of progress."""
         self.abandon()
         if self.busy:
-            self._rest()
+            self._become_idle()
 
     def abandon(self) -> None:
         """Stop the job without touching Qt, for when the widget is being destroyed."""
         if self._job is not None:
             self._job.cancel()
 
-    def _rest(self) -> None:
+    def _become_idle(self) -> None:
         self._on_done = None
         self._timer.stop()
         self.busy_changed.emit(False)
 
     def _poll(self) -> None:
-        job, on_done = self._job, self._on_done
+        job = self._job
+        on_done = self._on_done
         if job is None or on_done is None:
             return
         if not job.wait(0):
             self.progressed.emit(job.fraction, time.monotonic() - job.started)
             return
-        self._held += POLL_MS
-        if QGuiApplication.mouseButtons() and self._held < MOST_HELD_MS:
+        self._waited_for_mouse_ms += POLL_MS
+        if QGuiApplication.mouseButtons() and self._waited_for_mouse_ms < MOUSE_WAIT_MS:
             return
         self._job = None
-        self._rest()
+        self._become_idle()
         try:
             if job.error is None:
                 on_done(job.value)

@@ -47,13 +47,32 @@ class Alternatives(NamedTuple):
     pictures: list[NDArray[np.uint8]]
 
 
+class _Outcome(NamedTuple):
+    """What the job that labels one image hands back."""
+
+    segmented: Segmented
+    alternatives: Alternatives
+    seconds: float
+
+
+class _ChosenAlternative(NamedTuple):
+    """Which alternative model the user took, and the settings for which that choice holds."""
+
+    key: Hashable
+    number: int
+
+
 class Segmenter:
+    """Starts a dock's jobs, one at a time, and shows their results as layers."""
+
     started = Signal()
+    """A run, a preview or the measuring of a study is about to start."""
+
     landed = Signal(Shown, object)
     """Labels are on screen. The `Alternatives` come with them, or None."""
 
-    said = Signal(str, list)
-    """A summary, and warnings."""
+    message = Signal(str, list)
+    """There is a summary to show, with a list of warnings."""
 
     failed = Signal(BaseException)
 
@@ -63,21 +82,21 @@ class Segmenter:
         self.runner = runner
         self.with_confidence = False
         self.is_long = False
-        """A long job writes to a folder, and gives way to nothing but Cancel."""
+        """Whether the job writes to a folder. Only Cancel stops such a job, not a newer one."""
 
         self.seconds = float("inf")
         """How long the chosen image last took."""
 
         self.n_runs = 0
-        """Of whole studies."""
+        """How many runs of a whole study have finished."""
 
         self._wanted = wanted
         self._caches = Caches()
         self._cached_study: InteractiveStudy | None = None
         self._alternatives = Alternatives([], [])
-        self._choice: tuple[Hashable, int] | None = None
-        self._running: Selection | None = None
-        self._last_word: tuple[str, list[str]] | None = None
+        self._choice: _ChosenAlternative | None = None
+        self._running_selection: Selection | None = None
+        self._pending_message: tuple[str, list[str]] | None = None
         runner.busy_changed.connect(self._on_busy)
         runner.on_failure = self.failed.emit
 
@@ -101,10 +120,10 @@ class Segmenter:
         *,
         long: bool = False,
     ) -> None:
-        """``selection`` has the layers whose removal ends the job."""
+        """Start a job in the background. It stops if a layer of ``selection`` is removed."""
         self.check_not_busy()
-        self._running = selection
-        self._last_word = None
+        self._running_selection = selection
+        self._pending_message = None
         self.is_long = long
         self.runner.submit(work, partial(self._finish, on_done))
 
@@ -117,20 +136,23 @@ class Segmenter:
             resume = " Start it again to resume." if self.is_long else ""
             self.runner.cancel()
             self.workspace.update()
-            self.said.emit(f"Cancelled.{resume}", [])
+            self.message.emit(f"Cancelled.{resume}", [])
 
     def say_when_done(self, summary: str, warnings: list[str]) -> None:
-        """Say this now, and again after any result that is being loaded has had its say."""
-        self._last_word = (summary, warnings) if self.runner.busy else None
-        self.said.emit(summary, warnings)
+        """Show a message now, and again once any result that is being loaded is on screen."""
+        self._pending_message = (summary, warnings) if self.runner.busy else None
+        self.message.emit(summary, warnings)
 
     def on_removed(self, layer: object) -> None:
-        if self._running is not None and any(layer is used for used in self._running.layers):
+        """Stop the job if it reads the layer that was removed."""
+        selection = self._running_selection
+        if selection is not None and any(layer is used for used in selection.layers):
             self.runner.cancel()
-            self.said.emit(f"Stopped, because {getattr(layer, 'name', '')!r} was removed.", [])
+            name = getattr(layer, "name", "")
+            self.message.emit(f"Stopped, because {name!r} was removed.", [])
 
     def forget(self) -> None:
-        """Let go of what a further run could have reused."""
+        """Drop the caches that a further run could have reused, and the last run's time."""
         self._caches = Caches()
         self._cached_study = None
         self.seconds = float("inf")
@@ -142,6 +164,7 @@ class Segmenter:
     # What is current
 
     def options(self) -> Options:
+        """The options of the fit that the dock asks for, or of the model that it applies."""
         wanted = self._wanted()
         return wanted.chosen_options if isinstance(wanted, ModelData) else wanted.options
 
@@ -157,16 +180,18 @@ class Segmenter:
         if image.study is None or image.record is None or image.shown is None:
             return ""
         try:
-            only_slice = (
-                image.selection(tiled=True).at_level(image.shown.selection.level).slice_indices
-            )
+            selection = image.selection(tiled=True).at_level(image.shown.selection.level)
+            only_slice = selection.slice_indices
         except InputError:
             return "The image, its axes or its pixel size changed."
         if only_slice != image.shown.labelling.view.only_slice:
             return "The slice changed."
-        if reason := image.study.why_outdated(image.name, image.shown.labelling):
+        reason = image.study.why_outdated(image.name, image.shown.labelling)
+        if reason:
             return reason
-        return "" if self.has_model(image.study) else "A setting or a stroke changed."
+        if not self.has_model(image.study):
+            return "A setting or a stroke changed."
+        return ""
 
     # One image
 
@@ -175,10 +200,11 @@ class Segmenter:
         with self.reported():
             image, study = self._prepare()
             selection = image.selection(self.options())
-            self._segment(image, study, selection, View(selection.slice_indices), is_live, [])
+            view = View(selection.slice_indices)
+            self._segment(image, study, selection, view, is_live, view_warnings=[])
 
     def run_afresh(self) -> None:
-        """`run` from the pixels, which a script can change in place with no event."""
+        """Read all pixels again and `run`, since a script can change them without an event."""
         for image in self.workspace.images:
             for layer in (image.image, *image.channels, *image.layers):
                 changes.look(layer)
@@ -187,33 +213,33 @@ class Segmenter:
         self.run()
 
     def take_alternative(self, index: int) -> None:
+        """Label the chosen image with another of the models that the last fit found."""
         with self.reported():
-            self._choice = self._choice_key(self.workspace.needed()), index
+            self._choice = _ChosenAlternative(self._choice_key(self.workspace.needed()), index)
         self.run()
 
     def preview(self, *, is_live: bool = False) -> None:
         """Label the area in view, as a run of the whole image would."""
         with self.reported():
-            self._choose_full_size()
+            self._default_to_finest_level()
             image, study = self._prepare()
             selection = image.selection(self.options())
             part, is_complete = area_in_view(selection, self.workspace.viewer)
             sides = [side for axis, side in enumerate(part.box) if axis not in part.fixed]
             window = dict(zip(part.seen_axes, sides, strict=True))
             window.pop("C", None)
-            warnings = (
-                [] if is_complete else ["This is the middle of the view. Zoom in, or move it."]
-            )
-            self._segment(
-                image, study, part, View(selection.slice_indices, window), is_live, warnings
-            )
+            view = View(selection.slice_indices, window)
+            warnings = []
+            if not is_complete:
+                warnings.append("This is the middle of the view. Zoom in, or move it.")
+            self._segment(image, study, part, view, is_live, warnings)
 
     def show_confidence(self) -> None:
-        """Add or remove the layer, as `with_confidence` says."""
+        """Add or remove the confidence layer, as `with_confidence` says."""
         workspace = self.workspace
         with workspace.arranging():
             for image in workspace.images:
-                if not self.with_confidence or (image.shown and image.shown.result.levels):
+                if not self.with_confidence or _shows_store(image):
                     outputs.remove(image, workspace.viewer, CONFIDENCE)
         chosen = workspace.chosen
         if chosen is None or chosen.shown is None or not self.with_confidence:
@@ -243,23 +269,20 @@ class Segmenter:
         if record is None or record.result is None or not study.has_labels(image.name):
             return
         if image.shown is not None and image.result is not None:
-            is_behind = image.shown.role != REGIONS or bool(self.why_outdated(image))
-            if not is_behind or not freshness.has_current_labels(study.contents, record):
+            layer_is_current = image.shown.role == REGIONS and not self.why_outdated(image)
+            if layer_is_current or not freshness.has_current_labels(study.contents, record):
                 return
         with self.reported():
             selection = image.selection(tiled=True).whole().sliced(record.result.only_slice)
-            selection = selection.at_level(
-                selection.level_of(record.result.measurement.image.shape)
-            )
+            level = selection.level_of(record.result.measurement.image.shape)
+            selection = selection.at_level(level)
             warnings = table.warnings_of(study.contents, record)
 
-            def land(labelling: Labelling) -> None:
+            def on_done(labelling: Labelling) -> None:
                 if image.study is study and image.record is not None:
-                    self._show(
-                        image, Shown(labelling, selection, ExportInfo.of(selection), warnings)
-                    )
+                    self._show(image, labelling, selection, warnings)
 
-            self.start(partial(study.load, image.name), land, selection)
+            self.start(partial(study.load, image.name), on_done, selection)
 
     # A whole study
 
@@ -270,36 +293,46 @@ class Segmenter:
             wanted = self._wanted()
             self.check_not_busy()
             if only_chosen:
-                self._choose_full_size()
+                self._default_to_finest_level()
             workspace.save_layers()
             study = workspace.study
             names = None
             if only_chosen:
                 image, study = workspace.join(self.options())
                 names = [image.name]
-            with workspace.arranging():
-                for image in workspace.images:  # a run may replace the store behind a layer
-                    is_on_disk = image.study is study and image.shown and image.shown.result.levels
-                    if is_on_disk and self.why_outdated(image):
-                        outputs.remove(image, workspace.viewer, REGIONS)
+            self._close_outdated_stores(study)
             self.started.emit()
             work = partial(study.measure, wanted, names, self._caches_for(study))
-            self.start(work, partial(self.tell_of, study), long=True)
-            self.said.emit(f"Writing to {study.folder}", [])
+            self.start(work, partial(self.show_study_outcome, study), long=True)
+            self.message.emit(f"Writing to {study.folder}", [])
 
-    def tell_of(self, study: InteractiveStudy, warnings: list[str]) -> None:
+    def show_study_outcome(self, study: InteractiveStudy, warnings: list[str]) -> None:
         """Say how a run of a study went, and show its result for the chosen image."""
         contents = study.contents
         images = contents.images.values()
-        failed = [prefixed(f"{one.name} failed: ", one.failure) for one in images if one.failure]
+        failures = [
+            prefixed(f"{image.name} failed: ", image.failure) for image in images if image.failure
+        ]
         n_done = sum(freshness.has_current_rows(contents, image) for image in images)
-        n_flagged = sum(bool(image.result and image.result.measurement.flags) for image in images)
-        doubts = [f"{plural(n_flagged, 'image')} of the list may be wrong."] if n_flagged else []
+        n_flagged = sum(1 for image in images if image.result and image.result.measurement.flags)
+        doubts = []
+        if n_flagged:
+            doubts.append(f"{plural(n_flagged, 'image')} of the list may be wrong.")
         summary = f"Measured {n_done} of {plural(len(images), 'image')} into {study.folder}"
         self.n_runs += 1
         self.workspace.update()
         self.load()
-        self.say_when_done(summary, [*failed, *doubts, *warnings])
+        self.say_when_done(summary, [*failures, *doubts, *warnings])
+
+    def _close_outdated_stores(self, study: InteractiveStudy) -> None:
+        """Remove the layers that show out-of-date stores, since a run may replace those."""
+        workspace = self.workspace
+        with workspace.arranging():
+            for image in workspace.images:
+                if image.study is study and _shows_store(image) and self.why_outdated(image):
+                    outputs.remove(image, workspace.viewer, REGIONS)
+
+    # Steps of a job
 
     def _finish(self, on_done: Callable[[Any], None], value: Any) -> None:
         """Take in the job's changes to the study before its result is shown."""
@@ -307,12 +340,11 @@ class Segmenter:
         on_done(value)
 
     def _prepare(self) -> tuple[OpenImage, InteractiveStudy]:
-        """The chosen image and its study, which has all that the layers show."""
+        """Give the study all that the chosen image's layers show, and return the two."""
         self.check_not_busy()
         workspace = self.workspace
-        is_other_model = isinstance(self._wanted(), ModelData) and not self.has_model(
-            workspace.study
-        )
+        applies_model = isinstance(self._wanted(), ModelData)
+        is_other_model = applies_model and not self.has_model(workspace.study)
         if is_other_model and not workspace.study.is_temporary:
             workspace.start_new_study()  # a folder keeps the model that it was measured with
         image, study = workspace.join(self.options())
@@ -326,52 +358,47 @@ class Segmenter:
         selection: Selection,
         view: View,
         is_live: bool,
-        warnings: list[str],
+        view_warnings: list[str],
     ) -> None:
+        """Start the job that labels an image, or the part of it that ``view`` gives."""
         wanted = self._wanted()
         if not isinstance(wanted, ModelData):
             wanted = replace(wanted, alternative=self._chosen_alternative(image), is_live=is_live)
-        warnings = [
+        viewer_warnings = [
             *image.guess_note,
             *camera.out_of_sight(image, self.workspace.viewer),
-            *warnings,
+            *view_warnings,
         ]
         segment = partial(study.segment, image.name, wanted, view, self._caches_for(study))
-        with_confidence = self.with_confidence
-        known = self._alternatives
+        work = partial(_label_image, segment, self._alternatives, self.with_confidence)
 
-        def work(progress: Progress) -> tuple[Segmented, Alternatives, float]:
-            share = _LABELLING_SHARE if with_confidence else 1.0
-            started = time.monotonic()
-            segmented = segment(progress.span(0, share))
-            seconds = time.monotonic() - started
-            alternatives = _alternatives_of(segmented, known, progress.span(share, share))
-            if with_confidence:
-                labelling = _with_confidence(segmented.labelling, progress.span(share, 1))
-                segmented = segmented._replace(labelling=labelling)
-            return segmented, alternatives, seconds
-
-        def land(value: tuple[Segmented, Alternatives, float]) -> None:
-            segmented, self._alternatives, self.seconds = value
+        def on_done(outcome: _Outcome) -> None:
+            self._alternatives = outcome.alternatives
+            self.seconds = outcome.seconds
             if not selection.is_current or image.study is not study or image.record is None:
-                self.said.emit("", ["The image's data was replaced during the run. Run again."])
+                self.message.emit("", ["The image's data was replaced during the run. Run again."])
                 return
-            result = segmented.labelling.result
-            all_warnings = [*warnings, *segmented.warnings, *result.warnings]
-            if result.model.same_fit(study.contents.model):
-                all_warnings += study.contents.fit.warnings
-            info = ExportInfo.of(selection)
-            shown = Shown(segmented.labelling, selection, info, list(dict.fromkeys(all_warnings)))
-            self._show(image, shown, self._alternatives)
+            warnings = [*viewer_warnings, *_run_warnings(outcome.segmented, study)]
+            labelling = outcome.segmented.labelling
+            self._show(image, labelling, selection, warnings, outcome.alternatives)
 
         self.started.emit()
-        self.start(work, land, selection)
-        if note := download_note(self.options().pretrained):
-            self.said.emit(note, [])
+        self.start(work, on_done, selection)
+        note = download_note(self.options().pretrained)
+        if note:
+            self.message.emit(note, [])
 
     def _show(
-        self, image: OpenImage, shown: Shown, alternatives: Alternatives | None = None
+        self,
+        image: OpenImage,
+        labelling: Labelling,
+        selection: Selection,
+        warnings: list[str],
+        alternatives: Alternatives | None = None,
     ) -> None:
+        """Put new or loaded labels on screen. A repeated warning is kept once."""
+        unique_warnings = list(dict.fromkeys(warnings))
+        shown = Shown(labelling, selection, ExportInfo.of(selection), unique_warnings)
         workspace = self.workspace
         with workspace.arranging():
             to_layers.show_result(image, workspace.viewer, shown)
@@ -379,9 +406,9 @@ class Segmenter:
             workspace.other = None
         workspace.update()
         self.landed.emit(shown, alternatives)
-        if self._last_word is not None:
-            summary, warnings = self._last_word
-            self.said.emit(summary, [*warnings, *shown.warnings])
+        if self._pending_message is not None:
+            summary, pending_warnings = self._pending_message
+            self.message.emit(summary, [*pending_warnings, *shown.warnings])
         self.show_confidence()
 
     def _caches_for(self, study: InteractiveStudy) -> Caches:
@@ -390,40 +417,85 @@ class Segmenter:
             self._cached_study = study
         return self._caches
 
-    def _choose_full_size(self) -> None:
+    def _default_to_finest_level(self) -> None:
         image = self.workspace.needed()
         if image.image.multiscale and image.level is None:
             image.level = 0
 
     def _chosen_alternative(self, image: OpenImage) -> int:
+        """The index of the alternative that the user took with these settings, or else 0."""
         assert image.study is not None
         fit = image.study.contents.fit
-        if self._choice is None and fit.fitted_on == (image.name,):  # from an earlier sitting
-            self._choice = self._choice_key(image, fit.options), fit.alternative
-        if self._choice is not None and self._choice[0] == self._choice_key(image):
-            return self._choice[1]
+        if self._choice is None and fit.fitted_on == (image.name,):
+            # The choice was made before this dock was opened.
+            self._choice = _ChosenAlternative(self._choice_key(image, fit.options), fit.alternative)
+        if self._choice is not None and self._choice.key == self._choice_key(image):
+            return self._choice.number
         return 0
 
     def _choice_key(self, image: OpenImage, options: Options | None = None) -> Hashable:
-        """Another smoothness cuts the chosen alternative again; any other change starts afresh."""
-        glass = self.workspace.study.contents.settings.exclude_glass
-        return replace(options or self.options(), smoothness="auto"), glass, image.analysed_key()
+        """All that must stay the same for a choice among the alternatives to hold.
+
+        The smoothness is left out, since a new one only cuts the chosen alternative again.
+        """
+        exclude_glass = self.workspace.study.contents.settings.exclude_glass
+        if options is None:
+            options = self.options()
+        return replace(options, smoothness="auto"), exclude_glass, image.analysed_key()
 
     def _on_busy(self, is_busy: bool) -> None:
         if not is_busy:
-            self._running = None
+            self._running_selection = None
             self.is_long = False
+
+
+def _shows_store(image: OpenImage) -> bool:
+    """Whether the labels that an image shows are read from a store on disk."""
+    return image.shown is not None and bool(image.shown.result.levels)
+
+
+def _label_image(
+    segment: Callable[[Progress], Segmented],
+    previous: Alternatives,
+    with_confidence: bool,
+    progress: Progress,
+) -> _Outcome:
+    """Label an image, picture its alternatives and add any confidence, in the job's thread."""
+    labelled_at = _LABELLING_SHARE if with_confidence else 1.0
+    started = time.monotonic()
+    segmented = segment(progress.span(0, labelled_at))
+    seconds = time.monotonic() - started
+    alternatives = _alternatives_of(segmented, previous, progress.span(labelled_at, labelled_at))
+    if with_confidence:
+        labelling = _with_confidence(segmented.labelling, progress.span(labelled_at, 1))
+        segmented = segmented._replace(labelling=labelling)
+    return _Outcome(segmented, alternatives, seconds)
+
+
+def _run_warnings(segmented: Segmented, study: InteractiveStudy) -> list[str]:
+    """The warnings of the job, of its labels, and of the study's fit if that made the labels."""
+    result = segmented.labelling.result
+    warnings = [*segmented.warnings, *result.warnings]
+    if result.model.same_fit(study.contents.model):
+        warnings += study.contents.fit.warnings
+    return warnings
 
 
 def _with_confidence(labelling: Labelling, progress: Progress) -> Labelling:
     return replace(labelling, result=pipeline.with_confidence(labelling.result, progress))
 
 
-def _alternatives_of(segmented: Segmented, known: Alternatives, progress: Progress) -> Alternatives:
-    """The pictures are made again only for a new estimate, and not for another smoothness."""
+def _alternatives_of(
+    segmented: Segmented, previous: Alternatives, progress: Progress
+) -> Alternatives:
+    """Return a run's alternative models with their pictures, or none if there is no choice.
+
+    The pictures are made again only for a new estimate, and not for another smoothness.
+    """
     models = segmented.alternatives[: pipeline.MOST_ALTERNATIVES]
     if len(models) < 2 or segmented.labelling.view.window is not None:
         return Alternatives([], [])
-    if known.models and known.models[0].fit.components is models[0].fit.components:
-        return Alternatives(models, known.pictures)
-    return Alternatives(models, thumbnails(segmented.labelling.result.source, models, progress))
+    if previous.models and previous.models[0].fit.components is models[0].fit.components:
+        return Alternatives(models, previous.pictures)
+    pictures = thumbnails(segmented.labelling.result.source, models, progress)
+    return Alternatives(models, pictures)

@@ -1,4 +1,4 @@
-"""What a dock says about the result that it shows, since the fields behind it are folded away."""
+"""A dock's summary of the result that it shows, needed because the settings are folded away."""
 
 from __future__ import annotations
 
@@ -14,40 +14,57 @@ BY = " \N{MULTIPLICATION SIGN} "
 
 
 def summary(workspace: Workspace) -> tuple[str, list[str]]:
-    """A few sentences, and warnings."""
-    image, result = workspace.chosen, workspace.result
-    if image is None or result is None or result is not image.result or image.shown is None:
-        return "", image.guess_note if image else []
-    shown, model, fit = image.shown, result.model, workspace.study.contents.fit
-    parts = [describe(model)]
+    """Return a few sentences about the chosen image's result, and its warnings."""
+    image = workspace.chosen
+    result = workspace.result
+    if image is None:
+        return "", []
+    if result is None or result is not image.result or image.shown is None:
+        return "", image.guess_note
+    shown = image.shown
+    model = result.model
+    fit = workspace.study.contents.fit
     if shown.labelling.made_from.model == fit.id:
         parts = [describe(replace(model, options=fit.options), fit.n_merged), fit.learned_from]
-    parts += [model.agreement, *_about_pixels(image, shown)]
+    else:
+        parts = [describe(model)]
+    parts += [model.agreement, *_describe_selection(image, shown), *_describe_preparation(shown)]
     if result.remarks.edited:
         parts.append("Your corrections by hand are kept.")
     return " ".join(filter(None, parts)), shown.warnings
 
 
 def describe(model: ModelData, n_merged: int = 0) -> str:
-    """The settings behind a model, with a mark on those that were chosen automatically."""
-    asked = model.options
-    merged = f" merged into {model.n_regions}" if n_merged else ""
-    parts = [
-        (plural(model.n_regions + n_merged, "region") + merged, asked.n_regions),
-        (f"detail {model.fit.radius} px", asked.radius),
-        (f"smoothness {model.fit.smoothness:.3g}", asked.smoothness),
-        ("with texture" if model.fit.texture else "colour only", asked.texture),
+    """Describe a model's settings: first those the user made, then those chosen automatically."""
+    options = model.options
+    regions = plural(model.n_regions + n_merged, "region")
+    if n_merged:
+        regions += f" merged into {model.n_regions}"
+    settings = [
+        (regions, options.n_regions),
+        (f"detail {model.fit.radius} px", options.radius),
+        (f"smoothness {model.fit.smoothness:.3g}", options.smoothness),
+        ("with texture" if model.fit.texture else "colour only", options.texture),
     ]
-    parts += [("pretrained features", True)] if model.fit.network else []
-    given = ", ".join(text for text, setting in parts if setting != "auto")
-    chosen = ", ".join(text for text, setting in parts if setting == "auto")
-    sentences = [given[:1].upper() + given[1:], chosen and f"Chosen automatically: {chosen}"]
-    return " ".join(f"{sentence}." for sentence in sentences if sentence)
+    if model.fit.network:
+        settings.append(("pretrained features", True))
+    manual = ", ".join(text for text, setting in settings if setting != "auto")
+    automatic = ", ".join(text for text, setting in settings if setting == "auto")
+
+    sentences = []
+    if manual:
+        sentences.append(f"{manual[0].upper()}{manual[1:]}.")
+    if automatic:
+        sentences.append(f"Chosen automatically: {automatic}.")
+    return " ".join(sentences)
 
 
-def _about_pixels(image: OpenImage, shown: Shown) -> list[str]:
-    selection, info, source = shown.selection, shown.info, shown.result.source
-    parts = [f"Level {selection.level}."] if selection.n_levels > 1 else []
+def _describe_selection(image: OpenImage, shown: Shown) -> list[str]:
+    """Sentences about the level, the channels and the slice that were analysed."""
+    selection = shown.selection
+    parts = []
+    if selection.n_levels > 1:
+        parts.append(f"Level {selection.level}.")
     if len(selection.layers) > 1:
         names = selection.metadata().channels or [layer.name for layer in selection.layers]
         parts.append(f"Channels: {', '.join(names)}.")
@@ -55,6 +72,14 @@ def _about_pixels(image: OpenImage, shown: Shown) -> list[str]:
         parts.append("Only this layer was used; add channels under What to analyse.")
     if selection.fixed:
         parts.append("One slice.")
+    return parts
+
+
+def _describe_preparation(shown: Shown) -> list[str]:
+    """Sentences about the mask, the pixel size, the glass and any correction of the light."""
+    source = shown.result.source
+    info = shown.info
+    parts = []
     if source.mask is not None:
         parts.append(f"Only inside {source.metadata.mask or 'its mask'!r}, all of it together.")
     if info.unit != PIXELS:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -10,37 +11,47 @@ from numpy.typing import NDArray
 
 from .._base.progress import Progress
 from .._core.label import label
+from .._image.patch import Patch
 from .._image.sampling import draw_patches
 from .._image.source import Source
 from .._model.data import ModelData
 
 SIDE = 160
-"""Pixels; twice what a dock shows, for screens of high density."""
+"""A picture's longest side in pixels: twice what a dock shows, for screens of high density."""
 
 LARGEST_FIELD = 1024
-"""Of a larger image the middle is shown: its detail would be lost, and labelling it takes long."""
+"""The longest side that is shown. More would lose its detail, and take long to label."""
 
 
 def thumbnails(
     source: Source, models: Sequence[ModelData], progress: Progress
 ) -> list[NDArray[np.uint8]]:
-    """(Y, X, 3) pictures of the middle plane of the first frame; none if there is no choice."""
+    """Return a (Y, X, 3) picture of each model's labels, or none if there is only one model."""
     if len(models) < 2:
         return []
-    z, y, x = (
-        slice(max(size - side, 0) // 2, (size + side) // 2)
-        for size, side in zip(source.shape, (1, LARGEST_FIELD, LARGEST_FIELD), strict=True)
-    )
-    patch = source.read(0, (z, y, x))
-    if not patch.n_valid:  # a region of interest lies elsewhere
-        patch = draw_patches(source, LARGEST_FIELD**2)[0]
-    patch = replace(patch.cropped(), hints=None)
-    step, pictures = -(-max(patch.shape[1:]) // SIDE), []
+    patch = _patch_to_show(source)
+    stride = math.ceil(max(patch.shape[1:]) / SIDE)
+    pictures = []
     for index, model in enumerate(models):
-        part = progress.part(index, len(models))
-        labels = label(
-            model.fit, model.fit.encode(patch, part.span(0, 0.3)), patch, part.span(0.3, 1)
-        )
-        colors = np.vstack([np.zeros((1, 3), np.uint8), model.colors])
-        pictures.append(colors[labels[len(labels) // 2, ::step, ::step]])
+        step = progress.part(index, len(models))
+        codes = model.fit.encode(patch, step.span(0, 0.3))
+        labels = label(model.fit, codes, patch, step.span(0.3, 1))
+        middle_slice = labels[len(labels) // 2]
+        colors = np.vstack([np.zeros((1, 3), np.uint8), model.colors])  # label 0 is black
+        pictures.append(colors[middle_slice[::stride, ::stride]])
     return pictures
+
+
+def _patch_to_show(source: Source) -> Patch:
+    """The middle of the first frame's middle slice, without strokes."""
+    depth, height, width = source.shape
+    box = (_middle(depth, 1), _middle(height, LARGEST_FIELD), _middle(width, LARGEST_FIELD))
+    patch = source.read(0, box)
+    if not patch.n_valid:  # the part that is analysed lies elsewhere
+        patch = draw_patches(source, LARGEST_FIELD**2)[0]
+    return replace(patch.cropped(), hints=None)
+
+
+def _middle(size: int, length: int) -> slice:
+    """The middle ``length`` pixels of an axis of this size, or all of a shorter axis."""
+    return slice(max(size - length, 0) // 2, (size + length) // 2)

@@ -1,4 +1,4 @@
-"""Have the compiled loops ready by the time Run is pressed."""
+"""Compile the numba loops in the background, so that they are ready when Run is pressed."""
 
 from __future__ import annotations
 
@@ -15,21 +15,25 @@ from .contributions.samples import MOSAIC_SIZE, mosaic
 from .jobs import Job
 
 WARM_UP_SIDE = 96
-"""Pixels; enough for every step to run, and so to be compiled or loaded from the cache."""
+"""The image's side in pixels: enough for every step to run, and so to be compiled or loaded."""
 
 
 @functools.cache
 def warm_up() -> Job:
     """Start a small run in the background, once in a process."""
+    return Job(_run_each_path).start()
 
-    def work(progress: Progress) -> None:
-        step = MOSAIC_SIZE // WARM_UP_SIDE
-        cache = ImageCache(Source.open(mosaic()[0][0][::step, ::step]), reused=True)
-        for options in (Options(), Options(3, radius=8, texture=True)):
-            pipeline.run(cache, options, progress)
-        hints = np.zeros(cache.source.label_shape, np.uint8)
-        hints[:2], hints[-2:] = 1, 2
-        cache.source = cache.source.with_hints(hints)
-        pipeline.run(cache, Options(2), progress)
 
-    return Job(work).start()
+def _run_each_path(progress: Progress) -> None:
+    """Segment a small image with the defaults, with texture, and with strokes."""
+    pixels = mosaic()[0][0]
+    step = MOSAIC_SIZE // WARM_UP_SIDE
+    cache = ImageCache(Source.open(pixels[::step, ::step]), reused=True)
+    pipeline.run(cache, Options(), progress)
+    pipeline.run(cache, Options(3, radius=8, texture=True), progress)
+
+    strokes = np.zeros(cache.source.label_shape, np.uint8)
+    strokes[:2] = 1
+    strokes[-2:] = 2
+    cache.source = cache.source.with_hints(strokes)
+    pipeline.run(cache, Options(2), progress)

@@ -17,44 +17,46 @@ if TYPE_CHECKING:
 _EVENTS = ("data", "paint", "scale", "translate", "rotate", "shear", "affine", "units")
 
 
-class Watch:
+class LayerWatcher:
     """Calls back once napari has finished changing a layer."""
 
     def __init__(self, viewer: ViewerModel, parent: Any, callback: Callable[[], object]) -> None:
         self._viewer = viewer
-        self._views: dict[Layer, object] = {}
+        self._view_at_last_redraw: dict[Layer, object] = {}
         self._touched: dict[Layer, None] = {}
         self._timer = delayed(parent, 0, callback)
 
     def follow(self, layers: Iterable[Layer]) -> None:
-        wanted = set(layers)
-        for layer in self._views.keys() - wanted:
-            del self._views[layer]
+        """Watch these layers, and stop watching all others."""
+        to_follow = set(layers)
+        for layer in self._view_at_last_redraw.keys() - to_follow:
+            del self._view_at_last_redraw[layer]
             self._touched.pop(layer, None)
             for emitter, slot in self._connections(layer):
                 emitter.disconnect(slot)
-        for layer in wanted - self._views.keys():
-            self._views[layer] = self._view()
+        for layer in to_follow - self._view_at_last_redraw.keys():
+            self._view_at_last_redraw[layer] = self._current_view()
             changes.look(layer)
             for emitter, slot in self._connections(layer):
                 emitter.connect(slot)
 
-    def look(self) -> None:
+    def update_versions(self) -> None:
         """Bring `changes.version` up to date for the layers that have been touched."""
-        touched, self._touched = list(self._touched), {}
+        touched = list(self._touched)
+        self._touched = {}
         for layer in touched:
             changes.look(layer)
 
     def _connections(self, layer: Layer) -> list[tuple[Any, Callable[[Any], None]]]:
         names = (*_EVENTS, "features") if isinstance(layer, Shapes) else _EVENTS
-        found: list[tuple[Any, Callable[[Any], None]]] = [
+        connections: list[tuple[Any, Callable[[Any], None]]] = [
             (getattr(layer.events, name), self._on_change)
             for name in names
             if hasattr(layer.events, name)
         ]
         if isinstance(layer, Labels) and not layer.multiscale:
-            found.append((compat.undo_event(layer), self._on_redraw))
-        return found
+            connections.append((compat.undo_event(layer), self._on_redraw))
+        return connections
 
     def _on_change(self, event: Any) -> None:
         if not compat.is_unfinished(event):
@@ -62,11 +64,13 @@ class Watch:
             self._timer.start()
 
     def _on_redraw(self, event: Any) -> None:
-        """A redraw while the view stays the same may be an undo."""
-        before, self._views[event.source] = self._views.get(event.source), self._view()
-        if before == self._view():
+        """Treat a redraw as a change if the view has not moved, since it may be an undo."""
+        view_before = self._view_at_last_redraw.get(event.source)
+        view_now = self._current_view()
+        self._view_at_last_redraw[event.source] = view_now
+        if view_before == view_now:
             self._on_change(event)
 
-    def _view(self) -> object:
+    def _current_view(self) -> object:
         dims = self._viewer.dims
         return dims.point, dims.order, dims.ndisplay

@@ -8,7 +8,7 @@ from .._base.errors import InputError, Use, worded
 from . import compat
 
 EXISTING = {"refuse": "stop", "resume": "resume", "overwrite": "replace"}
-"""What to do about earlier results, as the folder dock offers it."""
+"""The dock's word for each choice of what to do about earlier results."""
 
 _PHRASES = {
     "axes": "type {} under Axes",
@@ -24,13 +24,16 @@ _PHRASES = {
     "stains": "fill in Stains",
     "white": "fill in White",
 }
+"""How to make each setting in a dock. The setting's value goes in place of the braces."""
 
 
 def in_dock(message: str) -> str:
+    """Return a message with its remedies worded for a dock."""
     return worded(message, _phrase)
 
 
 def explained(error: BaseException) -> str:
+    """Return the text that a dock shows for an error."""
     if isinstance(error, InputError):
         return in_dock(error.message)
     if isinstance(error, OSError):
@@ -49,5 +52,13 @@ def notify(error: BaseException) -> None:
 
 
 def _phrase(use: Use) -> str | None:
-    value = " ".join(use.value) if isinstance(use.value, tuple) else str(use.value or "it")
-    return _PHRASES.get(use.setting, "").format(EXISTING.get(value, value)) or None
+    """How to make a setting in a dock, or None if the docks have no such setting."""
+    if use.setting not in _PHRASES:
+        return None
+    if isinstance(use.value, tuple):
+        value = " ".join(use.value)
+    elif use.value:
+        value = str(use.value)
+    else:
+        value = "it"
+    return _PHRASES[use.setting].format(EXISTING.get(value, value))

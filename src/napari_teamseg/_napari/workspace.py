@@ -29,16 +29,19 @@ if TYPE_CHECKING:
 
 
 class Workspace:
-    """It lasts as long as its viewer, so a dock that is opened again goes on where it was."""
+    """The open images of one viewer, the one that is chosen, and the studies that they are in.
+
+    It lasts as long as its viewer, so a dock that is opened again goes on where it was.
+    """
 
     study_changed = Signal(InteractiveStudy, Event)
-    """An event of any of its studies, in the thread that made the change."""
+    """Passes on each event of its studies, in the thread that made the change."""
 
     layers_updated = Signal()
     """The layers have been brought up to date with their studies."""
 
     about_to_save = Signal()
-    """The last moment to notice what has just been drawn."""
+    """The layers are about to be saved, so anything that was just drawn must be noticed now."""
 
     chosen_changed = Signal()
     """Another image is chosen, or the chosen one is now of another study."""
@@ -47,10 +50,10 @@ class Workspace:
         weakref.WeakKeyDictionary()
     )
 
-    def __init__(self, viewer: ViewerModel, *, shares: bool) -> None:
-        """If it ``shares``, images that are worked on join one study until that has a folder."""
+    def __init__(self, viewer: ViewerModel, *, pools_images: bool) -> None:
+        """With ``pools_images``, images that are worked on join one study until it has a folder."""
         self._viewer = weakref.ref(viewer)
-        self._shares = shares
+        self._pools_images = pools_images
         self.images: list[OpenImage] = []
         self.chosen: OpenImage | None = None
         self.other: ResultLayer | None = None
@@ -62,20 +65,23 @@ class Workspace:
         self.is_arranging = False
         """While this is set, layers that come, go and are selected are not the user's doing."""
 
-        self._followed: weakref.WeakSet[InteractiveStudy] = weakref.WeakSet()
-        self._asked_for: weakref.WeakSet[InteractiveStudy] = weakref.WeakSet()
-        self._current = self._new_study(Settings())
-        self._last_saved: InteractiveStudy | None = None
-        self._last_opened: OpenImage | None = None
+        self._followed_studies: weakref.WeakSet[InteractiveStudy] = weakref.WeakSet()
+        self._explicit_studies: weakref.WeakSet[InteractiveStudy] = weakref.WeakSet()
+        """Studies that the user has started, opened, or given a second image."""
+
+        self._current_study = self._new_study(Settings())
+        self._last_saved_study: InteractiveStudy | None = None
+        self._last_opened_image: OpenImage | None = None
         viewer.layers.events.removing.connect(self._on_removing)
         viewer.layers.events.removed.connect(self._on_removed)
 
     @classmethod
-    def of(cls, viewer: ViewerModel, *, shares: bool) -> Workspace:
+    def of(cls, viewer: ViewerModel, *, pools_images: bool) -> Workspace:
+        """Return the viewer's workspace of this kind, which is made on first use."""
         workspaces = cls._all.setdefault(viewer, {})
-        if shares not in workspaces:
-            workspaces[shares] = cls(viewer, shares=shares)
-        return workspaces[shares]
+        if pools_images not in workspaces:
+            workspaces[pools_images] = cls(viewer, pools_images=pools_images)
+        return workspaces[pools_images]
 
     @property
     def viewer(self) -> ViewerModel:
@@ -90,15 +96,15 @@ class Workspace:
         That is never a saved study which lacks the image: only `add_to_saved_study` puts it there.
         """
         image = self.chosen
-        current = self._current
+        current = self._current_study
         if image is None:
             return current
         if image.study is not None and not image.study.is_temporary and image.record is None:
             image.attach(None, "")
         if image.study is not None and self.is_in_use(image.study):
             return image.study
-        can_share = self._shares and current.is_temporary and self.is_in_use(current)
-        if can_share and self._has_channels_of(image, current):
+        can_pool = self._pools_images and current.is_temporary and self.is_in_use(current)
+        if can_pool and self._has_same_channel_count(image, current):
             return current
         if image.study is None:
             image.study = self._new_study(current.contents.settings)
@@ -107,17 +113,19 @@ class Workspace:
     @property
     def saved_study_without_image(self) -> InteractiveStudy | None:
         """The saved study that was last worked on, if the chosen image is in no saved one."""
-        if not self._current.is_temporary:
-            self._last_saved = self._current
+        if not self._current_study.is_temporary:
+            self._last_saved_study = self._current_study
         if self.chosen is None or not self.study.is_temporary:
             return None
-        return self._last_saved
+        return self._last_saved_study
 
     @property
     def studies(self) -> list[InteractiveStudy]:
-        """Those that have anything to save."""
-        studies = (self._current, self._last_saved, *(image.study for image in self.images))
-        return [one for one in dict.fromkeys(studies) if one is not None and one.is_worth_saving]
+        """The studies that have anything to save."""
+        candidates = [self._current_study, self._last_saved_study]
+        candidates += [image.study for image in self.images]
+        studies = [study for study in dict.fromkeys(candidates) if study is not None]
+        return [study for study in studies if study.is_worth_saving]
 
     @property
     def result(self) -> ResultLayer | None:
@@ -137,15 +145,20 @@ class Workspace:
 
     def is_in_use(self, study: InteractiveStudy) -> bool:
         """Whether a study is more than one image that was merely run."""
-        is_wanted = not study.is_temporary or study in self._asked_for
-        return is_wanted or len(study.contents.images) > 1 or study.holds_work
+        if not study.is_temporary or study in self._explicit_studies:
+            return True
+        return len(study.contents.images) > 1 or study.holds_work
 
     def image_of(self, layer: Image) -> OpenImage:
-        """A layer's open image; for a channel of an image that has been worked on, that image."""
-        image = next((one for one in self.images if one.image is layer), None)
-        owner = next((one for one in self.images if one.name and layer in one.channels), None)
+        """Return a layer's open image, which is made if there is none yet.
+
+        If the layer is a channel of an image that has been worked on, that image is returned.
+        """
+        image = next((other for other in self.images if other.image is layer), None)
+        worked_on = (other for other in self.images if other.name)
+        owner = next((other for other in worked_on if layer in other.channels), None)
         if owner is not None and (image is None or not image.name):
-            self.images = [one for one in self.images if one is not image]
+            self.images = [other for other in self.images if other is not image]
             owner.lead_with(layer)
             return owner
         if image is None:
@@ -153,11 +166,12 @@ class Workspace:
             self.images.append(image)
         return image
 
-    def owning(self, layer: Layer) -> OpenImage | None:
+    def owner_of(self, layer: Layer) -> OpenImage | None:
+        """The open image that this layer was drawn on or made from."""
         return next((image for image in self.images if layer in image.layers), None)
 
     def needed(self) -> OpenImage:
-        """The chosen image, or an error that says how to get one."""
+        """Return the chosen image, or raise an `InputError` that says how to get one."""
         if self.chosen is None:
             raise InputError("There is no image. Open one, or try File > Open Sample > TEAMSEG.")
         return self.chosen
@@ -166,21 +180,19 @@ class Workspace:
         """Work on this image. If an open study has its file, the work on it is shown."""
         with self.arranging():
             self.save_layers()
-        if not self._current.is_temporary:
-            self._last_saved = self._current
+        if not self._current_study.is_temporary:
+            self._last_saved_study = self._current_study
         had_image = self.chosen is not None
         self.chosen = image
         self.other = None
         if image is not None:
             self.shows_only_study = False
             with self.arranging():
-                for study in (self._current, self._last_saved):
-                    if study is not None and not image.name and (name := _name_in(study, image)):
-                        self._show(image, study, name)
+                self._attach_if_listed(image)
                 if had_image:
                     camera.bring_forward(image, self.images, self.viewer)
             if image.study is not None and self.is_in_use(image.study):
-                self._current = image.study
+                self._current_study = image.study
         self.chosen_changed.emit()
         self.layers_updated.emit()
 
@@ -189,16 +201,16 @@ class Workspace:
         self.about_to_save.emit()
         image = self.needed()
         selection = image.selection(options).whole()
-        before = self.study
+        study_before = self.study
         with self.arranging():
-            if image.record is not None and image.study is before:
-                self._carry(image, selection, closely=True)
+            if image.record is not None and image.study is study_before:
+                self._carry_to_study(image, selection, closely=True)
             study = self.study
             if image.record is None or image.study is not study:
-                self._add(image, study, selection)
-        if not before.is_temporary:
-            self._last_saved = before
-        self._current = study
+                self._add_to_study(image, study, selection)
+        if not study_before.is_temporary:
+            self._last_saved_study = study_before
+        self._current_study = study
         self.update()
         return image, study
 
@@ -225,9 +237,9 @@ class Workspace:
             for layer in image.layers:
                 if layer not in (image.layer(MASK), image.layer(ROIS)):
                     self.viewer.layers.remove(layer)
-            self._add(image, study, image.selection().whole())
-            self._show(image, study, image.name)
-        self._current = study
+            self._add_to_study(image, study, image.selection().whole())
+            self._attach_and_show(image, study, image.name)
+        self._current_study = study
         self.choose(image)
         return warnings
 
@@ -239,8 +251,9 @@ class Workspace:
             with suppress(InputError):
                 if image.record is not None:
                     with self.arranging():
-                        self._carry(image, image.selection().whole(), closely=False)
-                if image is self.chosen and not image.name and any(map(image.layer, DRAWN)):
+                        self._carry_to_study(image, image.selection().whole(), closely=False)
+                is_new = image is self.chosen and not image.name
+                if is_new and any(image.layer(role) for role in DRAWN):
                     self.join()
         self.update()
 
@@ -266,20 +279,20 @@ class Workspace:
         """Show one of the study's images. The last one that was opened in this way is closed."""
         study = self.study
         self.save_layers()
-        image = next(iter(self._open_images(study, [name])), None)
+        already_open = self._open_images(study, [name])
         with self.arranging():
-            last = self._last_opened
-            if image is None:
+            previous = self._last_opened_image
+            if already_open:
+                image = already_open[0]
+            else:
                 image = self._open_file(study, study.contents.image(name))
-                self._last_opened = image
-            if last is not None and last is not image and last in self.images:
-                channels = [one for one in last.candidates if _is_of_one_file(one, last.image)]
-                for layer in dict.fromkeys((*last.layers, *channels, last.image)):
-                    self.viewer.layers.remove(layer)
-            self._show(image, study, name)
+                self._last_opened_image = image
+            if previous is not None and previous is not image and previous in self.images:
+                self._close_file(previous)
+            self._attach_and_show(image, study, name)
             camera.bring_forward(image, self.images, self.viewer)
             study.set_in_view(name)
-        self._current = study
+        self._current_study = study
         self.choose(image)
         camera.fill_view(image, self.viewer)
         return image
@@ -290,88 +303,107 @@ class Workspace:
         self.save_layers()
         with self.arranging():
             for image in self._open_images(study, names):
-                self._close_work(image)
+                self._close_layers_and_detach(image)
             study.remove(names)
-        if self.study is not study:  # the chosen image was among them, but the list must stay
+        if self.study is not study:  # the chosen image was removed, but its study stays in view
             self.switch(study, keeps_image=False)
         self.update()
 
     def switch(self, study: InteractiveStudy, *, keeps_image: bool = True) -> None:
-        """Go on with another study."""
+        """Go on with another study.
+
+        With ``keeps_image``, the chosen image stays chosen if that study has it.
+        """
         self.save_layers()
         image = self.chosen
-        self._last_opened = None
-        self._last_saved = None
-        self._current = self._follow(study)
-        self._asked_for.add(study)
+        self._last_opened_image = None
+        self._last_saved_study = None
+        self._current_study = self._follow(study)
+        self._explicit_studies.add(study)
         with self.arranging():
             for other in list(self.images):
                 if other.study is not study and _name_in(study, other):
-                    self._close_work(other)
-        belongs = image is not None and (image.study is study or _name_in(study, image))
+                    self._close_layers_and_detach(other)
+        is_in_study = image is not None and (image.study is study or bool(_name_in(study, image)))
         self.chosen = None
         self.shows_only_study = True
-        self.choose(image if keeps_image and belongs else None)
+        self.choose(image if keeps_image and is_in_study else None)
 
     def start_new_study(self) -> None:
         """Go on with an empty study, which the chosen image joins."""
         self.save_layers()
-        self._current = self._new_study(self.study.contents.settings)
-        self._asked_for.add(self._current)
-        self._last_opened = None
-        self._last_saved = None
+        self._current_study = self._new_study(self.study.contents.settings)
+        self._explicit_studies.add(self._current_study)
+        self._last_opened_image = None
+        self._last_saved_study = None
         if self.chosen is not None:
-            self._leave(self.chosen)
-            self.chosen.study = self._current
+            self._detach(self.chosen)
+            self.chosen.study = self._current_study
         self.chosen_changed.emit()
         self.save_layers()
 
     @contextmanager
     def arranging(self) -> Iterator[None]:
-        before = self.is_arranging
+        """Set `is_arranging` while we change the layers ourselves. It can be nested."""
+        was_arranging = self.is_arranging
         self.is_arranging = True
         try:
             yield
         finally:
-            self.is_arranging = before
+            self.is_arranging = was_arranging
 
     def _new_study(self, like: Settings) -> InteractiveStudy:
-        """It starts with the choices that are on screen for every image."""
+        """Make an empty study, with those settings of ``like`` that a dock shows for any image."""
         settings = Settings(
             exclude_glass=like.exclude_glass, intensities=like.intensities, staining=like.staining
         )
         return self._follow(InteractiveStudy.new(settings))
 
     def _follow(self, study: InteractiveStudy) -> InteractiveStudy:
-        if study not in self._followed:
-            self._followed.add(study)
+        if study not in self._followed_studies:
+            self._followed_studies.add(study)
             study.changed.connect(_relay(self, study))
         return study
 
-    def _add(self, image: OpenImage, study: InteractiveStudy, selection: Selection) -> None:
-        self._leave(image)
+    def _add_to_study(
+        self, image: OpenImage, study: InteractiveStudy, selection: Selection
+    ) -> None:
+        self._detach(image)
         to_study.join(image, study, selection)
         if len(study.contents.images) > 1:
-            self._asked_for.add(study)
+            self._explicit_studies.add(study)
         to_study.carry_reading(image, selection, closely=True)
         alignment.follow_image(image)
         to_study.carry_drawings(image)
 
-    def _carry(self, image: OpenImage, selection: Selection, *, closely: bool) -> None:
-        """Layers that no longer show their file are another image, and so leave a saved study."""
+    def _carry_to_study(self, image: OpenImage, selection: Selection, *, closely: bool) -> None:
+        """Tell the study how an image is read, and what is drawn on it.
+
+        Layers that no longer show their file count as another image. That image is added to a
+        temporary study, and is detached from a saved one.
+        """
         study = image.study
         assert study is not None
         alignment.follow_image(image)
         if to_study.carry_reading(image, selection, closely=closely):
             to_study.carry_drawings(image)
         elif study.is_temporary:
-            name = image.name
-            has_work = study.contents.images[name].has_work
-            self._add(image, study, selection)
-            if not has_work and image.name != name:
-                study.remove([name])
+            old_name = image.name
+            has_work = study.contents.images[old_name].has_work
+            self._add_to_study(image, study, selection)
+            if not has_work and image.name != old_name:
+                study.remove([old_name])
         else:
-            self._leave(image)
+            self._detach(image)
+
+    def _attach_if_listed(self, image: OpenImage) -> None:
+        """Attach an image that is in no study to an open study that lists its file."""
+        for study in (self._current_study, self._last_saved_study):
+            if study is None or image.name:
+                continue
+            name = _name_in(study, image)
+            if name:
+                self._attach_and_show(image, study, name)
 
     def _open_images(self, study: InteractiveStudy, names: Collection[str]) -> list[OpenImage]:
         return [image for image in self.images if image.study is study and image.name in names]
@@ -382,26 +414,34 @@ class Workspace:
         layer_data = image_layers([Input(record.path, record.name, record.stem)])
         layers = [self.viewer.add_layer(Layer.create(*data)) for data in layer_data]
         channels = study.contents.reading(record).channels
-        return self.image_of(layers[channels[0] if channels and not record.is_array else 0])
+        first_channel = channels[0] if channels and not record.is_array else 0
+        return self.image_of(layers[first_channel])
 
-    def _show(self, image: OpenImage, study: InteractiveStudy, name: str) -> None:
+    def _close_file(self, image: OpenImage) -> None:
+        """Remove an image's layer, the other channels of its file, and all layers made for it."""
+        channels = [layer for layer in image.candidates if _is_of_one_file(layer, image.image)]
+        for layer in dict.fromkeys((*image.layers, *channels, image.image)):
+            self.viewer.layers.remove(layer)
+
+    def _attach_and_show(self, image: OpenImage, study: InteractiveStudy, name: str) -> None:
         if image.study is not study or image.name != name:
             image.attach(study, name)
         to_layers.carry(image, self.viewer, restore=True)
         alignment.follow_image(image)
 
-    def _close_work(self, image: OpenImage) -> None:
+    def _close_layers_and_detach(self, image: OpenImage) -> None:
         for layer in image.layers:
             self.viewer.layers.remove(layer)
-        self._leave(image)
+        self._detach(image)
 
-    def _leave(self, image: OpenImage) -> None:
+    def _detach(self, image: OpenImage) -> None:
         """Detach an open image. The study keeps its strokes and results."""
         if image.study is not None:
             image.study.close_array(image.name)
         image.attach(None, "")
 
-    def _has_channels_of(self, image: OpenImage, study: InteractiveStudy) -> bool:
+    def _has_same_channel_count(self, image: OpenImage, study: InteractiveStudy) -> bool:
+        """Whether an image has as many channels as a study's. True if that cannot be known."""
         model = study.contents.model
         members = [other for other in self.images if other.study is study and other.name]
         if model is None and not members:
@@ -416,15 +456,16 @@ class Workspace:
             self.save_layers()
 
     def _on_removed(self, event: Any) -> None:
-        for image in [one for one in self.images if one.image is event.value]:
+        closed_images = [image for image in self.images if image.image is event.value]
+        for image in closed_images:
             self.images.remove(image)
-            if image is self._last_opened:
-                self._last_opened = None
+            if image is self._last_opened_image:
+                self._last_opened_image = None
             was_chosen = image is self.chosen
             if was_chosen:
                 self.chosen = None
             with self.arranging():
-                self._leave(image)
+                self._detach(image)
             if was_chosen and not self.is_arranging:
                 self.chosen_changed.emit()
         self.update()

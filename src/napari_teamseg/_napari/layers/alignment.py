@@ -1,4 +1,4 @@
-"""Keep the layers that lie on an image's pixels there, when the image is scaled or moved."""
+"""Move an image's annotations and results with it when it is scaled or moved."""
 
 from __future__ import annotations
 
@@ -11,12 +11,15 @@ from .strokes import strokes_grid
 def follow_image(image: OpenImage) -> None:
     """Move the layers that lay on the image's pixels. Those that the user placed otherwise stay."""
     full = image.full()
-    before = image.grids
-    image.grids = full.label_geometry()[0], strokes_grid(full)[0]
-    if before is None or before[0].ndim != image.grids[0].ndim or before[0].equals(image.grids[0]):
+    old_grids = image.grids
+    new_grids = full.label_grid(), strokes_grid(full)[0]
+    image.grids = new_grids
+    if old_grids is None:
+        return
+    if old_grids[0].ndim != new_grids[0].ndim or old_grids[0].equals(new_grids[0]):
         return
     for layer in {image.layer(role) for role in DRAWN} - {None}:
-        for old, new in zip(before, image.grids, strict=True):
+        for old, new in zip(old_grids, new_grids, strict=True):
             if Geometry.of(layer).equals(old.with_last_axes(layer.ndim)):
                 new.with_last_axes(layer.ndim).place(layer)
                 changes.look(layer, same_meaning=True)

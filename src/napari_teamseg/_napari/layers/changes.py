@@ -14,12 +14,14 @@ from .from_file import levels_of
 from .geometry import Geometry
 from .result_layer import checksum
 
-_NUMBERS = itertools.count()
+_VERSIONS = itertools.count()
 
 
 @dataclass
 class _History:
-    now: Hashable = None
+    """A layer's current state, and a version number for each state that it has been in."""
+
+    current: Hashable = None
     versions: dict[Hashable, int] = field(default_factory=dict)
 
 
@@ -27,27 +29,36 @@ _HISTORIES: weakref.WeakKeyDictionary[Layer, _History] = weakref.WeakKeyDictiona
 
 
 def version(layer: Layer | None) -> int | None:
-    """As of the last `look`. It is the same again once a change has been undone."""
+    """The layer's version at the last `look`. Undoing a change brings the old version back."""
     if layer is None:
         return None
     history = _history(layer)
-    return history.versions[history.now]
+    return history.versions[history.current]
 
 
 def look(layer: Layer, *, same_meaning: bool = False) -> bool:
-    """Whether the layer has changed since the last look."""
+    """Record the layer's state, and return whether it has changed since the last look.
+
+    With ``same_meaning``, the layer keeps its version, so no result goes out of date.
+    """
     history = _HISTORIES.setdefault(layer, _History())
-    grid, before = Geometry.of(layer), history.now
+    grid = Geometry.of(layer)
+    previous = history.current
+    history.current = _content_key(layer), grid.matrix.tobytes(), str(grid.units)
+    if same_meaning and previous is not None:
+        history.versions = {history.current: history.versions[previous]}
+    history.versions.setdefault(history.current, next(_VERSIONS))
+    return history.current != previous
+
+
+def _content_key(layer: Layer) -> Hashable:
+    """Identify shapes and labels in memory by their content, and other arrays by their id."""
     if isinstance(layer, Shapes):
-        content: Hashable = hash(tuple(np.asarray(shape).tobytes() for shape in layer.data))
-    else:
-        data = levels_of(layer)[0]
-        content = (isinstance(layer, Labels) and checksum(data)) or (id(data), data.shape)
-    history.now = content, grid.matrix.tobytes(), str(grid.units)
-    if same_meaning and before is not None:
-        history.versions = {history.now: history.versions[before]}
-    history.versions.setdefault(history.now, next(_NUMBERS))
-    return history.now != before
+        return hash(tuple(np.asarray(shape).tobytes() for shape in layer.data))
+    data = levels_of(layer)[0]
+    if isinstance(layer, Labels) and isinstance(data, np.ndarray):
+        return checksum(data)
+    return id(data), data.shape
 
 
 def _history(layer: Layer) -> _History:

@@ -20,16 +20,17 @@ OPACITY = 0.55
 """The tissue must show through for anyone to judge the regions."""
 
 
-def colormap(first: Colors | None = None) -> CyclicLabelColormap:
-    """Label k has row k - 1 of ``first``, and later labels have other, distinct colours."""
-    own = [] if first is None else first.tolist()
-    rgb = np.array(own + [color for color in _distinct() if color not in own]) / 255
+def colormap(colors: Colors | None = None) -> CyclicLabelColormap:
+    """Make a colormap where label k has row k - 1 of ``colors``, and later labels other colours."""
+    first = [] if colors is None else colors.tolist()
+    rest = [color for color in _distinct() if color not in first]
+    rgb = np.array(first + rest) / 255
     return compat.label_colormap(rgb)
 
 
-def shown_colors(shown: Any) -> Colors:
-    """(255, 3) from a layer's colormap, also while one label is shown alone."""
-    rgba = compat.label_colors(shown, np.arange(1, N_LABELS + 1, dtype=np.uint8))
+def shown_colors(layer_colormap: Any) -> Colors:
+    """The (255, 3) colours of a layer's colormap, also while one label is shown alone."""
+    rgba = compat.label_colors(layer_colormap, np.arange(1, N_LABELS + 1, dtype=np.uint8))
     return np.asarray(np.rint(255 * rgba[:, :3]), dtype=np.uint8)
 
 

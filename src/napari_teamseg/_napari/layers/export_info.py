@@ -31,7 +31,10 @@ from .selection import Selection
 
 @dataclass(frozen=True, eq=False)
 class ExportInfo:
-    """Axes and calibration, but no pixels: napari deep-copies a duplicated layer's metadata."""
+    """The axes and calibration of a Labels layer, which are kept in its metadata.
+
+    It holds no pixels, because napari deep-copies the metadata of a duplicated layer.
+    """
 
     axes: str
     """The image's letter for each axis of the Labels layer."""
@@ -40,12 +43,16 @@ class ExportInfo:
     """The layer's axes of length one that the core did not see."""
 
     seen_axes: str
+    """The axes that the core saw, without C."""
+
     spacing: Mapping[str, float]
     unit: str | None
 
     start: tuple[int, ...]
+    """Along each axis, the index of the first pixel in its pyramid level."""
+
     factors: tuple[float, ...]
-    """Along each axis, the first pixel's index in its pyramid level, and that level's step."""
+    """Along each axis, the full-resolution pixels in one pixel of that level."""
 
     stored_counts: Counts | None = None
     """(T, K) for labels on disk, which are neither edited nor counted again."""
@@ -54,7 +61,7 @@ class ExportInfo:
     """Where the image's first pixel lies along Z, Y and X."""
 
     names: tuple[str, ...] = ()
-    """For labels that were opened without their model."""
+    """The regions' names, for labels that were opened without their model."""
 
     metadata: Metadata = Metadata()  # noqa: RUF009
     exclude_glass: bool = False
@@ -62,37 +69,39 @@ class ExportInfo:
 
     @classmethod
     def of(cls, selection: Selection) -> ExportInfo:
-        kept, hidden = selection.label_geometry()[1], selection.target().hidden
+        _, kept = selection.label_geometry()
+        hidden = selection.target().hidden
+        spacing, unit = selection.calibration()
         return cls(
-            "".join(selection.axes[axis] for axis in kept),
-            tuple(i for i, axis in enumerate(kept) if axis in hidden),
-            selection.seen_axes.replace("C", ""),
-            *selection.calibration(),
+            axes="".join(selection.axes[axis] for axis in kept),
+            hidden=tuple(i for i, axis in enumerate(kept) if axis in hidden),
+            seen_axes=selection.seen_axes.replace("C", ""),
+            spacing=spacing,
+            unit=unit,
             start=tuple(selection.box[axis].start for axis in kept),
             factors=tuple(float(selection.factors[axis]) for axis in kept),
             origin=selection.placement().origin,
             metadata=selection.metadata(),
         )
 
-    def after(self, source: Source) -> ExportInfo:
-        """With what a run on ``source`` adds to the table."""
+    def after_run(self, source: Source) -> ExportInfo:
+        """Return a copy with what a run on ``source`` adds to the table."""
         metadata = replace(self.metadata, mask="" if source.mask is None else whole_name(source))
         return replace(
             self, metadata=metadata, exclude_glass=source.exclude_glass, exposure=source.exposure
         )
 
     def to_layer_axes(self, array: Any) -> Any:
-        """An array from the core, with the layer's axes."""
-        return array[
-            tuple(None if i in self.hidden else slice(None) for i in range(len(self.axes)))
-        ]
+        """Give an array from the core the layer's axes."""
+        key = tuple(None if axis in self.hidden else slice(None) for axis in range(len(self.axes)))
+        return array[key]
 
     def describes(self, data: Any) -> bool:
-        """False once the layer has been given an array with other axes, as by a projection."""
+        """Whether the layer's array still has these axes. After a projection it does not."""
         return data.ndim == len(self.axes) and all(data.shape[axis] == 1 for axis in self.hidden)
 
     def to_core_axes(self, data: Any) -> Any:
-        """The layer's array, with the core's axes."""
+        """Give the layer's array the core's axes."""
         if not self.describes(data):
             raise InputError(
                 f"These labels were given new data of shape {data.shape}, which does not have "
@@ -102,15 +111,16 @@ class ExportInfo:
         return _sliceable(data)[key]
 
     def count(self, data: Any, n_regions: int, progress: Progress = SILENT) -> Counts:
-        """Pixels by frame and label, with further columns for labels painted above the model's."""
+        """Count pixels by frame and label. Painted labels above the model's get further columns."""
         if self.stored_counts is not None:
             return self.stored_counts
         frames = reorder(self.to_core_axes(data), self.seen_axes, "TZYX")
         n_labels = max(n_regions, int(frames.max()))
         counts = np.zeros((len(frames), n_labels), np.int64)
-        for own, frame in zip(counts, frames, strict=True):
-            for block in [frame] if isinstance(frame, np.ndarray) else frame.blocks.ravel():
-                own += tally.count_labels(np.asarray(block), n_labels, progress)
+        for frame_counts, frame in zip(counts, frames, strict=True):
+            blocks = [frame] if isinstance(frame, np.ndarray) else frame.blocks.ravel()
+            for block in blocks:
+                frame_counts += tally.count_labels(np.asarray(block), n_labels, progress)
         return counts
 
     def measurement(self, data: Any, counts: Counts, model: ModelData | None) -> Measurement:
@@ -135,7 +145,8 @@ class ExportInfo:
             first + start.get(axis, 0) * self.spacing.get(axis, 0.0)
             for axis, first in zip("ZYX", self.origin, strict=True)
         )
-        labels, source = self.to_core_axes(data), self.empty_source(data)
+        labels = self.to_core_axes(data)
+        source = self.empty_source(data)
         placement = Placement((dz, dy, dx), (z, y, x))
         label_file.save(
             labels,
@@ -157,14 +168,14 @@ class ExportInfo:
         path: str | Path,
         progress: Progress = SILENT,
     ) -> None:
-        """In the full resolution's pixels, and a single slice on the plane that it came from."""
+        """Save outlines in full-resolution pixels. A single slice stays on its original plane."""
         axes = self.axes.replace("C", "")
         data = reorder(_sliceable(data), self.axes, axes)
         start = dict(zip(self.axes, self.start, strict=True))
         factor = dict(zip(self.axes, self.factors, strict=True))
-        before = [(0 if letter in "YX" else start[letter], 0) for letter in axes]
-        if np.any(before):
-            data = da.pad(data, before)
+        padding = [(0 if letter in "YX" else start[letter], 0) for letter in axes]
+        if np.any(padding):
+            data = da.pad(data, padding)
         scale = [factor[letter] for letter in "YX"]
         offset = [start[letter] * factor[letter] for letter in "YX"]
         write_outlines(

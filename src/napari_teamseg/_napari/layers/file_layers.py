@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 import uuid
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from itertools import cycle, groupby
+from itertools import groupby
+from pathlib import Path
 from typing import Any
 
 import dask.array as da
@@ -15,12 +17,13 @@ from napari.utils import Colormap
 
 from ..._base.errors import InputError, TeamsegWarning
 from ..._image.calibration import TimeStep, long_name, symbol
+from ..._image.metadata import Metadata
 from ..._io.contents import Color
 from ..._io.read import ImageFile, read_image
 from ..._io.sources import are_alike, as_frames
 from ..._study.paths import Input
 from ..wording import in_dock
-from .from_file import FROM_FILE, FromFile, opacity_of
+from .from_file import FROM_FILE, FromFile, opacity_and_notes
 
 LayerData = tuple[Any, dict[str, Any], str]
 
@@ -36,7 +39,8 @@ COLORMAPS = ("green", "magenta", "cyan", "yellow", "red", "blue")
 
 def image_layers(images: Sequence[Input], *, stack: bool = False) -> list[LayerData]:
     """The layers of these scenes and files. One that cannot be read does not stop the others."""
-    opened, failures = [], []
+    opened = []
+    failures = []
     for image in images:
         try:
             opened.append((image, read_image(image.path, guess=True)))
@@ -48,28 +52,33 @@ def image_layers(images: Sequence[Input], *, stack: bool = False) -> list[LayerD
         warnings.warn(in_dock(failure.message), TeamsegWarning, stacklevel=2)
 
     layers: list[LayerData] = []
-    for _, group in groupby(opened, key=lambda pair: stack or pair[0].file or pair[0].path):
+    # A stack is one group. Otherwise the scenes of each file are a group.
+    for _, group in groupby(opened, key=lambda pair: None if stack else _file_path(pair[0])):
         inputs, files = zip(*group, strict=True)
         if (stack or len(files) > MOST_SCENES) and are_alike(files):
-            name = (inputs[0].file or inputs[0].path).name
-            layers += _layers(name, files, [each.name for each in inputs], shown=not layers)
+            scenes = [image.name for image in inputs]
+            layers += _layers(_file_path(inputs[0]).name, files, scenes, visible=not layers)
         else:
             for image, file in zip(inputs, files, strict=True):
-                layers += _layers(image.stem, [file], [], shown=not layers)
+                layers += _layers(image.stem, [file], [], visible=not layers)
     return layers
 
 
-def lazy(array: Any, axes: str) -> da.Array:
-    """With Dask, napari reads only the planes and tiles in view, and keeps them for a while."""
+def as_dask(array: Any, axes: str) -> da.Array:
+    """Wrap an array in Dask, so that napari reads only the planes and tiles in view.
+
+    napari then also keeps them for a while.
+    """
     chunks = [
-        (side * -(-_CHUNK // side) if side <= 4 * _CHUNK else 2 * _CHUNK) if axis in "YX" else side
+        _chunk_side(side) if axis in "YX" else side
         for axis, side in zip(axes, array.chunks, strict=True)
     ]
-    name, empty = f"teamseg-{uuid.uuid4().hex}", np.empty((0,) * len(axes), array.dtype)
+    name = f"teamseg-{uuid.uuid4().hex}"
+    empty = np.empty((0,) * len(axes), array.dtype)
     return da.from_array(array, tuple(chunks), name=name, fancy=False, meta=empty)  # type: ignore[no-any-return,no-untyped-call]
 
 
-def geometry(
+def placement_arguments(
     axes: str,
     sizes: Mapping[str, float],
     unit: str | None,
@@ -77,13 +86,16 @@ def geometry(
     time_step: TimeStep | None,
 ) -> dict[str, Any]:
     """A layer's keyword arguments for these axes. ``origin`` is along Z, Y and X."""
-    (interval, clock), length = time_step or (1.0, None), symbol(unit)
-    units = [clock if axis == "T" else length if axis in sizes else None for axis in axes]
+    interval, time_unit = time_step or (1.0, None)
+    scales = {**sizes, "T": interval}
+    offsets = dict(zip("ZYX", origin, strict=True))
+    symbols = {**dict.fromkeys(sizes, symbol(unit)), "T": time_unit}
+    units = [symbols.get(axis) for axis in axes]
     return {
         "axis_labels": tuple(axes.lower()),
-        "scale": [interval if axis == "T" else sizes.get(axis, 1.0) for axis in axes],
-        "translate": [dict(zip("ZYX", origin, strict=True)).get(axis, 0.0) for axis in axes],
-        "units": tuple(long_name(known) if known else "pixel" for known in units),
+        "scale": [scales.get(axis, 1.0) for axis in axes],
+        "translate": [offsets.get(axis, 0.0) for axis in axes],
+        "units": tuple(long_name(axis_unit) if axis_unit else "pixel" for axis_unit in units),
     }
 
 
@@ -92,75 +104,113 @@ def sizes_of(file: ImageFile) -> dict[str, float]:
     return dict(zip(spatial, file.spacing or (), strict=False))
 
 
+def _file_path(image: Input) -> Path:
+    """The file itself, also if the image is one of its scenes."""
+    return image.file or image.path
+
+
+def _chunk_side(stored_side: int) -> int:
+    """Join small chunks of a file until they reach `_CHUNK`, and split very large ones."""
+    if stored_side > 4 * _CHUNK:
+        return 2 * _CHUNK
+    return stored_side * math.ceil(_CHUNK / stored_side)
+
+
 def _layers(
-    name: str, files: Sequence[ImageFile], scenes: list[str], shown: bool
+    name: str, files: Sequence[ImageFile], scenes: list[str], visible: bool
 ) -> list[LayerData]:
+    """The layers of one image. Several files become its frames."""
     file = files[0]
     _, axes, metadata = as_frames(files, scenes)
-    levels = []
-    for level in range(len(file.shapes)):
-        parts = [read_image(f.path, level=level, guess=True) if level else f for f in files]
-        levels.append(lazy(as_frames(parts, scenes)[0], axes))
-
-    alpha, notes = opacity_of(file, metadata.notes)
+    levels = _lazy_levels(files, scenes, axes)
+    alpha, notes = opacity_and_notes(file, metadata.notes)
     origin = FromFile(uuid.uuid4().hex, 0, replace(metadata, notes=notes), file.path, file.guessed)
-    split = "C" in axes and "C" not in file.guessed
-    kept = axes.replace("C", "") if split else axes
-    common = geometry(kept, sizes_of(file), file.unit, metadata.origin, metadata.time_step)
-    # An axis that the file does not declare stays unnamed, so that the dock asks about it.
-    labels = enumerate(common["axis_labels"], start=-len(kept))
-    common["axis_labels"] = tuple(str(i) if a.upper() in file.guessed else a for i, a in labels)
-    common |= {"multiscale": len(levels) > 1, "rgb": False, "visible": shown}
-    # napari would keep every flat image that was ever opened, up to a quarter of the memory.
-    common["cache"] = len(levels) > 1 or len(kept) > 2
+    has_channels = "C" in axes and "C" not in file.guessed
+    layer_axes = axes.replace("C", "") if has_channels else axes
+    common = _common_arguments(file, layer_axes, metadata, multiscale=len(levels) > 1)
+    common |= {"name": name, "visible": visible}
+    if not has_channels:
+        return [_layer_data(levels, origin, common)]
 
-    def layer(data: list[Any], about: FromFile, **more: Any) -> LayerData:
-        about = replace(about, shape=data[0].shape, array_name=data[0].name)
-        state = {**common, "name": name, "metadata": {FROM_FILE: about}, **more}
-        if "rgb" not in more and data[0].ndim > 2 and data[0].dtype != np.uint8:
-            state["contrast_limits"] = _limits(data[-1])
-        return data if len(data) > 1 else data[0], state, "image"
-
-    if not split:
-        return [layer(levels, origin)]
     levels = [da.moveaxis(level, axes.index("C"), -1) for level in levels]
-    count = file.size("C") - alpha
-    if file.display.rgb and count == 3:
-        return [layer(levels, replace(origin, alpha=alpha), rgb=True)]
+    n_channels = file.size("C") - alpha
+    if file.display.rgb and n_channels == 3:
+        return [_layer_data(levels, replace(origin, alpha=alpha), {**common, "rgb": True})]
 
-    opacity = [level[..., -1] for level in levels] if alpha else None
+    if alpha:
+        origin = replace(origin, opacity=[level[..., -1] for level in levels])
     layers = []
-    for index, colormap in enumerate(_colormaps(file.display.colors, count)):
-        own = file.channels[index : index + 1]
-        about = replace(origin.metadata, channels=own)
-        layers.append(
-            layer(
-                [level[..., index] for level in levels],
-                replace(origin, channel=index, metadata=about, opacity=opacity),
-                name=f"{name} {own[0] if own else f'channel {index + 1}'}" if count > 1 else name,
-                colormap=colormap,
-                blending="additive" if index else "translucent_no_depth",
-                visible=shown and index < MOST_SHOWN,
-            )
+    for index, colormap in enumerate(_colormaps(file.display.colors, n_channels)):
+        channel_names = file.channels[index : index + 1]  # empty if the file names none
+        channel_name = channel_names[0] if channel_names else f"channel {index + 1}"
+        channel_origin = replace(
+            origin, channel=index, metadata=replace(origin.metadata, channels=channel_names)
         )
+        arguments = {
+            **common,
+            "name": f"{name} {channel_name}" if n_channels > 1 else name,
+            "colormap": colormap,
+            "blending": "additive" if index else "translucent_no_depth",
+            "visible": visible and index < MOST_SHOWN,
+        }
+        channel_levels = [level[..., index] for level in levels]
+        layers.append(_layer_data(channel_levels, channel_origin, arguments))
     return layers
 
 
-def _limits(stack: Any) -> tuple[float, float] | None:
-    """From the middle of a stack. napari would go by its first plane, which is often dark."""
-    *outer, height, width = (length // 2 for length in stack.shape)
-    window = (slice(max(middle - _CHUNK, 0), middle + _CHUNK) for middle in (height, width))
-    values = np.asarray(stack[(*outer, *window)], float)
+def _lazy_levels(files: Sequence[ImageFile], scenes: list[str], axes: str) -> list[Any]:
+    levels = [as_dask(as_frames(files, scenes)[0], axes)]
+    for level in range(1, len(files[0].shapes)):
+        frames = [read_image(file.path, level=level, guess=True) for file in files]
+        levels.append(as_dask(as_frames(frames, scenes)[0], axes))
+    return levels
+
+
+def _common_arguments(
+    file: ImageFile, axes: str, metadata: Metadata, *, multiscale: bool
+) -> dict[str, Any]:
+    """The keyword arguments that all layers of an image share. ``axes`` are the layers'."""
+    arguments = placement_arguments(
+        axes, sizes_of(file), file.unit, metadata.origin, metadata.time_step
+    )
+    # An axis that the file does not declare stays unnamed, so that the dock asks about it.
+    arguments["axis_labels"] = tuple(
+        str(number) if label.upper() in file.guessed else label
+        for number, label in enumerate(arguments["axis_labels"], start=-len(axes))
+    )
+    arguments |= {"multiscale": multiscale, "rgb": False}
+    # napari would keep every flat image that was ever opened, up to a quarter of the memory.
+    arguments["cache"] = multiscale or len(axes) > 2
+    return arguments
+
+
+def _layer_data(levels: list[Any], origin: FromFile, arguments: dict[str, Any]) -> LayerData:
+    finest = levels[0]
+    origin = replace(origin, shape=finest.shape, array_name=finest.name)
+    arguments = {**arguments, "metadata": {FROM_FILE: origin}}
+    if not arguments["rgb"] and finest.ndim > 2 and finest.dtype != np.uint8:
+        arguments["contrast_limits"] = _contrast_limits(levels[-1])
+    data = levels if len(levels) > 1 else finest
+    return data, arguments, "image"
+
+
+def _contrast_limits(stack: Any) -> tuple[float, float] | None:
+    """The range of values in a stack's middle. napari would use the first plane, often dark."""
+    *middle_plane, y, x = (length // 2 for length in stack.shape)
+    window = (slice(max(middle - _CHUNK, 0), middle + _CHUNK) for middle in (y, x))
+    values = np.asarray(stack[(*middle_plane, *window)], float)
     values = values[np.isfinite(values)]
-    return (values.min(), values.max()) if values.size and np.ptp(values) else None
+    if not values.size or not np.ptp(values):
+        return None
+    return values.min(), values.max()
 
 
 def _colormaps(colors: Sequence[Color | None], count: int) -> list[Any]:
-    """The file's colours if they tell the channels apart."""
+    """A colormap for each channel: in the file's colours if they tell the channels apart."""
     if count == 1:
         return ["gray"]
     usable = {color for color in colors if color and any(color)}
     if len(colors) != count or len(usable) < min(count, MOST_SHOWN) or None in colors:
-        return [name for name, _ in zip(cycle(COLORMAPS), range(count), strict=False)]
+        return [COLORMAPS[index % len(COLORMAPS)] for index in range(count)]
     ends = [(np.array(color) / 255, bytes(color or ()).hex()) for color in colors]
     return [Colormap([np.zeros(3), end], name=f"#{code}") for end, code in ends]

@@ -1,4 +1,4 @@
-"""Say how a study can read from a file what some layers show, and set layers to such a reading."""
+"""Translate between the settings of an image's layers and the `Reading` of its file."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ import numpy as np
 from ..._base.errors import InputError
 from ..._image.calibration import PIXELS, conversion
 from ..._image.source import Source
-from ..._io.read import read_image
+from ..._io.read import ImageFile, read_image
 from ..._study.images import reading
 from ..._study.images.run_length import shape_of
 from ..._study.store.records import Reading
@@ -22,66 +22,81 @@ from .open_image import OpenImage
 from .result_layer import checksum
 from .selection import Selection
 
-_COMPARED = 64  # pixels along the side of the box on which a lazy layer is compared with its file
+_COMPARED_SIDE = 64  # the side of the box of pixels on which a lazy layer is compared with its file
 _MOST_BYTES = 2**27  # that are checked before each live update, in about a tenth of a second
 
 
-def as_file(selection: Selection) -> tuple[Path | None, Reading]:
-    """The file of a whole image and how to read it. None if no file has just these pixels."""
+def file_and_reading(selection: Selection) -> tuple[Path | None, Reading]:
+    """The file of a whole image and how to read it. The path is None if no file has its pixels."""
     sizes, unit = selection.at_level(0).calibration()
     spacing = tuple(sizes[axis] for axis in "ZYX" if axis in sizes)
-    own = Reading(selection.axes, selection.level)
-    own = own if unit == PIXELS else replace(own, spacing=spacing, unit=unit or "")
+    layer_reading = Reading(selection.axes, selection.level)
+    if unit != PIXELS:
+        layer_reading = replace(layer_reading, spacing=spacing, unit=unit or "")
     with suppress(InputError):
-        if (path := selection.path) is not None:
-            file = read_image(path, guess=True)
-            how = replace(own, axes=reading.axes_for(file, selection.axes))
-            same_unit = conversion(file.unit, unit) or np.nan
-            if file.spacing and np.allclose(
-                sorted(np.multiply(file.spacing, same_unit)), sorted(spacing)
-            ):
-                how = replace(how, spacing=None, unit=None)
-            split = [one.channel for one in map(from_file, selection.layers) if one]
-            if "C" not in selection.axes and 0 < len(split) < file.size("C") - file.alpha:
-                how = replace(how, channels=tuple(split))
-            with suppress(ValueError):
-                if _same_pixels(selection, reading.open_file(path, how).source):
-                    return Path(path).absolute(), how
-    return None, own
+        path = selection.path
+        if path is None:
+            return None, layer_reading
+        file = read_image(path, guess=True)
+        file_reading = replace(layer_reading, axes=reading.axes_for(file, selection.axes))
+        if _declares_spacing(file, spacing, unit):
+            file_reading = replace(file_reading, spacing=None, unit=None)
+        channels = [origin.channel for origin in map(from_file, selection.layers) if origin]
+        if "C" not in selection.axes and 0 < len(channels) < file.size("C") - file.alpha:
+            file_reading = replace(file_reading, channels=tuple(channels))
+        with suppress(ValueError):
+            if _same_pixels(selection, reading.open_file(path, file_reading).source):
+                return Path(path).absolute(), file_reading
+    return None, layer_reading
 
 
 def data_mark(selection: Selection) -> Hashable:
-    """Changes when a layer is given other data, or when data in memory is changed in place.
+    """Return a value that changes when a layer's data is replaced, or is changed in memory.
 
     It only says when to look again. The study knows an image by all of its content.
     """
     return tuple(_mark(levels[0], selection.axes) for levels in selection.arrays)
 
 
-def set_reading(image: OpenImage, how: Reading) -> None:
-    if how.axes and image.guess:
-        is_split = len(how.axes) > image.image.data.ndim
-        image.axes, image.guess = how.axes.replace("C", "") if is_split else how.axes, ""
-    image.level = (how.level or 0) if image.image.multiscale else None
+def set_reading(image: OpenImage, file_reading: Reading) -> None:
+    """Give an open image the axes, level, pixel size and channels of a reading."""
+    axes = file_reading.axes
+    if axes and image.guess:
+        is_split = len(axes) > image.image.data.ndim
+        image.axes = axes.replace("C", "") if is_split else axes
+        image.guess = ""
+    image.level = (file_reading.level or 0) if image.image.multiscale else None
+    _set_pixel_size(image, file_reading.spacing or (), file_reading.unit)
+    if file_reading.channels:
+        channels = []
+        for layer in (image.image, *image.candidates):
+            origin = from_file(layer)
+            if origin and origin.channel in file_reading.channels:
+                channels.append(layer)
+        image.channels = channels
+
+
+def _set_pixel_size(image: OpenImage, spacing: tuple[float, ...], unit: str | None) -> None:
+    """Set the typed pixel size, in µm. A spacing in no unit of length scales the layers instead."""
     image.pixel_size = ""
-    if factor := conversion(how.unit if how.unit is not None else "µm", "µm"):
-        sizes = (how.spacing or ())[0 if "Z" in image.axes else -2 :]
-        image.pixel_size = " ".join(f"{size * factor:.9g}" for size in sizes)
-    elif how.spacing:
-        along = dict(
-            zip(
-                "XYZ",
-                reversed(how.spacing * 2 if len(how.spacing) == 1 else how.spacing),
-                strict=False,
-            )
-        )
+    to_microns = conversion("µm" if unit is None else unit, "µm")
+    if to_microns:
+        sizes = spacing if "Z" in image.axes else spacing[-2:]
+        image.pixel_size = " ".join(f"{size * to_microns:.9g}" for size in sizes)
+    elif spacing:
+        sizes = spacing * 2 if len(spacing) == 1 else spacing
+        by_axis = dict(zip("XYZ", reversed(sizes), strict=False))
         for layer in (image.image, *image.channels):
             layer.units = ("pixel",) * layer.ndim
-            layer.scale = [along.get(axis, 1.0) for axis in image.axes[: layer.ndim]]
-    if how.channels:
-        family = [image.image, *image.candidates]
-        used = [one for one in family if (own := from_file(one)) and own.channel in how.channels]
-        image.channels = used
+            layer.scale = [by_axis.get(axis, 1.0) for axis in image.axes[: layer.ndim]]
+
+
+def _declares_spacing(file: ImageFile, spacing: tuple[float, ...], unit: str | None) -> bool:
+    """Whether the file itself gives this pixel size, in any order of axes."""
+    factor = conversion(file.unit, unit) or np.nan
+    if not file.spacing:
+        return False
+    return bool(np.allclose(sorted(np.multiply(file.spacing, factor)), sorted(spacing)))
 
 
 def _mark(data: Any, axes: str) -> Hashable:
@@ -92,7 +107,7 @@ def _mark(data: Any, axes: str) -> Hashable:
 
 
 def _same_pixels(selection: Selection, file: Source) -> bool:
-    """A script may have given a layer other data than its file's."""
+    """Whether the layers have the file's pixels. A script may have given them other data."""
     layers = selection.source()
     if shape_of(layers) != shape_of(file) or layers.n_channels != file.n_channels:
         return False
@@ -101,14 +116,13 @@ def _same_pixels(selection: Selection, file: Source) -> bool:
         frames = range(layers.n_frames)
         box = None
     else:
-        origins = zip(map(from_file, selection.layers), finest, strict=True)
-        if any(
-            origin and origin.array_name != getattr(data, "name", "") for origin, data in origins
-        ):
-            return False
+        for layer, data in zip(selection.layers, finest, strict=True):
+            origin = from_file(layer)
+            if origin and origin.array_name != getattr(data, "name", ""):
+                return False
         frames = range(1)
         z, y, x = (length // 2 for length in layers.shape)
-        box = slice(z, z + 1), slice(y, y + _COMPARED), slice(x, x + _COMPARED)
+        box = slice(z, z + 1), slice(y, y + _COMPARED_SIDE), slice(x, x + _COMPARED_SIDE)
     return all(
         np.array_equal(layers.read(t, box).values, file.read(t, box).values, equal_nan=True)
         for t in frames

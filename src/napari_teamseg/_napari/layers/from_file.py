@@ -29,21 +29,21 @@ _REOPEN = "For the command's numbers, open it with File > IO Utilities > Open im
 
 @dataclass(frozen=True, eq=False)
 class FromFile:
-    """Travels with a layer of our reader."""
+    """Where a layer of our reader came from. It is kept in the layer's metadata."""
 
     image: str
     """The same for all channels of one image, as it was opened once."""
 
     channel: int
     metadata: Metadata
-    """With this layer's channel alone."""
+    """The image's metadata, which lists only this layer's channel."""
 
     path: Path
     guessed: str
     """The axes that the file does not declare."""
 
     shape: tuple[int, ...] = ()
-    """Of the layer's data. napari copies metadata to what is split or projected from a layer."""
+    """The shape of the layer's data. napari copies metadata to split and projected layers too."""
 
     array_name: str = ""
     """Dask's name for the layer's data, which any operation on that changes."""
@@ -56,8 +56,11 @@ class FromFile:
 
 
 def from_file(layer: Layer) -> FromFile | None:
-    found: FromFile | None = layer.metadata.get(FROM_FILE)
-    return found if found and found.shape == levels_of(layer)[0].shape else None
+    """Where the layer came from, or None if our reader did not make it."""
+    origin: FromFile | None = layer.metadata.get(FROM_FILE)
+    if origin is None or origin.shape != levels_of(layer)[0].shape:
+        return None
+    return origin
 
 
 def levels_of(layer: Layer) -> list[Any]:
@@ -65,11 +68,11 @@ def levels_of(layer: Layer) -> list[Any]:
     return list(layer.data) if layer.multiscale else [layer.data]
 
 
-def opacity_of(file: ImageFile, notes: tuple[str, ...]) -> tuple[bool, tuple[str, ...]]:
+def opacity_and_notes(file: ImageFile, notes: tuple[str, ...]) -> tuple[bool, tuple[str, ...]]:
     """Whether the viewer takes the last channel for opacity, and the notes that then apply.
 
-    Four planes that are marked so are as often four stains, and only the command has a flag to
-    say that.
+    A fourth plane that a file marks as opacity is just as often a fourth stain, and only the
+    command has a flag to say so.
     """
     others = tuple(note for note in notes if not asks_for(note, "axes"))
     if not file.alpha or others == notes:
@@ -86,59 +89,78 @@ def file_of(layer: Image, axes: str | None = None) -> ImageFile | None:
 
     ``axes`` are the layer's, and serve if the file does not declare its own.
     """
-    file, shape = _header_of(layer), levels_of(layer)[0].shape
-    if file is None or _long(shape) != _long(stored_shape(file)):
+    file = _header_of(layer)
+    shape = levels_of(layer)[0].shape
+    if file is None or _squeezed(shape) != _squeezed(_stored_shape(file)):
         return None
     if not file.guessed:
         return file
     if axes is None:
         return None
-    letters = "".join(a for a, n in zip(axes, shape, strict=True) if n > 1 or a in "YX")
+    letters = "".join(axis for axis, n in zip(axes, shape, strict=True) if n > 1 or axis in "YX")
     return _header(file.path, _modified(file.files[0]), letters)
 
 
-def stored_shape(file: ImageFile) -> tuple[int, ...]:
+def _stored_shape(file: ImageFile) -> tuple[int, ...]:
     """The shape as a plain reader gives it, with any data bar."""
     sides = zip(file.axes, file.shapes[0], strict=True)
     return tuple(n + file.data_bar * (axis == "Y") for axis, n in sides)
 
 
-def differences(layer: Image) -> list[str]:
+def reader_warnings(layer: Image) -> list[str]:
     """Warnings if napari's own reader has given the layer other pixels than the command reads."""
-    file, data = _header_of(layer), levels_of(layer)[0]
+    file = _header_of(layer)
     if file is None or not is_from_builtin_reader(layer):
         return []
-    shape, own = _long(data.shape), _long(stored_shape(file))
-    in_colour = layer.rgb and "C" not in file.axes
-    whole = shape == own or (shape[-len(own) :] == own and not file.data_bar)  # or one of a stack
-    cause = None
+    difference = _difference(layer, file)
+    if difference is None:
+        return []
+    return [f"napari's own reader gave {layer.name!r} {difference}. {_REOPEN}"]
+
+
+def _difference(layer: Image, file: ImageFile) -> str | None:
+    """What the layer holds in place of the pixels that the command reads, in words."""
+    data = levels_of(layer)[0]
+    was_coloured = layer.rgb and "C" not in file.axes
     if file.converted:
-        cause = "the file's stored numbers, not the colours that they stand for"
-    elif in_colour and file.display.lookup is not None:
-        cause = "the colours of the file's lookup table, not its values"
-    elif data.dtype.itemsize < file.data.dtype.itemsize:
-        cause = "fewer bits than the file has"
-    elif not whole and not (in_colour and math.prod(shape[:-1]) % math.prod(own) == 0):
-        cause = "other pixels than the command takes from the file"
-    elif file.path != Path(layer.source.path or ""):
-        cause = "only the first of the file's images"
-    return [f"napari's own reader gave {layer.name!r} {cause}. {_REOPEN}"] if cause else []
+        return "the file's stored numbers, not the colours that they stand for"
+    if was_coloured and file.display.lookup is not None:
+        return "the colours of the file's lookup table, not its values"
+    if data.dtype.itemsize < file.data.dtype.itemsize:
+        return "fewer bits than the file has"
+    if not _shape_agrees(data.shape, file, was_coloured):
+        return "other pixels than the command takes from the file"
+    if file.path != Path(layer.source.path or ""):
+        return "only the first of the file's images"
+    return None
+
+
+def _shape_agrees(layer_shape: Sequence[int], file: ImageFile, was_coloured: bool) -> bool:
+    shape = _squeezed(layer_shape)
+    file_shape = _squeezed(_stored_shape(file))
+    is_stack_of_files = shape[-len(file_shape) :] == file_shape and not file.data_bar
+    if shape == file_shape or is_stack_of_files:
+        return True
+    return was_coloured and math.prod(shape[:-1]) % math.prod(file_shape) == 0
 
 
 def _header_of(layer: Image) -> ImageFile | None:
-    if own := from_file(layer):  # its layer says all, unless the axes were left open
-        path = own.path if own.guessed else None
+    if origin := from_file(layer):
+        if not origin.guessed:  # a layer of our reader says all, unless the axes were left open
+            return None
+        path = origin.path
     elif layer.source.path:
         path = Path(layer.source.path)
         if not is_from_builtin_reader(layer) and path.suffix.lower() not in TIFF_SUFFIXES:
             return None
     else:
         return None
-    return None if path is None else _header(path, _modified(path), None)
+    return _header(path, _modified(path), None)
 
 
 @lru_cache(maxsize=32)
 def _header(path: Path, modified: int, axes: str | None) -> ImageFile | None:
+    """Read a header. ``modified`` only keys the cache, so that a changed file is read again."""
     try:
         return read_image(path / scenes(path)[0].name, axes=axes, guess=axes is None)
     except InputError:  # it is gone, or only another reader knows it
@@ -152,5 +174,5 @@ def _modified(path: Path) -> int:
         return 0
 
 
-def _long(shape: Sequence[int]) -> tuple[int, ...]:
+def _squeezed(shape: Sequence[int]) -> tuple[int, ...]:
     return tuple(int(n) for n in shape if n > 1)

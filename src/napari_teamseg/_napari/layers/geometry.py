@@ -41,12 +41,13 @@ class Geometry:
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> Geometry:
-        """From a layer's attributes as napari hands them to a writer."""
+        """Make a geometry from a layer's attributes, as napari hands them to a writer."""
         ndim = len(state["scale"])
         shear = np.array(state["shear"], dtype=float)
         if shear.ndim == 1:
-            above, shear = shear, np.eye(ndim)
-            shear[np.triu_indices(ndim, k=1)] = above
+            upper_triangle = shear
+            shear = np.eye(ndim)
+            shear[np.triu_indices(ndim, k=1)] = upper_triangle
         return cls(
             scale=np.array(state["scale"], dtype=float),
             translate=np.array(state["translate"], dtype=float),
@@ -90,7 +91,7 @@ class Geometry:
         return self.units == other.units and np.allclose(self.matrix, other.matrix, atol=0)
 
     def with_last_axes(self, ndim: int) -> Geometry:
-        """Without as many of the first axes as it takes to have no more than these."""
+        """Drop the first axes until at most ``ndim`` are left."""
         grid = self
         while grid.ndim > ndim:
             grid = grid.without_first_axis()
@@ -120,9 +121,14 @@ class Geometry:
         if np.allclose(rest.matrix, exact, rtol=1e-9, atol=0):
             return rest
         # The transforms mix the first axis with the others, so only their product can be cut.
-        one = np.eye(rest.ndim)
-        ones, zeros = np.ones(rest.ndim), np.zeros(rest.ndim)
-        return replace(rest, scale=ones, translate=zeros, rotate=one, shear=one, affine=exact)
+        return replace(
+            rest,
+            scale=np.ones(rest.ndim),
+            translate=np.zeros(rest.ndim),
+            rotate=np.eye(rest.ndim),
+            shear=np.eye(rest.ndim),
+            affine=exact,
+        )
 
     def calibration(self, axes: Sequence[int]) -> tuple[tuple[float, ...], str | None]:
         """Pixel size along the spatial ``axes`` and its unit, None if that is not a length.
@@ -130,15 +136,16 @@ class Geometry:
         The product of the sizes is a pixel's true area or volume, also under rotation and shear.
         """
         unit = self.units[axes[-1]]
-        ratios = np.array([unit_ratio(own, unit) for own in self.units])
+        ratios = np.array([unit_ratio(axis_unit, unit) for axis_unit in self.units])
         edges = (ratios[:, None] * self.matrix[:-1, :-1])[:, list(axes)]
         sizes = np.abs(np.diag(np.linalg.qr(edges)[1]))
         spacing = tuple(float(f"{size:.{_DIGITS}g}") for size in sizes)
         return spacing, unit_name(unit) if self.is_length(axes[-1]) else None
 
     def time_step(self, axes: str) -> TimeStep | None:
-        """From one frame to the next, if T is among these letters and is scaled."""
-        if (axis := axes.find("T")) < 0:
+        """The time from one frame to the next, if T is among these letters and is scaled."""
+        axis = axes.find("T")
+        if axis < 0:
             return None
         return time_step(abs(self.matrix[axis, axis]), symbol(str(self.units[axis]), TIMES))
 

@@ -1,4 +1,4 @@
-"""From an Image layer to a Labels layer that lies on it."""
+"""`segment_layer`, and the new layers that show a result on top of its image."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from napari.viewer import ViewerModel
 
 DERIVED = "teamseg_confidence"
-"""In its metadata, marks a layer of confidence or of what was left out as no image to segment."""
+"""In ``layer.metadata``, marks the confidence and "left out" layers, which are not segmented."""
 
 _VEIL = (0.35, 0.4, 0.45, 0.6)  # a grey that shows on white glass and on black, and is no region's
 
@@ -97,15 +97,16 @@ def segment_layer(
         selection = selection.finest_that_fits(settings)
     source = selection.source(mask=mask, hints=hints, exclude_glass=exclude_glass)
     placement = None if out is None else selection.placement()
-    step = as_progress(progress)
-    result = pipeline.run(ImageCache(source), settings, step, out=out, placement=placement)
+    reporter = as_progress(progress)
+    result = pipeline.run(ImageCache(source), settings, reporter, out=out, placement=placement)
     if level is None and selection.level:
         cause = f"The full resolution does not fit in memory, so level {selection.level} was used."
         result = result.warning(Message(cause, Use("level", None, "to choose one"), TILE_BY_TILE))
     warn(result.warnings)
     layer = labels_layer(selection, state_of(ExportInfo.of(selection), result))
-    if (regions := ResultLayer.of(layer)) is not None:
-        regions.source = image_of(selection, regions.info)
+    result_layer = ResultLayer.of(layer)
+    if result_layer is not None:
+        result_layer.source = measured_source(selection, result_layer.info)
     if viewer is not None:
         unwrapped(viewer).add_layer(layer)
     return layer
@@ -116,36 +117,34 @@ def layer_name(selection: Selection, kind: str) -> str:
     return f"{selection.image.name} {kind}{level}"
 
 
-def image_of(selection: Selection, info: ExportInfo) -> Source:
-    """What later tables of a result are measured on. It holds no mask and no strokes."""
+def measured_source(selection: Selection, info: ExportInfo) -> Source:
+    """The image that later tables of a result are measured on, without mask or strokes."""
     source = selection.source(exclude_glass=info.exclude_glass)
     return replace(source, metadata=info.metadata, exposure=info.exposure)
 
 
 def state_of(info: ExportInfo, result: ResultData) -> State:
-    """A result as a layer holds it. It takes over the result's array."""
+    """Convert a result to a layer's state. The result's array is not copied."""
     levels = [info.to_layer_axes(level) for level in result.levels or [result.labels]]
-    info = replace(
-        info.after(result.source), stored_counts=result.counts if result.levels else None
-    )
+    stored_counts = result.counts if result.levels else None
     return State(
-        levels if len(levels) > 1 else levels[0],
-        result.counts,
-        result.model,
-        info,
-        Remarks(result.flags, True),
+        data=levels if len(levels) > 1 else levels[0],
+        counts=result.counts,
+        model=result.model,
+        info=replace(info.after_run(result.source), stored_counts=stored_counts),
+        remarks=Remarks(result.flags, is_own=True),
     )
 
 
 def labels_layer(selection: Selection, state: State, kind: str = "regions") -> Labels:
-    """A new layer, which keeps its table up to date."""
+    """Make a Labels layer that keeps its table up to date."""
     layer = Labels(
         state.data,
         multiscale=isinstance(state.data, list),
         name=layer_name(selection, kind),
         opacity=OPACITY,
         metadata={MODEL: model_of(state.model), EXPORT_INFO: state.info, REMARKS: state.remarks},
-        **selection.label_geometry()[0].placement(),
+        **selection.label_grid().placement(),
     )
     layer.editable = layer.editable and state.info.stored_counts is None
     ResultLayer.adopt(layer, state.counts)
@@ -153,20 +152,20 @@ def labels_layer(selection: Selection, state: State, kind: str = "regions") -> L
 
 
 def left_out_layer(selection: Selection, state: State) -> Image:
-    """A veil over the pixels that have no label."""
+    """Make a layer that greys out the pixels that have no label."""
     return Image(
-        left_out(state),
+        left_out_pixels(state),
         multiscale=isinstance(state.data, list),
         rgb=False,
         name=layer_name(selection, "left out"),
         colormap=Colormap([(0, 0, 0, 0), _VEIL], name="left out"),
         contrast_limits=(0, 1),
         metadata={DERIVED: True},
-        **selection.label_geometry()[0].placement(),
+        **selection.label_grid().placement(),
     )
 
 
-def left_out(state: State) -> Any:
+def left_out_pixels(state: State) -> Any:
     if isinstance(state.data, list):
         return [(level == 0).astype("uint8") for level in state.data]
     return (state.data == 0).astype("uint8")
@@ -180,5 +179,5 @@ def confidence_layer(selection: Selection, info: ExportInfo, confidence: Any) ->
         colormap="viridis",
         contrast_limits=(0, 1),
         metadata={DERIVED: True},
-        **selection.label_geometry()[0].placement(),
+        **selection.label_grid().placement(),
     )

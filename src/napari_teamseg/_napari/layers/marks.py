@@ -1,8 +1,10 @@
-"""Tell which side has changed since an image's layers and its study last agreed.
+"""Tell whether an image's layers or its study have changed since the two were last in sync.
 
-The study holds the work, and a layer only shows it: closing a layer takes nothing away. Each part
-of an image has a mark on either side. Whichever side's mark has changed is carried over to the
-other, by `to_study` or by `to_layers`.
+The study holds the work, and a layer only shows it: closing a layer takes nothing away.
+
+A mark is a value that changes whenever a part of an image does. Each part (its reading, mask,
+strokes, ROIs and corrections) has one mark for the layers and one for the study. If the layers'
+mark has changed, `to_study` carries the change over. If the study's has, `to_layers` does.
 """
 
 from __future__ import annotations
@@ -19,8 +21,8 @@ READING = "reading"
 """The part that says how the image is read. The others are the roles of its annotations."""
 
 
-def agree(image: OpenImage, part: str) -> None:
-    """Note that both sides now show the same."""
+def set_in_sync(image: OpenImage, part: str) -> None:
+    """Record that the layers and the study now agree on this part."""
     image.layer_marks[part] = _in_layers(image, part)
     image.study_marks[part] = _in_study(image, part)
 
@@ -42,7 +44,7 @@ def _in_layers(image: OpenImage, part: str) -> Hashable:
     if part == READING:
         return image.reading_key()
     if part == CORRECTIONS:
-        return image.result and image.result.counted
+        return None if image.result is None else image.result.counted
     layer = image.layer(part)
     shapes = (image.every_plane, *rois.names_of(layer)) if isinstance(layer, Shapes) else None
     return changes.version(layer), shapes, changes.version(image.image), image.axes
@@ -63,4 +65,5 @@ def _in_study(image: OpenImage, part: str) -> Hashable:
     if part == CORRECTIONS and image.shown is not None:
         regions = legend.following(image.shown.result.model.legend, contents.regions)
         labels = tuple(legend.ids_of(regions))
-    return annotation and annotation.key, labels
+    key = None if annotation is None else annotation.key
+    return key, labels

@@ -24,7 +24,7 @@ from ..._study.results.labelling import Labelling
 from ..._study.store import freshness
 from ..._study.store.records import ImageResult, Role, Shape4, StudyImage
 from . import changes
-from .channels import in_own_order, siblings
+from .channels import in_channel_order, siblings
 from .export_info import ExportInfo
 from .geometry import Geometry
 from .making import DERIVED
@@ -56,6 +56,7 @@ def is_image(layer: Layer) -> bool:
 
 
 def typed_sizes(text: str) -> tuple[float, ...] | None:
+    """Parse a pixel size as the user typed it. Empty text gives None."""
     try:
         sizes = tuple(float(word.rstrip(",").replace(",", ".")) for word in text.split())
     except ValueError:
@@ -77,8 +78,10 @@ class Shown:
     info: ExportInfo
     warnings: list[str] = field(default_factory=list)
     corrections: RunLengthLabels | None = None
+    """The study's corrections, as the layer was last given them."""
+
     regions: Legend = ()
-    """What the layer was last given: the study's corrections, and its own regions."""
+    """The regions that the layer was last given."""
 
     @property
     def result(self) -> ResultData:
@@ -90,40 +93,39 @@ class Shown:
 
     @property
     def labels(self) -> Any:
-        """As the model gave them."""
-        return self.turned(self.result.labels)
+        """The labels as the model gave them, without corrections."""
+        return self.in_layer_order(self.result.labels)
 
-    def turned(self, array: Any) -> Any:
-        """An array of the result in the layers' order of axes, which a file's need not be."""
+    def in_layer_order(self, array: Any) -> Any:
+        """Put an array of the result in the layers' order of axes. A file's order may differ."""
         return reorder(array, self.result.source.label_axes, self.info.seen_axes)
 
-    def for_layer(self) -> ResultData:
-        """The result with its labels `turned`."""
-        levels = self.result.levels and [self.turned(level) for level in self.result.levels]
+    def result_for_layer(self) -> ResultData:
+        """The result, with its labels in the layers' order of axes."""
+        levels = self.result.levels
+        if levels:
+            levels = [self.in_layer_order(level) for level in levels]
         return replace(self.result, labels=self.labels, levels=levels)
 
-    def is_of(self, result: ImageResult) -> bool:
+    def matches(self, result: ImageResult) -> bool:
         """Whether these are the labels of a result that the study has."""
-        differs = freshness.why_changed(
-            self.labelling.made_from, result.made_from, freshness.LABELS
-        )
-        return self.labelling.view.is_whole and not differs
+        reason = freshness.why_changed(self.labelling.made_from, result.made_from, freshness.LABELS)
+        return self.labelling.view.is_whole and not reason
 
-    def place(self) -> tuple[Shape4, list[int]]:
+    def level_shape_and_start(self) -> tuple[Shape4, list[int]]:
         """The shape of the labels' pyramid level, and where in that they begin."""
         start = dict(zip(self.info.axes, self.info.start, strict=True))
         return self.selection.whole().shape, [start.get(axis, 0) for axis in "TZYX"]
 
     def cropped(self, pixels: RunLengthLabels) -> NDArray[Any]:
         """The part of an annotation that the labels cover, with their axes."""
-        level_shape, start = self.place()
+        level_shape, start = self.level_shape_and_start()
         info = self.info
         lengths = dict(zip(info.axes, info.to_layer_axes(self.labels).shape, strict=True))
         sides = zip(start, "TZYX", strict=True)
         box = tuple(slice(first, first + lengths.get(axis, 1)) for first, axis in sides)
-        return np.asarray(
-            info.to_core_axes(reorder(pixels.on(level_shape)[box], "TZYX", info.axes))
-        )
+        with_layer_axes = reorder(pixels.on(level_shape)[box], "TZYX", info.axes)
+        return np.asarray(info.to_core_axes(with_layer_axes))
 
 
 class OpenImage:
@@ -133,15 +135,19 @@ class OpenImage:
         self.image = image
         self._viewer = weakref.ref(viewer)
         self._links: weakref.WeakValueDictionary[str, Layer] = weakref.WeakValueDictionary()
-        self._wanted: weakref.WeakKeyDictionary[Image, bool] = weakref.WeakKeyDictionary()
+        self._is_channel: weakref.WeakKeyDictionary[Image, bool] = weakref.WeakKeyDictionary()
+        """The user's choices of which layers are channels of this image."""
+
         self.axes = ""
         self.guess = ""
+        """The axes that we guessed. Empty if they are certain."""
+
         self.pixel_size = ""
         self.level: int | None = None
         self.every_plane = False
         self.one_slice = False
         self.grids: tuple[Geometry, Geometry] | None = None
-        """Where its labels' and its strokes' pixels lay when `alignment` last looked."""
+        """The grids of its labels and of its strokes, when `alignment` last checked them."""
 
         self.attach(None, "")
         self.describe()
@@ -170,7 +176,7 @@ class OpenImage:
 
     @property
     def path(self) -> Path | None:
-        """Its file, and any scene of that."""
+        """The path of its file, with the scene if it is one."""
         try:
             return self.selection(tiled=True).path
         except InputError:
@@ -182,24 +188,24 @@ class OpenImage:
 
     @property
     def layers(self) -> list[Layer]:
-        """All that has been drawn on it or made from it."""
+        """The open layers that were drawn on the image or made from it."""
         return [layer for layer in self._links.values() if layer in self._open]
 
     @property
     def candidates(self) -> list[Image]:
         """The layers that could be more of its channels."""
-        others = [one for one in self._open if is_image(one) and one is not self.image]
-        return [one for one in others if one.data.shape == self.image.data.shape]
+        others = [layer for layer in self._open if is_image(layer) and layer is not self.image]
+        return [layer for layer in others if layer.data.shape == self.image.data.shape]
 
     @property
     def channels(self) -> list[Image]:
-        """Its own, unless the user has let go of some or added others."""
-        own = siblings(self.image, self.candidates)
-        return [one for one in self.candidates if self._wanted.get(one, one in own)]
+        """Its further channels: those that were opened with it, unless the user chose others."""
+        default = siblings(self.image, self.candidates)
+        return [layer for layer in self.candidates if self._is_channel.get(layer, layer in default)]
 
     @channels.setter
     def channels(self, chosen: list[Image]) -> None:
-        self._wanted.update({one: one in chosen for one in self.candidates})
+        self._is_channel.update({layer: layer in chosen for layer in self.candidates})
 
     @property
     def guess_note(self) -> list[str]:
@@ -212,6 +218,7 @@ class OpenImage:
         ]
 
     def layer(self, role: str) -> Any:
+        """The layer that has this role, or None if there is none or it has been closed."""
         layer = self._links.get(role)
         return layer if layer is not None and layer in self._open else None
 
@@ -223,24 +230,29 @@ class OpenImage:
 
     def lead_with(self, channel: Image) -> None:
         """Make another of its channels the one that results are named after."""
-        self._wanted[self.image], self.image = True, channel
+        self._is_channel[self.image] = True
+        self.image = channel
 
     def describe(self) -> None:
-        """Take the axes from the layer, as at first."""
-        self.axes, sure = guess_axes(self.image)
-        self.guess, self.level = "" if sure else self.axes, None
+        """Reset the axes to what the layer says, and the level to automatic."""
+        self.axes, is_certain = guess_axes(self.image)
+        self.guess = "" if is_certain else self.axes
+        self.level = None
 
     def selection(self, options: Options | None = None, *, tiled: bool = False) -> Selection:
-        """With ``tiled``, an automatic level is the finest whether or not it fits in memory."""
+        """The pixels to segment, as the image's settings choose them.
+
+        With ``tiled``, an automatic level is the finest, whether or not it fits in memory.
+        """
         chosen = [self.image, *self.channels]
-        layers = in_own_order([layer for layer in self._open if layer in chosen])
+        layers = in_channel_order([layer for layer in self._open if layer in chosen])
         sizes = typed_sizes(self.pixel_size)
         spacing = sizes[0] if sizes and len(sizes) == 1 else sizes
-        selection = Selection.of(
-            layers, self.axes.strip() or None, spacing, "µm" if sizes else None
-        )
+        unit = "µm" if sizes else None
+        selection = Selection.of(layers, self.axes.strip() or None, spacing, unit)
         selection = replace(selection, main=selection.layers.index(self.image))
-        if self.one_slice and (viewer := self._viewer()) is not None:
+        viewer = self._viewer()
+        if self.one_slice and viewer is not None:
             selection = slice_in_view(selection, viewer)
         if self.level is not None:
             return selection.at_level(self.level)
@@ -251,24 +263,21 @@ class OpenImage:
         return self.selection(tiled=True).whole().at_level(0)
 
     def reading_key(self) -> Hashable:
-        """Is the same for as long as the whole image is read in the same way."""
-        versions = tuple(sorted(changes.version(one) or 0 for one in (self.image, *self.channels)))
+        """A value that stays the same while the whole image is read in the same way."""
+        layers = (self.image, *self.channels)
+        versions = tuple(sorted(changes.version(layer) or 0 for layer in layers))
         return versions, self.axes.strip().upper(), self.level, self.pixel_size.strip()
 
     def analysed_key(self) -> Hashable:
-        """Is the same for as long as the same pixels are chosen, whichever study has them."""
+        """A value that stays the same while the same pixels are chosen, in whichever study."""
         record = self.record
-        mask = record and record.mask and record.mask.key
+        mask = record.mask.key if record and record.mask else None
         viewer = self._viewer()
         if viewer is None or not self.one_slice:
             return self.reading_key(), mask
         dims = viewer.dims
-        return (
-            self.reading_key(),
-            mask,
-            dims.order,
-            tuple(dims.point[axis] for axis in dims.not_displayed),
-        )
+        sliders = tuple(dims.point[axis] for axis in dims.not_displayed)
+        return self.reading_key(), mask, dims.order, sliders
 
     @property
     def _open(self) -> list[Layer]:

@@ -8,7 +8,14 @@ from typing import TYPE_CHECKING, Any
 from napari.layers import Layer
 
 from . import camera, changes
-from .making import confidence_layer, image_of, labels_layer, layer_name, left_out, left_out_layer
+from .making import (
+    confidence_layer,
+    labels_layer,
+    layer_name,
+    left_out_layer,
+    left_out_pixels,
+    measured_source,
+)
 from .open_image import CONFIDENCE, LEFT_OUT, MASK, PREVIEW, REGIONS, OpenImage
 from .result_layer import ResultLayer, State
 from .strokes import HINTS
@@ -16,64 +23,73 @@ from .strokes import HINTS
 if TYPE_CHECKING:
     from napari.viewer import ViewerModel
 
-_GIVEN_NAMES: weakref.WeakKeyDictionary[Layer, str] = weakref.WeakKeyDictionary()
+_DEFAULT_NAMES: weakref.WeakKeyDictionary[Layer, str] = weakref.WeakKeyDictionary()
+"""The name that we last gave each layer, to tell whether the user has renamed it."""
 
 
 def show_labels(image: OpenImage, viewer: ViewerModel, state: State) -> None:
-    """The labels of the image's `Shown`."""
+    """Show the labels of ``image.shown``, in their earlier layer if that can take them."""
     assert image.shown is not None
-    role, selection = image.shown.role, image.shown.selection
+    role = image.shown.role
+    selection = image.shown.selection
     _show_left_out(image, viewer, state)
     remove(image, viewer, PREVIEW if role == REGIONS else REGIONS)
     result = ResultLayer.of(image.layer(role))
-    on_disk = any(one.info.stored_counts is not None for one in (state, result) if one)
-    if result is not None and not on_disk and result.layer.ndim == len(state.info.axes):
+    if result is not None and _can_reuse(result, state):
         _move(image, role)
-        result.take(state)
-        camera.follow(result.layer, image.image)
+        result.show_state(state)
+        camera.match_visibility(result.layer, image.image)
     else:
         remove(image, viewer, role)
-        add(image, viewer, role, layer := labels_layer(selection, state, role))
+        layer = labels_layer(selection, state, role)
+        add(image, viewer, role, layer)
         result = ResultLayer.of(layer)
     assert result is not None
-    result.source = image_of(selection, state.info)
+    result.source = measured_source(selection, state.info)
     result.layer.editable = result.layer.editable and role == REGIONS
-    if image.layer(MASK) is result.layer:  # which must not ask for another run
+    if image.layer(MASK) is result.layer:  # labels as their own mask must not start another run
         changes.look(result.layer, same_meaning=True)
 
 
 def show_confidence(image: OpenImage, viewer: ViewerModel, confidence: Any) -> None:
-    shown, old = image.shown, image.layer(CONFIDENCE)
+    shown = image.shown
+    old = image.layer(CONFIDENCE)
     assert shown is not None
     if old is not None and old.ndim == len(shown.info.axes):
         _move(image, CONFIDENCE)
-        old.data = shown.info.to_layer_axes(shown.turned(confidence))
+        old.data = shown.info.to_layer_axes(shown.in_layer_order(confidence))
     else:
         remove(image, viewer, CONFIDENCE)
-        layer = confidence_layer(shown.selection, shown.info, shown.turned(confidence))
+        layer = confidence_layer(shown.selection, shown.info, shown.in_layer_order(confidence))
         add(image, viewer, CONFIDENCE, layer)
 
 
 def add(image: OpenImage, viewer: ViewerModel, role: str, layer: Layer) -> None:
-    """Below the strokes, and without taking the brush from someone who is painting them."""
-    layers, _GIVEN_NAMES[layer] = viewer.layers, layer.name
-    active, place = layers.selection.active, len(layers)
+    """Add a layer below the strokes, without taking the brush from someone who paints them."""
+    layers = viewer.layers
+    _DEFAULT_NAMES[layer] = layer.name
+    active = layers.selection.active
     mode = None if active is None else active.mode
-    while place and HINTS in layers[place - 1].metadata and HINTS not in layer.metadata:
-        place -= 1
+    position = len(layers)
+    if HINTS not in layer.metadata:
+        while position and HINTS in layers[position - 1].metadata:
+            position -= 1
     image.link(role, layer)
-    camera.follow(layer, image.image)
-    layers.insert(place, layer)
-    is_painting = active is not None and HINTS in active.metadata
-    if active is not None and (is_painting or role not in (REGIONS, PREVIEW) or not layer.visible):
-        layers.selection.active, active.mode = active, mode
+    camera.match_visibility(layer, image.image)
+    layers.insert(position, layer)  # this makes it the active layer
+    if active is None:
+        return
+    is_painting = HINTS in active.metadata
+    if is_painting or role not in (REGIONS, PREVIEW) or not layer.visible:
+        layers.selection.active = active
+        active.mode = mode
 
 
 def realign(image: OpenImage) -> None:
     """Put the layers that were made from an image back on it, after it has been moved."""
     if image.shown is None or not image.shown.selection.is_current:
         return
-    grid = image.shown.selection.label_geometry()[0]
+    grid = image.shown.selection.label_grid()
     for layer in map(image.layer, (REGIONS, PREVIEW, CONFIDENCE, LEFT_OUT)):
         if layer is not None and layer.ndim == grid.ndim:
             grid.place(layer)
@@ -84,13 +100,21 @@ def remove(image: OpenImage, viewer: ViewerModel, role: str) -> None:
         viewer.layers.remove(layer)
 
 
+def _can_reuse(result: ResultLayer, state: State) -> bool:
+    """Whether a layer can be reused: both labels are in memory, and have as many axes."""
+    if state.info.stored_counts is not None or result.info.stored_counts is not None:
+        return False
+    return bool(result.layer.ndim == len(state.info.axes))
+
+
 def _show_left_out(image: OpenImage, viewer: ViewerModel, state: State) -> None:
     assert image.shown is not None
-    old, wanted = image.layer(LEFT_OUT), state.info.exclude_glass
-    flat = old is not None and not old.multiscale and not isinstance(state.data, list)
-    if wanted and flat and old.ndim == len(state.info.axes):
+    old = image.layer(LEFT_OUT)
+    wanted = state.info.exclude_glass
+    both_single_scale = old is not None and not old.multiscale and not isinstance(state.data, list)
+    if wanted and both_single_scale and old.ndim == len(state.info.axes):
         _move(image, LEFT_OUT)
-        old.data = left_out(state)
+        old.data = left_out_pixels(state)
         return
     remove(image, viewer, LEFT_OUT)
     if wanted:
@@ -98,12 +122,13 @@ def _show_left_out(image: OpenImage, viewer: ViewerModel, state: State) -> None:
 
 
 def _move(image: OpenImage, role: str) -> None:
-    """Ready an earlier layer for the result of another slice, level or view."""
+    """Move and rename an earlier layer for the result of another slice, level or view."""
     assert image.shown is not None
     layer = image.layer(role)
     selection = image.shown.selection
-    selection.label_geometry()[0].place(layer)
+    selection.label_grid().place(layer)
     name = layer_name(selection, role)
-    given, _GIVEN_NAMES[layer] = _GIVEN_NAMES[layer], name
-    if name != given and layer.name.startswith(given):  # not if the user chose a name
+    old_name = _DEFAULT_NAMES[layer]
+    _DEFAULT_NAMES[layer] = name
+    if name != old_name and layer.name.startswith(old_name):  # not if the user chose a name
         layer.name = name

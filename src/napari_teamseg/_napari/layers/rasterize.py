@@ -40,8 +40,10 @@ class Target:
     @classmethod
     def of(cls, layer: Labels, axes: str, hidden: tuple[int, ...]) -> Target:
         """The pixels of one of our own Labels layers, which has these letters for its axes."""
-        grid, shape = Geometry.of(layer), tuple(levels_of(layer)[0].shape)
-        return cls(grid, shape, hidden, axes.index("C") if "C" in axes else None, (grid, shape))
+        grid = Geometry.of(layer)
+        shape = tuple(levels_of(layer)[0].shape)
+        channel_axis = axes.index("C") if "C" in axes else None
+        return cls(grid, shape, hidden, channel_axis, (grid, shape))
 
 
 def mask_from(layer: Layer, target: Target, *, every_plane: bool = False) -> LazyArray:
@@ -50,9 +52,7 @@ def mask_from(layer: Layer, target: Target, *, every_plane: bool = False) -> Laz
         return _ShapePixels(layer, target, every_plane)
     if isinstance(layer, Labels):
         return PaintedPixels(layer, target, bool)
-    raise InputTypeError(
-        f"A region of interest must be a Shapes or Labels layer, and {layer.name!r} is neither."
-    )
+    raise InputTypeError(f"A mask must be a Shapes or Labels layer, and {layer.name!r} is neither.")
 
 
 def hints_from(layer: Layer, target: Target) -> PaintedPixels:
@@ -71,9 +71,10 @@ def _matching_axes(ndim: int, target: Target) -> list[int]:
     return axes[-ndim:]
 
 
-def _into(other: Geometry, grid: Geometry, axes: Sequence[int]) -> Floats:
+def _index_mapping(other: Geometry, grid: Geometry, axes: Sequence[int]) -> Floats:
     """The matrix from homogeneous indices on ``grid`` to indices on ``other``."""
-    world, matrix = np.zeros((other.ndim + 1, grid.ndim + 1)), grid.matrix
+    matrix = grid.matrix
+    world = np.zeros((other.ndim + 1, grid.ndim + 1))
     world[-1, -1] = 1
     for row, axis in enumerate(axes):
         if axis >= 0:
@@ -99,11 +100,14 @@ class PaintedPixels(LazyArray):
     def __init__(self, layer: Labels, target: Target, dtype: type | None) -> None:
         axes = _matching_axes(layer.ndim, target)
         levels = levels_of(layer)
-        self._pooled = tuple(i for i, a in enumerate(axes) if a < 0 or a == target.channel_axis)
+        # The labels lack these axes of the layer, so the largest value along them counts.
+        self._pooled = tuple(
+            i for i, axis in enumerate(axes) if axis < 0 or axis == target.channel_axis
+        )
         self._check_shape(layer, levels[0].shape, axes, target)
         for data in reversed(levels):  # the coarsest level that is as fine as the image
             grid = Geometry.of(layer).coarsened(level_factors(levels[0].shape, data.shape))
-            self._mapping = _into(grid, target.grid, axes)
+            self._mapping = _index_mapping(grid, target.grid, axes)
             if np.linalg.norm(self._mapping[-2:, :-1], axis=1).min() > 1 - TINY:
                 break
         small = type(data) is np.ndarray and data.nbytes <= SNAPSHOT_BYTES
@@ -114,26 +118,26 @@ class PaintedPixels(LazyArray):
         self, layer: Labels, shape: tuple[int, ...], axes: list[int], target: Target
     ) -> None:
         """Refuse a layer that cannot have been drawn on this image."""
-        grid, whole = target.whole
-        own = [i for i in range(len(axes)) if i not in self._pooled]
-        same = np.eye(grid.ndim + 1)[[axes[i] for i in own]]
-        unplaced = np.allclose(_into(Geometry.of(layer), grid, axes)[own], same)
-        too_small = unplaced and any(shape[i] < whole[axes[i]] for i in own[-2:])
-        if too_small or any(axis < 0 and n > 1 for axis, n in zip(axes, shape, strict=True)):
+        grid, image_shape = target.whole
+        kept = [i for i in range(len(axes)) if i not in self._pooled]
+        identity = np.eye(grid.ndim + 1)[[axes[i] for i in kept]]
+        has_same_grid = np.allclose(_index_mapping(Geometry.of(layer), grid, axes)[kept], identity)
+        too_small = has_same_grid and any(shape[i] < image_shape[axes[i]] for i in kept[-2:])
+        has_extra_axes = any(axis < 0 and n > 1 for axis, n in zip(axes, shape, strict=True))
+        if too_small or has_extra_axes:
             raise InputError(
-                f"The layer {layer.name!r} has the shape {tuple(shape)} and the image {whole}. "
-                "Use a layer drawn on this image, or set its scale and translate to lie on it."
+                f"The layer {layer.name!r} has the shape {tuple(shape)} and the image "
+                f"{image_shape}. Use a layer drawn on this image, or set its scale and translate "
+                "to lie on it."
             )
 
     def _read(self, box: list[range]) -> NDArray[Any]:
         shape = [len(indices) for indices in box]
         if math.prod(shape) > BAND_PIXELS:
-            axis = int(np.argmax(shape))
-            halves = box[axis][: shape[axis] // 2], box[axis][shape[axis] // 2 :]
-            parts = [self._read([*box[:axis], half, *box[axis + 1 :]]) for half in halves]
-            return np.concatenate(parts, axis)
+            return self._read_in_halves(box, int(np.argmax(shape)))
         inside = np.ones(shape, dtype=bool)
-        crop, picks = [slice(None)] * len(self._mapping), []
+        crop = [slice(None)] * len(self._mapping)
+        picks = []
         for axis, (row, length) in enumerate(zip(self._mapping, self.painted.shape, strict=True)):
             if axis in self._pooled:
                 continue
@@ -145,9 +149,16 @@ class PaintedPixels(LazyArray):
         if inside.any():
             block = np.asarray(self.painted[tuple(crop)])
             if block.any():
-                block = block.max(axis=self._pooled) if self._pooled else block
+                if self._pooled:
+                    block = block.max(axis=self._pooled)
                 return np.where(inside, block[tuple(picks)], 0).astype(self.dtype, copy=False)
         return np.zeros(shape, self.dtype)
+
+    def _read_in_halves(self, box: list[range], axis: int) -> NDArray[Any]:
+        middle = len(box[axis]) // 2
+        halves = box[axis][:middle], box[axis][middle:]
+        parts = [self._read([*box[:axis], half, *box[axis + 1 :]]) for half in halves]
+        return np.concatenate(parts, axis)
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,7 +166,7 @@ class PlacedShape:
     """A rectangle, an ellipse or a polygon, on the pixels of a target."""
 
     index: int
-    """Its place in its layer."""
+    """Its index in its Shapes layer."""
 
     kind: str
     axes: tuple[int, int]
@@ -175,28 +186,29 @@ class PlacedShape:
 def shapes_on(layer: Shapes, target: Target, every_plane: bool) -> list[PlacedShape]:
     """Those of a layer's shapes that enclose something."""
     axes = _matching_axes(layer.ndim, target)
-    mapping = _into(Geometry.of(layer), target.grid, axes)
-    sliders = [i for i, a in enumerate(axes) if a >= 0 and a != target.channel_axis]
+    mapping = _index_mapping(Geometry.of(layer), target.grid, axes)
+    sliders = [i for i, axis in enumerate(axes) if axis >= 0 and axis != target.channel_axis]
     shapes = []
-    for index, (kind, drawn) in enumerate(zip(layer.shape_type, layer.data, strict=True)):
-        corners = np.array(drawn, dtype=float)
-        flat = [int(i) for i in np.flatnonzero(np.ptp(corners, axis=0) > TINY)]
-        if kind in ("line", "path") or len(flat) < 2:
+    for index, (kind, vertices) in enumerate(zip(layer.shape_type, layer.data, strict=True)):
+        corners = np.array(vertices, dtype=float)
+        # The axes that the shape extends along: first the layer's, then the image's.
+        spanned = [int(i) for i in np.flatnonzero(np.ptp(corners, axis=0) > TINY)]
+        if kind in ("line", "path") or len(spanned) < 2:
             continue
-        along = [int(i) for i in np.flatnonzero(mapping[flat, :-1].any(axis=0))]
-        if len(flat) > 2 or len(along) != 2:
+        image_axes = [int(i) for i in np.flatnonzero(mapping[spanned, :-1].any(axis=0))]
+        if len(spanned) > 2 or len(image_axes) != 2:
             raise InputError(
                 f"A shape in {layer.name!r} does not lie in a plane of the image. "
-                "Paint the region of interest in a Labels layer instead."
+                "Paint the area in a Labels layer instead."
             )
-        fixed = [] if every_plane else [i for i in sliders if i not in flat]
+        fixed = [] if every_plane else [i for i in sliders if i not in spanned]
         planes = mapping[fixed]
         planes[:, -1] -= corners[0, fixed]
         planes /= np.abs(planes[:, :-1]).max(axis=1, keepdims=True)
         pixels = np.linalg.solve(
-            mapping[np.ix_(flat, along)], (corners[:, flat] - mapping[flat, -1]).T
+            mapping[np.ix_(spanned, image_axes)], (corners[:, spanned] - mapping[spanned, -1]).T
         )
-        shapes.append(PlacedShape(index, kind, (along[0], along[1]), pixels.T, planes))
+        shapes.append(PlacedShape(index, kind, (image_axes[0], image_axes[1]), pixels.T, planes))
     return shapes
 
 
@@ -208,7 +220,7 @@ class _ShapePixels(LazyArray):
         if not self._shapes:
             raise InputError(
                 f"The layer {layer.name!r} holds no rectangle, ellipse or polygon. "
-                "Draw one around the region of interest, or analyse the whole image."
+                "Draw one around the part to analyse, or analyse the whole image."
             )
         super().__init__(target.shape, bool, target.hidden)
 
@@ -216,7 +228,8 @@ class _ShapePixels(LazyArray):
         mask = np.zeros([len(indices) for indices in box], dtype=bool)
         for shape, outline in self._shapes:
             rows, columns = (box[axis] for axis in shape.axes)
-            low, high = outline.min(axis=0) - TINY, outline.max(axis=0)
+            low = outline.min(axis=0) - TINY
+            high = outline.max(axis=0)
             if (high < [rows[0], columns[0]]).any() or (low > [rows[-1], columns[-1]]).any():
                 continue
             others = tuple(axis for axis in range(len(box)) if axis not in shape.axes)

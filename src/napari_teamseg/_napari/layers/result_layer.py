@@ -38,11 +38,13 @@ from .rasterize import Target
 if TYPE_CHECKING:
     from ..jobs import Runner
 
-MODEL, EXPORT_INFO, REMARKS = "teamseg_model", "_teamseg_export_info", "_teamseg_remarks"
-"""Names in ``layer.metadata``, which is all that writers and duplicated layers receive."""
+# Keys of ``layer.metadata``, which is all that writers and duplicated layers receive.
+MODEL = "teamseg_model"
+EXPORT_INFO = "_teamseg_export_info"
+REMARKS = "_teamseg_remarks"
 
 AT_ONCE_PIXELS = 2**22
-"""Labels up to this size are counted in the event loop, in some 20 ms; larger ones beside it."""
+"""Labels up to this size are counted in the event loop, in some 20 ms; larger ones in a thread."""
 
 
 def finest(layer: Labels) -> Any:
@@ -50,7 +52,7 @@ def finest(layer: Labels) -> Any:
 
 
 def checksum(data: Any) -> tuple[tuple[int, ...], int] | None:
-    """Changes when an array in memory does; None for a lazy one."""
+    """The shape and CRC of an array in memory, or None for a lazy array."""
     if not isinstance(data, np.ndarray):
         return None
     return data.shape, zlib.crc32(np.ascontiguousarray(data.ravel(order="K")).data)
@@ -66,14 +68,14 @@ class Remarks(NamedTuple):
     edited: int = 0
     answers: Answers | None = None
 
-    def table(self, found: Measurement, *, saved: bool = True) -> pd.DataFrame:
-        model = replace(found.model, is_own=bool(self.is_own))
-        found = replace(found, model=model, flags=self.flags, edited=self.edited)
-        return table(found, self.answers, saved=saved)
+    def table(self, measurement: Measurement, *, saved: bool = True) -> pd.DataFrame:
+        model = replace(measurement.model, is_own=bool(self.is_own))
+        measurement = replace(measurement, model=model, flags=self.flags, edited=self.edited)
+        return table(measurement, self.answers, saved=saved)
 
 
 class State(NamedTuple):
-    """All that a layer of regions is at one moment."""
+    """A snapshot of a layer of regions: its labels, their counts and their model."""
 
     data: Any
     counts: Counts
@@ -83,7 +85,7 @@ class State(NamedTuple):
 
     @property
     def labels(self) -> Any:
-        """The finest, with the core's axes."""
+        """The finest level of the labels, with the core's axes."""
         data = self.data[0] if isinstance(self.data, Sequence) else self.data
         return self.info.to_core_axes(data)
 
@@ -94,12 +96,15 @@ class State(NamedTuple):
         model = ModelInfo.of(self.model, checksum_of(self.model))
         if rois is None and not intensities:
             return self.remarks.table(Measurement.of_counts(self.counts, source, model)), []
-        found, notes = measure(self.labels, source, model, rois, intensities, progress)
-        return self.remarks.table(found), notes
+        measurement, notes = measure(self.labels, source, model, rois, intensities, progress)
+        return self.remarks.table(measurement), notes
 
 
 class ResultLayer:
-    """There is one for each of our Labels layers, and it lives as long as the layer."""
+    """Keeps the counts, table and colours of one of our Labels layers up to date.
+
+    There is one for each such layer, and it lives as long as the layer.
+    """
 
     changed = Signal()
 
@@ -109,12 +114,12 @@ class ResultLayer:
         self._layer = weakref.ref(layer)
         self._counts = counts
         self.counted: object = checksum(finest(layer))
-        """Changes with the labels."""
+        """The checksum of the labels when they were last counted."""
 
-        self._as_given = _copy(finest(layer))
+        self._unedited = _copy(finest(layer))
 
         self.source: Source | None = None
-        """Their image, if that is known."""
+        """The image that was labelled, if it is known."""
 
         self.mean_colors = False
         self._updating = False
@@ -124,16 +129,19 @@ class ResultLayer:
 
     @classmethod
     def adopt(cls, layer: Labels, counts: Counts) -> ResultLayer:
-        made = cls._all[layer] = cls(layer, counts)
-        made._publish(recolor=True)
-        return made
+        """Start to keep a new layer up to date."""
+        result = cls(layer, counts)
+        cls._all[layer] = result
+        result._publish(recolor=True)
+        return result
 
     @classmethod
     def of(cls, layer: Layer | None) -> ResultLayer | None:
-        """None for a layer that is not ours. A duplicate of ours gets one of its own."""
+        """A layer's `ResultLayer`, or None if it is not ours. A duplicate gets a new one."""
         if not isinstance(layer, Labels) or not {MODEL, EXPORT_INFO} <= set(layer.metadata):
             return None
-        info, model = layer.metadata[EXPORT_INFO], layer.metadata[MODEL]
+        info = layer.metadata[EXPORT_INFO]
+        model = layer.metadata[MODEL]
         if not info.describes(finest(layer)):
             return None
         if layer in cls._all:
@@ -164,8 +172,8 @@ class ResultLayer:
 
     @property
     def remarks(self) -> Remarks:
-        found: Remarks = self.layer.metadata.get(REMARKS, Remarks())
-        return found
+        remarks: Remarks = self.layer.metadata.get(REMARKS, Remarks())
+        return remarks
 
     @remarks.setter
     def remarks(self, remarks: Remarks) -> None:
@@ -173,25 +181,26 @@ class ResultLayer:
 
     @property
     def target(self) -> Target:
-        """For bringing ROIs onto these labels."""
+        """The pixels of these labels, for bringing ROIs onto them."""
         return Target.of(self.layer, self.info.axes, self.info.hidden)
 
     @property
     def measured_on(self) -> Source:
-        """Their image, or if that is not known a stand-in with no pixels."""
+        """The image that was labelled, or if that is not known a stand-in with no pixels."""
         return self.source or self.info.empty_source(finest(self.layer))
 
     @property
     def colors(self) -> NDArray[np.uint8]:
-        """(255, 3) as they are shown; row k - 1 is label k."""
+        """The (255, 3) colours as they are shown; row k - 1 is label k."""
         return shown_colors(self.layer.colormap)
 
     def edits(self) -> NDArray[np.uint8] | None:
         """What has been painted since the labels were given: 0 where nothing, else as painted."""
         data = finest(self.layer)
-        if self._as_given is None or data.shape != self._as_given.shape:
+        if self._unedited is None or data.shape != self._unedited.shape:
             return None
-        edits, changed = np.zeros(data.shape, np.uint8), data != self._as_given
+        changed = data != self._unedited
+        edits = np.zeros(data.shape, np.uint8)
         edits[changed] = np.where(data[changed] > 0, data[changed], ERASED)
         return edits
 
@@ -200,30 +209,31 @@ class ResultLayer:
         self._publish(recolor=True)
 
     def show_alone(self, label: int | None) -> None:
-        """None shows all."""
+        """Show only this label, or all labels for None."""
         if label is not None:
             self.layer.selected_label = label
         self.layer.show_selected_label = label is not None
 
     def measurement(self, *, pooled: bool = False) -> Measurement:
-        """As last counted; ``pooled`` adds up the frames."""
+        """The measurement from the last count. ``pooled`` adds up the frames."""
         counts = self._counts.sum(axis=0, keepdims=True) if pooled else self._counts
         return self.info.measurement(finest(self.layer), counts, self.model)
 
     def table(self) -> pd.DataFrame:
-        """The labels as they are this moment, with a row for each frame and region."""
-        self._take(self._recount(finest(self.layer), self.info, self.model.n_regions))
+        """The table of the labels as they are now, with a row for each frame and region."""
+        self._count_now()
         return table(self.measurement(), saved=False)
 
     def state(self) -> State:
-        """A copy, which later painting does not change."""
-        self._take(self._recount(finest(self.layer), self.info, self.model.n_regions))
+        """Take a snapshot, which later painting does not change."""
+        self._count_now()
         data = self.layer.data if self.info.stored_counts is not None else np.array(self.layer.data)
         return State(data, self._counts, self.model, self.info, self.remarks)
 
     def follow(self, other: Legend) -> None:
         """Take on the names, colours and merges that ``other`` has for any of these regions."""
-        layer, before = self.layer, self.model
+        layer = self.layer
+        before = self.model
         model = before.following(other)
         if model.n_regions == before.n_regions:
             layer.metadata[MODEL] = model_of(model)
@@ -236,12 +246,13 @@ class ResultLayer:
             data = legend.mapped(lookup, data)
         else:
             info = replace(info, stored_counts=counts)
-            data = [legend.mapped(lookup, level) for level in levels_of(layer)]
-            data = data if layer.multiscale else data[0]
-        remarks = remarks._replace(answers=remarks.answers and remarks.answers.relabelled(lookup))
-        self.take(State(data, counts, model, info, remarks))
+            levels = [legend.mapped(lookup, level) for level in levels_of(layer)]
+            data = levels if layer.multiscale else levels[0]
+        if remarks.answers:
+            remarks = remarks._replace(answers=remarks.answers.relabelled(lookup))
+        self.show_state(State(data, counts, model, info, remarks))
 
-    def take(self, state: State) -> None:
+    def show_state(self, state: State) -> None:
         """Show other labels in this layer."""
         layer = self.layer
         if self._counter is not None:
@@ -249,14 +260,16 @@ class ResultLayer:
         if not legend.starts_with(state.model.legend, self.model.legend):
             layer.show_selected_label = False
         layer.metadata.update({MODEL: model_of(state.model), EXPORT_INFO: state.info})
-        self.remarks, self._updating = state.remarks, True
+        self.remarks = state.remarks
+        self._updating = True
         try:
             compat.replace_labels(layer, state.data)
         finally:
             self._updating = False
         layer.editable = layer.editable and state.info.stored_counts is None
-        self._counts, self.counted = state.counts, checksum(finest(layer))
-        self._as_given = _copy(finest(layer))
+        self._counts = state.counts
+        self.counted = checksum(finest(layer))
+        self._unedited = _copy(finest(layer))
         self._publish(recolor=True)
 
     def _on_colormap(self, _: object) -> None:
@@ -265,40 +278,51 @@ class ResultLayer:
             self.changed.emit()
 
     def _on_edit(self, _: object) -> None:
-        data, info, n_regions = finest(self.layer), self.info, self.model.n_regions
+        data = finest(self.layer)
+        info = self.info
+        n_regions = self.model.n_regions
         if self._updating or info.stored_counts is not None or not info.describes(data):
             return
         if data.size <= AT_ONCE_PIXELS or not _qt_is_running():
-            self._take(self._recount(data, info, n_regions))
+            self._set_counts(self._recount(data, info, n_regions))
             return
         if self._counter is None:
             from ..jobs import Runner
 
             self._counter = Runner()
-        self._counter.submit(lambda p: self._recount(data, info, n_regions, p), self._take)
+        self._counter.submit(
+            lambda progress: self._recount(data, info, n_regions, progress), self._set_counts
+        )
+
+    def _count_now(self) -> None:
+        self._set_counts(self._recount(finest(self.layer), self.info, self.model.n_regions))
 
     def _recount(
         self, data: Any, info: ExportInfo, n_regions: int, progress: Progress = SILENT
     ) -> tuple[Any, Counts] | None:
-        """None if nothing has changed."""
+        """Return the labels' checksum and counts, or None if they have not changed."""
         before = checksum(data)
         if before == self.counted:
             return None
         counts = info.count(data, n_regions, progress)
-        return before if checksum(data) == before else "painted while it was counted", counts
+        if checksum(data) != before:
+            # No checksum equals this text, so the labels will be counted again.
+            return "painted while it was counted", counts
+        return before, counts
 
-    def _take(self, counted: tuple[Any, Counts] | None) -> None:
+    def _set_counts(self, counted: tuple[Any, Counts] | None) -> None:
         if counted is not None and self._layer() is not None:
             self.counted, self._counts = counted
             self._publish()
 
     def _publish(self, *, recolor: bool = False) -> None:
+        """Update the layer's features, and with ``recolor`` its colours. Then emit `changed`."""
         layer = self.layer
-        found = features(self.measurement(pooled=True))
+        rows = features(self.measurement(pooled=True))
         # napari shows these as the mouse moves, where the model's estimate would pass for a share.
-        layer.features = (
-            found.assign(estimated_on=OTHER_IMAGES) if self.remarks.is_own is False else found
-        )
+        if self.remarks.is_own is False:
+            rows = rows.assign(estimated_on=OTHER_IMAGES)
+        layer.features = rows
         if recolor:
             colors = self.model.mean_colors if self.mean_colors else self.model.colors
             self._updating = True
@@ -309,12 +333,13 @@ class ResultLayer:
         self.changed.emit()
 
 
-def features(found: Measurement) -> pd.DataFrame:
+def features(measurement: Measurement) -> pd.DataFrame:
     """The table of a Labels layer: a row for the pixels without a label, then the regions."""
-    rows = table(found, saved=False)
-    zero = {name: type(value)() for name, value in rows.to_dict("records")[0].items()}
-    zero |= {"name": "not analysed", "unit": rows["unit"][0]}
-    return compat.label_features(pd.concat([pd.DataFrame([zero]), rows], ignore_index=True))
+    rows = table(measurement, saved=False)
+    # Each column gets the empty value of its type, such as 0 or "".
+    unlabelled = {name: type(value)() for name, value in rows.to_dict("records")[0].items()}
+    unlabelled |= {"name": "not analysed", "unit": rows["unit"][0]}
+    return compat.label_features(pd.concat([pd.DataFrame([unlabelled]), rows], ignore_index=True))
 
 
 def _copy(data: Any) -> NDArray[Any] | None:

@@ -27,7 +27,7 @@ from ..._tiled.store import open_store, status
 from .. import compat
 from .colormaps import OPACITY, colormap
 from .export_info import ExportInfo
-from .file_layers import geometry, lazy, sizes_of
+from .file_layers import as_dask, placement_arguments, sizes_of
 from .result_layer import (
     EXPORT_INFO,
     MODEL,
@@ -44,27 +44,38 @@ MOST_IN_MEMORY = 2**29
 
 
 class _Saved(NamedTuple):
+    """What a label file or a store holds."""
+
+    file: ImageFile
     levels: list[Any]
     counts: Counts | None
     record: dict[str, Any]
-    """As `read_record` gives it. Only the names are always there."""
+    """The record, as `read_record` gives it. Only the names are always there."""
 
 
 def is_saved_labels(path: Path) -> bool:
-    return status(path) in ("finished", "unfinished") if path.is_dir() else bool(read_record(path))
+    if path.is_dir():
+        return status(path) in ("finished", "unfinished")
+    return bool(read_record(path))
 
 
 def labels_layers(paths: Sequence[Path]) -> list[Labels]:
-    """Only the last, which napari selects, is shown: those of several images lie on each other."""
+    """Open saved labels as layers. One that cannot be read does not stop the others.
+
+    Only the last, which napari selects, is shown: those of several images lie on each other.
+    """
     layers: list[Labels] = []
-    room, failures = MOST_IN_MEMORY, []
+    failures = []
+    free_bytes = MOST_IN_MEMORY
     for path in paths:
         try:
-            layers.append(_layer(path, room))
+            layer = _layer(path, free_bytes)
         except InputError as error:
             failures.append(error)
             continue
-        room -= finest(layers[-1]).nbytes * layers[-1].editable
+        layers.append(layer)
+        if layer.editable:
+            free_bytes -= finest(layer).nbytes
     if failures and not layers:
         raise failures[0]
     for layer in layers[:-1]:
@@ -74,22 +85,22 @@ def labels_layers(paths: Sequence[Path]) -> list[Labels]:
     return layers
 
 
-def _layer(path: Path, room: int) -> Labels:
-    file, (levels, counts, record) = _stored(path) if path.is_dir() else _tiff(path, room)
-    axes, names = file.axes, tuple(record["names"])
-    sizes, unit, placement = sizes_of(file), file.unit, Placement(origin=file.origin)
-    if "origin" in record:
-        sizes, unit = dict(zip("ZYX", record["spacing"] or (), strict=False)), record["unit"]
-        placement = Placement(tuple(record["downsample"]), tuple(record["origin"]))
+def _layer(path: Path, free_bytes: int) -> Labels:
+    file, levels, counts, record = (
+        _read_store(path) if path.is_dir() else _read_tiff(path, free_bytes)
+    )
+    sizes, unit, placement = _calibration(file, record)
     z, y, x = (sizes.get(axis, 1.0) for axis in "ZYX")
     scale, shift = placement.grid((z, y, x) if sizes else None)
+    axes = file.axes
+    names = tuple(record["names"])
     steps = dict(zip("ZYX", placement.downsample, strict=True))
     info = ExportInfo(
-        axes,
-        (),
-        axes,
-        {axis: sizes.get(axis, 1.0) for axis in axes if axis != "T"},
-        unit,
+        axes=axes,
+        hidden=(),
+        seen_axes=axes,
+        spacing={axis: sizes.get(axis, 1.0) for axis in axes if axis != "T"},
+        unit=unit,
         start=(0,) * len(axes),
         factors=tuple(steps.get(axis, 1.0) for axis in axes),
         origin=placement.origin,
@@ -102,7 +113,8 @@ def _layer(path: Path, room: int) -> Labels:
         exclude_glass=bool(record.get("exclude_glass")),
     )
     model = _model(path, record)
-    counts = info.count(levels[0], max(len(names), 1)) if counts is None else counts
+    if counts is None:
+        counts = info.count(levels[0], max(len(names), 1))
     on_disk = not isinstance(levels[0], np.ndarray)
     layer = Labels(
         levels if len(levels) > 1 else levels[0],
@@ -111,7 +123,9 @@ def _layer(path: Path, room: int) -> Labels:
         opacity=OPACITY,
         colormap=colormap(),
         metadata={EXPORT_INFO: replace(info, stored_counts=counts if on_disk else None)},
-        **geometry(axes, dict(zip("ZYX", scale, strict=True)), unit, shift, file.time_step),
+        **placement_arguments(
+            axes, dict(zip("ZYX", scale, strict=True)), unit, shift, file.time_step
+        ),
     )
     layer.editable = layer.editable and not on_disk
     if model is None:
@@ -125,21 +139,36 @@ def _layer(path: Path, room: int) -> Labels:
     return layer
 
 
-def _tiff(path: Path, room: int) -> tuple[ImageFile, _Saved]:
-    file, record = read_image(path, indices=True), read_record(path)
+def _calibration(
+    file: ImageFile, record: dict[str, Any]
+) -> tuple[dict[str, float], str | None, Placement]:
+    """The pixel size, its unit and the placement: from the record, or else from the file."""
+    if "origin" not in record:
+        return sizes_of(file), file.unit, Placement(origin=file.origin)
+    sizes = dict(zip("ZYX", record["spacing"] or (), strict=False))
+    return sizes, record["unit"], Placement(tuple(record["downsample"]), tuple(record["origin"]))
+
+
+def _read_tiff(path: Path, free_bytes: int) -> _Saved:
+    file = read_image(path, indices=True)
+    record = read_record(path)
     if record is None:
         raise InputError(f"{path} has been saved by another program. Open it as an image.")
-    if file.data.size * file.data.dtype.itemsize <= room:
-        return file, _Saved([np.asarray(file.data)], None, record)
-    files = (read_image(path, level=level, indices=True) for level in range(len(file.shapes)))
-    return file, _Saved([lazy(each.data, file.axes) for each in files], None, record)
+    if file.data.size * file.data.dtype.itemsize <= free_bytes:
+        return _Saved(file, [np.asarray(file.data)], None, record)
+    levels = [
+        as_dask(read_image(path, level=level, indices=True).data, file.axes)
+        for level in range(len(file.shapes))
+    ]
+    return _Saved(file, levels, None, record)
 
 
-def _stored(path: Path) -> tuple[ImageFile, _Saved]:
-    stored, file = open_store(path), read_image(path)
-    levels = [reorder(level, stored.axes, file.axes) for level in stored.levels]
-    record = {"names": stored.names, "colors": stored.colors, "model": stored.definition}
-    return file, _Saved(levels, stored.counts, record)
+def _read_store(path: Path) -> _Saved:
+    store = open_store(path)
+    file = read_image(path)
+    levels = [reorder(level, store.axes, file.axes) for level in store.levels]
+    record = {"names": store.names, "colors": store.colors, "model": store.definition}
+    return _Saved(file, levels, store.counts, record)
 
 
 def _model(path: Path, record: dict[str, Any]) -> ModelData | None:
@@ -153,18 +182,22 @@ def _model(path: Path, record: dict[str, Any]) -> ModelData | None:
 
 
 def _keep_table(layer: Labels, counts: Counts) -> None:
-    """Without a model there is no `ResultLayer`, but the table must still follow the brush."""
-    info, counted = layer.metadata[EXPORT_INFO], [checksum(finest(layer))]
+    """Keep the table up to date through edits, for labels without a model or a `ResultLayer`."""
+    info = layer.metadata[EXPORT_INFO]
+    counted_checksum = checksum(finest(layer))
 
     def publish(layer: Labels, counts: Counts) -> None:
-        layer.features = features(
-            info.measurement(finest(layer), counts.sum(0, keepdims=True), None)
-        )
+        pooled = counts.sum(0, keepdims=True)
+        layer.features = features(info.measurement(finest(layer), pooled, None))
 
     def on_edit(event: Any) -> None:
+        nonlocal counted_checksum
         data = finest(event.source)
-        if info.describes(data) and (now := checksum(data)) != counted[0]:
-            counted[0] = now
+        if not info.describes(data):
+            return
+        new_checksum = checksum(data)
+        if new_checksum != counted_checksum:
+            counted_checksum = new_checksum
             publish(event.source, info.count(data, counts.shape[1]))
 
     publish(layer, counts)

@@ -21,8 +21,8 @@ from ..._study.images.run_length import shape_of
 from ..._study.store.records import Shape4
 from ..._tiled.layout import Placement
 from ..compat import unwrapped
-from .channels import in_own_order, lie_on_each_other, metadata_of, opacity
-from .from_file import differences, file_of, from_file, levels_of
+from .channels import in_channel_order, lie_on_each_other, metadata_of, opacity_channel
+from .from_file import file_of, from_file, levels_of, reader_warnings
 from .geometry import Floats, Geometry, level_factors
 from .metadata import layer_axes, pixel_size
 from .rasterize import Target, hints_from, mask_from
@@ -49,7 +49,7 @@ class Selection:
     """The user's calibration of the full resolution, in place of the layer's."""
 
     main: int = 0
-    """The layer that results are named after."""
+    """The index of the layer that results are named after."""
 
     data_bar: int = 0
     """Rows at the bottom that the layer's file declares to be a caption."""
@@ -62,7 +62,7 @@ class Selection:
         spacing: Any = None,
         unit: str | None = None,
     ) -> Selection:
-        """All of the finest level."""
+        """Select all of the finest level."""
         chosen = tuple(map(unwrapped, layers if isinstance(layers, Sequence) else [layers]))
         if not chosen or not all(isinstance(layer, Image) for layer in chosen):
             raise InputTypeError(
@@ -73,11 +73,21 @@ class Selection:
             _check_same_pixels(chosen[0], other)
         first = chosen[0]
         if all(map(from_file, chosen)):
-            chosen = tuple(in_own_order(chosen))
-        arrays, letters = tuple(map(levels_of, chosen)), layer_axes(first, axes)
+            chosen = tuple(in_channel_order(chosen))
+        letters = layer_axes(first, axes)
         file = None if from_file(first) else file_of(first, letters)
-        rest = spacing, unit, chosen.index(first), file.data_bar if file else 0
-        return cls(chosen, arrays, letters, 0, (), (), *rest).at_level(0)
+        selection = cls(
+            layers=chosen,
+            arrays=tuple(map(levels_of, chosen)),
+            axes=letters,
+            level=0,
+            box=(),  # `at_level` sets it
+            spacing=spacing,
+            unit=unit,
+            main=chosen.index(first),
+            data_bar=file.data_bar if file else 0,
+        )
+        return selection.at_level(0)
 
     @property
     def image(self) -> Image:
@@ -95,7 +105,7 @@ class Selection:
 
     @property
     def shape(self) -> Shape4:
-        """Of the selected pixels, as the study sees them."""
+        """The shape of the selected pixels, as the study sees them."""
         return shape_of(self.source())
 
     @property
@@ -106,30 +116,35 @@ class Selection:
     @property
     def factors(self) -> Floats:
         """Full-resolution pixels in one of this level's, along each of the layer's axes."""
-        finest, own = self.arrays[0][0].shape, self.arrays[0][self.level].shape
-        return level_factors(finest, own)[: self.image.ndim]
+        levels = self.arrays[0]
+        return level_factors(levels[0].shape, levels[self.level].shape)[: self.image.ndim]
 
     @property
     def path(self) -> Path | None:
         """The file, and any scene of it, from which the command would read these layers."""
-        owns = [from_file(layer) for layer in self.layers]
-        if owns[0] is not None:
-            same = all(own and own.image == owns[0].image for own in owns)
-            return owns[0].path if same and not owns[0].metadata.scenes else None
+        origins = [from_file(layer) for layer in self.layers]
+        first = origins[0]
+        if first is not None:
+            is_one_image = all(origin and origin.image == first.image for origin in origins)
+            return first.path if is_one_image and not first.metadata.scenes else None
         file = file_of(self.image, self.axes) if len(self.layers) == 1 else None
-        return file.path if file and not differences(self.image) else None
+        return file.path if file and not reader_warnings(self.image) else None
 
     def whole(self) -> Selection:
-        """All of this level."""
+        """Select all of this level."""
         return replace(self, fixed=()).at_level(self.level)
 
     def at_level(self, level: int) -> Selection:
-        """All of another level, or the same slice of it."""
+        """Select all of another level, or the same slice of it."""
         level = whole_number("level", level, 0, self.n_levels - 1)
-        before, shape = self.arrays[0][self.level].shape, self.arrays[0][level].shape
-        box = [range(n - self.data_bar * (a == "Y")) for a, n in zip(self.axes, shape, strict=True)]
+        old_shape = self.arrays[0][self.level].shape
+        shape = self.arrays[0][level].shape
+        box = [
+            range(length - self.data_bar if letter == "Y" else length)
+            for letter, length in zip(self.axes, shape, strict=True)
+        ]
         for axis in self.fixed:
-            index = int((self.box[axis].start + 0.5) * shape[axis] / before[axis])
+            index = int((self.box[axis].start + 0.5) * shape[axis] / old_shape[axis])
             box[axis] = range(index, index + 1)
         return replace(self, level=level, box=tuple(box))
 
@@ -138,26 +153,32 @@ class Selection:
         widths = [level.shape[self.axes.index("X")] for level in self.arrays[0]]
         return min(range(self.n_levels), key=lambda level: abs(widths[level] - shape[-1]))
 
-    def sliced(self, at: Mapping[str, int]) -> Selection:
-        """The slice that has these indices along the axes with these letters."""
+    def sliced(self, indices: Mapping[str, int]) -> Selection:
+        """Select the slice that has these indices along the axes with these letters."""
         box = (
-            range(at[a], at[a] + 1) if a in at else side
-            for a, side in zip(self.axes, self.box, strict=True)
+            range(indices[letter], indices[letter] + 1) if letter in indices else side
+            for letter, side in zip(self.axes, self.box, strict=True)
         )
-        fixed = tuple(axis for axis, letter in enumerate(self.axes) if letter in at)
+        fixed = tuple(axis for axis, letter in enumerate(self.axes) if letter in indices)
         return replace(self, box=tuple(box), fixed=fixed)
 
     def label_shape(self) -> tuple[int, ...]:
-        """That of the Labels layer."""
+        """The shape of the Labels layer."""
         return tuple(self.target().shape[axis] for axis in self.label_geometry()[1])
 
     def fits(self, options: Options | None = None) -> bool:
         return fits_in_memory(self.source(), options)
 
     def finest_that_fits(self, options: Options | None = None) -> Selection:
-        """The coarsest level if none fits in memory, so that the refusal is about that one."""
+        """Select the finest level that fits in memory.
+
+        If none fits, select the coarsest, so that the refusal is about that one.
+        """
         levels = [self.at_level(level) for level in range(self.n_levels)]
-        return next((one for one in levels[:-1] if one.fits(options)), levels[-1])
+        for selection in levels[:-1]:
+            if selection.fits(options):
+                return selection
+        return levels[-1]
 
     def source(
         self,
@@ -167,8 +188,12 @@ class Selection:
         exclude_glass: bool = False,
         every_plane: bool = False,
     ) -> Source:
-        """Reads no pixel of the image. Mask and hints may be layers, wherever they lie."""
-        mask, hints = unwrapped(mask), unwrapped(hints)
+        """Open the selected pixels for the core, without reading any.
+
+        The mask and the hints may be layers, wherever they lie.
+        """
+        mask = unwrapped(mask)
+        hints = unwrapped(hints)
         metadata = self.metadata(masked=mask is not None)
         if isinstance(mask, Layer):
             metadata = replace(metadata, mask=mask.name)
@@ -176,15 +201,17 @@ class Selection:
         if isinstance(hints, Layer):
             hints = hints_from(hints, self.target())
         arrays = [levels[self.level] for levels in self.arrays]
-        alpha, scanned = opacity(self.layers, self.axes)
-        arrays += [scanned[self.level]] if scanned else []
+        alpha, opacity_levels = opacity_channel(self.layers, self.axes)
+        if opacity_levels:
+            arrays.append(opacity_levels[self.level])
         channel_axis = self.axes.index("C") if "C" in self.axes else None
-        whole = len(arrays) == 1 and not self.fixed
-        whole = whole and self.box == tuple(map(range, arrays[0].shape))
+        is_whole_array = (
+            len(arrays) == 1 and not self.fixed and self.box == tuple(map(range, arrays[0].shape))
+        )
         stacked = len(arrays) > 1 and channel_axis is None
         spacing, unit = self.calibration()
         return Source.open(
-            arrays[0] if whole else Crop(arrays, self.box, self.fixed, channel_axis),
+            arrays[0] if is_whole_array else Crop(arrays, self.box, self.fixed, channel_axis),
             axes=f"C{self.seen_axes}" if stacked else self.seen_axes,
             mask=mask,
             hints=hints,
@@ -196,15 +223,14 @@ class Selection:
         )
 
     def metadata(self, *, masked: bool = False) -> Metadata:
-        """Without the warnings that a mask, or a pixel size that was given, has answered."""
-        found = metadata_of(self.layers, self.axes)
-        given = [
-            name
-            for name, is_so in (("mask", masked), ("spacing", self.spacing is not None))
-            if is_so
-        ]
-        notes = (note for note in found.notes if not any(asks_for(note, name) for name in given))
-        return replace(found, notes=tuple(notes))
+        """The image's metadata, without warnings that ask for a mask or pixel size that it has."""
+        metadata = metadata_of(self.layers, self.axes)
+        notes = metadata.notes
+        if masked:
+            notes = tuple(note for note in notes if not asks_for(note, "mask"))
+        if self.spacing is not None:
+            notes = tuple(note for note in notes if not asks_for(note, "spacing"))
+        return replace(metadata, notes=tuple(notes))
 
     @property
     def seen_axes(self) -> str:
@@ -229,15 +255,24 @@ class Selection:
 
     def target(self) -> Target:
         """The selected pixels, where the image lies now."""
-        ndim, whole = self.image.ndim, Geometry.of(self.image)
+        ndim = self.image.ndim
+        full_grid = Geometry.of(self.image)
         shape = [len(indices) for indices in self.box[:ndim]]
-        grid = whole.coarsened(self.factors).shifted([side.start for side in self.box[:ndim]])
+        grid = full_grid.coarsened(self.factors).shifted([side.start for side in self.box[:ndim]])
         channel_axis = self.axes.index("C") if "C" in self.axes[:ndim] else None
         hidden = self.fixed
         if channel_axis is not None:
-            shape[channel_axis], hidden = 1, (*hidden, channel_axis)
-        full = tuple(self.arrays[0][0].shape[:ndim])
-        return Target(grid, tuple(shape), tuple(sorted(hidden)), channel_axis, (whole, full))
+            shape[channel_axis] = 1
+            hidden = (*hidden, channel_axis)
+        full_shape = tuple(self.arrays[0][0].shape[:ndim])
+        return Target(
+            grid, tuple(shape), tuple(sorted(hidden)), channel_axis, (full_grid, full_shape)
+        )
+
+    def label_grid(self) -> Geometry:
+        """The grid of the Labels layer."""
+        grid, _ = self.label_geometry()
+        return grid
 
     def label_geometry(self) -> tuple[Geometry, list[int]]:
         """The grid of the Labels layer, and the image's axis for each of its axes.
@@ -245,7 +280,8 @@ class Selection:
         napari matches the axes of layers from the right, so only a first channel axis can go.
         Any other stays as a single plane that is as thick as all the channels.
         """
-        target, axes = self.target(), list(range(self.image.ndim))
+        target = self.target()
+        axes = list(range(self.image.ndim))
         if target.channel_axis is None:
             return target.grid, axes
         if target.channel_axis == 0:
@@ -256,9 +292,9 @@ class Selection:
     def placement(self) -> Placement:
         """Where a store of these labels lies, for whoever opens it beside the image."""
         origin = Geometry.of(self.image).matrix[:-1, -1]
-        where = [self.axes.find(letter) for letter in "ZYX"]
-        dz, dy, dx = (float(self.factors[axis]) if axis >= 0 else 1.0 for axis in where)
-        z, y, x = (float(origin[axis]) if axis >= 0 else 0.0 for axis in where)
+        spatial = [self.axes.find(letter) for letter in "ZYX"]
+        dz, dy, dx = (float(self.factors[axis]) if axis >= 0 else 1.0 for axis in spatial)
+        z, y, x = (float(origin[axis]) if axis >= 0 else 0.0 for axis in spatial)
         return Placement((dz, dy, dx), (z, y, x))
 
 

@@ -17,15 +17,16 @@ HINT_PIXELS = 2**26
 """Strokes on a larger image get coarser pixels, since napari paints only arrays in memory."""
 
 BRUSHES_ACROSS = 80
-"""The brush starts at this fraction of the image's longer side: a stroke, not a hairline."""
+"""At first, this many brushes fit along the image's longer side, so a stroke is no hairline."""
 
 
 def strokes_grid(selection: Selection) -> tuple[Geometry, tuple[int, ...]]:
     """Where the pixels of an image's strokes lie, and how many there are along each axis."""
-    (grid, kept), shape = selection.label_geometry(), np.array(selection.label_shape())
-    flat = np.array([selection.axes[axis] in "YX" for axis in kept])
+    grid, kept = selection.label_geometry()
+    shape = np.array(selection.label_shape())
+    is_in_plane = np.array([selection.axes[axis] in "YX" for axis in kept])
     step = np.sqrt(max(1.0, shape.prod(dtype=float) / HINT_PIXELS))
-    coarse = np.where(flat, np.ceil(shape / np.ceil(step)), shape).astype(int)
+    coarse = np.where(is_in_plane, np.ceil(shape / np.ceil(step)), shape).astype(int)
     return grid.coarsened(shape / coarse), tuple(coarse.tolist())
 
 

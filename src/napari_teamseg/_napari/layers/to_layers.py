@@ -1,4 +1,4 @@
-"""Show in an image's layers what its study has of it."""
+"""Carry changes in a study over to the layers of one of its images."""
 
 from __future__ import annotations
 
@@ -9,13 +9,13 @@ import numpy as np
 from napari.layers import Layer
 
 from ..._image.axes import reorder
-from ..._measure.table import OUT_OF_DATE
+from ..._measure.table import OUT_OF_DATE, Measurement
 from ..._model import legend
 from ..._study.images import annotating
 from ..._study.points import answers
 from ..._study.results import labels as saved_labels
 from ..._study.store import freshness
-from ..._study.store.records import Annotation, Contents, Role
+from ..._study.store.records import Annotation, Contents, Role, StudyImage
 from ..._study.tables import table
 from .. import compat
 from . import changes, marks, outputs, rois
@@ -41,13 +41,7 @@ def carry(image: OpenImage, viewer: ViewerModel, *, restore: bool = False) -> No
     if record is None:
         return
     if marks.has_changed_in_study(image, marks.READING):
-        if record.array is None:
-            set_reading(image, contents.reading(record))
-        for layer in (image.image, *image.channels):
-            changes.look(layer)
-        marks.agree(image, marks.READING)
-        selection = image.selection().whole()
-        image.pixels_mark = selection.level, data_mark(selection)
+        _carry_reading(image, contents, record)
     for role in DRAWN:
         annotation = getattr(record, role)
         if image.layer(role) is None:
@@ -56,7 +50,7 @@ def carry(image: OpenImage, viewer: ViewerModel, *, restore: bool = False) -> No
             is_due = role in image.study_marks and marks.has_changed_in_study(image, role)
         if is_due:
             _show_annotation(image, viewer, contents, role, annotation)
-            marks.agree(image, role)
+            marks.set_in_sync(image, role)
     _follow_regions(image, viewer, contents)
 
 
@@ -64,10 +58,12 @@ def show_result(image: OpenImage, viewer: ViewerModel, shown: Shown) -> None:
     """Put labels into the image's layer, with the study's merges and corrections."""
     record = image.record
     assert image.study is not None and record is not None
-    result = saved_labels.following(shown.for_layer(), image.study.contents.regions)
+    result = saved_labels.following(shown.result_for_layer(), image.study.contents.regions)
     full_shape = shown.selection.whole().at_level(0).shape
-    shown.corrections, is_all = annotating.corrections_of(record, result.model.legend, full_shape)
-    flags = result.flags if is_all else (*result.flags, saved_labels.CORRECTIONS_NOT_APPLIED)
+    shown.corrections, all_apply = annotating.corrections_of(
+        record, result.model.legend, full_shape
+    )
+    flags = result.flags if all_apply else (*result.flags, saved_labels.CORRECTIONS_NOT_APPLIED)
     remarks = Remarks(flags, shown.labelling.is_own)
     if shown.corrections is not None and result.levels is None:
         corrections = shown.cropped(shown.corrections)
@@ -80,7 +76,7 @@ def show_result(image: OpenImage, viewer: ViewerModel, shown: Shown) -> None:
     image.shown = shown
     shown.regions = result.model.legend
     outputs.show_labels(image, viewer, state_of(shown.info, result)._replace(remarks=remarks))
-    marks.agree(image, CORRECTIONS)
+    marks.set_in_sync(image, CORRECTIONS)
 
 
 def remark_on(image: OpenImage, is_outdated: bool) -> None:
@@ -92,21 +88,36 @@ def remark_on(image: OpenImage, is_outdated: bool) -> None:
         return
     contents = image.study.contents
     flags = [flag for flag in layer.remarks.flags if flag not in table.PASSING_FLAGS]
-    checked = None
-    if record.result is not None and shown.is_of(record.result):
+    point_answers = None
+    if record.result is not None and shown.matches(record.result):
         measurement = table.measurement(contents, record)
         flags += [flag for flag in measurement.flags if flag != OUT_OF_DATE]
-        now = freshness.inputs_of(contents, record)
-        has_same_rows = not freshness.why_changed(
-            record.result.made_from, now, ("rois", "corrections")
-        )
-        if has_same_rows and legend.ids_of(measurement.model.regions) == legend.ids_of(
-            shown.regions
-        ):
-            checked = answers.of_whole_image(contents, record, measurement)
+        if _answers_apply(shown, contents, record, measurement):
+            point_answers = answers.of_whole_image(contents, record, measurement)
     if is_outdated:
         flags.append(OUT_OF_DATE)
-    layer.remarks = layer.remarks._replace(flags=tuple(dict.fromkeys(flags)), answers=checked)
+    layer.remarks = layer.remarks._replace(flags=tuple(dict.fromkeys(flags)), answers=point_answers)
+
+
+def _answers_apply(
+    shown: Shown, contents: Contents, record: StudyImage, measurement: Measurement
+) -> bool:
+    """Whether the result has the current ROIs and corrections, and the layer's regions."""
+    assert record.result is not None
+    inputs = freshness.inputs_of(contents, record)
+    if freshness.why_changed(record.result.made_from, inputs, ("rois", "corrections")):
+        return False
+    return legend.ids_of(measurement.model.regions) == legend.ids_of(shown.regions)
+
+
+def _carry_reading(image: OpenImage, contents: Contents, record: StudyImage) -> None:
+    if record.array is None:
+        set_reading(image, contents.reading(record))
+    for layer in (image.image, *image.channels):
+        changes.look(layer)
+    marks.set_in_sync(image, marks.READING)
+    selection = image.selection().whole()
+    image.pixels_mark = selection.level, data_mark(selection)
 
 
 def _follow_regions(image: OpenImage, viewer: ViewerModel, contents: Contents) -> None:
@@ -123,7 +134,9 @@ def _follow_regions(image: OpenImage, viewer: ViewerModel, contents: Contents) -
         return
     if marks.has_changed_in_study(image, CORRECTIONS):
         show_result(image, viewer, shown)
-    elif (regions := legend.following(shown.regions, contents.regions)) != shown.regions:
+        return
+    regions = legend.following(shown.regions, contents.regions)
+    if regions != shown.regions:
         shown.regions = regions
         image.result.follow(regions)
 
@@ -150,7 +163,7 @@ def _show_annotation(
         layer.data = data
     elif annotation is not None and annotation.kind == "shapes":
         shapes = annotating.shapes_of(annotation, full.shape)
-        grid = full.label_geometry()[0]
+        grid = full.label_grid()
         layer = rois.shapes_layer(shapes, annotation.name or role, grid, ExportInfo.of(full).axes)
     elif annotation is not None:
         layer = strokes_layer(full)
@@ -165,6 +178,7 @@ def _show_annotation(
 
 
 def _on_strokes_grid(annotation: Annotation | None, contents: Contents, full: Selection) -> Any:
+    """An annotation's pixels, as an array for a layer of strokes."""
     shape = strokes_grid(full)[1]
     if annotation is None:
         return np.zeros(shape, np.uint8)

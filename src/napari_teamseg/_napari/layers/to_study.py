@@ -18,7 +18,7 @@ from ..._study.model.regions import edits_between
 from ..._study.store.records import Annotation, OpenedImage, Role
 from . import marks, rois
 from .export_info import ExportInfo
-from .file_reading import as_file, data_mark
+from .file_reading import data_mark, file_and_reading
 from .open_image import CORRECTIONS, DRAWN, MASK, STROKES, OpenImage
 from .rasterize import Target, hints_from, mask_from
 from .selection import Selection
@@ -27,29 +27,29 @@ from .strokes import is_on_grid, strokes_grid
 
 def join(image: OpenImage, study: InteractiveStudy, selection: Selection) -> None:
     """Add an image to a study, or take the place of one whose file the study lacks."""
-    path, _ = as_file(selection)
+    path, _ = file_and_reading(selection)
     name = study.add_array(image.image.name) if path is None else study.add_file(path)
     image.attach(study, name)
-    marks.agree(image, marks.READING)
+    marks.set_in_sync(image, marks.READING)
     del image.layer_marks[marks.READING]  # the layers say how it is read
 
 
 def carry_reading(image: OpenImage, selection: Selection, *, closely: bool) -> bool:
     """Tell the study how the image is read. False if its layers no longer show its file.
 
-    ``selection`` is all of the image, at its level. To look ``closely`` is to notice also another
+    ``selection`` is all of the image, at its level. With ``closely``, this also notices another
     automatic level, and pixels that were changed in place.
     """
     is_changed = marks.has_changed_in_layers(image, marks.READING)
     if not is_changed and not closely:
         return True
-    pixels = selection.level, data_mark(selection)
-    if not is_changed and pixels == image.pixels_mark:
+    mark = data_mark(selection)
+    if not is_changed and image.pixels_mark == (selection.level, mark):
         return True
-    if not _describe(image, selection, pixels[1]):
+    if not _send_reading(image, selection, mark):
         return False
-    marks.agree(image, marks.READING)
-    image.pixels_mark = pixels
+    marks.set_in_sync(image, marks.READING)
+    image.pixels_mark = selection.level, mark
     return True
 
 
@@ -84,11 +84,12 @@ def use_layer(image: OpenImage, role: Role, layer: Layer | None) -> None:
         image.study.set_aside(image.name, role)
 
 
-def _describe(image: OpenImage, selection: Selection, data: object) -> bool:
+def _send_reading(image: OpenImage, selection: Selection, mark: object) -> bool:
+    """Give the study the image's reading or array. False if the layers do not show its file."""
     study = image.study
     record = image.record
     assert study is not None and record is not None
-    path, reading = as_file(selection)
+    path, reading = file_and_reading(selection)
     is_its_file = path is not None and bool(record.file) and path.resolve() == record.path.resolve()
     if not record.is_array:
         if is_its_file:
@@ -96,13 +97,13 @@ def _describe(image: OpenImage, selection: Selection, data: object) -> bool:
         return is_its_file
     full = selection.at_level(0)
     opened = OpenedImage(selection.source(), full.shape, selection.placement(), None, full.source())
-    is_new_data = image.pixels_mark is not None and image.pixels_mark[1] != data
+    is_new_data = image.pixels_mark is not None and image.pixels_mark[1] != mark
     study.set_array(image.name, opened, reading, is_new_data)
     return True
 
 
 def _carry_layer(image: OpenImage, role: Role) -> str:
-    """Returns a warning, or nothing."""
+    """Save an image's strokes, mask or ROIs in its study. Returns any warning."""
     assert image.study is not None
     layer = image.layer(role)
     full = image.full()
@@ -114,7 +115,7 @@ def _carry_layer(image: OpenImage, role: Role) -> str:
         image.stroke_regions = image.study.contents.regions
     else:
         image.study.set_area(image.name, role, _area(image, role, layer, full))
-    marks.agree(image, role)
+    marks.set_in_sync(image, role)
     return warning
 
 
@@ -130,7 +131,7 @@ def _without_stray_labels(strokes: RunLengthLabels, name: str) -> tuple[RunLengt
 
 
 def _area(image: OpenImage, role: Role, layer: Layer, full: Selection) -> Annotation | None:
-    """A mask or ROIs. None while nothing is drawn."""
+    """The mask or the ROIs in a layer, or None while nothing is drawn."""
     if not isinstance(layer, Shapes):
         pixels = _painted(layer, full)
         if role == MASK:
@@ -160,6 +161,7 @@ def _painted(layer: Labels, full: Selection) -> RunLengthLabels:
 
 
 def _carry_corrections(image: OpenImage) -> str:
+    """Save what was repainted in the labels. Returns "", since it has no warnings to give."""
     study = image.study
     shown = image.shown
     layer = image.result
@@ -169,24 +171,28 @@ def _carry_corrections(image: OpenImage) -> str:
         before = shown.regions
         shown.regions = layer.model.legend
         study.edit_regions(edits_between(before, shown.regions))
-    if not marks.has_changed_in_layers(image, CORRECTIONS) or (edits := layer.edits()) is None:
+    if not marks.has_changed_in_layers(image, CORRECTIONS):
+        return ""
+    edits = layer.edits()
+    if edits is None:
         return ""
 
-    level_shape, start = shown.place()
+    level_shape, start = shown.level_shape_and_start()
     corrections = RunLengthLabels.of(edits, shown.info.axes).placed(start, level_shape)
     if shown.corrections is not None:
         earlier = shown.corrections.resized(level_shape)
         corrections = corrections.combined(earlier, lambda new, old: np.where(new, new, old))
-    # A label beyond the layer's regions that one of the study's has was painted for that region.
+    # If the study has more regions than the layer, a higher label was painted for one of those.
     regions = study.contents.regions
     if not legend.starts_with(regions, shown.regions):
         regions = shown.regions
     full_shape = shown.selection.whole().at_level(0).shape
     study.set_corrections(image.name, corrections, regions, full_shape, shown.labelling)
-    marks.agree(image, CORRECTIONS)
+    marks.set_in_sync(image, CORRECTIONS)
 
     layer.remarks = layer.remarks._replace(edited=int(np.count_nonzero(shown.cropped(corrections))))
     record = image.record
     if record and record.mask and shown.info.to_core_axes(edits)[shown.labels == 0].any():
-        del image.study_marks[CORRECTIONS]  # those outside do not count, so the layer is redrawn
+        # Corrections outside the mask do not count, so have the layer redrawn.
+        del image.study_marks[CORRECTIONS]
     return ""

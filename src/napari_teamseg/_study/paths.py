@@ -8,7 +8,8 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import count, takewhile
 from pathlib import Path
 
 from .._base.errors import InputError
@@ -62,6 +63,8 @@ _LONGEST_STEM = 200
 
 @dataclass(frozen=True)
 class Input:
+    """One image to analyse: a file, or one scene of a file."""
+
     path: Path
     """The file's, followed by a scene's name if it has several."""
 
@@ -94,13 +97,9 @@ def find_images(inputs: Sequence[str | Path], recursive: bool) -> tuple[list[Pat
     """
     images: dict[str, Path] = {}
     others = []
-    for given in inputs:
-        for path in _expanded(Path(given).expanduser()):
-            if path.is_dir() and not _is_image(path):
-                found = list(_listed(path, recursive))
-            else:
-                found = [] if _is_litter(path) else [(path, True)]
-            for file, is_image in found:
+    for pattern in inputs:
+        for path in _expanded(Path(pattern).expanduser()):
+            for file, is_image in _entries_at(path, recursive):
                 if is_image:
                     images.setdefault(os.path.realpath(file), Path(os.path.abspath(file)))  # noqa: PTH100
                 else:
@@ -110,7 +109,21 @@ def find_images(inputs: Sequence[str | Path], recursive: bool) -> tuple[list[Pat
 
 def each_scene(paths: Sequence[Path]) -> list[Input]:
     """An input for each scene of each file, and only one for an image that spans several files."""
-    found: dict[Path, list[str]] = {}
+    scenes_of = _scene_names(paths)
+    inputs: dict[Path, Input] = {}
+    for file in named(list(scenes_of)):
+        for scene in scenes_of[file.path]:
+            path = file.path / scene
+            name = f"{file.name}/{scene}".rstrip("/")
+            stem = "_".join(filter(None, [file.stem, *scene.split("/")]))
+            inputs[path] = Input(path, name, _shortened(stem), file.path if scene else None)
+    stems = _distinct(list(inputs), lambda path: [inputs[path].stem], folded)
+    return [replace(place, stem=stem) for place, stem in zip(inputs.values(), stems, strict=True)]
+
+
+def _scene_names(paths: Sequence[Path]) -> dict[Path, list[str]]:
+    """The names of each file's scenes, without any scene that an earlier file has too."""
+    scenes_of: dict[Path, list[str]] = {}
     seen = set()
     for path in paths:
         try:
@@ -121,19 +134,8 @@ def each_scene(paths: Sequence[Path]) -> list[Input]:
             identity = scene.identity or path / scene.name
             if identity not in seen:
                 seen.add(identity)
-                found.setdefault(path, []).append(scene.name)
-    inputs = {
-        file.path / name: (
-            f"{file.name}/{name}".rstrip("/"),
-            _shortened("_".join(filter(None, [file.stem, *name.split("/")]))),
-            file.path if name else None,
-        )
-        for file in named(list(found))
-        for name in found[file.path]
-    }
-    stems = _distinct(list(inputs), lambda path: [inputs[path][1]], folded)
-    pairs = zip(inputs.items(), stems, strict=True)
-    return [Input(path, name, stem, file) for (path, (name, _, file)), stem in pairs]
+                scenes_of.setdefault(path, []).append(scene.name)
+    return scenes_of
 
 
 def _shortened(stem: str) -> str:
@@ -141,24 +143,32 @@ def _shortened(stem: str) -> str:
 
 
 def named(paths: Sequence[Path]) -> list[Input]:
-    """Names that stay distinct also where the file system ignores case and accents' encoding."""
+    """Give each file a name and a stem of its own.
 
-    def names(path: Path) -> list[str]:
-        return ["/".join(path.parts[-n:]) for n in range(1, len(path.parts))]
+    Stems stay distinct also where the file system ignores case and the encoding of accents.
+    """
+    names = _distinct(paths, _name_choices, str)
+    stems = _distinct(paths, _stem_choices, folded)
+    return [Input(path, name, stem) for path, name, stem in zip(paths, names, stems, strict=True)]
 
-    def stems(path: Path) -> list[str]:
-        folders, stem = path.parts[1:-1], stem_of(path)
-        choices = [stem]
-        for depth in range(len(folders) + 1):
-            start = folders[len(folders) - depth :]
-            choices.append("_".join([*start, stem]))
-            choices.append("_".join([*start, stem + path.name[len(stem) :].replace(".", "_")]))
-        return [choice for choice in choices if len(os.fsencode(choice)) <= _LONGEST_STEM] or [
-            stem[: _LONGEST_STEM // 4]
-        ]
 
-    chosen = zip(paths, _distinct(paths, names, str), _distinct(paths, stems, folded), strict=True)
-    return [Input(*each) for each in chosen]
+def _name_choices(path: Path) -> list[str]:
+    """The file's name, with more and more of its folders."""
+    return ["/".join(path.parts[-n:]) for n in range(1, len(path.parts))]
+
+
+def _stem_choices(path: Path) -> list[str]:
+    """The file's stem, with more and more of its folders, each without and with its extension."""
+    folders = path.parts[1:-1]
+    stem = stem_of(path)
+    with_extension = stem + path.name[len(stem) :].replace(".", "_")
+    choices = [stem]
+    for depth in range(len(folders) + 1):
+        start = folders[len(folders) - depth :]
+        choices.append("_".join([*start, stem]))
+        choices.append("_".join([*start, with_extension]))
+    short_enough = [choice for choice in choices if len(os.fsencode(choice)) <= _LONGEST_STEM]
+    return short_enough or [stem[: _LONGEST_STEM // 4]]
 
 
 def stem_of(path: Path) -> str:
@@ -172,7 +182,14 @@ def file_stem(layer_name: str) -> str:
 
 
 def folded(name: str) -> str:
+    """A name in the form in which case and the encoding of accents make no difference."""
     return unicodedata.normalize("NFC", name).casefold()
+
+
+def n_shared_at_end(parts: Sequence[str], other_parts: Sequence[str]) -> int:
+    """How many parts two paths have in common at their ends."""
+    pairs = zip(reversed(parts), reversed(other_parts), strict=False)
+    return len(list(takewhile(lambda pair: pair[0] == pair[1], pairs)))
 
 
 def facts_of(path: Path) -> tuple[int, ...]:
@@ -209,29 +226,35 @@ def _distinct(
     paths: Sequence[Path], choices_of: Callable[[Path], list[str]], key: Callable[[str], str]
 ) -> list[str]:
     """For each path its first choice that is no other's choice; failing that, a numbered one."""
-    choices = [choices_of(path) for path in paths]
-    firsts = Counter(key(each[0]) for each in choices)
-    claims = Counter(name for each in choices for name in set(map(key, each)))
+    all_choices = [choices_of(path) for path in paths]
+    firsts = Counter(key(choices[0]) for choices in all_choices)
+    claims = Counter(name for choices in all_choices for name in set(map(key, choices)))
     chosen = []
-    for each in choices:
-        name = each[0]
+    for choices in all_choices:
+        name = choices[0]
         if firsts[key(name)] > 1:
-            name = next((choice for choice in each if claims[key(choice)] == 1), "")
-            number = 0
-            while not name:
-                number += 1
-                name = "" if claims[key(f"{each[0]}_{number}")] else f"{each[0]}_{number}"
+            name = next((choice for choice in choices if claims[key(choice)] == 1), "")
+            if not name:
+                numbered = (f"{choices[0]}_{number}" for number in count(1))
+                name = next(choice for choice in numbered if not claims[key(choice)])
             claims[key(name)] += 1
         chosen.append(name)
     return chosen
 
 
 def _expanded(path: Path) -> list[Path]:
-    """Windows shells leave wildcards to the program."""
+    """Expand the wildcards in a path, since Windows shells leave that to the program."""
     if os.path.lexists(path) or not re.search(r"[*?]", str(path)):
         return [path]
     root = Path(path.anchor)
     return in_order(root.glob(str(path.relative_to(root)))) or [path]
+
+
+def _entries_at(path: Path, recursive: bool) -> list[tuple[Path, bool]]:
+    """The files that one of the user's paths stands for, and whether each is an image."""
+    if path.is_dir() and not _is_image(path):
+        return list(_listed(path, recursive))
+    return [] if _is_litter(path) else [(path, True)]
 
 
 def _listed(folder: Path, recursive: bool) -> Iterator[tuple[Path, bool]]:
@@ -266,6 +289,6 @@ def in_order(paths: Iterable[Path]) -> list[Path]:
 
 
 def _natural(path: Path) -> tuple[list[str | int], str]:
-    """Sorts frame2 before frame10."""
+    """The sort key that puts frame2 before frame10."""
     parts = re.split(r"([0-9]+)", folded(str(path)))
     return [int(part) if i % 2 else part for i, part in enumerate(parts)], str(path)

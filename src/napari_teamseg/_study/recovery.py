@@ -44,18 +44,21 @@ def root() -> Path:
 
 
 def new_study(settings: Settings) -> Writer:
-    """Its folder is made when there is something to save."""
+    """Start a temporary study. Its folder is made when there is something to save."""
     writer = Writer(Database(root() / uuid.uuid4().hex), Contents(settings), is_saved=True)
     writer.is_temporary = True
     return opening.register(writer)
 
 
 def left_behind() -> list[Unsaved]:
-    """The studies that no program has open, the newest first. Deletes those that are due."""
+    """List the studies that no program has open, newest first. Deletes old and empty ones."""
     studies = []
     for folder in root().glob("*/"):
         with suppress(BusyError, OSError):
-            if not opening.is_open(folder) and (study := _keep_or_discard(folder)):
+            if opening.is_open(folder):
+                continue
+            study = _keep_or_discard(folder)
+            if study is not None:
                 studies.append(study)
     return sorted(studies, key=lambda study: study.changed, reverse=True)
 
@@ -67,7 +70,7 @@ def _keep_or_discard(folder: Path) -> Unsaved | None:
     database.lock()
     try:
         contents = database.read() or Contents()
-    except InputError:  # a damaged one waits for its day
+    except InputError:  # a damaged study is kept until it is too old
         contents = None
     finally:
         database.unlock()
@@ -86,7 +89,7 @@ def discard(folder: Path) -> None:
 
 
 def place_in(chosen: Path) -> Path:
-    """A folder that holds other things, such as the images, gets a folder for the study."""
+    """The folder to save a study in: ``chosen``, or a subfolder if that holds other things."""
     for folder in (chosen, chosen / SUBFOLDER):
         if opening.holds_study(folder):
             raise InputError(

@@ -1,11 +1,11 @@
-"""Which specimen and group each of a study's images belongs to."""
+"""The sample sheet: read it, edit it, and match its rows to a study's images."""
 
 from __future__ import annotations
 
 import os
 import re
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from itertools import takewhile
@@ -17,7 +17,7 @@ import pandas as pd
 from .._base.errors import InputError, InputTypeError
 from .._base.words import plural, some
 from .._io import sheet
-from .paths import folded, stem_of
+from .paths import folded, n_shared_at_end, stem_of
 from .store.records import Contents, Sheet
 
 _SPECIMEN_TITLE = re.compile(
@@ -25,16 +25,42 @@ _SPECIMEN_TITLE = re.compile(
     r"(id|no|nr|number|name)?"
 )
 
-_Known = tuple[tuple[str, str, str, str], ...]
-"""The name, the stem, the file and the scene of each image."""
+
+class _ImageNames(NamedTuple):
+    """All that a row of the sheet can call an image by."""
+
+    name: str
+    stem: str
+    file: str
+    scene: str
+
+
+class _Alias(NamedTuple):
+    """A path that can mean an image."""
+
+    image: str
+    parts: list[str]
+    target: str
+    """What the path as a whole names: the image, or the file of which the image is one scene."""
+
+
+class _Claim(NamedTuple):
+    """A row of the sheet that means an image."""
+
+    merit: tuple[bool, int]
+    """Whether it names the image and not just its file, and how many parts of the path agree."""
+
+    row: int
 
 
 class Match(NamedTuple):
+    """Which rows of the sample sheet belong to which images."""
+
     rows: dict[str, int]
     """For each image that has one, its row of the sheet."""
 
     unused: list[str]
-    """What the rows that fit no image call theirs."""
+    """The image names in those rows that fit no image."""
 
     conflicts: list[str]
     """Names that could mean several images, and images that have several rows."""
@@ -42,11 +68,11 @@ class Match(NamedTuple):
 
 def read_sheet(contents: Contents, samples: Any) -> tuple[Sheet, list[str]]:
     """A sheet from a file or a DataFrame, checked against the study's images, and warnings."""
-    known = _known(contents)
+    image_names = _image_names(contents)
 
     def n_images_named(cells: Sequence[str]) -> int:
-        index = _index(known)
-        return sum(bool(parts) and parts[-1] in index for parts in map(_parts, cells))
+        aliases = _aliases(image_names)
+        return sum(bool(parts) and parts[-1] in aliases for parts in map(_parts, cells))
 
     if isinstance(samples, pd.DataFrame):
         table = sheet.from_frame(samples, n_images_named)
@@ -56,17 +82,20 @@ def read_sheet(contents: Contents, samples: Any) -> tuple[Sheet, list[str]]:
         raise InputTypeError(
             f"samples must be the path of a sheet or a DataFrame, not {type(samples).__name__}."
         )
-    new = Sheet(tuple(table.columns), tuple(map(tuple, table.rows)))
-    matched = _match(new, known)
+    new_sheet = Sheet(tuple(table.columns), tuple(map(tuple, table.rows)))
+    matched = _match(new_sheet, image_names)
     if matched.conflicts:
         raise InputError(" ".join(matched.conflicts[:3]))
-    if known and not matched.rows:
+    if image_names and not matched.rows:
         raise InputError(
             f"No row of the sheet names an image of the study. The sheet has "
             f"{some(matched.unused)}, and the study has {some(contents.images)}. Give the images' "
             "file names."
         )
-    return new, [*table.notes, *problems(with_sheet(contents, new), new.columns[1:])]
+    return new_sheet, [
+        *table.notes,
+        *problems(with_sheet(contents, new_sheet), new_sheet.columns[1:]),
+    ]
 
 
 def with_sheet(contents: Contents, samples: Sheet | None) -> Contents:
@@ -114,7 +143,10 @@ def with_groups_from_subfolders(contents: Contents) -> Contents:
 
 
 def with_likely_columns(contents: Contents) -> Contents:
-    """Choose the columns to compare by: the groups are the one with the fewest values above one."""
+    """Choose the columns to compare by.
+
+    The groups are in the column that has the fewest different values, but at least two.
+    """
     assert contents.samples is not None
     specimen = specimen_column(contents)
     titles = [title for title in contents.samples.columns[1:] if title != specimen]
@@ -126,7 +158,7 @@ def with_likely_columns(contents: Contents) -> Contents:
 
 
 def following_renames(before: Contents, after: Contents, new_names: Mapping[str, str]) -> Contents:
-    """``after``, in which each renamed image that the sheet no longer names has its old row."""
+    """Give each renamed image its old row, if the sheet of ``after`` no longer names it."""
     if before.samples is None:
         return after
     old_rows = match(before).rows
@@ -147,24 +179,31 @@ def following_renames(before: Contents, after: Contents, new_names: Mapping[str,
 
 
 def match(contents: Contents) -> Match:
-    return _match(contents.samples, _known(contents)) if contents.samples else Match({}, [], [])
+    if contents.samples is None:
+        return Match({}, [], [])
+    return _match(contents.samples, _image_names(contents))
 
 
 def as_frame(contents: Contents) -> pd.DataFrame | None:
     """The sheet, with the study's own name for each image."""
-    if (samples := contents.samples) is None:
+    samples = contents.samples
+    if samples is None:
         return None
     names = defaultdict[int, list[str]](list)
     for name, row in match(contents).rows.items():
         names[row].append(name)
-    rows = [(name, *row[1:]) for i, row in enumerate(samples.rows) for name in names[i] or row[:1]]
+    rows = []
+    for index, cells in enumerate(samples.rows):
+        row_names = names.get(index, cells[:1])  # a row that fits no image keeps its first cell
+        rows += [(name, *cells[1:]) for name in row_names]
     return pd.DataFrame(rows, columns=list(samples.columns))
 
 
 def column(contents: Contents, title: object) -> dict[str, str]:
     """Each image's cell in a column, in the order of the sheet. Empty ones are left out."""
     assert contents.samples is not None
-    index, rows = contents.samples.columns.index(titled(contents, title)), contents.samples.rows
+    index = contents.samples.columns.index(titled(contents, title))
+    rows = contents.samples.rows
     listed = sorted(match(contents).rows.items(), key=lambda pair: pair[1])
     return {name: rows[row][index] for name, row in listed if rows[row][index]}
 
@@ -174,42 +213,54 @@ def titled(contents: Contents, title: object) -> str:
     if contents.samples is None:
         raise InputError("The study has no samples. Give it a sheet that has each image's group.")
     titles = contents.samples.columns
-    alike = [
-        own for own in titles if isinstance(title, str) and folded(own) == folded(title.strip())
-    ]
-    if title not in titles and len(alike) != 1:
-        raise InputError(f"The samples have no column {title!r}. They have {some(titles, 20)}.")
-    return str(title) if title in titles else alike[0]
+    if title in titles:
+        return str(title)
+    if isinstance(title, str):
+        alike = [other for other in titles if folded(other) == folded(title.strip())]
+        if len(alike) == 1:
+            return alike[0]
+    raise InputError(f"The samples have no column {title!r}. They have {some(titles, 20)}.")
 
 
 def problems(contents: Contents, titles: Sequence[str]) -> list[str]:
     """Warnings about the sheet as a whole, and about the values of these columns."""
-    found = match(contents)
-    notes = list(found.conflicts)
-    if missing := [name for name in contents.images if name not in found.rows]:
-        notes.append(
+    matched = match(contents)
+    warnings = list(matched.conflicts)
+    if missing := [name for name in contents.images if name not in matched.rows]:
+        warnings.append(
             f"The sheet has no row for {plural(len(missing), 'image')}: {some(missing, 20)}."
         )
-    if found.unused:
-        notes.append(
-            f"The study has no image for these rows of the sheet: {some(found.unused, 20)}."
+    if matched.unused:
+        warnings.append(
+            f"The study has no image for these rows of the sheet: {some(matched.unused, 20)}."
         )
     for title in titles:
-        spellings = defaultdict[str, set[str]](set)
-        for value in column(contents, title).values():
-            spellings["".join(folded(value).split())].add(value)
-        if alike := [" and ".join(map(repr, sorted(s))) for s in spellings.values() if len(s) > 1]:
-            notes.append(
+        if alike := _spelled_alike(column(contents, title).values()):
+            warnings.append(
                 f"In the column {title!r}, {some(alike)} differ only in case or spaces, and are "
                 "kept apart. If they are the same, spell them alike."
             )
-    return notes
+    return warnings
+
+
+def _spelled_alike(values: Iterable[str]) -> list[str]:
+    """Name each set of values that differ only in case or spaces, as in "'WT' and 'wt'"."""
+    spellings = defaultdict[str, set[str]](set)
+    for value in values:
+        spellings["".join(folded(value).split())].add(value)
+    clashes = [sorted(variants) for variants in spellings.values() if len(variants) > 1]
+    return [" and ".join(map(repr, variants)) for variants in clashes]
+
+
+def _is_specimen_title(title: str) -> bool:
+    return bool(_SPECIMEN_TITLE.fullmatch(re.sub(r"[\W_]", "", title.casefold())))
 
 
 def specimen_column(contents: Contents) -> str | None:
-    """The one that was chosen, or else the one that looks like it: only to share out points.
+    """The specimen column that was chosen, or else a guess, as for sharing out sample points.
 
-    That is one with a telling title, or else the finest that lies within the groups of another.
+    The guess is among the columns that lie within the groups of another: one with a title such as
+    "mouse", or else the one with the most values.
     """
     if contents.samples is None:
         return None
@@ -217,79 +268,112 @@ def specimen_column(contents: Contents) -> str | None:
     if contents.settings.specimen in titles:
         return contents.settings.specimen
     values = {title: column(contents, title) for title in titles}
-    counts = {title: len(set(own.values())) for title, own in values.items()}
+    counts = {title: len(set(cells.values())) for title, cells in values.items()}
 
     def lies_within(title: str, other: str) -> bool:
         pairs = {(value, values[other].get(name)) for name, value in values[title].items()}
         return 1 < counts[other] < counts[title] == len(pairs)
 
     nested = [title for title in titles if any(lies_within(title, other) for other in titles)]
-    telling = [t for t in nested if _SPECIMEN_TITLE.fullmatch(re.sub(r"[\W_]", "", t.casefold()))]
+    telling = [title for title in nested if _is_specimen_title(title)]
     return max(telling or nested, key=counts.__getitem__, default=None)
 
 
-def _known(contents: Contents) -> _Known:
+def _image_names(contents: Contents) -> tuple[_ImageNames, ...]:
     return tuple(
-        (i.name, i.stem, "" if i.is_array else i.file, i.scene) for i in contents.images.values()
+        _ImageNames(image.name, image.stem, "" if image.is_array else image.file, image.scene)
+        for image in contents.images.values()
     )
 
 
-def _parts(text: str) -> list[str]:
-    return [
-        part.strip() for part in re.split(r"[\\/]", folded(text)) if part.strip() not in ("", ".")
-    ]
+def _parts(path: str) -> list[str]:
+    """Split a path at either kind of slash, into parts that can be compared."""
+    parts = (part.strip() for part in re.split(r"[\\/]", folded(path)))
+    return [part for part in parts if part not in ("", ".")]
 
 
 @lru_cache(maxsize=2)
-def _index(known: _Known) -> dict[str, list[tuple[str, list[str], str]]]:
-    """By their last part, the paths that can mean an image: its name, the path, what it is of."""
-    index = defaultdict[str, list[tuple[str, list[str], str]]](list)
-    for name, stem, file, scene in known:
+def _aliases(images: tuple[_ImageNames, ...]) -> dict[str, list[_Alias]]:
+    """All paths that can mean an image, by their last part."""
+    aliases = defaultdict[str, list[_Alias]](list)
+    for name, stem, file, scene in images:
         paths = [(name, name), (stem, name)]
-        for own in (
-            (file, f"{file.removesuffix(Path(file).name)}{stem_of(Path(file))}") if file else ()
-        ):
-            paths += [(f"{own}/{scene}", name), *([(own, file)] if scene else [])]
-        for path, whole in paths:
+        if file:
+            without_extension = file.removesuffix(Path(file).name) + stem_of(Path(file))
+            for spelling in (file, without_extension):
+                paths.append((f"{spelling}/{scene}", name))
+                if scene:
+                    paths.append((spelling, file))
+        for path, target in paths:
             if parts := _parts(path):
-                index[parts[-1]].append((name, parts, whole))
-    return dict(index)
+                aliases[parts[-1]].append(_Alias(name, parts, target))
+    return dict(aliases)
 
 
 @lru_cache(maxsize=2)
-def _match(samples: Sheet, known: _Known) -> Match:
-    """A row means the image whose path ends most like it. A file means all of its scenes."""
-    index, names = _index(known), {name for name, *_ in known}
-    folders = {parts[-2] for _, _, file, _ in known if len(parts := _parts(file)) > 1}
-    claims, conflicts = defaultdict[str, list[tuple[tuple[bool, int], int]]](list), []
+def _match(samples: Sheet, images: tuple[_ImageNames, ...]) -> Match:
+    """Give each image the row that has the best claim to it."""
+    claims_to, conflicts = _claims(samples, images)
+    row_of = {}
+    used_rows = set[int]()
+    for name, claims in claims_to.items():
+        best_merit = max(claim.merit for claim in claims)
+        best_rows = [claim.row for claim in claims if claim.merit == best_merit]
+        if len({samples.rows[row][1:] for row in best_rows}) > 1:
+            conflicts.append(f"The sheet has rows for {name} that differ. Keep one of them.")
+        else:
+            row_of[name] = best_rows[0]
+        used_rows.update(best_rows)
+    unused = [
+        cells[0] or f"the row {some(filter(None, cells))}"
+        for row, cells in enumerate(samples.rows)
+        if row not in used_rows
+    ]
+    return Match(row_of, unused, conflicts)
+
+
+def _claims(
+    samples: Sheet, images: tuple[_ImageNames, ...]
+) -> tuple[dict[str, list[_Claim]], list[str]]:
+    """The rows that mean each image, and a message for each row that could mean several.
+
+    A row means the image whose path ends most like it. A file means all of its scenes.
+    """
+    aliases = _aliases(images)
+    names = {image.name for image in images}
+    file_parts = (_parts(image.file) for image in images)
+    folders = {parts[-2] for parts in file_parts if len(parts) > 1}
+    claims_to = defaultdict[str, list[_Claim]](list)
+    conflicts = []
     for row, (text, *_) in enumerate(samples.rows):
-        parts, fits = _parts(text), defaultdict[int, dict[str, str]](dict)
-        for name, path, whole in index.get(parts[-1], ()) if parts else ():
-            pairs = zip(reversed(parts), reversed(path), strict=False)
-            fits[len(list(takewhile(lambda pair: pair[0] == pair[1], pairs)))][name] = whole
-        depth = max(fits, default=0)
-        meant = {text: text} if text in names else fits[depth]
+        parts = _parts(text)
+        depth, target_of = _closest_images(parts, aliases)
+        if text in names:
+            target_of = {text: text}
         if depth == 1 and len(parts) > 1 and parts[-2] in folders:
             continue  # it is in another of the study's folders
-        if len(set(meant.values())) > 1:
+        if len(set(target_of.values())) > 1:
             conflicts.append(
-                f"The sheet's {text!r} fits several images ({some(meant)}). Give its folder or "
+                f"The sheet's {text!r} fits several images ({some(target_of)}). Give its folder or "
                 "its extension too."
             )
             continue
-        for name, whole in meant.items():
-            claims[name].append(((name == whole, depth), row))
-    rows, used = {}, set[int]()
-    for name, own in claims.items():
-        best = [row for merit, row in own if merit == max(own)[0]]
-        if len({samples.rows[row][1:] for row in best}) > 1:
-            conflicts.append(f"The sheet has rows for {name} that differ. Keep one of them.")
-        else:
-            rows[name] = best[0]
-        used.update(best)
-    unused = [
-        row[0] or f"the row {some(filter(None, row))}"
-        for i, row in enumerate(samples.rows)
-        if i not in used
-    ]
-    return Match(rows, unused, conflicts)
+        for name, target in target_of.items():
+            claims_to[name].append(_Claim((name == target, depth), row))
+    return claims_to, conflicts
+
+
+def _closest_images(
+    parts: list[str], aliases: Mapping[str, list[_Alias]]
+) -> tuple[int, dict[str, str]]:
+    """Find the images whose paths end most like this one.
+
+    Returns how many parts agree, and for each such image the `_Alias.target` that was matched.
+    """
+    if not parts:
+        return 0, {}
+    by_depth = defaultdict[int, dict[str, str]](dict)
+    for alias in aliases.get(parts[-1], ()):
+        by_depth[n_shared_at_end(parts, alias.parts)][alias.image] = alias.target
+    depth = max(by_depth, default=0)
+    return depth, by_depth[depth]

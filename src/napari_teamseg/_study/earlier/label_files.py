@@ -20,14 +20,15 @@ _MOST_PIXELS = 2**28
 
 
 def label_files(folder: Path) -> list[Path]:
-    """One for each image, and none unless this is a folder of results."""
+    """List one label file or store for each image. Empty unless this is a folder of results."""
     if not (folder / RECORDS).is_dir() and not (folder / TABLE).is_file():
         return []
-    found: dict[str, Path] = {}
+    by_stem: dict[str, Path] = {}
     for path in sorted(folder.glob(f"[!.]*{LABELS}")) + sorted(folder.glob(f"[!.]*{STORE}")):
-        if _stem(path) not in found or _is_large(found[_stem(path)]):
-            found[_stem(path)] = path
-    return in_order(found.values())
+        stem = _stem(path)
+        if stem not in by_stem or _is_large(by_stem[stem]):
+            by_stem[stem] = path
+    return in_order(by_stem.values())
 
 
 def _is_large(labels: Path) -> bool:
@@ -39,15 +40,16 @@ def _is_large(labels: Path) -> bool:
 
 def model_beside(labels: Path, names: Sequence[str]) -> ModelData | None:
     """The model in the same folder, if that is known to be the one that gave these labels."""
-    folder, stem = labels.parent, _stem(labels)
+    folder = labels.parent
+    stem = _stem(labels)
     if stem == labels.name:
         return None
     # The folder may also hold labels of an earlier run, whose model has been replaced.
     try:
-        current = stem in json.loads((folder / RECORDS / RUN).read_bytes())["images"]
+        is_of_last_run = stem in json.loads((folder / RECORDS / RUN).read_bytes())["images"]
     except (OSError, ValueError, KeyError, TypeError):
-        current = _is_in_table(stem, folder / TABLE)
-    shared = [folder / RECORDS / MODEL, folder / MODEL] if current else []
+        is_of_last_run = _is_in_table(stem, folder / TABLE)
+    shared = [folder / RECORDS / MODEL, folder / MODEL] if is_of_last_run else []
     for path in (folder / (stem + IMAGE_MODEL), *shared):
         try:
             model = model_file.read(path)

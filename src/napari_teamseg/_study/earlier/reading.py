@@ -21,7 +21,7 @@ def holds_study(folder: Path) -> bool:
 
 
 def read(folder: Path) -> Contents | None:
-    """None if the folder holds nothing of those versions."""
+    """Read a folder that version 0.1 or 0.2 wrote. None if it holds nothing of those versions."""
     index = _index_of(folder)
     if not index.is_file():
         return None

@@ -46,13 +46,13 @@ _OLD_DENSITIES = (
 def read_labels(
     path: Path, model: ModelData, record: Mapping[str, Any], name: str
 ) -> tuple[ResultData, OpenedImage]:
-    """Saved labels, and the same as a stand-in for their image."""
+    """Open saved labels, as a result and as a stand-in for their image."""
     file = read_image(path, indices=True)
     values = labels.read_lazily(path, file.axes)
     dz, dy, dx = record.get("downsample", (1, 1, 1))
     source = Source.open(values, axes=file.axes, spacing=file.spacing, unit=file.unit)
     if "spacing" in record:
-        spacing = record["spacing"] and tuple(record["spacing"])
+        spacing = tuple(record["spacing"]) if record["spacing"] else None
         source = replace(source, spacing=spacing, unit=record["unit"])
     metadata = Metadata(name=name, mask=record.get("mask", ""), downsample=dx)
     source = replace(source, metadata=metadata, exclude_glass=bool(record.get("exclude_glass")))
@@ -170,7 +170,7 @@ def list_published(draft: Draft, name: str, as_written: Path) -> None:
 
 
 def _rows(rows: pd.DataFrame, model: ModelInfo, source: Source, *, by_roi: bool) -> Rows:
-    """In the table, each frame or ROI has a row for each label, in rising order."""
+    """Turn rows of a table into `Rows`. Each frame or ROI has its labels there in rising order."""
     group = (rows["label"].diff().fillna(0) <= 0).cumsum().to_numpy() - 1
     firsts = rows.groupby(group).first()
 

@@ -79,7 +79,7 @@ def read(draft: Draft, folder: Path, run: Mapping[str, Any]) -> None:
 
 
 def add_images(draft: Draft, folder: Path, run: Mapping[str, Any], *, is_linked: bool) -> None:
-    """The images of a run, with their results, corrections and checks, if they are new.
+    """Add the new images of a run, with their results, corrections and checks.
 
     A folder ``is_linked`` if it is not the study's own, but one that a saved study was applied to.
     """
@@ -138,18 +138,12 @@ def _add_result(
         return
     model = shared_model or model_file.read(folder / (stem + paths.IMAGE_MODEL))
     saved, opened = results.read_labels(path, model, record, name)
-    _add_mask_and_rois(
-        draft, name, saved, opened, record.get("mask", "") if flags["--mask"] else None, done
-    )
+    mask_name = record.get("mask", "") if flags["--mask"] else None
+    _add_mask_and_rois(draft, name, saved, opened, mask_name, done)
     results.add_corrections(draft, name, folder / (stem + paths.EDITS), opened, {})
     if flags["--level"]:
         _allow_for_level(draft, name, round(saved.source.metadata.downsample))
-    for checked_path in (path, folder / (stem + paths.CHECKED)):
-        checked = read_record(checked_path)
-        if checked and checked.get("check"):
-            regions = label_file.model_in(checked, checked_path).legend
-            results.add_check(draft, name, checked["check"], regions, saved.source)
-            break
+    _add_first_check(draft, name, [path, folder / (stem + paths.CHECKED)], saved)
 
     is_own = flags["--separately"] or (len(run["images"]) == 1 and not flags["--model"])
     store = folder / (stem + paths.STORE)
@@ -161,6 +155,16 @@ def _add_result(
     )
     is_current = not is_linked or model.same_fit(draft.contents.model)
     results.add_result(draft, name, result, saved, is_current)
+
+
+def _add_first_check(draft: Draft, name: str, files: Sequence[Path], saved: ResultData) -> None:
+    """Add the check from the first of these label files that holds one."""
+    for path in files:
+        record = read_record(path)
+        if record and record.get("check"):
+            regions = label_file.model_in(record, path).legend
+            results.add_check(draft, name, record["check"], regions, saved.source)
+            return
 
 
 def _add_mask_and_rois(
@@ -199,8 +203,9 @@ def _find_images(draft: Draft, folder: Path) -> None:
             look_in(draft, place)
     # An unfinished run may have noted only the stems of its images.
     images = [_named_after_file(image) for image in draft.contents.images.values()]
-    if len({image.name for image in images}) == len(images):
-        draft.apply(lambda contents: replace(contents, images={one.name: one for one in images}))
+    by_name = {image.name: image for image in images}
+    if len(by_name) == len(images):
+        draft.apply(lambda contents: replace(contents, images=by_name))
 
 
 def _named_after_file(image: StudyImage) -> StudyImage:
@@ -210,7 +215,7 @@ def _named_after_file(image: StudyImage) -> StudyImage:
 
 
 def _reading(flags: Mapping[str, Any]) -> Reading:
-    spacing = flags["--spacing"] and tuple(flags["--spacing"])
+    spacing = tuple(flags["--spacing"]) if flags["--spacing"] else None
     return Reading(flags["--axes"], flags["--level"], spacing, flags["--unit"])
 
 

@@ -63,10 +63,7 @@ def read(draft: Draft, folder: Path, index: Mapping[str, Any]) -> None:
         intensities=index["intensities"],
         reading=Reading(spacing=_sizes(index["file_pixel_size"])),
     )
-    saved_at = (folder / INDEX).stat().st_mtime
-    for path in (folder / paths.MODEL, folder / paths.TABLE):
-        if path.exists() and path.stat().st_mtime <= saved_at + _SAVING_SECONDS:
-            results.list_published(draft, path.name, path)
+    _list_unedited_files(draft, folder)
 
     table = None
     if (folder / paths.TABLE).exists():
@@ -77,8 +74,18 @@ def read(draft: Draft, folder: Path, index: Mapping[str, Any]) -> None:
     _add_linked_results(draft, _existing(folder, index["folders"]["results"]))
     if images_folder := _existing(folder, index["folders"]["images"]):
         results_folder.look_in(draft, images_folder)
-    fitted_on = draft.contents.painted or ([in_view] if names else [])
+    fitted_on = draft.contents.painted
+    if not fitted_on and names:
+        fitted_on = [in_view]
     draft.apply(_with_fit_record, index, fitted_on)
+
+
+def _list_unedited_files(draft: Draft, folder: Path) -> None:
+    """List the model and the table as the study's own, unless they were edited after saving."""
+    saved_at = (folder / INDEX).stat().st_mtime
+    for path in (folder / paths.MODEL, folder / paths.TABLE):
+        if path.exists() and path.stat().st_mtime <= saved_at + _SAVING_SECONDS:
+            results.list_published(draft, path.name, path)
 
 
 def _with_fit_record(
@@ -86,7 +93,7 @@ def _with_fit_record(
 ) -> Contents:
     made_from = history.fit_inputs(contents, fitted_on)
     if not index["model_is_current"]:
-        made_from = {name: one._replace(strokes="earlier") for name, one in made_from.items()}
+        made_from = {name: inputs._replace(strokes="earlier") for name, inputs in made_from.items()}
     fit = replace(
         contents.fit,
         options=Options(**index["options"]),
@@ -102,7 +109,10 @@ def _with_fit_record(
 
 def _add_linked_results(draft: Draft, folder: Path | None) -> None:
     """Take in the folder that the study was applied to, if that still has its regions."""
-    if folder is None or not (run := folder / paths.RECORDS / results_folder.RUN).is_file():
+    if folder is None:
+        return
+    run = folder / paths.RECORDS / results_folder.RUN
+    if not run.is_file():
         return
     with suppress(InputError):
         model = model_file.read(folder / paths.RECORDS / paths.MODEL)
@@ -111,9 +121,11 @@ def _add_linked_results(draft: Draft, folder: Path | None) -> None:
 
 
 def _add_image(draft: Draft, folder: Path, entry: Entry, table: pd.DataFrame | None) -> str:
-    """Returns its name in the study."""
+    """Add an image with all the work on it, and return its name in the study."""
     is_array = "copy" in entry or not entry["path"]
-    path = _existing(folder, entry["path"]) or Path(entry["path"][-1] if entry["path"] else "")
+    path = _existing(folder, entry["path"])
+    if path is None:
+        path = Path(entry["path"][-1] if entry["path"] else "")
     is_scene = path.parent.is_file()
     file = path.parent if is_scene else path
     name = entry["name"] if is_array else path.name
@@ -183,29 +195,37 @@ def _add_result(
     table: pd.DataFrame | None,
     full_shape: Shape4,
 ) -> None:
-    about = entry["result"]
-    path = _existing(folder, about.get("store") or [about["labels"]])
+    stored = entry["result"]
+    path = _existing(folder, stored.get("store") or [stored["labels"]])
     if path is None:
         return
-    record = {"model": open_store(path).definition} if path.is_dir() else read_record(path) or {}
+    record = _record_of(path)
     saved, opened = results.read_labels(path, label_file.model_in(record, path), record, name)
     saved = labels.following(saved, draft.contents.regions)
     opened = opened._replace(full_shape=full_shape)
-    only_slice = {axis: index for axis, index in about.get("slice", {}).items() if axis != "C"}
-    if "edits" in about:
-        results.add_corrections(draft, name, folder / about["edits"], opened, only_slice)
-    if "check" in about and not only_slice:
-        results.add_check(draft, name, about["check"], saved.model.legend, saved.source)
+    only_slice = {axis: index for axis, index in stored.get("slice", {}).items() if axis != "C"}
+    if "edits" in stored:
+        results.add_corrections(draft, name, folder / stored["edits"], opened, only_slice)
+    if "check" in stored and not only_slice:
+        results.add_check(draft, name, stored["check"], saved.model.legend, saved.source)
 
     rows = None if table is None else table[table["image"].isin([name, f"'{name}", entry["stem"]])]
     if rows is None or rows.empty:
         measurement = measure(saved.labels, saved.source, ModelInfo.of(saved.model))[0]
     else:
-        measurement = results.measurement_of(rows, saved, draft.contents.painted in ([], [name]))
+        is_own = draft.contents.painted in ([], [name])
+        measurement = results.measurement_of(rows, saved, is_own)
     result = ImageResult(
         Inputs(), measurement, earlier_labels_path=path.as_posix(), only_slice=only_slice
     )
-    results.add_result(draft, name, result, saved, about["current"] and not only_slice)
+    results.add_result(draft, name, result, saved, stored["current"] and not only_slice)
+
+
+def _record_of(path: Path) -> Mapping[str, Any]:
+    """What a label file or a store says about its labels."""
+    if path.is_dir():
+        return {"model": open_store(path).definition}
+    return read_record(path) or {}
 
 
 def _reading(entry: Entry, path: Path, is_array: bool) -> Reading:
@@ -231,10 +251,11 @@ def _reading(entry: Entry, path: Path, is_array: bool) -> Reading:
 
 
 def _sizes(typed: str) -> tuple[float, ...] | None:
+    """Parse a typed pixel size, which may have decimal commas. None if it is empty."""
     return tuple(float(word.rstrip(",").replace(",", ".")) for word in typed.split()) or None
 
 
 def _existing(folder: Path, choices: Sequence[str]) -> Path | None:
-    """The first that leads somewhere. A path may end in the name of a scene."""
+    """The first of these paths that exists. A path may end in the name of a scene."""
     candidates = (Path(os.path.normpath(folder / choice)) for choice in choices)
     return next((path for path in candidates if path.exists() or path.parent.is_file()), None)

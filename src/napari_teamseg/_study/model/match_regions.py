@@ -24,68 +24,114 @@ _SAME = 0.5  # a region that shares less of its pixels than this with its foreru
 
 @dataclass(frozen=True, eq=False)
 class MatchRegions:
-    """Gives a new model these regions. A painted one keeps its label; others go by their pixels."""
+    """Gives a new model these regions. A painted one keeps its label; others go by their pixels.
+
+    Here a "label" numbers a region of the new fit, and a "row" one of ``regions``. Both are from 1.
+    """
 
     regions: Legend
     earlier: ModelData | None
     """The model that last showed where they are."""
     painted: Collection[int]
-    spare: int
+    n_to_merge: int
     """How many of the regions that are found are to be merged into others."""
 
     def __call__(self, model: ModelData, cache: ImageCache, progress: Progress) -> ModelData:
-        k, rows = model.n_regions, len(self.regions)
-        wanted = max(min(rows, k), k - self.spare, *self.painted)
-        found = [label for label in range(1, k + 1) if label not in self.painted]
-        free = [label for label in range(1, rows + 1) if label not in self.painted]
-        certain = k == rows and len(free) <= 1 and not any(map(_matters, self._at(free)))
-        shared = np.zeros((k + 1, rows + 1)) if certain else self._shared(model, cache, progress)
-        alike = shared / np.maximum(shared.sum(0) + shared.sum(1)[:, None] - shared, 1e-12)
-
-        # With nothing to go by, regions keep their order.
-        order = 1e-9 * np.square(np.subtract.outer(range(len(found)), range(len(free))))
-        pairs = linear_sum_assignment(order - alike[np.ix_(found, free)])
-        heirs = {label: label for label in self.painted if label <= rows}
-        heirs |= {free[row]: found[index] for index, row in zip(*pairs, strict=True)}
-        # What lies least in a merged region is new; the rest goes where most of it was.
-        merged = shared * [0, *(len(region.ids) > 1 for region in self.regions)]
-        rest = [label for label in found if label not in heirs.values()]
-        rest.sort(key=lambda label: merged[label].max() / max(shared[label].sum(), 1e-12))
-        n_new = wanted - len(heirs) - sum(label > rows for label in self.painted)
-        new, joining = sorted(rest[:n_new]), rest[n_new:]
-        if not shared.any():  # there is no telling what they belong to
-            new, joining = sorted(rest), []
-
-        unpainted = iter(
-            [
-                (heirs[row], self._as_found(row, heirs[row], shared, alike))
-                for row in sorted(heirs)
-                if row in free
-            ]
-            + [(label, None) for label in new]
+        n_labels = model.n_regions
+        n_rows = len(self.regions)
+        free_labels = [label for label in range(1, n_labels + 1) if label not in self.painted]
+        free_rows = [row for row in range(1, n_rows + 1) if row not in self.painted]
+        is_certain = (
+            n_labels == n_rows
+            and len(free_rows) <= 1
+            and not any(map(_matters, self._at(free_rows)))
         )
-        labels, regions = np.zeros(k, np.int64), list[legend.Region]()
-        for label in range(1, k - len(joining) + 1):
-            own, region = (label, None) if label in self.painted else next(unpainted)
-            if label in self.painted and label <= rows:
-                region = self.regions[label - 1]
-            labels[own - 1] = label
-            regions.append(region or legend.new_region([*self.regions, *regions]))
-        for label in joining:
-            labels[label - 1] = labels[heirs[max(heirs, key=lambda row: shared[label, row])] - 1]
+        if is_certain:
+            shared = np.zeros((n_labels + 1, n_rows + 1))
+        else:
+            shared = self._shared(model, cache, progress)
+        jaccard = shared / np.maximum(shared.sum(0) + shared.sum(1)[:, None] - shared, 1e-12)
 
-        kept = legend.renumbered(regions)
-        kept = legend.ignoring(kept, []) if all(region.ignored for region in kept) else kept
-        notes = self._notes(heirs, labels, shared) if not certain else []
-        moved = model.regrouped(labels, kept)
+        label_of_row = self._paired(free_labels, free_rows, jaccard)
+        new, joining = self._new_and_joining(n_labels, free_labels, label_of_row, shared)
+        unpainted: list[tuple[int, legend.Region | None]] = [
+            (label, self._as_found(row, label, shared, jaccard))
+            for row, label in sorted(label_of_row.items())
+            if row in free_rows
+        ]
+        unpainted += [(label, None) for label in new]
+        labels, regions = self._numbered(n_labels, n_labels - len(joining), unpainted)
+        for label in joining:
+            closest_row = max(label_of_row, key=lambda row: shared[label, row])
+            labels[label - 1] = labels[label_of_row[closest_row] - 1]
+
+        notes = [] if is_certain else self._notes(label_of_row, labels, shared)
+        moved = model.regrouped(labels, regions)
         return replace(moved, warnings=(*model.warnings, *notes))
 
+    def _paired(
+        self, free_labels: list[int], free_rows: list[int], jaccard: NDArray[np.float64]
+    ) -> dict[int, int]:
+        """For each of the study's regions that goes on, the label that it has in the new fit."""
+        # With nothing to go by, regions keep their order.
+        order = 1e-9 * np.square(np.subtract.outer(range(len(free_labels)), range(len(free_rows))))
+        pairs = linear_sum_assignment(order - jaccard[np.ix_(free_labels, free_rows)])
+        label_of_row = {label: label for label in self.painted if label <= len(self.regions)}
+        label_of_row |= {free_rows[j]: free_labels[i] for i, j in zip(*pairs, strict=True)}
+        return label_of_row
+
+    def _new_and_joining(
+        self,
+        n_labels: int,
+        free_labels: list[int],
+        label_of_row: dict[int, int],
+        shared: NDArray[np.float64],
+    ) -> tuple[list[int], list[int]]:
+        """Split the unpaired labels into new regions, and those to merge into other regions.
+
+        What lies least in a merged region is new; the rest goes where most of it was.
+        """
+        rest = [label for label in free_labels if label not in label_of_row.values()]
+        if not shared.any():  # there is no telling what they belong to
+            return rest, []
+        in_merged = shared * [0, *(len(region.ids) > 1 for region in self.regions)]
+        rest.sort(key=lambda label: in_merged[label].max() / max(shared[label].sum(), 1e-12))
+        n_rows = len(self.regions)
+        n_wanted = max(min(n_rows, n_labels), n_labels - self.n_to_merge, *self.painted)
+        n_new = n_wanted - len(label_of_row) - sum(label > n_rows for label in self.painted)
+        return sorted(rest[:n_new]), rest[n_new:]
+
+    def _numbered(
+        self, n_labels: int, n_kept: int, unpainted: list[tuple[int, legend.Region | None]]
+    ) -> tuple[NDArray[np.int64], Legend]:
+        """The final label of each label of the fit, or 0 if it is to be merged, and the legend.
+
+        Painted labels stay as they are, and the ``unpainted`` fill the gaps in their order.
+        """
+        waiting = iter(unpainted)
+        labels = np.zeros(n_labels, np.int64)
+        regions: list[legend.Region] = []
+        for label in range(1, n_kept + 1):
+            if label in self.painted:
+                fitted_label = label
+                region = self.regions[label - 1] if label <= len(self.regions) else None
+            else:
+                fitted_label, region = next(waiting)
+            if region is None:
+                region = legend.new_region([*self.regions, *regions])
+            labels[fitted_label - 1] = label
+            regions.append(region)
+        kept = legend.renumbered(regions)
+        if all(region.ignored for region in kept):
+            kept = legend.ignoring(kept, [])
+        return labels, kept
+
     def _as_found(
-        self, row: int, label: int, shared: NDArray[np.float64], alike: NDArray[np.float64]
+        self, row: int, label: int, shared: NDArray[np.float64], jaccard: NDArray[np.float64]
     ) -> legend.Region:
-        """A region with no name or stroke is defined by its pixels. With others it is another."""
+        """A row's region. One with no name or stroke gets a new id if its pixels are others now."""
         region = self.regions[row - 1]
-        is_other = shared[:, row].any() and alike[label, row] < _SAME and len(region.ids) == 1
+        is_other = shared[:, row].any() and jaccard[label, row] < _SAME and len(region.ids) == 1
         if is_other and not _matters(region):
             return replace(region, ids=legend.new_region(()).ids)
         return region
@@ -97,7 +143,8 @@ class MatchRegions:
         self, model: ModelData, cache: ImageCache, progress: Progress
     ) -> NDArray[np.float64]:
         """(K + 1, regions + 1): the pixels that each new label has of each region."""
-        shared, earlier = np.zeros((model.n_regions + 1, len(self.regions) + 1)), self.earlier
+        shared = np.zeros((model.n_regions + 1, len(self.regions) + 1))
+        earlier = self.earlier
         if earlier is None:
             return shared
         rows = legend.lookup(earlier.legend, self.regions)
@@ -117,20 +164,23 @@ class MatchRegions:
         return shared
 
     def _notes(
-        self, heirs: dict[int, int], labels: NDArray[np.int64], shared: NDArray[np.float64]
+        self, label_of_row: dict[int, int], labels: NDArray[np.int64], shared: NDArray[np.float64]
     ) -> list[str]:
-        gone, moved, guessed = [], [], []
+        gone = []
+        moved = []
+        guessed = []
         for row, region in enumerate(self.regions, 1):
             if not _matters(region) or row in self.painted:
                 continue
-            if row not in heirs:
+            if row not in label_of_row:
                 gone.append(region.name)
                 continue
-            own = shared[1:][labels == labels[heirs[row] - 1]]
-            both, before = own[:, row].sum(), shared[:, row].sum()
-            if not before:
+            in_new_region = shared[1:][labels == labels[label_of_row[row] - 1]]
+            n_in_both = in_new_region[:, row].sum()
+            n_before = shared[:, row].sum()
+            if not n_before:
                 guessed.append(region.name)
-            elif both < _SAME * (before + own.sum() - both):
+            elif n_in_both < _SAME * (n_before + in_new_region.sum() - n_in_both):
                 moved.append(region.name)
         return [
             text.format(", ".join(map(repr, names)))

@@ -51,7 +51,9 @@ def ids_with_work(contents: Contents) -> set[str]:
     """The ids of all regions that strokes, corrections or answers refer to."""
     ids = set[str]()
     for image in contents.images.values():
-        legends = [one.regions for one in (image.strokes, image.corrections) if one]
+        legends = [
+            annotation.regions for annotation in (image.strokes, image.corrections) if annotation
+        ]
         legends += [answers.regions for sample in image.checks for answers in sample.answers]
         for regions in legends:
             ids.update(*legend.ids_of(regions))

@@ -166,7 +166,7 @@ class Database:
                 f"{about['package_version']}, in a newer format. Upgrade the plugin."
             )
         blobs = dict(connection.execute("SELECT key, value FROM blobs"))
-        model = records["model"] and model_file.from_content(records["model"], self.path)
+        model = model_file.from_content(records["model"], self.path) if records["model"] else None
         # Decoding one row at a time is faster than holding the JSON of all.
         rows = connection.execute("SELECT value FROM images ORDER BY place").fetchall()
         images = (json.loads(text) for (text,) in rows)

@@ -15,7 +15,7 @@ class Event:
 
 @dataclass(frozen=True)
 class SettingsChanged(Event):
-    pass
+    """One of the study's `Settings` has changed."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class ModelChanged(Event):
 
 @dataclass(frozen=True)
 class SamplesChanged(Event):
-    pass
+    """The sample sheet was loaded, edited or removed."""
 
 
 @dataclass(frozen=True)
@@ -57,12 +57,14 @@ class PixelsChanged(ImageEvent):
 
 @dataclass(frozen=True)
 class AnnotationChanged(ImageEvent):
+    """The image's strokes, corrections, mask or ROIs have changed. ``role`` says which."""
+
     role: Role
 
 
 @dataclass(frozen=True)
 class AnswersChanged(ImageEvent):
-    """Points were drawn or answered."""
+    """Sample points were drawn or answered."""
 
 
 @dataclass(frozen=True)

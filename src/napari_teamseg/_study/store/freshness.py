@@ -146,9 +146,11 @@ def labels_key(inputs: Inputs) -> str:
 
 
 def picture_key(inputs: Inputs, regions: Legend, corrections: Annotation | None) -> str:
-    """Is the same for files that show the same labels with the same names and colours."""
-    shown = [(one.name, one.color, sorted(one.ids), one.ignored) for one in regions]
-    return digest(labels_key(inputs), shown, _key(corrections))
+    """A key that is the same for files that show the same labels, names and colours."""
+    appearance = [
+        (region.name, region.color, sorted(region.ids), region.ignored) for region in regions
+    ]
+    return digest(labels_key(inputs), appearance, _key(corrections))
 
 
 def export_key(annotation: Annotation, regions: Legend) -> str:

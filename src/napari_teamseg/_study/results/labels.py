@@ -145,6 +145,8 @@ def counted(result: ResultData, progress: Progress) -> NDArray[np.int64]:
 def following(result: ResultData, regions: Legend) -> ResultData:
     """With the names, colours and merges that ``regions`` have for any of its own."""
     model = result.model.following(regions)
+    if model.legend == result.model.legend:
+        model = result.model  # the same object, so that its checksum is not computed again
     if model.n_regions == result.model.n_regions:
         return replace(result, model=model)
     lookup = legend.lookup(result.model.legend, model.legend)
@@ -227,7 +229,9 @@ def _labels_path(folder: Path, contents: Contents, image: StudyImage) -> Path:
 def _has_undone_merge(in_file: Legend, counted: Legend, present: Legend) -> bool:
     """Whether a file has regions as one that both its image's rows and the study keep apart."""
     wanted = legend.following(counted, present)
-    return any(sum(bool(one.ids & region.ids) for one in wanted) > 1 for region in in_file)
+    return any(
+        sum(bool(separate.ids & region.ids) for separate in wanted) > 1 for region in in_file
+    )
 
 
 def _without_corrections(

@@ -72,7 +72,9 @@ def measured(
         measurement=rows,
         row_warnings=tuple(warnings),
         pixels_in_rois=_in_rois(labels, source, rois, progress.span(0.8, 1)) if rois else None,
-        labels_at_points={one.id: labels_at(one, labels, source, rois) for one in image.checks},
+        labels_at_points={
+            sample.id: labels_at(sample, labels, source, rois) for sample in image.checks
+        },
     )
 
 

@@ -122,7 +122,7 @@ def test_bad_answers_are_refused_whole(study):
     points = study.check(12)
     for bad, why in (
         (points.assign(answer=[1] * 11 + [4]), "from 0 to 3, not 4"),
-        (points.assign(answer=1, x=points["x"] + 1000), "no point at"),
+        (points.assign(answer=1, x=points["x"] + 1000), "no sample point at"),
         (points.drop(columns="y"), "no column 'y'"),
     ):
         with pytest.raises(InputError, match=why):

@@ -37,6 +37,8 @@ Wanted = FitRequest | ModelData
 
 
 class Segmented(NamedTuple):
+    """What `InteractiveStudy.segment` gives: one image's labels, and what the fit had to say."""
+
     labelling: Labelling
     alternatives: list[ModelData]
     """Those of the fit that it took, if it took one."""
@@ -138,9 +140,9 @@ class InteractiveStudy(Study):
         if contents.model is None:
             return contents.settings.separately
         has_all_regions = len(contents.regions) == contents.model.n_regions
-        return (has_all_regions or contents.fit.is_restored) and freshness.has_current_model(
-            contents
-        )
+        if not has_all_regions and not contents.fit.is_restored:
+            return False
+        return freshness.has_current_model(contents)
 
     def why_outdated(self, name: str, labelled: Labelling) -> str:
         """Why these labels are not what the model would give the image now; empty if they are."""
@@ -306,13 +308,13 @@ class InteractiveStudy(Study):
     # Jobs
 
     def add_images(self, folder: Path, progress: Progress) -> list[str]:
-        found, warnings = listing.image_files([folder])
-        return warnings + listing.add(self._writer, found, progress)
+        image_files, warnings = listing.image_files([folder])
+        return warnings + listing.add(self._writer, image_files, progress)
 
     def find_images(self, folder: Path, progress: Progress) -> list[str]:
         """Look for the missing images in a folder and its subfolders."""
-        found = paths.find_images([folder], recursive=True)[0]
-        warnings = listing.find_missing(self._writer, found, progress)
+        image_files = paths.find_images([folder], recursive=True)[0]
+        warnings = listing.find_missing(self._writer, image_files, progress)
         if lost := listing.missing(self.contents):
             warnings.append(listing.not_found(lost))
         return warnings
@@ -352,7 +354,7 @@ class InteractiveStudy(Study):
         elif not self.has_model(wanted):
             warnings += self._fit(wanted, progress.span(0, 0.05), caches).warnings
         outcome = run.run(self._writer, progress.span(0.05, 1), names=names)
-        return [*warnings, *outcome.warnings, *outcome.about_model]
+        return [*warnings, *outcome.warnings, *outcome.model_warnings]
 
     def load(self, name: str, progress: Progress) -> Labelling:
         """The labels that the study has of an image."""

@@ -45,13 +45,15 @@ Say = Callable[[str], object]
 
 
 class RunOutcome(NamedTuple):
+    """What a run has done, and its warnings."""
+
     updated: list[str]
     """The images that had something due."""
 
     warnings: list[str]
     """About files that were renamed, moved aside or not written."""
 
-    about_model: list[str]
+    model_warnings: list[str]
     """Warnings about the model in view of all its images."""
 
 
@@ -88,8 +90,8 @@ def _run(
     contents = writer.contents
     chosen = [name for name in contents.images if names is None or name in names]
     due = [name for name in chosen if is_due(writer, contents, contents.images[name])]
-    if due and len(lost := listing.missing(contents, chosen)) == len(chosen):
-        raise InputError(listing.not_found(lost))
+    if due:
+        _check_any_is_there(contents, chosen)
     if len(due) < len(chosen):
         say(f"Keeping {len(chosen) - len(due)} of {len(chosen)}, finished earlier.")
     try:
@@ -100,10 +102,16 @@ def _run(
         close_files()
     with writer.writing_files(progress.span(1, 1)):
         own_files.remove_abandoned(writer)
-    about_model = _diagnose(writer)
+    model_warnings = _diagnose(writer)
     warnings += publish(writer, progress.span(1, 1))
     progress(1)
-    return RunOutcome(due, warnings, about_model)
+    return RunOutcome(due, warnings, model_warnings)
+
+
+def _check_any_is_there(contents: Contents, names: list[str]) -> None:
+    lost = listing.missing(contents, names)
+    if len(lost) == len(names):
+        raise InputError(listing.not_found(lost))
 
 
 def save(writer: Writer, progress: Progress = SILENT) -> list[str]:
@@ -238,7 +246,9 @@ def secure_images(writer: Writer, progress: Progress) -> list[str]:
     """Make sure that the images which hold work can be found again. Returns warnings."""
     contents = writer.contents
     unknown = (image for image in contents.images.values() if not image.identity.versions)
-    warnings = identity.identify(writer, [one.name for one in unknown if one.has_work], progress)
+    warnings = identity.identify(
+        writer, [image.name for image in unknown if image.has_work], progress
+    )
     if not writer.is_temporary or holds_work(contents):
         warnings += arrays.write_copies(writer, progress)
     return warnings

@@ -137,11 +137,11 @@ class Study:
         return samples.as_frame(self._writer.contents)
 
     @samples.setter
-    def samples(self, given: pd.DataFrame | str | os.PathLike[str] | None) -> None:
+    def samples(self, table: pd.DataFrame | str | os.PathLike[str] | None) -> None:
         sheet = None
         warnings: list[str] = []
-        if given is not None:
-            sheet, warnings = samples.read_sheet(self._writer.contents, given)
+        if table is not None:
+            sheet, warnings = samples.read_sheet(self._writer.contents, table)
         self._apply(partial(samples.with_sheet, samples=sheet))
         warn([*warnings, *run.save(self._writer)])
 
@@ -182,14 +182,14 @@ class Study:
             The new `model`.
         """
         progress = as_progress(options.pop("progress", None))
-        about = {name: options.pop(name) for name in _ABOUT_IMAGES if name in options}
+        image_options = {name: options.pop(name) for name in _ABOUT_IMAGES if name in options}
         if unknown := options.keys() - vars(Options()).keys():
             raise InputTypeError(f"fit takes no option {min(unknown)!r}. See help(teamseg.fit).")
         request = FitRequest(Options(n_regions, **options))
-        outcome = self._fit(request, progress, prepare=partial(_describe_images, about))
+        outcome = self._fit(request, progress, prepare=partial(_describe_images, image_options))
         contents = self._writer.contents
         warnings = [*outcome.warnings, *contents.fit.warnings, *_failed(outcome.failures)]
-        warn([*warnings, *answers.about_unused(contents), *run.save(self._writer)])
+        warn([*warnings, *answers.unused_warnings(contents), *run.save(self._writer)])
         model = self.model
         assert model is not None
         return model
@@ -227,7 +227,7 @@ class Study:
         warnings = [*_failed(run.failures(contents)), *run.warnings_of(contents, outcome.updated)]
         warnings += outcome.warnings
         if outcome.updated:
-            warnings += outcome.about_model
+            warnings += outcome.model_warnings
             if contents.model and not freshness.has_current_model(contents):
                 warnings.append(run.NOT_LEARNED)
         warn([*warnings, *table.about_mixed_units(contents)])
@@ -494,9 +494,11 @@ def _edit_regions(writer: Writer, edits: Sequence[regions.Edit]) -> None:
         warn(run.save(writer))
 
 
-def _describe_images(about: dict[str, Any], draft: Draft) -> None:
+def _describe_images(image_options: dict[str, Any], draft: Draft) -> None:
     """Take those options of `Study.fit` that are about the images."""
-    chosen = {name: about[name] for name in ("axes", "spacing", "unit") if name in about}
+    chosen = {
+        name: image_options[name] for name in ("axes", "spacing", "unit") if name in image_options
+    }
     spacing = chosen.get("spacing")
     if spacing is not None:
         sizes = [spacing] if isinstance(spacing, Real) else spacing
@@ -505,15 +507,20 @@ def _describe_images(about: dict[str, Any], draft: Draft) -> None:
     elif "spacing" in chosen:
         chosen.setdefault("unit", None)
     draft.apply(Contents.with_reading, **chosen)
-    if "exclude_glass" in about:
-        exclude_glass = yes_or_no("exclude_glass", about["exclude_glass"])
+    if "exclude_glass" in image_options:
+        exclude_glass = yes_or_no("exclude_glass", image_options["exclude_glass"])
         draft.apply(Contents.with_settings, exclude_glass=exclude_glass)
+    _set_masks_and_hints(image_options, draft)
 
+
+def _set_masks_and_hints(image_options: dict[str, Any], draft: Draft) -> None:
     names = list(draft.contents.images)
-    if "mask" in about:
-        for name, mask in zip(names, one_each(about["mask"], "mask", len(names)), strict=True):
+    if "mask" in image_options:
+        masks = one_each(image_options["mask"], "mask", len(names))
+        for name, mask in zip(names, masks, strict=True):
             _set_side_input(draft, name, "mask", mask)
-    if (all_hints := about.get("hints")) is not None:
+    all_hints = image_options.get("hints")
+    if all_hints is not None:
         if not is_list(all_hints) and len(names) > 1:
             raise InputError("hints must be a list with an entry for each image. Or use paint.")
         for name, hints in zip(names, one_each(all_hints, "hints", len(names)), strict=True):
@@ -522,32 +529,32 @@ def _describe_images(about: dict[str, Any], draft: Draft) -> None:
             _set_side_input(draft, name, "hints", hints)
 
 
-def _set_side_input(draft: Draft, name: str, kind: side_files.Kind, given: Any) -> None:
+def _set_side_input(draft: Draft, name: str, kind: side_files.Kind, path_or_array: Any) -> None:
     """Replace an image's mask or strokes by an array, a file or None."""
-    if given is None:
+    if path_or_array is None:
         draft.apply(side_files.without, name, kind)
         return
-    if isinstance(given, str | os.PathLike):
-        given = Path(given).expanduser()
+    if isinstance(path_or_array, str | os.PathLike):
+        path_or_array = Path(path_or_array).expanduser()
     contents = draft.contents
     opened = reading.open_plain(contents, contents.image(name))
-    draft.apply(side_files.taking(contents, name, opened, kind, given, is_copy=False))
+    draft.apply(side_files.taking(contents, name, opened, kind, path_or_array, is_copy=False))
 
 
 def _failed(failures: dict[str, Message]) -> list[str]:
     return [prefixed(f"{name} failed: ", reason) for name, reason in failures.items()]
 
 
-def _path(given: object, name: str) -> Path:
-    if not isinstance(given, str | os.PathLike):
+def _path(path: object, name: str) -> Path:
+    if not isinstance(path, str | os.PathLike):
         raise InputTypeError(
-            f"{name} must be a path, not {type(given).__name__}. A study's images are files: save "
+            f"{name} must be a path, not {type(path).__name__}. A study's images are files: save "
             "an array first, or measure it with fit and Model.segment."
         )
-    return Path(given)
+    return Path(path)
 
 
 def _paths(images: Any) -> list[Path]:
     is_one = isinstance(images, str | os.PathLike) or getattr(images, "ndim", 1) != 1
     listed = images if not is_one and isinstance(images, Iterable) else [images]
-    return [_path(one, "Each of images") for one in listed]
+    return [_path(image, "Each of images") for image in listed]

@@ -18,7 +18,7 @@ from ..images.side_files import Kind, SideFiles
 from ..paths import Input
 from ..run import Say
 from ..store.database import StorageError
-from ..store.records import Contents, Reading, StudyImage, digest
+from ..store.records import Contents, OpenedImage, Reading, StudyImage, digest
 from ..store.writer import Draft
 from .refusals import START_AGAIN, known_images
 from .request import Batch
@@ -30,14 +30,14 @@ def find(batch: Batch, sides: Sequence[SideFiles], say: Say) -> list[Input]:
     files, others = paths.find_images(batch.inputs, batch.recursive)
     files = [path for path in files if not any(side.includes(path) for side in sides)]
     skipped = some(f"{path.name}/" if path.is_dir() else path.name for path in others)
-    deeper = (
-        [Use("recursive", True, "to look in subfolders")] if any(map(Path.is_dir, others)) else []
-    )
+    remedies = []
+    if any(map(Path.is_dir, others)):
+        remedies.append(Use("recursive", True, "to look in subfolders"))
     if not files:
         ending = f", only {skipped}." if others else ". Check the path."
-        raise InputError(f"There is no {NAMES} image in {some(batch.inputs)}{ending}", *deeper)
+        raise InputError(f"There is no {NAMES} image in {some(batch.inputs)}{ending}", *remedies)
     if others:
-        say(Message(f"Skipping {skipped}: not {NAMES} files.", *deeper))
+        say(Message(f"Skipping {skipped}: not {NAMES} files.", *remedies))
     return paths.each_scene(files)
 
 
@@ -51,8 +51,15 @@ def with_inputs(contents: Contents, inputs: Sequence[Input], resumes: bool) -> C
     images = {image.name: replace(image, failure=None) for image in (*kept, *arrays)}
     contents = replace(listing.without(contents, contents.images.keys() - images), images=images)
     contents = listing.with_files(contents, [place for place in inputs if place not in known])
+    return _in_order_of(contents, inputs, [images[array.name] for array in arrays])
+
+
+def _in_order_of(
+    contents: Contents, inputs: Sequence[Input], arrays: Sequence[StudyImage]
+) -> Contents:
+    """Put the images in the order of the inputs, followed by those that have no file."""
     by_path = {image.path: image for image in contents.images.values() if not image.is_array}
-    in_order = [*(by_path[place.path] for place in inputs), *(images[one.name] for one in arrays)]
+    in_order = [*(by_path[place.path] for place in inputs), *arrays]
     return replace(contents, images={image.name: image for image in in_order})
 
 
@@ -69,40 +76,57 @@ def take_in(
     """
     opened = reading.open_file(image.path, draft.contents.reading(image))
     assert opened.file is not None
+    side_paths = _side_paths(image, sides)
+    checked_pixels(opened.file)
+    warnings = identity.identify(draft, [image.name], progress)
+    image = draft.contents.image(image.name)
+    try:
+        batch_digest = _digest_of(image, side_paths)
+        is_same = image.batch_digest in ("", batch_digest)
+        if not is_same:
+            is_same = _is_as_0_3_saw_it(image, opened.file.files, side_paths)
+    except OSError as error:
+        raise UnreadableError(error.filename, f"{error.strerror}. Copy it again.") from error
+
+    if resumed_in is not None:
+        if image.result is not None and not is_same:
+            raise StorageError(
+                f"Cannot resume the run in {resumed_in}: the results named {image.stem} come from "
+                f"another image, mask, hints or ROIs than {image.name} has now.",
+                *START_AGAIN,
+            )
+        has_nothing_to_take = image.result is not None and not sides
+        if is_same and (image.batch_digest or has_nothing_to_take):
+            return warnings
+    _take_side_files(draft, image.name, opened, side_paths, resumes=resumed_in is not None)
+    draft.apply(Contents.with_image, image.name, batch_digest=batch_digest)
+    return warnings
+
+
+def _side_paths(image: StudyImage, sides: Sequence[SideFiles]) -> dict[Kind, Path | None]:
+    """An image's side file of each kind that the batch has. A mask must not be missing."""
     side_paths = {side.kind: side.of(image) for side in sides}
     for side in sides:
         if side.kind == "mask" and side_paths["mask"] is None:
             raise InputError(
                 f"It has no mask in {side.path}. Add one named {image.stem}_mask.png or .tif."
             )
-    checked_pixels(opened.file)
-    warnings = identity.identify(draft, [image.name], progress)
-    image = draft.contents.image(image.name)
-    try:
-        batch_digest = _digest_of(image, side_paths)
-        is_same = image.batch_digest in ("", batch_digest) or _is_as_0_3_saw_it(
-            image, opened.file.files, side_paths
-        )
-    except OSError as error:
-        raise UnreadableError(error.filename, f"{error.strerror}. Copy it again.") from error
+    return side_paths
 
-    if resumed_in is not None and image.result is not None and not is_same:
-        raise StorageError(
-            f"Cannot resume the run in {resumed_in}: the results named {image.stem} come from "
-            f"another image, mask, hints or ROIs than {image.name} has now.",
-            *START_AGAIN,
-        )
-    if resumed_in is not None and is_same and (image.batch_digest or (image.result and not sides)):
-        return warnings
+
+def _take_side_files(
+    draft: Draft,
+    name: str,
+    opened: OpenedImage,
+    side_paths: Mapping[Kind, Path | None],
+    *,
+    resumes: bool,
+) -> None:
     for kind in _KINDS:
         if path := side_paths.get(kind):
-            draft.apply(
-                side_files.taking(draft.contents, image.name, opened, kind, path, is_copy=True)
-            )
-        elif kind in side_paths or resumed_in is None:
-            draft.apply(side_files.without, image.name, kind, only_copy=True)
-    draft.apply(Contents.with_image, image.name, batch_digest=batch_digest)
-    return warnings
+            draft.apply(side_files.taking(draft.contents, name, opened, kind, path, is_copy=True))
+        elif kind in side_paths or not resumes:
+            draft.apply(side_files.without, name, kind, only_copy=True)
 
 
 def _digest_of(image: StudyImage, side_paths: Mapping[Kind, Path | None]) -> str:

@@ -116,13 +116,13 @@ def _changed_flags(batch: Batch, contents: Contents) -> list[str]:
             name: value for name, value in same_study.flags().items() if name not in side_flags
         }
     return [
-        f"{name.lstrip('-')} was {_shown(before[name])} and is now {_shown(value)}"
+        f"{name.lstrip('-')} was {_in_words(before[name])} and is now {_in_words(value)}"
         for name, value in now.items()
         if before.get(name, value) != value
     ]
 
 
-def _shown(value: object) -> object:
+def _in_words(value: object) -> object:
     return "not given" if value is None else value
 
 

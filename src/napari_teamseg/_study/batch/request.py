@@ -61,7 +61,7 @@ class Batch:
         settings = self.settings
         reading = settings.reading
         values = {
-            "model": self.model and model_digest(self.model),
+            "model": None if self.model is None else model_digest(self.model),
             **schema.write_options(self.options),
             "axes": reading.axes,
             "spacing": reading.spacing,
@@ -82,7 +82,7 @@ class Batch:
 
 
 def model_digest(model: ModelData) -> str:
-    """Of all that a model puts into the results, its names and colours too."""
-    shown = [model.names, model.colors.tolist(), model.options.normalize, model.ignored]
-    content = json.dumps([fit_format.write(model.fit), *shown], sort_keys=True)
+    """A digest of all that a model puts into the results, including its names and colours."""
+    besides_fit = [model.names, model.colors.tolist(), model.options.normalize, model.ignored]
+    content = json.dumps([fit_format.write(model.fit), *besides_fit], sort_keys=True)
     return hashlib.sha256(content.encode()).hexdigest()[:16]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -37,6 +37,8 @@ _FITTED = 0.08
 
 @dataclass
 class BatchOutcome:
+    """The failures and warnings of a batch."""
+
     failures: dict[str, Message] = field(default_factory=dict)
     """The reason for each image that has no results."""
 
@@ -126,17 +128,13 @@ class BatchStudy(Study):
             return
         outcome.warnings += [warning for side in sides for warning in side.unused(images, sides)]
 
-        fitted_on = before.fit.fitted_on
-        if resumes and fitted_on and not draft.contents.painted:
-            known = {name for name, image in before.images.items() if image.result}
-            known.update(fitted_on, outcome.failures)
-            if new := [name for name in draft.contents.images if name not in known]:
-                outcome.warnings.append(f"The model was fitted without {some(new)}.")
+        if resumes:
+            outcome.warnings += _new_image_warnings(before, draft.contents, outcome.failures)
 
     def _take_model(
         self, draft: Draft, batch: Batch, outcome: BatchOutcome, progress: Progress
     ) -> None:
-        network = batch.model and batch.model.fit.network
+        network = batch.model.fit.network if batch.model else None
         if note := download_note(network.network if network else batch.options.pretrained):
             self._say(note)
         if batch.model is not None:
@@ -190,14 +188,14 @@ class BatchStudy(Study):
         outcome.warnings += self.contents.fit.warnings
         outcome.warnings += publish_model(self._writer, progress.span(0, 0))
         names = [name for name in self.contents.images if name not in outcome.failures]
-        ran = run.run(
+        run_outcome = run.run(
             self._writer, progress, self._say, names, keeps_edits=batch.existing == "resume"
         )
         outcome.failures |= run.failures(self.contents)
         outcome.warnings += [
             *run.warnings_of(self.contents, names),
-            *ran.about_model,
-            *ran.warnings,
+            *run_outcome.model_warnings,
+            *run_outcome.warnings,
         ]
         self._write_report(batch, outcome)
         outcome.warnings += table.about_mixed_units(self.contents)
@@ -205,11 +203,13 @@ class BatchStudy(Study):
 
     def _write_report(self, batch: Batch, outcome: BatchOutcome) -> None:
         """Write the report if it is asked for, and keep one that is there up to date."""
-        is_there = self.contents.samples and (self.folder / paths.REPORT).exists()
+        is_there = self.contents.samples is not None and (self.folder / paths.REPORT).exists()
         if not (batch.samples or batch.settings.by or is_there):
             return
         by = self.contents.settings.by or None
-        specimen = (by and self.contents.settings.specimen) or None
+        specimen = None
+        if by is not None:
+            specimen = self.contents.settings.specimen or None
         try:
             path, warnings = self._report(by, specimen, SILENT)
         except InputError as error:
@@ -228,6 +228,16 @@ def _follow_renames(draft: Draft, places: Sequence[Input], progress: Progress) -
         files = list(dict.fromkeys(place.file or place.path for place in places))
         warnings += listing.find_missing(draft, files, progress)
     return warnings
+
+
+def _new_image_warnings(before: Contents, now: Contents, failed: Iterable[str]) -> list[str]:
+    """A warning if a resumed run has images that its model was not fitted on."""
+    if not before.fit.fitted_on or now.painted:
+        return []
+    known = {name for name, image in before.images.items() if image.result}
+    known.update(before.fit.fitted_on, failed)
+    new = [name for name in now.images if name not in known]
+    return [f"The model was fitted without {some(new)}."] if new else []
 
 
 def _with_batch_settings(contents: Contents, batch: Batch, resumes: bool) -> Contents:
@@ -249,8 +259,8 @@ def _take_samples(draft: Draft, batch: Batch) -> list[str]:
         sheet, warnings = samples.read_sheet(draft.contents, batch.samples)
         draft.apply(samples.with_sheet, sheet)
     chosen = batch.settings if batch.settings.by else draft.contents.settings
-    by = chosen.by and samples.titled(draft.contents, chosen.by)
-    specimen = chosen.specimen and samples.titled(draft.contents, chosen.specimen)
+    by = samples.titled(draft.contents, chosen.by) if chosen.by else ""
+    specimen = samples.titled(draft.contents, chosen.specimen) if chosen.specimen else ""
     draft.apply(Contents.with_settings, by=by, specimen=specimen)
     return warnings
 

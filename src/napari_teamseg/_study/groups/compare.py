@@ -1,4 +1,4 @@
-"""Do the groups of a study differ, and by how much? The unit is the specimen."""
+"""Compare the shares of a study's groups. The unit of the comparison is the specimen."""
 
 from __future__ import annotations
 
@@ -40,6 +40,8 @@ _SWAPPED = 0.3  # of the answers: if so many more agree under another order of r
 
 @dataclass(frozen=True, eq=False)
 class Specimen:
+    """One specimen, with the shares of its images pooled by area."""
+
     name: str
     group: str
     images: list[str]
@@ -49,6 +51,8 @@ class Specimen:
 
 @dataclass(eq=False)
 class Comparison:
+    """The specimens of each group, from which the table and the figure are made."""
+
     by: str
     specimen: str | None
     regions: Legend
@@ -57,7 +61,7 @@ class Comparison:
     is_checked: bool = False
 
     answered: list[Answers] = field(default_factory=list)
-    """Those that have corrected it."""
+    """The answers that have corrected the shares."""
 
     warnings: list[str] = field(default_factory=list)
 
@@ -67,224 +71,313 @@ class Comparison:
 
     @property
     def n_answers(self) -> int:
-        return sum(len(one.given) for one in self.answered)
+        return sum(len(part.given) for part in self.answered)
 
     def values(self, label: int, group: str) -> Floats:
-        return np.array([one.shares[label - 1] for one in self.specimens if one.group == group])
+        """One region's share in each specimen of a group."""
+        members = (specimen for specimen in self.specimens if specimen.group == group)
+        return np.array([specimen.shares[label - 1] for specimen in members])
 
     def table(self) -> pd.DataFrame:
+        """A row for each region and group. Each group is compared with the first."""
         rows = []
         for label, region in enumerate(self.regions, 1):
-            first = self.values(label, self.groups[0])
+            reference = self.values(label, self.groups[0])
             for index, group in enumerate(self.groups):
-                own = self.values(label, group)
-                found = groups.summary(own, first if index else None)
-                found = dict.fromkeys(found, np.nan) if region.ignored else found
-                about = {"label": label, "name": region.name, "group": group, "n": len(own)}
-                rows.append(about | found | {"checked": self.is_checked})
-        made = pd.DataFrame(rows)
-        made.attrs["notes"] = self.notes
-        return made
+                shares = self.values(label, group)
+                summary = groups.summary(shares, reference if index else None)
+                if region.ignored:
+                    summary = dict.fromkeys(summary, np.nan)
+                heading = {"label": label, "name": region.name, "group": group, "n": len(shares)}
+                rows.append(heading | summary | {"checked": self.is_checked})
+        frame = pd.DataFrame(rows)
+        frame.attrs["notes"] = self.notes
+        return frame
 
     def precision(self, n_points: int) -> float:
-        """The half-width that the widest interval of a mean would have with this many points."""
-        widest, count = np.nan, len(self.specimens)
-        for label in (k for k, region in enumerate(self.regions, 1) if not region.ignored):
-            noise, now = _USUALLY_WRONG, 0.0
+        """The half-width of the widest interval of a mean, given this many sample points."""
+        widest = np.nan
+        n_specimens = len(self.specimens)
+        for label, region in enumerate(self.regions, 1):
+            if region.ignored:
+                continue
+            error_rate = _USUALLY_WRONG
+            sampling_variance = 0.0  # what the present answers add to the specimens' variance
             if self.is_checked:
-                wrong = sum(
-                    np.sum((a.given == label) != (a.labels == label)) for a in self.answered
-                )
-                noise = float(wrong) / self.n_answers
-                now = noise * count / self.n_answers
-            for own in (self.values(label, group) for group in self.groups):
-                between = max(own.var(ddof=1) - now, 0) if len(own) > 1 else np.nan
-                half = groups.half_width(between + noise * count / n_points, len(own))
-                widest = np.fmax(widest, half)
+                error_rate = self._error_rate(label)
+                sampling_variance = error_rate * n_specimens / self.n_answers
+            for group in self.groups:
+                shares = self.values(label, group)
+                between_specimens = np.nan
+                if len(shares) > 1:
+                    between_specimens = max(shares.var(ddof=1) - sampling_variance, 0)
+                variance = between_specimens + error_rate * n_specimens / n_points
+                widest = np.fmax(widest, groups.half_width(variance, len(shares)))
         return float(widest)
+
+    def _error_rate(self, label: int) -> float:
+        """The part of the answers that disagree with the labels about this region."""
+        n_wrong = sum(
+            np.sum((part.given == label) != (part.labels == label)) for part in self.answered
+        )
+        return float(n_wrong) / self.n_answers
 
 
 def compare(
     contents: Contents, by: str, specimen: str | None, progress: Progress = SILENT
 ) -> Comparison:
+    """Compare the groups. ``by`` and ``specimen`` are columns of the sample sheet."""
     by = samples.titled(contents, by)
-    specimen = None if specimen is None else samples.titled(contents, specimen)
+    titles = [by]
+    if specimen is not None:
+        specimen = samples.titled(contents, specimen)
+    if specimen:
+        titles.append(specimen)
     if contents.model is None:
         raise InputError("Groups can only be compared by one model for all images. Fit one first.")
     group_of = samples.column(contents, by)
-    made = Comparison(by, specimen, contents.model.legend, list(dict.fromkeys(group_of.values())))
-    made.warnings += samples.problems(contents, [by, *filter(None, [specimen])])
-    members = _specimens(contents, made, group_of)
-    if not members:
+    group_names = list(dict.fromkeys(group_of.values()))
+    comparison = Comparison(by, specimen, contents.model.legend, group_names)
+    comparison.warnings += samples.problems(contents, titles)
+    images_of = _images_by_specimen(contents, comparison, group_of)
+    if not images_of:
         raise InputError(
-            " ".join(["No image has both a group and a current result.", *made.warnings])
+            " ".join(["No image has both a group and a current result.", *comparison.warnings])
         )
 
-    fields, unchecked = dict[str, list[Field]](), []
-    for name, own in members.items():
-        progress(len(fields) / len(members))
-        fields[name], is_complete = _fields(contents, name, own)
-        unchecked += [] if is_complete else [name]
-    made.is_checked = not unchecked
-    ignored, empty = legend.ignored_in(made.regions), []
-    for name, own in members.items():
-        shares = groups.specimen_shares(fields[name], ignored, corrected=made.is_checked)
+    fields_of: dict[str, list[Field]] = {}
+    unchecked = []
+    for index, (name, images) in enumerate(images_of.items()):
+        progress(index / len(images_of))
+        fields_of[name], is_complete = _fields(contents, name, images)
+        if not is_complete:
+            unchecked.append(name)
+    comparison.is_checked = not unchecked
+    _add_specimens(comparison, images_of, fields_of, group_of)
+
+    all_images = [image for images in images_of.values() for image in images]
+    comparison.warnings += _check_warnings(contents, comparison, all_images, unchecked)
+    comparison.warnings += _group_warnings(comparison)
+    if not freshness.has_current_model(contents):
+        comparison.warnings.append(NOT_LEARNED)
+    return comparison
+
+
+def _add_specimens(
+    comparison: Comparison,
+    images_of: dict[str, list[StudyImage]],
+    fields_of: dict[str, list[Field]],
+    group_of: dict[str, str],
+) -> None:
+    """Give the comparison each specimen's shares, and the answers that have corrected them."""
+    ignored = legend.ignored_in(comparison.regions)
+    empty = []
+    for name, images in images_of.items():
+        shares = groups.specimen_shares(fields_of[name], ignored, corrected=comparison.is_checked)
         if np.isnan(shares).all():
             empty.append(name)
         else:
-            made.specimens.append(
-                Specimen(name, group_of[own[0].name], [i.name for i in own], shares)
-            )
+            image_names = [image.name for image in images]
+            group = group_of[image_names[0]]
+            comparison.specimens.append(Specimen(name, group, image_names, shares))
     if empty:
-        made.warnings.append(f"Nothing is left to measure in {some(empty, 20)}, which is left out.")
-    if made.is_checked:
-        made.answered = [f.answers for own in fields.values() for f in own if f.answers]
-    images = [image for own in members.values() for image in own]
-    made.warnings += _about_check(contents, made, images, unchecked) + _about_groups(made)
-    made.warnings += [] if freshness.has_current_model(contents) else [NOT_LEARNED]
-    return made
-
-
-def _specimens(
-    contents: Contents, made: Comparison, group_of: dict[str, str]
-) -> dict[str, list[StudyImage]]:
-    """The images that count, by specimen. All others are named in the warnings."""
-    specimen_of = samples.column(contents, made.specimen) if made.specimen else {}
-    members, left_out = defaultdict[str, list[StudyImage]](list), defaultdict[str, list[str]](list)
-    in_groups = defaultdict[str, set[str]](set)
-    for name in sorted((rows := samples.match(contents).rows), key=rows.__getitem__):
-        image, own = contents.images[name], specimen_of.get(name) if made.specimen else name
-        if name not in group_of or own is None:
-            left_out[f"with no {made.by if own else made.specimen} in the sheet"].append(name)
-            continue
-        in_groups[own].add(group_of[name])
-        if freshness.has_current_rows(contents, image):
-            members[own].append(image)
-        elif image.failure:
-            left_out["that failed"].append(name)
-        else:
-            left_out["whose result is out of date" if image.result else "with no result"].append(
-                name
-            )
-    if shared := [name for name, own in in_groups.items() if len(own) > 1]:
-        raise InputError(
-            f"The {made.specimen} {some(shared)} is in more than one group. If these are different "
-            "specimens, give each a name of its own. Paired designs are not compared here."
+        comparison.warnings.append(
+            f"Nothing is left to measure in {some(empty, 20)}, which is left out."
         )
-    made.warnings += [
+    if comparison.is_checked:
+        for fields in fields_of.values():
+            comparison.answered += [part.answers for part in fields if part.answers]
+
+
+def _images_by_specimen(
+    contents: Contents, comparison: Comparison, group_of: dict[str, str]
+) -> dict[str, list[StudyImage]]:
+    """The images that count, by specimen. All others are named in the comparison's warnings."""
+    specimen_of = samples.column(contents, comparison.specimen) if comparison.specimen else {}
+    images_of = defaultdict[str, list[StudyImage]](list)
+    groups_of = defaultdict[str, set[str]](set)
+    left_out = defaultdict[str, list[str]](list)
+    row_of = samples.match(contents).rows
+    for name in sorted(row_of, key=row_of.__getitem__):
+        image = contents.images[name]
+        specimen = specimen_of.get(name) if comparison.specimen else name
+        if name not in group_of or specimen is None:
+            empty_column = comparison.by if specimen else comparison.specimen
+            left_out[f"with no {empty_column} in the sheet"].append(name)
+            continue
+        groups_of[specimen].add(group_of[name])
+        if freshness.has_current_rows(contents, image):
+            images_of[specimen].append(image)
+        else:
+            left_out[_why_left_out(image)].append(name)
+    in_several = [specimen for specimen, names in groups_of.items() if len(names) > 1]
+    if in_several:
+        raise InputError(
+            f"The {comparison.specimen} {some(in_several)} is in more than one group. If these are "
+            "different specimens, give each a name of its own. Paired designs are not compared "
+            "here."
+        )
+    comparison.warnings += [
         f"Left out: {plural(len(names), 'image')} {why} ({some(names, len(names))})."
         for why, names in left_out.items()
     ]
-    return members
+    return images_of
+
+
+def _why_left_out(image: StudyImage) -> str:
+    if image.failure:
+        return "that failed"
+    if image.result:
+        return "whose result is out of date"
+    return "with no result"
 
 
 def _fields(contents: Contents, name: str, images: list[StudyImage]) -> tuple[list[Field], bool]:
-    """A specimen's images, and whether they have been checked in full."""
-    found = [table.measurement(contents, image) for image in images]
-    pairs = zip(images, found, strict=True)
-    pixels = [measuring.measured_pixels(image.result, own) for image, own in pairs if image.result]
-    sizes = [pixel_measure(m.image.spacing, m.image.unit, m.image.shape[1]) for m in found]
-    width, areas = max(map(len, pixels)), []
-    for own, counts, (quantity, size, unit) in zip(found, pixels, sizes, strict=True):
-        factor = 1 if unit == sizes[0][2] else conversion(own.image.unit, found[0].image.unit)
-        if factor is None or quantity != sizes[0][0] or (factor == 1) != (unit == sizes[0][2]):
+    """A `Field` for each image of a specimen, and whether they have been checked in full."""
+    measurements = [table.measurement(contents, image) for image in images]
+    areas = _areas(name, images, measurements)
+    kept = [index for index, image_areas in enumerate(areas) if image_areas.any()]
+    if not kept:
+        return [Field(areas[0])], True
+    checks = [_Checks.of(contents, images[index], measurements[index]) for index in kept]
+    usable, is_complete = _usable_answers(checks)
+    fields = [
+        Field(areas[index], image_answers, check.expected)
+        for index, image_answers, check in zip(kept, usable, checks, strict=True)
+    ]
+    return fields, is_complete
+
+
+def _areas(name: str, images: list[StudyImage], measurements: list[Measurement]) -> list[Floats]:
+    """The area or volume of each label in each image of a specimen, in the first image's unit."""
+    pixels = [
+        measuring.measured_pixels(image.result, measurement)
+        for image, measurement in zip(images, measurements, strict=True)
+        if image.result
+    ]
+    infos = [measurement.image for measurement in measurements]
+    measures = [pixel_measure(info.spacing, info.unit, info.shape[1]) for info in infos]
+    first_quantity, _, first_unit = measures[0]
+    n_labels = max(map(len, pixels))
+    areas = []
+    for info, counts, (quantity, size, unit) in zip(infos, pixels, measures, strict=True):
+        has_same_unit = unit == first_unit
+        factor = 1 if has_same_unit else conversion(info.unit, infos[0].unit)
+        if factor is None or quantity != first_quantity or (factor == 1) != has_same_unit:
             raise InputError(
-                f"The images of {name} are measured in {sizes[0][2]} and in {unit}, so they cannot "
+                f"The images of {name} are measured in {first_unit} and in {unit}, so they cannot "
                 "be pooled by area. Give them all a pixel size."
             )
         power = 3 if quantity == "volume" else 2
-        areas.append(np.pad(counts, (0, width - len(counts))) * size * factor**power)
+        areas.append(np.pad(counts, (0, n_labels - len(counts))) * size * factor**power)
+    return areas
 
-    kept = [index for index, own in enumerate(areas) if own.any()]
-    if not kept:
-        return [Field(areas[0])], True
-    checks = [_Checks.of(contents, images[i], found[i]) for i in kept]
-    # An image's own check counts if, with it, every image of the specimen has answers.
-    both = [answers.joined([*one.own, *one.of_study]) for one in checks]
-    if all(both):
-        said, is_complete = both, all(one.own_is_done or one.study_is_done for one in checks)
-    else:
-        said = [answers.joined(one.of_study) for one in checks]
-        is_complete = any(said) and all(one.study_is_done for one in checks)
-    parts = zip(kept, said, checks, strict=True)
-    return [Field(areas[i], given, one.expected) for i, given, one in parts], is_complete
+
+def _usable_answers(checks: list[_Checks]) -> tuple[list[Answers | None], bool]:
+    """The answers that count for each image of a specimen, and whether they are complete.
+
+    An image's own check counts if, with it, every image of the specimen has answers.
+    """
+    of_both = [answers.joined([*check.of_image, *check.of_study]) for check in checks]
+    if all(of_both):
+        return of_both, all(check.image_is_done or check.study_is_done for check in checks)
+    of_study = [answers.joined(check.of_study) for check in checks]
+    return of_study, any(of_study) and all(check.study_is_done for check in checks)
 
 
 @dataclass
 class _Checks:
     """An image's answers, from its own check and from the study's."""
 
-    own: list[Answers] = field(default_factory=list)
+    of_image: list[Answers] = field(default_factory=list)
     of_study: list[Answers] = field(default_factory=list)
-    own_is_done: bool = False
+    image_is_done: bool = False
     study_is_done: bool = False
-    """Whether its first points have all been seen. Later ones count as far as they go."""
+    """Whether the first sample points have all been seen. Later ones count as far as they go."""
 
     expected: float = 0.0
 
     @classmethod
-    def of(cls, contents: Contents, image: StudyImage, found: Measurement) -> _Checks:
-        made, regions = cls(), found.model.regions
+    def of(cls, contents: Contents, image: StudyImage, measurement: Measurement) -> _Checks:
+        checks = cls()
+        regions = measurement.model.regions
         assert image.result is not None
-        labels = measuring.labels_at_points(image.result, found)
-        for points in answers.in_force(contents, image):
-            given = answers.labels_of(points, regions)
-            judged = answers.judged(points, labels[points.id], regions, found.whole.total)
-            if points.is_of_study:
-                made.study_is_done = made.study_is_done if made.expected else bool(given.all())
-                made.of_study.append(judged)
-                made.expected += points.expected
-            elif image.rois is None and set(points.strata) == set(
-                np.compress(given > 0, points.strata)
-            ):
-                made.own.append(judged)
-                made.own_is_done = bool(given.all())
-        return made
+        labels = measuring.labels_at_points(image.result, measurement)
+        for sample in answers.in_force(contents, image):
+            answered = answers.labels_of(sample, regions)
+            judged = answers.judged(sample, labels[sample.id], regions, measurement.whole.total)
+            if sample.is_of_study:
+                if not checks.expected:
+                    checks.study_is_done = bool(answered.all())
+                checks.of_study.append(judged)
+                checks.expected += sample.expected
+            elif image.rois is None:
+                answered_strata = set(np.compress(answered > 0, sample.strata))
+                if set(sample.strata) == answered_strata:
+                    checks.of_image.append(judged)
+                    checks.image_is_done = bool(answered.all())
+        return checks
 
 
-def _about_check(
-    contents: Contents, made: Comparison, images: list[StudyImage], unchecked: list[str]
+def _check_warnings(
+    contents: Contents, comparison: Comparison, images: list[StudyImage], unchecked: list[str]
 ) -> list[str]:
-    sets = [points for image in images for points in answers.in_force(contents, image)]
-    given = [answers.labels_of(points, made.regions) for points in sets if points.is_of_study]
-    said, notes = np.concatenate([[], *given]), answers.about_unused(contents)
-    if not made.is_checked:
-        if not any(answers.labels_of(points, made.regions).any() for points in sets):
-            return [f"{UNCHECKED} Check the study.", *notes]
-        progress = f" ({np.count_nonzero(said)} of {len(said)} points)" if len(said) else ""
+    regions = comparison.regions
+    in_force = [sample for image in images for sample in answers.in_force(contents, image)]
+    by_sample = [answers.labels_of(sample, regions) for sample in in_force if sample.is_of_study]
+    study_answers = np.concatenate([[], *by_sample])
+    n_points = len(study_answers)
+    warnings = answers.unused_warnings(contents)
+    if not comparison.is_checked:
+        if not any(answers.labels_of(sample, regions).any() for sample in in_force):
+            return [f"{UNCHECKED} Check the study.", *warnings]
+        how_far = ""
+        if n_points:
+            how_far = f" ({np.count_nonzero(study_answers)} of {n_points} sample points)"
         return [
-            f"{UNCHECKED} The check is only partly done{progress}, so it has not been used: "
-            f"answers are missing for {some(unchecked)}. Finish it, with more points if need be.",
-            *notes,
+            f"{UNCHECKED} The check is only partly done{how_far}, so it has not been used: "
+            f"answers are missing for {some(unchecked)}. Finish it, with more sample points if "
+            "needed.",
+            *warnings,
         ]
-    if n_open := np.sum(said == 0):
-        notes.append(
-            f"{n_open} of the {len(said)} points have no answer yet. The others were used."
+    if n_open := np.sum(study_answers == 0):
+        warnings.append(
+            f"{n_open} of the {n_points} sample points have no answer yet. The others were used."
         )
-    if n_skipped := np.sum(said == answers.SKIPPED):
-        notes.append(
-            f"{n_skipped} of the points were skipped. If those were the hard ones, a bias remains."
+    if n_skipped := np.sum(study_answers == answers.SKIPPED):
+        warnings.append(
+            f"{n_skipped} of the sample points were skipped. If those were the hard ones, a bias "
+            "remains."
         )
-    if (both := answers.joined(made.answered)) is not None:
-        confusion = np.zeros((max(both.labels.max(), both.given.max()),) * 2)
-        np.add.at(confusion, (both.labels - 1, both.given - 1), 1 / len(both.given))
-        if confusion[linear_sum_assignment(-confusion)].sum() - confusion.trace() > _SWAPPED:
-            notes.append(
-                "The answers agree far better with the labels if regions are swapped. Make sure "
-                "that each region's number meant the same when you answered as it does now."
-            )
-    return notes
+    all_answers = answers.joined(comparison.answered)
+    if all_answers is not None and _seem_swapped(all_answers):
+        warnings.append(
+            "The answers agree far better with the labels if regions are swapped. Make sure "
+            "that each region's number meant the same when you answered as it does now."
+        )
+    return warnings
 
 
-def _about_groups(made: Comparison) -> list[str]:
-    notes = [] if made.specimen else [EACH_IMAGE]
-    counts = {group: len(made.values(1, group)) for group in made.groups}
+def _seem_swapped(answered: Answers) -> bool:
+    """Whether the answers agree far better with the labels under another order of regions."""
+    n_labels = max(answered.labels.max(), answered.given.max())
+    confusion = np.zeros((n_labels, n_labels))
+    np.add.at(confusion, (answered.labels - 1, answered.given - 1), 1 / len(answered.given))
+    best_agreement = confusion[linear_sum_assignment(-confusion)].sum()
+    return bool(best_agreement - confusion.trace() > _SWAPPED)
+
+
+def _group_warnings(comparison: Comparison) -> list[str]:
+    warnings = [] if comparison.specimen else [EACH_IMAGE]
+    sizes = {group: len(comparison.values(1, group)) for group in comparison.groups}
     for count, text in ((0, "no specimen with a result"), (1, "only one specimen")):
-        if few := [repr(group) for group, own in counts.items() if own == count]:
-            notes.append(
+        if few := [repr(group) for group, size in sizes.items() if size == count]:
+            warnings.append(
                 f"The group {some(few)} has {text}, so the spread between specimens is not known, "
                 "and there is no interval and no p."
             )
-    if len(made.groups) == 1:
-        notes.append(f"All images have the same {made.by}, so there is no difference to give.")
-    return notes
+    if len(comparison.groups) == 1:
+        warnings.append(
+            f"All images have the same {comparison.by}, so there is no difference to give."
+        )
+    return warnings

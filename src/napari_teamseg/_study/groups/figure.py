@@ -19,31 +19,35 @@ from ..._base.files import whole_file
 from ..._measure import groups
 from .compare import Comparison
 
-_PANEL_INCHES = (0.8, 0.7, 2.6)  # a panel's margin, its width for each group, and its height
+# A panel's margin, its width for each group, and its height, in inches.
+_PANEL_MARGIN = 0.8
+_GROUP_WIDTH = 0.7
+_PANEL_HEIGHT = 2.6
 _PANELS_ACROSS = 4
 _DPI = 300
 _STYLE = {"font.size": 8, "svg.fonttype": "none", "svg.hashsalt": "teamseg"}
 
 
 def draw(axes: Axes, ink: str, comparison: Comparison, label: int) -> None:
-    """One region. Each group's dots can be picked, and have the group's place as their gid."""
+    """Plot one region. Each group's dots can be picked, and have the group's index as their gid."""
     color = np.array(comparison.regions[label - 1].color) / 255
     titles = []
     for place, group in enumerate(comparison.groups):
         values = comparison.values(label, group)
         # Spread by rank, so that near values do not hide each other and the plot is repeatable.
-        across = (values.argsort().argsort() * 0.618 % 1 - 0.5) * 0.3 * (len(values) > 1)
+        jitter = (values.argsort().argsort() * 0.618 % 1 - 0.5) * 0.3 * (len(values) > 1)
         style = {"color": color, "edgecolors": ink, "linewidths": 0.4, "clip_on": False}
         axes.scatter(
-            place - 0.12 + across, values.clip(0, 1), 22, picker=4, gid=str(place), **style
+            place - 0.12 + jitter, values.clip(0, 1), 22, picker=4, gid=str(place), **style
         )
-        found = groups.summary(values, None)
-        ends = np.clip([found["low"], found["mean"], found["high"]], 0, 1)
+        summary = groups.summary(values, None)
+        ends = np.clip([summary["low"], summary["mean"], summary["high"]], 0, 1)
         spans = np.nan_to_num(np.diff(ends))[:, None] if len(values) > 1 else None
         axes.errorbar(place + 0.22, ends[1], spans, fmt="_", color=ink, capsize=2.5, ms=12, lw=1)
         titles.append("\n".join([*textwrap.wrap(group, 12, max_lines=3), f"n = {len(values)}"]))
     axes.set_xticks(range(len(titles)), titles, parse_math=False)
-    axes.set(xlim=(-0.6, len(titles) - 0.4), ylim=(0, min(max(1.06 * axes.get_ylim()[1], 0.01), 1)))
+    top = min(max(1.06 * axes.get_ylim()[1], 0.01), 1)
+    axes.set(xlim=(-0.6, len(titles) - 0.4), ylim=(0, top))
     axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.3g} %")
     axes.set_ylabel("share" if comparison.is_checked else "share (unchecked)", color=ink)
@@ -52,30 +56,29 @@ def draw(axes: Axes, ink: str, comparison: Comparison, label: int) -> None:
 
 def caption(comparison: Comparison) -> str:
     unit = "specimen" if comparison.specimen else "image"
-    how = (
-        f"corrected by {comparison.n_answers} blind points"
-        if comparison.is_checked
-        else "unchecked"
-    )
+    how = "unchecked"
+    if comparison.is_checked:
+        how = f"corrected by {comparison.n_answers} sample points, judged blind"
     return f"Dots: {unit}s, {how}. Bars: mean, 95 % interval."
 
 
 def rendered(comparison: Comparison, kind: str) -> bytes:
-    """A panel for each region that counts, as "svg" or "png"."""
+    """The figure as "svg" or "png", with a panel for each region that is not ignored."""
     labels = [k for k, region in enumerate(comparison.regions, 1) if not region.ignored]
-    across = min(len(labels), _PANELS_ACROSS)
-    down, (margin, each, height) = math.ceil(len(labels) / across), _PANEL_INCHES
-    size = max(across * (margin + each * len(comparison.groups)), 3.4), down * height
+    n_columns = min(len(labels), _PANELS_ACROSS)
+    n_rows = math.ceil(len(labels) / n_columns)
+    width = max(n_columns * (_PANEL_MARGIN + _GROUP_WIDTH * len(comparison.groups)), 3.4)
+    out = io.BytesIO()
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
         warnings.filterwarnings("ignore", "Glyph .* missing")  # an SVG keeps it as text
-        figure, out = Figure(size, layout="constrained"), io.BytesIO()
+        figure = Figure((width, n_rows * _PANEL_HEIGHT), layout="constrained")
         for place, label in enumerate(labels, 1):
-            axes = figure.add_subplot(down, across, place)
+            axes = figure.add_subplot(n_rows, n_columns, place)
             draw(axes, "black", comparison, label)
             title = textwrap.fill(comparison.regions[label - 1].name, 28, max_lines=2)
             axes.set_title(title, parse_math=False)
             axes.spines[["top", "right"]].set_visible(False)
-        figure.supxlabel(textwrap.fill(caption(comparison), round(18 * size[0])), fontsize=7)
+        figure.supxlabel(textwrap.fill(caption(comparison), round(18 * width)), fontsize=7)
         figure.savefig(out, format=kind, dpi=_DPI, metadata={"Date": None} if kind == "svg" else {})
     return out.getvalue()
 

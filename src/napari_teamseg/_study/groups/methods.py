@@ -36,25 +36,25 @@ def methods(contents: Contents, comparison: Comparison | None) -> tuple[str, lis
     images = [
         image for image in contents.images.values() if freshness.has_current_rows(contents, image)
     ]
-    versions = sorted({i.result.measurement.version for i in images if i.result} or {__version__})
+    versions = {image.result.measurement.version for image in images if image.result}
     sentences = [
         f"Regions were found in {plural(len(images), 'image')} with napari-teamseg "
-        f"{' and '.join(versions)}.",
-        *(
-            _model(contents, contents.model)
-            if contents.model
-            else ["Each image had its own model."]
-        ),
-        *_algorithms(contents, images),
-        *_images(contents, images),
-        *(_statistics(comparison) if comparison else _checks(contents, images)),
+        f"{' and '.join(sorted(versions or {__version__}))}."
     ]
+    if contents.model:
+        sentences += _model(contents, contents.model)
+    else:
+        sentences.append("Each image had its own model.")
+    sentences += _algorithms(contents, images)
+    sentences += _images(contents, images)
+    sentences += _statistics(comparison) if comparison else _checks(contents, images)
     text = " ".join(sentences)
     return text, [work for name, work in _REFERENCES.items() if name in text]
 
 
 def _model(contents: Contents, model: ModelData) -> list[str]:
-    fit, record = model.fit, contents.fit
+    fit = model.fit
+    record = contents.fit
     source = "had been saved earlier"
     if record.learned_from.startswith("Learned"):
         source = f"was {record.learned_from[0].lower()}{record.learned_from[1:-1]}"
@@ -68,18 +68,19 @@ def _model(contents: Contents, model: ModelData) -> list[str]:
         f"up to {model.options.n_colors} colours",
         f"seed {model.options.seed}",
     ]
-    found = [
+    sentences = [
         f"One model of {plural(model.n_regions, 'region')} ({some(model.names, 32)}) served all "
         f"images. It {source} ({', '.join(settings)})."
     ]
-    if network := fit.network and fit.network.network:
+    network = fit.network.network if fit.network else None
+    if network:
         cited = " (Oquab et al., 2024)" if "dinov2" in network.lower() else ""
-        found.append(f"It also used the features of the pretrained network {network}{cited}.")
+        sentences.append(f"It also used the features of the pretrained network {network}{cited}.")
     if fit.encoder.even_illumination:
-        found.append("Uneven illumination was evened out where it was detected.")
+        sentences.append("Uneven illumination was evened out where it was detected.")
     if ignored := [region.name for region in model.legend if region.ignored]:
-        found.append(f"Shares do not count {some(ignored, 32)}.")
-    return found
+        sentences.append(f"Shares do not count {some(ignored, 32)}.")
+    return sentences
 
 
 def _algorithms(contents: Contents, images: list[StudyImage]) -> list[str]:
@@ -135,33 +136,39 @@ def _published_method(n_regions: int, is_automatic: bool) -> list[str]:
 
 
 def _images(contents: Contents, images: list[StudyImage]) -> list[str]:
-    measured = [image.result.measurement for image in images if image.result]
+    sentences = []
     levels = sorted({contents.reading(image).level or 0 for image in images})
-    counts = {
-        "Exposure was normalised to the model's in {}.": sum(
-            bool(m.image.normalization) for m in measured
-        ),
-        "A mask limited the analysis in {}.": sum(image.mask is not None for image in images),
-        "Shares were measured within regions of interest in {}.": sum(
-            bool(m.by_roi) for m in measured
-        ),
-        "Labels were corrected by hand in {}.": sum(bool(m.edited) for m in measured),
-    }
-    return [
-        *([f"Images were analysed at pyramid level {some(levels)}."] if any(levels) else []),
-        *(["Empty glass was left out."] if contents.settings.exclude_glass else []),
-        *(text.format(plural(count, "image")) for text, count in counts.items() if count),
-    ]
+    if any(levels):
+        sentences.append(f"Images were analysed at pyramid level {some(levels)}.")
+    if contents.settings.exclude_glass:
+        sentences.append("Empty glass was left out.")
+
+    measurements = [image.result.measurement for image in images if image.result]
+    n_normalized = sum(bool(measurement.image.normalization) for measurement in measurements)
+    n_masked = sum(image.mask is not None for image in images)
+    n_with_rois = sum(bool(measurement.by_roi) for measurement in measurements)
+    n_corrected = sum(bool(measurement.edited) for measurement in measurements)
+    for text, count in (
+        ("Exposure was normalised to the model's in {}.", n_normalized),
+        ("A mask limited the analysis in {}.", n_masked),
+        ("Shares were measured within regions of interest in {}.", n_with_rois),
+        ("Labels were corrected by hand in {}.", n_corrected),
+    ):
+        if count:
+            sentences.append(text.format(plural(count, "image")))
+    return sentences
+
+
+def _n_answers(contents: Contents, image: StudyImage) -> int:
+    count = 0
+    for sample in answers.in_force(contents, image):
+        labels = answers.labels_of(sample, answers.regions_of(contents, image))
+        count += int((labels > 0).sum())
+    return count
 
 
 def _checks(contents: Contents, images: list[StudyImage]) -> list[str]:
-    counts = [
-        sum(
-            int((answers.labels_of(p, answers.regions_of(contents, i)) > 0).sum())
-            for p in answers.in_force(contents, i)
-        )
-        for i in images
-    ]
+    counts = [_n_answers(contents, image) for image in images]
     if not any(counts):
         return ["The shares were not checked by an observer."]
     return [

@@ -1,4 +1,4 @@
-"""One HTML page about a study, which needs no other file, and the comparison's own files."""
+"""Write a study's report, as one self-contained HTML page, and the files of its comparison."""
 
 from __future__ import annotations
 
@@ -27,8 +27,10 @@ from .compare import Comparison, compare
 from .methods import methods
 
 # A page may have this many pixels of overlays, about 12 MB; many images get smaller ones.
-_PIXELS, _LEAST_SIDE, _MOST_SIDE = 50_000_000, 200, 640
-_QUALITY = 70
+_OVERLAY_PIXELS = 50_000_000
+_LEAST_SIDE = 200
+_MOST_SIDE = 640
+_JPEG_QUALITY = 70
 
 
 def report(
@@ -63,8 +65,37 @@ def check_request(contents: Contents, by: str | None, specimen: str | None) -> N
 def _page(
     folder: Path, contents: Contents, comparison: Comparison | None, progress: Progress
 ) -> str:
+    cards = _cards(folder, contents, comparison, progress)
+    text, references = methods(contents, comparison)
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    environment.filters |= {"percent": _percent, "p_value": _p_value}
+    template = package_files(__package__).joinpath("report.html").read_text("utf-8")
+    comparison_parts: dict[str, object] = {"rows": None, "figure": None, "caption": None}
+    if comparison is not None:
+        comparison_parts = {
+            "rows": comparison.table().to_dict("records"),
+            "figure": _data_url("svg+xml", figure.rendered(comparison, "svg")),
+            "caption": figure.caption(comparison),
+        }
+    return environment.from_string(template).render(
+        title=folder.name,
+        date=datetime.date.today(),
+        checksum=checksum_of(contents.model) if contents.model else "",
+        regions=contents.model.legend if contents.model else (),
+        comparison=comparison,
+        cards=cards,
+        methods=text,
+        references=references,
+        **comparison_parts,
+    )
+
+
+def _cards(
+    folder: Path, contents: Contents, comparison: Comparison | None, progress: Progress
+) -> list[tuple[review.Entry, list[str], tuple[str, int, int] | None]]:
+    """For each image: its entry in the review, its group and specimen, and its overlay."""
     entries = review.entries(contents)
-    side = max(_LEAST_SIDE, min(math.isqrt(_PIXELS // len(entries)), _MOST_SIDE))
+    side = max(_LEAST_SIDE, min(math.isqrt(_OVERLAY_PIXELS // len(entries)), _MOST_SIDE))
     titles = [comparison.by, comparison.specimen] if comparison else []
     columns = [samples.column(contents, title) for title in titles if title]
     cards = []
@@ -72,30 +103,13 @@ def _page(
         progress(index / len(entries))
         image = contents.images[entry.name]
         cells = [column[entry.name] for column in columns if entry.name in column]
-        overlay = image.result and _overlay(folder / (image.stem + paths.OVERLAY), side)
+        overlay = _overlay(folder / (image.stem + paths.OVERLAY), side) if image.result else None
         cards.append((entry, cells, overlay))
-
-    text, references = methods(contents, comparison)
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    environment.filters |= {"percent": _percent, "p_value": _p_value}
-    template = package_files(__package__).joinpath("report.html").read_text("utf-8")
-    return environment.from_string(template).render(
-        title=folder.name,
-        date=datetime.date.today(),
-        checksum=checksum_of(contents.model) if contents.model else "",
-        regions=contents.model.legend if contents.model else (),
-        comparison=comparison,
-        rows=comparison and comparison.table().to_dict("records"),
-        figure=comparison and _inline("svg+xml", figure.rendered(comparison, "svg")),
-        caption=comparison and figure.caption(comparison),
-        cards=cards,
-        methods=text,
-        references=references,
-    )
+    return cards
 
 
 def _comparison_files(comparison: Comparison) -> dict[str, bytes]:
-    """The table's last column has all that must be said with it."""
+    """The table and the figures, by file name. The table's last column holds the notes."""
     table = comparison.table().assign(notes=" ".join(comparison.notes))
     return {
         f"{paths.COMPARISON}.csv": as_csv(table),
@@ -105,16 +119,16 @@ def _comparison_files(comparison: Comparison) -> dict[str, bytes]:
 
 
 def _overlay(path: Path, side: int) -> tuple[str, int, int] | None:
-    """The picture as an address that holds it, with its width and height."""
+    """The picture as a data URL, with its width and height. None if it cannot be read."""
     with suppress(OSError), Image.open(path) as picture:
         picture.thumbnail((side, side))
         jpeg = io.BytesIO()
-        picture.convert("RGB").save(jpeg, "JPEG", quality=_QUALITY)
-        return _inline("jpeg", jpeg.getvalue()), *picture.size
+        picture.convert("RGB").save(jpeg, "JPEG", quality=_JPEG_QUALITY)
+        return _data_url("jpeg", jpeg.getvalue()), *picture.size
     return None
 
 
-def _inline(kind: str, content: bytes) -> str:
+def _data_url(kind: str, content: bytes) -> str:
     return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
 
 
@@ -123,4 +137,6 @@ def _percent(share: float, sign: str = "") -> str:
 
 
 def _p_value(p: float) -> str:
-    return "\N{EN DASH}" if math.isnan(p) else "< 0.001" if p < 0.001 else f"{p:.3f}"
+    if math.isnan(p):
+        return "\N{EN DASH}"
+    return "< 0.001" if p < 0.001 else f"{p:.3f}"

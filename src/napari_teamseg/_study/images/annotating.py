@@ -107,7 +107,9 @@ def of_regions(
     if not used:
         return None
     order = sorted(used, key=sorted)
-    new_values = [order.index(one.ids) + 1 if one.ids in used else 0 for one in meanings]
+    new_values = [
+        order.index(meaning.ids) + 1 if meaning.ids in used else 0 for meaning in meanings
+    ]
     labels = labels.with_values(np.array([0, *new_values])[labels.values])
     return replace(of_pixels(labels, full_shape), regions=tuple(used[ids] for ids in order))
 
@@ -249,7 +251,7 @@ def with_corrections(
     full_shape: Shape4,
     pixels_id: str,
 ) -> Contents:
-    """With an image's corrections replaced by these, which are in the labels of ``regions``."""
+    """The command that replaces an image's corrections. They have the labels of ``regions``."""
     if name not in contents.images:
         return contents
     old = contents.images[name].corrections
@@ -270,9 +272,10 @@ def with_annotation(
 
 
 def with_annotation_set_aside(contents: Contents, name: str, role: Role) -> Contents:
-    """With one annotation no longer in use. The study keeps a copy."""
+    """The command that takes an annotation out of use. The study keeps a copy."""
     image = contents.images.get(name)
-    if image is None or (old := getattr(image, role)) is None:
+    old = None if image is None else getattr(image, role)
+    if image is None or old is None:
         return contents
     replaced = tuple(dict.fromkeys((*image.replaced, old)))
     return with_annotation(contents, name, role, None).with_image(name, replaced=replaced)
@@ -299,7 +302,7 @@ def _rois_on(annotation: Annotation, source: Source) -> Rois:
 
 
 class _InsideRois(LazyArray):
-    """`inside` for all of an image."""
+    """A lazy mask of the pixels of an image that lie in any ROI."""
 
     def __init__(self, rois: Rois, source: Source) -> None:
         self._rois = rois

@@ -24,7 +24,7 @@ class Caches:
     def for_fit(
         self, contents: Contents, sources: Mapping[str, Source], view: Hashable
     ) -> list[ImageCache]:
-        """``view`` tells a slice from the whole image."""
+        """A cache for each image of a fit. ``view`` tells a slice from the whole image."""
         if len(sources) == 1:
             ((name, source),) = sources.items()
             self._for_fit = {}
@@ -39,7 +39,7 @@ class Caches:
     def for_labels(
         self, contents: Contents, name: str, source: Source, view: Hashable, *, is_own: bool
     ) -> ImageCache:
-        """Only the last image is kept, since its cache holds all of its pixels."""
+        """The cache to label an image with. Only the last is kept, as it holds all its pixels."""
         key = _key(contents, name), view, is_own
         self._for_labels = {key: _reused(self._for_labels.get(key), source)}
         return self._for_labels[key]

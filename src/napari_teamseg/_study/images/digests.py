@@ -122,8 +122,8 @@ def is_sampled_whole(size: int) -> bool:
 
 def _all_files(image: StudyImage, other_files: Sequence[str]) -> list[Path]:
     first = Path(image.file)
-    own = image.path if image.path.is_dir() else first  # a well of a plate has its own folder
-    parts = (own, *(first.parent / name for name in other_files))
+    main = image.path if image.path.is_dir() else first  # a well of a plate has its own folder
+    parts = (main, *(first.parent / name for name in other_files))
     return [file for part in parts for file in paths.files_in(part)]
 
 
@@ -131,7 +131,7 @@ _last_read: dict[str, str] = {}
 
 
 def _digest_of_bytes(files: list[Path], facts: str, progress: Progress) -> str:
-    """The scenes of a file come one after another, so the last digest is kept for the next."""
+    """Digest the files. The last digest is kept, as a file's scenes come one after another."""
     known = _last_read.get(facts)
     if known is None:
         known = paths.digest_of_files(files, progress)
@@ -147,7 +147,7 @@ def _header(file: ImageFile) -> str:
 
 
 def _of_pixels(array: Any, axes: str, progress: Progress) -> str:
-    """Is the same in whatever order a file stores the axes, and however it compresses them."""
+    """A digest of the pixels that does not depend on a file's axis order or compression."""
     length = dict.fromkeys("TZYXC", 1) | dict(zip(axes, map(int, array.shape), strict=True))
     dtype = np.dtype(array.dtype).newbyteorder("<")
     sha = hashlib.sha256(f"{dtype.str} {length['Y']} {length['X']} {length['C']}".encode())

@@ -19,13 +19,13 @@ from ..._base.words import some
 from ..._io.formats import reader_of, reader_revision
 from .. import samples
 from ..store import own_files
-from ..store.records import Contents, Identity, PixelVersion, StudyImage
+from ..store.records import Contents, FitRecord, Identity, PixelVersion, StudyImage
 from ..store.writer import Editable
 from . import digests
 from .digests import Digests
 
 Sightings = Mapping[str, tuple[StudyImage, Digests]]
-"""By name: an image as the study had it, and what its file or array was then found to hold."""
+"""By name: an image as the study had it, and the digests that were then read from it."""
 
 OTHER_PIXELS = "strokes on other pixels"
 """The flag of an image whose pixels have changed under its strokes."""
@@ -41,7 +41,7 @@ def has_strokes_on_other_pixels(image: StudyImage) -> bool:
     return strokes is not None and strokes.pixels_id not in ("", image.identity.pixels_id)
 
 
-def about_other_pixels(names: Iterable[str]) -> str:
+def other_pixels_warning(names: Iterable[str]) -> str:
     return (
         f"The strokes on {some(names)} were painted before the image's pixels changed, and still "
         "teach the model. If they no longer lie on their regions, erase them. If they do, paint "
@@ -83,7 +83,7 @@ def renamed(image: StudyImage, name: str) -> StudyImage:
 
 
 def _find_readers(study: Editable, progress: Progress) -> None:
-    """Earlier versions did not note a file's reader, which matters once any has been corrected."""
+    """Note each file's reader where an earlier version did not, once any reader is revised."""
     if reader_revision("") == 1:
         return
     readers = {}
@@ -194,12 +194,28 @@ def _new_names(contents: Contents, sightings: Sightings) -> dict[str, str]:
     }
     if not places:
         return {}
-    seen_keys = {
-        key
-        for seen in places.values()
-        for key in (seen.file_digest, seen.pixel_digest, seen.sampled_id)
-        if key
-    }
+    displaced = _displaced_images(contents, places)
+    new_names: dict[str, str] = {}
+    for place, seen in places.items():
+        scene = sightings[place][0].scene
+        candidates = (image for key in _keys_of(seen) for image in displaced.get(key, ()))
+        for image in candidates:
+            is_same_scene = bool(image.identity.facts) or image.scene == scene
+            if image.name not in new_names and is_same_scene and holds_pixels_of(image, seen):
+                new_names[image.name] = place
+                break
+    return new_names
+
+
+def _keys_of(seen: Digests) -> tuple[str, str, str]:
+    return seen.file_digest, seen.pixel_digest, seen.sampled_id
+
+
+def _displaced_images(
+    contents: Contents, places: Mapping[str, Digests]
+) -> dict[str, list[StudyImage]]:
+    """The images that have lost their files, by each digest that they share with ``places``."""
+    seen_keys = {key for seen in places.values() for key in _keys_of(seen) if key}
     displaced: dict[str, list[StudyImage]] = {}
     for name, image in contents.images.items():
         if image.is_array or not image.identity.versions:
@@ -209,16 +225,7 @@ def _new_names(contents: Contents, sightings: Sightings) -> dict[str, str]:
             # The disk is asked last: a run comes here once for each new image.
             if key in seen_keys and (name in places or is_missing(image)):
                 displaced.setdefault(key, []).append(image)
-
-    new_names: dict[str, str] = {}
-    for place, seen in places.items():
-        keys = (seen.file_digest, seen.pixel_digest, seen.sampled_id)
-        for image in (image for key in keys for image in displaced.get(key, ())):
-            is_same_scene = bool(image.identity.facts) or image.scene == sightings[place][0].scene
-            if image.name not in new_names and is_same_scene and holds_pixels_of(image, seen):
-                new_names[image.name] = place
-                break
-    return new_names
+    return displaced
 
 
 def _is_blank(image: StudyImage) -> bool:
@@ -253,7 +260,7 @@ def _with_sightings(
 
 
 def _with_new_names(contents: Contents, new_names: Mapping[str, str]) -> Contents:
-    """With each of these images in the place of the one whose name it takes."""
+    """Put each of these images in the place of the one whose name it takes."""
     old_names = {new: old for old, new in new_names.items()}
     images = {}
     removed = list(contents.removed)
@@ -267,19 +274,22 @@ def _with_new_names(contents: Contents, new_names: Mapping[str, str]) -> Content
         elif not is_missing(place):  # its file now holds pixels that the study does not know
             images[name] = StudyImage(name, place.stem, place.file, place.scene)
 
-    fit = contents.fit
-    kept = {name: inputs for name, inputs in fit.made_from.items() if name not in new_names}
-    moved = {new_names[name]: fit.made_from[name] for name in fit.made_from.keys() & new_names}
-    fitted_on = tuple(new_names.get(name, name) for name in fit.fitted_on)
-    fit = replace(fit, fitted_on=fitted_on, made_from=kept | moved)
+    fit = _fit_with_new_names(contents.fit, new_names)
     after = replace(contents, images=images, removed=tuple(removed), fit=fit)
     old_stems = [contents.images[name].stem for name in new_names if name not in images]
     after = own_files.with_files_abandoned(after, old_stems)
     return samples.following_renames(contents, after, new_names)
 
 
+def _fit_with_new_names(fit: FitRecord, new_names: Mapping[str, str]) -> FitRecord:
+    kept = {name: inputs for name, inputs in fit.made_from.items() if name not in new_names}
+    moved = {new_names[name]: fit.made_from[name] for name in fit.made_from.keys() & new_names}
+    fitted_on = tuple(new_names.get(name, name) for name in fit.fitted_on)
+    return replace(fit, fitted_on=fitted_on, made_from=kept | moved)
+
+
 def _with_returned_work(contents: Contents, name: str, seen: Digests) -> Contents:
-    """If a file now holds the pixels of a removed image, with that image back in the list."""
+    """Put a removed image back in the list, if this file now holds its pixels."""
     place = contents.images[name]
     if place.is_array or not (_is_replaced(place, seen) or _is_blank(place)):
         return contents
@@ -306,7 +316,8 @@ def _moved_to(image: StudyImage, place: StudyImage) -> StudyImage:
 
 def _with_digests(image: StudyImage, seen: Digests) -> StudyImage:
     before = image.identity
-    known = next((one for one in reversed(before.versions) if _matches(one, seen, image)), None)
+    matching = (earlier for earlier in reversed(before.versions) if _matches(earlier, seen, image))
+    known = next(matching, None)
     pixels_id = known.id if known else _new_id(before, seen)
     version = PixelVersion(pixels_id, seen.file_digest, seen.pixel_digest)
     has_other_header = bool(before.header) and before.header != seen.header
@@ -327,7 +338,7 @@ def _with_digests(image: StudyImage, seen: Digests) -> StudyImage:
 
 
 def _new_id(identity: Identity, seen: Digests) -> str:
-    """A file that is put back gets the id by which an earlier release knew it."""
+    """An id for new pixels. A file that is put back gets its id from an earlier release."""
     is_taken = any(version.id == seen.sampled_id for version in identity.versions)
     if identity.has_sampled_ids and seen.sampled_id and not is_taken:
         return seen.sampled_id

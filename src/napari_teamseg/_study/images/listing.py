@@ -7,14 +7,14 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from itertools import count, takewhile
+from itertools import count
 from pathlib import Path
 
 from ..._base.errors import InputError, Message, Use
 from ..._base.progress import Progress
 from ..._base.words import plural, some
 from ..._io.formats import NAMES
-from ..paths import Input, each_scene, find_images, folded, named, stem_of
+from ..paths import Input, each_scene, find_images, folded, n_shared_at_end, named, stem_of
 from ..store.records import Contents, StudyImage
 from ..store.writer import Editable
 from . import digests, identity
@@ -34,12 +34,16 @@ def image_files(places: Sequence[str | Path]) -> tuple[list[Path], list[str]]:
         folders = [other for other in others if other.is_dir()]
         if not files:
             files = find_images([place], recursive=True)[0]
-        elif skipped := [one.name for one in folders if find_images([one], recursive=True)[0]]:
+        elif skipped := _names_with_images(folders):
             warnings.append(f"The images in the subfolders {some(skipped)} were not added.")
         if not files or not all(path.exists() or path.parent.is_file() for path in files):
             raise InputError(f"There is no {NAMES} image at {place}. Check the path.")
         paths += files
     return list(dict.fromkeys(paths)), warnings
+
+
+def _names_with_images(folders: Sequence[Path]) -> list[str]:
+    return [folder.name for folder in folders if find_images([folder], recursive=True)[0]]
 
 
 def add(study: Editable, paths: Sequence[Path], progress: Progress) -> list[str]:
@@ -80,21 +84,23 @@ def relink_by_name(study: Editable, places: Sequence[Input], progress: Progress)
     for place in places:
         for name in {place.path.name, place.stem, stem_of(place.path)}:
             by_name[name].append(place)
-    found: dict[str, Input] = {}
+    new_places: dict[str, Input] = {}
     taken = set[Path]()
     for image in missing(study.contents):
         if image.is_array:
             continue
         old_path = image.path if image.file else Path(image.name)
         candidates = [place for place in by_name[old_path.name] if place.path not in taken]
-        candidates.sort(key=lambda place: _n_shared_parts(place.path, old_path), reverse=True)
+        candidates.sort(
+            key=lambda place: n_shared_at_end(place.path.parts, old_path.parts), reverse=True
+        )
         for place in candidates:
             if not image.identity.versions or _is_one_of([image], at(image, place), progress):
-                found[image.name] = place
+                new_places[image.name] = place
                 taken.add(place.path)
                 break
-    if found:
-        study.apply(_with_places, found)
+    if new_places:
+        study.apply(_with_places, new_places)
 
 
 def missing(contents: Contents, names: Collection[str] | None = None) -> list[StudyImage]:
@@ -135,7 +141,7 @@ def name_of(contents: Contents, path: Path) -> str | None:
 
 
 def with_files(contents: Contents, places: Sequence[Input]) -> Contents:
-    """With these at the end of the list, if they are new. One taken out gets its work back."""
+    """The command that lists new files. An image that was taken out gets its work back."""
     images = dict(contents.images)
     listed = {image.path for image in images.values()}
     stems = {folded(image.stem) for image in images.values()}
@@ -147,8 +153,8 @@ def with_files(contents: Contents, places: Sequence[Input]) -> Contents:
         name = place.name
         if name in images:
             name = named([place.path, images[name].path.absolute()])[0].name
-        name = next(choice for choice in _numbered(name) if choice not in images)
-        stem = next(choice for choice in _numbered(place.stem) if folded(choice) not in stems)
+        name = _free_name(name, images)
+        stem = _free_stem(place.stem, stems)
         image = StudyImage(name, stem)
         if place.path in removed:
             returned.add(removed[place.path])
@@ -162,22 +168,20 @@ def with_files(contents: Contents, places: Sequence[Input]) -> Contents:
 
 
 def free_name(contents: Contents, name: str) -> str:
-    return next(choice for choice in _numbered(name) if choice not in contents.images)
+    return _free_name(name, contents.images)
 
 
 def with_array(contents: Contents, name: str, stem: str) -> Contents:
-    """With an image that has no file at the end of the list."""
+    """The command that lists an image that has no file."""
     if name in contents.images:
         raise InputError(f"The study already has an image {name!r}. Rename the layer.")
     stems = {folded(image.stem) for image in contents.images.values()}
-    stem = next(choice for choice in _numbered(stem) if folded(choice) not in stems)
-    return replace(
-        contents, images={**contents.images, name: StudyImage(name, stem, is_array=True)}
-    )
+    image = StudyImage(name, _free_stem(stem, stems), is_array=True)
+    return replace(contents, images={**contents.images, name: image})
 
 
 def without(contents: Contents, names: Collection[str]) -> Contents:
-    """With these images taken out. Their files stay, and so does a person's work on them."""
+    """The command that takes images out. Their files and the work on them are kept."""
     kept = {name: image for name, image in contents.images.items() if name not in names}
     worked_on = (
         replace(image, result=None, array=None, is_closed=False)
@@ -220,10 +224,12 @@ def _is_one_of(images: Sequence[StudyImage], candidate: StudyImage, progress: Pr
     return False
 
 
-def _n_shared_parts(path: Path, other: Path) -> int:
-    """How many names two paths have in common at their ends."""
-    pairs = zip(reversed(path.parts), reversed(other.parts), strict=False)
-    return len(list(takewhile(lambda pair: pair[0] == pair[1], pairs)))
+def _free_name(name: str, taken: Collection[str]) -> str:
+    return next(choice for choice in _numbered(name) if choice not in taken)
+
+
+def _free_stem(stem: str, folded_stems: Collection[str]) -> str:
+    return next(choice for choice in _numbered(stem) if folded(choice) not in folded_stems)
 
 
 def _numbered(name: str) -> Iterator[str]:

@@ -82,9 +82,7 @@ def slice_of(source: Source, indices: Mapping[str, int]) -> Source:
     if not fixed:
         return source
     kept = [axis for axis in source.axes if axis not in fixed]
-    new_letter = {axis: axis for axis in kept}
-    if "Y" in fixed or "X" in fixed:
-        new_letter |= zip((axis for axis in kept if axis in "ZYX"), "YX", strict=True)
+    new_letter = _new_letters(kept, is_side_view="Y" in fixed or "X" in fixed)
     ranges = {axis: range(index, index + 1) for axis, index in fixed.items()}
     spacing = None
     if source.spacing is not None:
@@ -102,6 +100,14 @@ def slice_of(source: Source, indices: Mapping[str, int]) -> Source:
         metadata=source.metadata,
     )
     return replace(part, picks=source.picks)
+
+
+def _new_letters(kept: list[str], *, is_side_view: bool) -> dict[str, str]:
+    """The letter of each axis in a slice. The two spatial axes of a side view become Y and X."""
+    letters = {axis: axis for axis in kept}
+    if is_side_view:
+        letters |= zip((axis for axis in kept if axis in "ZYX"), "YX", strict=True)
+    return letters
 
 
 def window_of(source: Source, ranges: Mapping[str, range]) -> Source:
@@ -136,7 +142,7 @@ def described(source: Source) -> str:
 
 
 def _crop(array: Any, axes: str, ranges: Mapping[str, range], *, hide: bool) -> Crop | None:
-    """With ``hide``, the axes that are cut have one entry, and are dropped."""
+    """Crop lazily. With ``hide``, the axes that are cut have one entry, and are dropped."""
     if array is None:
         return None
     box = [ranges.get(axis, range(length)) for axis, length in zip(axes, array.shape, strict=True)]

@@ -26,7 +26,7 @@ def shape_of(source: Source) -> Shape4:
 
 
 def nearest(indices: Any, length: int, other: int) -> NDArray[np.int64]:
-    """For indices along a side of ``length`` pixels, those along the same side of ``other``."""
+    """Map indices along a side of ``length`` pixels to the same side with ``other`` pixels."""
     return (2 * np.asarray(indices, np.int64) + 1) * other // (2 * length)
 
 
@@ -42,22 +42,23 @@ class RunLengthLabels:
 
     @classmethod
     def read(cls, read: Callable[[int, Box], NDArray[Any]], shape: Shape4) -> RunLengthLabels:
-        """From a function that gives any box of a frame."""
+        """Encode the labels from a function that gives any box of a frame."""
         frames, depth, height, width = shape
-        rows, starts, values = max(_BAND // width, 1), [], []
-        for t, z, y in product(range(frames), range(depth), range(0, height, rows)):
-            box = slice(z, z + 1), slice(y, min(y + rows, height)), slice(0, width)
-            flat = read(t, box).ravel()
-            own = np.append(0, np.flatnonzero(flat[1:] != flat[:-1]) + 1)
-            starts.append(own + ((t * depth + z) * height + y) * width)
-            values.append(flat[own])
-        return cls(shape, np.concatenate(starts), np.empty(0, np.int64)).with_values(
-            np.concatenate(values)
-        )
+        n_rows = max(_BAND // width, 1)
+        starts = []
+        values = []
+        for t, z, y in product(range(frames), range(depth), range(0, height, n_rows)):
+            box = slice(z, z + 1), slice(y, min(y + n_rows, height)), slice(0, width)
+            band = read(t, box).ravel()
+            starts_in_band = np.append(0, np.flatnonzero(band[1:] != band[:-1]) + 1)
+            starts.append(starts_in_band + ((t * depth + z) * height + y) * width)
+            values.append(band[starts_in_band])
+        runs = cls(shape, np.concatenate(starts), np.empty(0, np.int64))
+        return runs.with_values(np.concatenate(values))
 
     @classmethod
     def of(cls, array: Any, axes: str) -> RunLengthLabels:
-        """Along an axis that the array lacks, the labels are the same throughout."""
+        """Encode an array. Along an axis that it lacks, the labels are the same throughout."""
         t, z, y, x = (int(array.shape[axes.index(a)]) if a in axes else 1 for a in "TZYX")
         return cls.read(lambda frame, box: read_box(array, axes, frame, box), (t, z, y, x))
 
@@ -72,20 +73,27 @@ class RunLengthLabels:
         return json.dumps(self.shape).encode() + b"\n" + zlib.compress(runs.tobytes(), 1)
 
     def with_values(self, values: NDArray[Any]) -> RunLengthLabels:
-        """With another value for each run."""
-        first = np.append(True, values[1:] != values[:-1])
-        return RunLengthLabels(self.shape, self.starts[first], values[first].astype(np.int64))
+        """Give each run another value, and join neighbours that are then equal."""
+        begins_run = np.append(True, values[1:] != values[:-1])
+        return RunLengthLabels(
+            self.shape, self.starts[begins_run], values[begins_run].astype(np.int64)
+        )
 
     def combined(
         self, other: RunLengthLabels, rule: Callable[[Any, Any], NDArray[Any]]
     ) -> RunLengthLabels:
-        """``rule`` of these values and those of another of the same shape."""
+        """Combine with labels of the same shape: each pixel gets ``rule`` of its two values."""
         starts = np.union1d(self.starts, other.starts)
-        own, theirs = (p.values[p.starts.searchsorted(starts, "right") - 1] for p in (self, other))
-        return RunLengthLabels(self.shape, starts, own).with_values(rule(own, theirs))
+        values = self._values_at(starts)
+        new_values = rule(values, other._values_at(starts))
+        return RunLengthLabels(self.shape, starts, values).with_values(new_values)
+
+    def _values_at(self, indices: NDArray[np.int64]) -> NDArray[np.int64]:
+        """The values of the pixels that have these flat indices."""
+        return self.values[self.starts.searchsorted(indices, "right") - 1]
 
     def on(self, shape: Shape4, axes: str = "TZYX") -> LazyArray:
-        """Stretched over an image of this shape, as a lazy array with these of its axes."""
+        """Stretch the labels over an image of this shape, as a lazy array with these axes."""
         return _Stretched(self, shape, axes)
 
     def on_source(self, source: Source) -> LazyArray:
@@ -95,20 +103,22 @@ class RunLengthLabels:
         return self if shape == self.shape else RunLengthLabels.of(self.on(shape), "TZYX")
 
     def placed(self, start: Sequence[int], shape: Shape4) -> RunLengthLabels:
-        """As a box that begins at ``start`` in blank labels of ``shape``."""
+        """Place these labels as a box that begins at ``start`` in blank labels of ``shape``."""
         if shape == self.shape:
             return self
         width = self.shape[3]
-        rows = np.arange(0, np.prod(self.shape), width)
-        starts = np.union1d(self.starts, rows)
+        row_starts = np.arange(0, np.prod(self.shape), width)
+        starts = np.union1d(self.starts, row_starts)
 
         def moved(flat: NDArray[np.int64]) -> NDArray[np.int64]:
             places = np.add(np.unravel_index(flat, self.shape), np.array(start)[:, None])
             return np.asarray(np.ravel_multi_index(tuple(places), shape))
 
-        gaps = np.setdiff1d([0, *(moved(rows) + width)], [*moved(rows), np.prod(shape)])
-        values = np.append(self.values[self.starts.searchsorted(starts, "right") - 1], 0 * gaps)
-        order = np.argsort(starts := np.append(moved(starts), gaps))
+        # A blank run begins at the origin and after each row, unless a row begins there.
+        gaps = np.setdiff1d([0, *(moved(row_starts) + width)], [*moved(row_starts), np.prod(shape)])
+        values = np.append(self._values_at(starts), np.zeros_like(gaps))
+        starts = np.append(moved(starts), gaps)
+        order = np.argsort(starts)
         return RunLengthLabels(shape, starts[order], values).with_values(values[order])
 
     def rows(self, first: int, stop: int, dtype: np.dtype[Any]) -> NDArray[Any] | None:
@@ -123,23 +133,29 @@ class RunLengthLabels:
 
 
 class _Stretched(LazyArray):
+    """Run-length labels as a lazy array of another shape. Each pixel takes the nearest label."""
+
     def __init__(self, labels: RunLengthLabels, shape: Shape4, axes: str) -> None:
-        self._labels, self._sides, self._axes = labels, shape, axes
+        self._labels = labels
+        self._sides = shape
+        self._axes = axes
         dtype = np.min_scalar_type(labels.values.max())
         super().__init__([shape["TZYX".index(axis)] for axis in axes], dtype)
 
     def _read(self, box: list[range]) -> NDArray[Any]:
-        wanted, own = dict(zip(self._axes, box, strict=True)), self._labels.shape
+        wanted = dict(zip(self._axes, box, strict=True))
         t, z, y, x = (
             nearest(wanted.get(axis, range(1)), side, length)
-            for axis, side, length in zip("TZYX", self._sides, own, strict=True)
+            for axis, side, length in zip("TZYX", self._sides, self._labels.shape, strict=True)
         )
+        _, depth, height, width = self._labels.shape
         block = np.zeros((len(t), len(z), len(y), len(x)), self.dtype)
-        step = max(_BAND // own[3] * self._sides[2] // own[2], 1)
-        columns = slice(x[0], x[-1] + 1) if own[3] == self._sides[3] else x
+        step = max(_BAND // width * self._sides[2] // height, 1)
+        columns = slice(x[0], x[-1] + 1) if width == self._sides[3] else x
         for i, j, k in product(range(len(t)), range(len(z)), range(0, len(y), step)):
-            rows = y[k : k + step] + (t[i] * own[1] + z[j]) * own[2]
-            if (band := self._labels.rows(rows[0], rows[-1] + 1, self.dtype)) is not None:
+            rows = y[k : k + step] + (t[i] * depth + z[j]) * height
+            band = self._labels.rows(rows[0], rows[-1] + 1, self.dtype)
+            if band is not None:
                 block[i, j, k : k + step] = band[:, columns][rows - rows[0]]
         kept = [axis for axis in "TZYX" if axis in self._axes]
         block = block.reshape([len(wanted[axis]) for axis in kept])

@@ -43,33 +43,39 @@ class SideFiles:
         if not self.path.exists():
             raise InputError(f"There is nothing at {self.path}. Check the path of the {self.kind}.")
         files, others = find_images([self.path], recursive=False)
-        found = defaultdict[str, list[Path]](list)
+        by_stem = defaultdict[str, list[Path]](list)
         for file in files:
-            found[folded(stem_of(file))].append(file)
-        for file in others if self.kind == "rois" else ():
-            if stem := roi_stem(file):
-                found[folded(stem_of(Path(stem)))].append(file)
-        return dict(found)
+            by_stem[folded(stem_of(file))].append(file)
+        if self.kind == "rois":
+            for file in others:
+                if stem := roi_stem(file):
+                    by_stem[folded(stem_of(Path(stem)))].append(file)
+        return dict(by_stem)
+
+    @property
+    def _all_files(self) -> list[Path]:
+        return [file for files in self._files.values() for file in files]
 
     @cached_property
     def _is_shared(self) -> bool:
-        listed = [file.resolve() for files in self._files.values() for file in files]
-        return listed == [self.path.resolve()]
+        return [file.resolve() for file in self._all_files] == [self.path.resolve()]
 
     def includes(self, path: Path) -> bool:
         """Whether this file, though it lies among the images, is a side file."""
         stem = folded(stem_of(path))
-        marked = self._is_shared or stem.endswith(f"_{self.kind}")
-        return marked and any(f.resolve() == path.resolve() for f in self._files.get(stem, ()))
+        is_marked = self._is_shared or stem.endswith(f"_{self.kind}")
+        return is_marked and any(
+            file.resolve() == path.resolve() for file in self._files.get(stem, ())
+        )
 
     def of(self, image: StudyImage) -> Path | None:
-        found = self._of(image)
-        if len(found) > 1:
+        candidates = self._of(image)
+        if len(candidates) > 1:
             raise InputError(
-                f"{some(file.name for file in found)} in {self.path} could each be its "
+                f"{some(file.name for file in candidates)} in {self.path} could each be its "
                 f"{self.kind}. Keep one of them there."
             )
-        return found[0] if found else None
+        return candidates[0] if candidates else None
 
     def unused(self, images: Sequence[StudyImage], others: Sequence[SideFiles] = ()) -> list[str]:
         """A warning that names the files which belong to no image. An error if that is all."""
@@ -81,8 +87,9 @@ class SideFiles:
                 f"Name each after its image, as in {images[0].stem}_{example}."
             )
         known = {Path(image.file).resolve() for image in images}
-        known |= {f.resolve() for side in (self, *others) for i in images for f in side._of(i)}
-        left = [f.name for fs in self._files.values() for f in fs if f.resolve() not in known]
+        for side in (self, *others):
+            known |= {file.resolve() for image in images for file in side._of(image)}
+        left = [file.name for file in self._all_files if file.resolve() not in known]
         if not left:
             return []
         return [
@@ -94,34 +101,42 @@ class SideFiles:
         if self._is_shared:
             return [self.path]
         # By the stem of its results: images of one name must not share a mask in silence.
-        marked, plain = (
-            [
-                file
-                for file in self._files.get(folded(stem), ())
-                if file.resolve() != image.path.resolve()
-            ]
-            for stem in (f"{image.stem}_{self.kind}", image.stem)
-        )
-        beside_image = [file for file in plain if file.parent == image.path.parent]
-        return marked + [file for file in plain if not marked or file not in beside_image]
+        marked = self._with_stem(f"{image.stem}_{self.kind}", image)
+        plain = self._with_stem(image.stem, image)
+        if marked:
+            plain = [file for file in plain if file.parent != image.path.parent]
+        return marked + plain
+
+    def _with_stem(self, stem: str, image: StudyImage) -> list[Path]:
+        """The files that have this stem, apart from the image's own."""
+        files = self._files.get(folded(stem), ())
+        return [file for file in files if file.resolve() != image.path.resolve()]
 
 
 def taking(
-    contents: Contents, name: str, opened: OpenedImage, kind: Kind, given: Any, *, is_copy: bool
+    contents: Contents,
+    name: str,
+    opened: OpenedImage,
+    kind: Kind,
+    path_or_array: Any,
+    *,
+    is_copy: bool,
 ) -> Command:
     """Read a `Path` or an array, and return the command that makes it an image's annotation.
 
     With ``is_copy``, the user has the original, and what a person drew in its place is kept.
     """
     role = _ROLES[kind]
-    source_name = given.name if isinstance(given, Path) else ""
+    source_name = path_or_array.name if isinstance(path_or_array, Path) else ""
     if kind == "hints":
-        strokes, warnings = _read_pixels(opened, hints=given)
+        strokes, warnings = _read_pixels(opened, hints=path_or_array)
         set_annotation = annotating.painting_strokes(
             name, strokes, contents.regions, opened.full_shape, source_name, warnings, is_copy
         )
     else:
-        annotation = replace(_read_area(opened, kind, given), name=source_name, is_copy=is_copy)
+        annotation = replace(
+            _read_area(opened, kind, path_or_array), name=source_name, is_copy=is_copy
+        )
         set_annotation = partial(
             annotating.with_annotation, name=name, role=role, annotation=annotation
         )
@@ -180,17 +195,17 @@ def of_rois(rois: Rois, opened: OpenedImage) -> Annotation:
     return replace(annotation, warnings=tuple(rois.notes))
 
 
-def _read_area(opened: OpenedImage, kind: Kind, given: Any) -> Annotation:
+def _read_area(opened: OpenedImage, kind: Kind, path_or_array: Any) -> Annotation:
     if kind == "rois":
-        return of_rois(read_rois(given, opened.source, opened.file), opened)
-    mask, warnings = _read_pixels(opened, mask=given)
+        return of_rois(read_rois(path_or_array, opened.source, opened.file), opened)
+    mask, warnings = _read_pixels(opened, mask=path_or_array)
     return replace(annotating.of_pixels(mask, opened.full_shape), warnings=warnings)
 
 
 def _read_pixels(
     opened: OpenedImage, mask: Any = None, hints: Any = None
 ) -> tuple[RunLengthLabels, tuple[str, ...]]:
-    """Whichever of the two is given, and any warnings from reading it."""
+    """Read the mask or the hints, whichever is given. Also returns any warnings from that."""
     source = with_companions(opened.source, opened.file, mask, hints)
     read = source.read_mask if hints is None else source.read_hints
     warnings = source.metadata.notes[len(opened.source.metadata.notes) :]

@@ -125,7 +125,7 @@ def fit(
         alternative=alternative,
         n_merged=n_merged if asked == "auto" else asked - model.n_regions,
         n_merged_unpainted=n_merged,
-        warnings=(*model.warnings, *_about_strokes(contents, taught, failures)),
+        warnings=(*model.warnings, *_stroke_warnings(contents, taught, failures)),
         is_live=request.is_live,
         asked_at=asked_at,
     )
@@ -300,7 +300,7 @@ def _learned_from(contents: Contents, taught: list[str]) -> str:
     return f"Learned from {plural(n_strokes, 'stroke')} on {where}."
 
 
-def _about_strokes(
+def _stroke_warnings(
     contents: Contents, taught: list[str], failures: Mapping[str, Message]
 ) -> list[str]:
     warnings: list[str] = [
@@ -310,7 +310,7 @@ def _about_strokes(
     ]
     images = (contents.images[name] for name in taught)
     if changed := [image.name for image in images if identity.has_strokes_on_other_pixels(image)]:
-        warnings.append(identity.about_other_pixels(changed))
+        warnings.append(identity.other_pixels_warning(changed))
     return warnings
 
 

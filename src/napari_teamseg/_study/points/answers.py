@@ -1,4 +1,4 @@
-"""What an observer has said about points of a study's images.
+"""Keep and look up an observer's answers at the sample points of a study's images.
 
 An answer names a region, not a label, and says nothing about any model. It applies for as long as
 the regions that could be chosen are still the model's, though perhaps renamed or merged.
@@ -29,7 +29,7 @@ NOT_APPLIED = "answers not applied"
 
 
 class Point(NamedTuple):
-    """One point of a check."""
+    """One sample point of a check."""
 
     image: str
     sample_id: str
@@ -66,9 +66,10 @@ def labels_of(sample: PointSample, regions: Legend) -> Integers:
     labels = np.zeros(len(sample.places), np.int64)
     for answers in sample.answers:
         if legend.lives_on(answers.regions, regions):
-            given = np.array(answers.labels, np.int64)
-            labels[given > 0] = legend.lookup(answers.regions, regions)[given[given > 0]]
-            labels[given == SKIPPED] = SKIPPED
+            answered = np.array(answers.labels, np.int64)
+            is_label = answered > 0
+            labels[is_label] = legend.lookup(answers.regions, regions)[answered[is_label]]
+            labels[answered == SKIPPED] = SKIPPED
     return labels
 
 
@@ -100,12 +101,12 @@ def with_answers(
 
 
 def n_unused(contents: Contents, image: StudyImage, regions: Legend) -> int:
-    """Points whose answers are kept but do not apply, unless a later check has made up for them."""
+    """Count the answers that are kept but do not apply, unless a later check makes up for them."""
     usable = in_force(contents, image)
     answered_kinds = {sample.is_of_study for sample in usable if sample.answers}
     count = 0
     for sample in image.checks:
-        was_answered = np.any([np.array(one.labels) > 0 for one in sample.answers], axis=0)
+        was_answered = np.any([np.array(answers.labels) > 0 for answers in sample.answers], axis=0)
         if sample in usable:
             count += int(np.sum(was_answered & (labels_of(sample, regions) == 0)))
         elif sample.is_of_study not in answered_kinds:
@@ -121,7 +122,7 @@ def why_unused(count: int) -> str:
     )
 
 
-def about_unused(contents: Contents) -> list[str]:
+def unused_warnings(contents: Contents) -> list[str]:
     """A warning if any answers do not apply to the model as it is now."""
     if contents.model is None:
         return []
@@ -155,7 +156,7 @@ def of_whole_image(
 
 
 def joined(parts: Sequence[Answers]) -> Answers | None:
-    """All of these as one, or None if there is no answer."""
+    """Join answers into one set. None if there is no answer."""
     if not any(len(part.given) for part in parts):
         return None
     return Answers(
@@ -167,7 +168,7 @@ def joined(parts: Sequence[Answers]) -> Answers | None:
 
 
 def _answered(sample: PointSample, points: Sequence[Point], regions: Legend) -> PointSample:
-    """With these answers as the latest. What was said before about the same points is replaced."""
+    """The sample with these points' answers, which replace earlier ones about the same points."""
     if not points:
         return sample
     labels = [0] * len(sample.places)

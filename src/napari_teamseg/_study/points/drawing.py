@@ -37,6 +37,8 @@ class Quota(NamedTuple):
 
 
 class _Drawn(NamedTuple):
+    """A new sample, and the result that it was drawn on."""
+
     sample: PointSample
     result: ImageResult
     labels: tuple[int, ...] | None
@@ -114,10 +116,10 @@ def _draw_on(
         block = read_box(corrected.labels, source.label_axes, frame, box)[..., 0]
         if not is_of_study:
             return block
-        counts = block > 0
+        is_counted = block > 0
         if rois is not None:
-            counts &= annotating.inside(rois, frame, box)
-        return counts.astype(np.uint8)
+            is_counted &= annotating.inside(rois, frame, box)
+        return is_counted.astype(np.uint8)
 
     n_points = min(quota.n_points, int(measurement.whole.total.sum()))
     spread = check.spread(strata, source, n_points, rng, progress)

@@ -7,6 +7,7 @@ they follow the images' areas, as its shares do.
 from __future__ import annotations
 
 from collections import defaultdict
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -35,11 +36,12 @@ def specimens(contents: Contents) -> list[list[StudyImage]]:
     """The images that have a current result and something to measure, by specimen."""
     title = samples.specimen_column(contents)
     specimen_of = samples.column(contents, title) if title else {}
-    found = defaultdict[object, list[StudyImage]](list)
+    images_of = defaultdict[object, list[StudyImage]](list)
     for name, image in contents.images.items():
         if freshness.has_current_rows(contents, image) and _pixels(contents, image):
-            found[specimen_of.get(name, (name,))].append(image)
-    return list(found.values())
+            # An image without a specimen stands alone, under a key that no specimen can have.
+            images_of[specimen_of.get(name, (name,))].append(image)
+    return list(images_of.values())
 
 
 def listed(contents: Contents) -> list[Point]:
@@ -67,32 +69,43 @@ def draw(writer: Writer, n_points: int, seed: int, progress: Progress) -> None:
     members = specimens(contents)
     if not members:
         raise InputError("No image has a result with anything to check. See the study's review.")
-    all_samples = (sample for image in contents.images.values() for sample in image.checks)
-    first = max((place for sample in all_samples for place in sample.order or ()), default=-1) + 1
+    first = _next_in_order(contents)
     rng = np.random.default_rng([seed, first])
 
     so_far = np.array([sum(_n_points(contents, image) for image in images) for images in members])
     usual = int(np.median(so_far[so_far > 0])) if so_far.any() else 0
-    shares = _among_specimens(so_far, max(n_points - len(listed(contents)), 0), rng)
+    n_lacking = max(n_points - len(listed(contents)), 0)
+    per_specimen = _among_specimens(so_far, n_lacking, rng)
     counts: dict[str, tuple[int, float]] = {}
-    for images, share in zip(members, shares.tolist(), strict=True):
-        counts |= _among_images(contents, images, share, usual, rng)
+    for images, quota in zip(members, per_specimen.tolist(), strict=True):
+        counts |= _among_images(contents, images, quota, usual, rng)
 
-    order = iter((first + rng.permutation(sum(count for count, _ in counts.values()))).tolist())
+    n_new = sum(count for count, _ in counts.values())
+    order = iter((first + rng.permutation(n_new)).tolist())
     quotas = {
-        name: Quota(count, tuple(next(order) for _ in range(count)), expected)
+        name: Quota(count, tuple(islice(order, count)), expected)
         for name, (count, expected) in counts.items()
     }
     if quotas:
         drawing.draw(writer, quotas, rng, progress)
 
 
-def as_frame(contents: Contents, found: list[Point]) -> pd.DataFrame:
-    rows = [(point.image, *point.place, max(point.answer, 0)) for point in found]
+def _next_in_order(contents: Contents) -> int:
+    """The first position in the order of showing that comes after all sample points so far."""
+    all_samples = (sample for image in contents.images.values() for sample in image.checks)
+    positions = (position for sample in all_samples for position in sample.order or ())
+    return max(positions, default=-1) + 1
+
+
+def as_frame(contents: Contents, points: list[Point]) -> pd.DataFrame:
+    """A row for each sample point. It has columns z and t only if an image has those axes."""
+    rows = [(point.image, *point.place, max(point.answer, 0)) for point in points]
     frame = pd.DataFrame(rows, columns=["image", *_AXES, "answer"])
-    shapes = [i.result.measurement.image.shape for i in contents.images.values() if i.result]
-    more = [axis for axis in "zt" if any(shape[_AXES.index(axis)] > 1 for shape in shapes)]
-    return frame[["image", "y", "x", *more, "answer"]]
+    shapes = [
+        image.result.measurement.image.shape for image in contents.images.values() if image.result
+    ]
+    further_axes = [axis for axis in "zt" if any(shape[_AXES.index(axis)] > 1 for shape in shapes)]
+    return frame[["image", "y", "x", *further_axes, "answer"]]
 
 
 def answers_in(contents: Contents, table: Any) -> list[Point]:
@@ -105,7 +118,9 @@ def answers_in(contents: Contents, table: Any) -> list[Point]:
     frame = as_frame(contents, points)
     columns = list(frame.columns)
     if missing := [name for name in columns if name not in table]:
-        raise InputError(f"The points have no column {missing[0]!r}. Keep those that check gave.")
+        raise InputError(
+            f"The sample points have no column {missing[0]!r}. Keep the columns that check gave."
+        )
     points_at = defaultdict[tuple[object, ...], list[Point]](list)
     for point, row in zip(points, frame.to_numpy().tolist(), strict=True):
         points_at[tuple(row[:-1])].append(point)
@@ -114,7 +129,9 @@ def answers_in(contents: Contents, table: Any) -> list[Point]:
     for *place, label in table[columns].astype(object).to_numpy().tolist():
         where = ", ".join(f"{name} {value}" for name, value in zip(columns, place, strict=False))
         if tuple(place) not in points_at:
-            raise InputError(f"The check has no point at {where}. Use the points that check gave.")
+            raise InputError(
+                f"The check has no sample point at {where}. Use the rows that check gave."
+            )
         if pd.isna(label) or label == 0:
             continue
         for point in points_at[tuple(place)]:
@@ -141,10 +158,11 @@ def _pixels(contents: Contents, image: StudyImage) -> int:
 def _among_specimens(
     before: NDArray[np.int64], count: int, rng: np.random.Generator
 ) -> NDArray[np.int64]:
-    """Point by point, to the specimen that has the fewest. Lots decide a tie."""
-    totals, lots = before.copy(), rng.random(len(before))
+    """Give each new sample point to the specimen that has the fewest. Chance decides a tie."""
+    totals = before.copy()
+    tie_breaks = rng.random(len(before))
     for _ in range(count):
-        totals[np.argmin(totals + lots)] += 1
+        totals[np.argmin(totals + tie_breaks)] += 1
     return totals - before
 
 
@@ -157,7 +175,7 @@ def _among_images(
     """
     pixels = np.array([_pixels(contents, image) for image in images])
     infos = (image.result.measurement.image for image in images if image.result)
-    areas = pixels * [pixel_measure(i.spacing, i.unit, i.shape[1])[1] for i in infos]
+    areas = pixels * [pixel_measure(info.spacing, info.unit, info.shape[1])[1] for info in infos]
     is_new = np.array([not _samples(contents, image) for image in images])
     parts = areas / areas.sum()
     if is_new.all():
@@ -171,5 +189,6 @@ def _among_images(
     # Evenly spaced from a random start, so each count is its mean rounded up or down.
     ends = np.floor(np.append(0, np.cumsum(parts)[:-1] * rest) + rng.random())
     counts = np.minimum(least + np.diff(ends, append=rest).astype(int), pixels)
-    found = zip(images, counts.tolist(), (least + rest * parts).tolist(), is_new, strict=True)
-    return {image.name: (count, mean) for image, count, mean, new in found if new or mean}
+    means = least + rest * parts
+    per_image = zip(images, counts.tolist(), means.tolist(), is_new, strict=True)
+    return {image.name: (count, mean) for image, count, mean, new in per_image if new or mean}

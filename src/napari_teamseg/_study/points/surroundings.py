@@ -19,6 +19,8 @@ REACH = 320
 
 
 class Surroundings(NamedTuple):
+    """The pixels around a sample point, and how to display them."""
+
     values: NDArray[Any]
     """(Y, X, C) as they are stored, with the point in the middle, and 0 beyond the image."""
 

@@ -38,7 +38,10 @@ def publish_model(writer: Writer, progress: Progress) -> list[str]:
 
 
 def _write(writer: Writer, name: str, content: bytes | None) -> list[str]:
-    """A file that cannot be replaced, as one that is open in Excel, costs only a warning."""
+    """Write a file, or remove it if ``content`` is None. Returns warnings.
+
+    A file that cannot be replaced, as one that is open in Excel, costs only a warning.
+    """
     try:
         if content is not None:
             return own_files.write_bytes(writer, name, content)

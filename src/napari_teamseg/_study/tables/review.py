@@ -28,7 +28,7 @@ RUN = "measure all images"
 
 @dataclass(frozen=True, eq=False)
 class Entry:
-    """One image in the list."""
+    """One image in the list for review."""
 
     name: str
     reasons: tuple[str, ...]
@@ -52,7 +52,7 @@ class Entry:
 
 
 def entries(contents: Contents, progress: Progress = SILENT) -> list[Entry]:
-    """Those that failed, those with no current result, and then the others by their doubt."""
+    """List the images: failed ones, then those with no current result, then by their doubt."""
     listed = []
     for image in contents.images.values():
         progress(0)

@@ -1,4 +1,4 @@
-"""The one table of all of a study's images, and what must be said beside it."""
+"""Make the table of all of a study's images, with its flags and warnings."""
 
 from __future__ import annotations
 
@@ -41,13 +41,14 @@ def table(contents: Contents) -> pd.DataFrame:
     parts = [_rows(contents, image) for image in contents.images.values() if image.result]
     if not parts:
         return pd.DataFrame(columns=list(_ALWAYS))
-    made = stacked(parts)
-    order = sorted(made, key=lambda name: _ORDER.index(name if name in _ORDER else "*"))
-    return pd.DataFrame({name: made[name] for name in order} | _samples(contents, made))
+    table_columns = stacked(parts)
+    order = sorted(table_columns, key=lambda name: _ORDER.index(name if name in _ORDER else "*"))
+    ordered = {name: table_columns[name] for name in order}
+    return pd.DataFrame(ordered | _sheet_columns(contents, table_columns))
 
 
 def measurement(contents: Contents, image: StudyImage) -> Measurement:
-    """An image's result under the names and merges of the moment, with all its flags."""
+    """An image's measurement under the study's present names and merges, with all its flags."""
     assert image.result is not None
     stored = image.result.measurement
     present = stored.following(contents.regions)
@@ -76,7 +77,7 @@ def warnings_of(contents: Contents, image: StudyImage) -> list[str]:
         if count := answers.n_unused(contents, image, regions):
             warnings.append(answers.why_unused(count))
     if identity.has_strokes_on_other_pixels(image):
-        warnings.append(identity.about_other_pixels([image.name]))
+        warnings.append(identity.other_pixels_warning([image.name]))
     return list(dict.fromkeys(warnings))
 
 
@@ -100,18 +101,22 @@ def about_mixed_units(contents: Contents) -> list[str]:
     ]
 
 
-def _samples(contents: Contents, made: Columns) -> dict[str, list[str]]:
-    """The sheet's columns. One that has the name of a column of the table is renamed."""
-    found: dict[str, list[str]] = {}
-    for title in contents.samples.columns[1:] if contents.samples else ():
-        cells, name = samples.column(contents, title), title
-        while name in made or name in found or name in _ORDER:
+def _sheet_columns(contents: Contents, table_columns: Columns) -> dict[str, list[str]]:
+    """The sample sheet's columns. One that has the name of a column of the table is renamed."""
+    if contents.samples is None:
+        return {}
+    sheet_columns: dict[str, list[str]] = {}
+    for title in contents.samples.columns[1:]:
+        cells = samples.column(contents, title)
+        name = title
+        while name in table_columns or name in sheet_columns or name in _ORDER:
             name = f"sample_{name}"
-        found[name] = [cells.get(image, "") for image in made["image"]]
-    return found
+        sheet_columns[name] = [cells.get(image, "") for image in table_columns["image"]]
+    return sheet_columns
 
 
 def _rows(contents: Contents, image: StudyImage) -> Columns:
+    """An image's rows of the table. They are made again only if an input has changed."""
     settings = contents.settings
     key = (
         contents.regions,
@@ -121,9 +126,9 @@ def _rows(contents: Contents, image: StudyImage) -> Columns:
         settings.wanted_intensities,
         freshness.inputs_of(contents, image).reader_revision,
     )
-    known = _known_rows.get(image)
-    if known is None or known[0] != key:
+    cached = _known_rows.get(image)
+    if cached is None or cached[0] != key:
         present = measurement(contents, image)
-        known = key, columns(present, answers.of_whole_image(contents, image, present))
-        _known_rows[image] = known
-    return known[1]
+        cached = key, columns(present, answers.of_whole_image(contents, image, present))
+        _known_rows[image] = cached
+    return cached[1]

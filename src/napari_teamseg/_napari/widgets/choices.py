@@ -1,4 +1,4 @@
-"""The row of thumbnails from which another way to segment the image is taken."""
+"""The row of thumbnails that offers other ways to segment the image."""
 
 from __future__ import annotations
 
@@ -23,6 +23,8 @@ _STYLE = (
 
 
 class Choices(QWidget):
+    """A button with a thumbnail for each alternative model. `chosen` gives the index clicked."""
+
     chosen = Signal(int)
 
     def __init__(self) -> None:
@@ -46,15 +48,19 @@ class Choices(QWidget):
     def offer(
         self, models: Sequence[ModelData], pictures: Sequence[NDArray[np.uint8]], current: int
     ) -> None:
-        """Without pictures, the row is hidden."""
+        """Show a button for each picture. Without pictures, the row is hidden."""
         for index, button in enumerate(self._group.buttons()):
             button.setVisible(index < len(pictures))
             if index < len(pictures):
-                height, width, _ = pictures[index].shape
-                data = pictures[index].tobytes()
-                image = QImage(data, width, height, 3 * width, QImage.Format.Format_RGB888)
-                button.setIcon(QIcon(QPixmap.fromImage(image.copy())))
+                button.setIcon(_icon(pictures[index]))
                 button.setText(f"{models[index].fit.radius} px")
                 button.setToolTip(f"Click to take this result. {describe(models[index])}")
                 button.setChecked(index == current)
         self.setVisible(bool(pictures))
+
+
+def _icon(picture: NDArray[np.uint8]) -> QIcon:
+    height, width, _ = picture.shape
+    data = picture.tobytes()
+    image = QImage(data, width, height, 3 * width, QImage.Format.Format_RGB888)
+    return QIcon(QPixmap.fromImage(image.copy()))

@@ -20,19 +20,19 @@ MENU_CHARACTERS = 6
 
 
 class _CountBox(QSpinBox):
-    """From "automatic", which is 0, the arrows go on from the number that was found."""
+    """A spin box in which 0 means "automatic". From there, the arrows step from `auto_count`."""
 
-    found = 0
+    auto_count = 0
 
     def stepEnabled(self) -> QSpinBox.StepEnabledFlag:
         steps = super().stepEnabled()
-        if self.value() == 0 and self.found > 1:
+        if self.value() == 0 and self.auto_count > 1:
             steps |= QSpinBox.StepEnabledFlag.StepDownEnabled
         return steps
 
     def stepBy(self, steps: int) -> None:
         if self.value() == 0:
-            self.setValue(self.found + steps)
+            self.setValue(self.auto_count + steps)
         else:
             super().stepBy(steps)
 
@@ -51,15 +51,16 @@ class CountOrAuto(ValuedContainerWidget[Any]):
         self._box.valueChanged.connect(self._on_step)
 
     def get_value(self) -> int | Auto:
-        return self._box.value() or "auto"
+        count = self._box.value()
+        return "auto" if count == 0 else count
 
     def set_value(self, value: int | Auto) -> None:
         most = self._box.maximum()
         self._box.setValue(0 if value == "auto" else whole_number(self.name, value, 0, most))
 
-    def step_from(self, found: int) -> None:
+    def step_from(self, auto_count: int) -> None:
         """Say how many "auto" has found, so that a step up asks for one more than that."""
-        self._box.found = found
+        self._box.auto_count = auto_count
         self._box.update()
 
     def _on_step(self, _: int) -> None:
@@ -70,7 +71,8 @@ class StopsOrAuto(ValuedContainerWidget[Any]):
     """A slider over fixed stops beside an "auto" box, which moving the slider clears."""
 
     def __init__(self, stops: Sequence[float], caption: Callable[[float], str], **kwargs: Any):
-        self._stops, self._caption = list(stops), caption
+        self._stops = list(stops)
+        self._caption = caption
         self._exact = self._stops[0]
         self._slider = Slider(min=0, max=len(stops) - 1, readout=False)
         self._text = Label()
@@ -114,7 +116,7 @@ class StopsOrAuto(ValuedContainerWidget[Any]):
 
 
 def path_field(label: str, tooltip: str, pattern: str | None = None) -> FileEdit:
-    """For a folder, or for a file that matches ``pattern``."""
+    """Make a field for a file that matches ``pattern``, or without one for a folder."""
     mode = FileDialogMode.EXISTING_FILE if pattern else FileDialogMode.EXISTING_DIRECTORY
     field = FileEdit(mode=mode, filter=pattern, label=label, tooltip=tooltip)
     field.choose_btn.text = "Browse…"
@@ -127,19 +129,24 @@ def path_in(field: FileEdit) -> Path | None:
 
 
 def needed_path(field: FileEdit, what: str) -> Path:
-    if (path := path_in(field)) is None:
+    """Return the field's path. If the field is empty, tell the user to choose ``what``."""
+    path = path_in(field)
+    if path is None:
         raise InputError(f"Choose {what}.")
     return path
 
 
 def side_by_side(*widgets: Widget, label: str = "") -> Container[Widget]:
-    both = Container(widgets=list(widgets), layout="horizontal", labels=False, label=label)
-    both.margins = (0, 0, 0, 0)
-    return both
+    container = Container(widgets=list(widgets), layout="horizontal", labels=False, label=label)
+    container.margins = (0, 0, 0, 0)
+    return container
 
 
 def relist(menu: CategoricalWidget[Any]) -> None:
-    """List the layers anew. magicgui goes by name, so it would let go of one that was renamed."""
+    """Refresh a menu's choices and keep its value.
+
+    magicgui matches choices by name, so by itself it would drop a layer that was renamed.
+    """
     before = menu.value
     menu.reset_choices()
     if isinstance(menu, Select):
@@ -149,6 +156,7 @@ def relist(menu: CategoricalWidget[Any]) -> None:
 
 
 def narrow(menu: ComboBox) -> ComboBox:
+    """Keep a menu from growing as wide as its longest choice, and return it."""
     policy = QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
     menu.native.setSizeAdjustPolicy(policy)
     menu.native.setMinimumContentsLength(MENU_CHARACTERS)

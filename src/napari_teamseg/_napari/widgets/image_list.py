@@ -7,13 +7,13 @@ from qtpy.QtGui import QMouseEvent
 from qtpy.QtWidgets import QAbstractItemView, QSizePolicy, QTreeView
 
 LEAST_LINES = 6
-"""Of text, for the titles and a few rows. With less room than this, the dock scrolls."""
+"""Lines of text, for the titles and a few rows. With less room than this, the dock scrolls."""
 
 _SELECTING_KEYS = Qt.KeyboardModifier.ControlModifier | Qt.KeyboardModifier.ShiftModifier
 
 
 class ImageList(QTreeView):
-    """It takes all the height that it is offered, and several of its rows can be selected."""
+    """A list that takes all the height it is offered. Several rows can be selected."""
 
     def __init__(self) -> None:
         super().__init__()

@@ -1,4 +1,4 @@
-"""The parts that keep a dock small."""
+"""Compact layouts for a dock: rows, columns, folds and a scroll area."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ _CLOSED, _OPEN = "\N{BLACK RIGHT-POINTING SMALL TRIANGLE}", "\N{BLACK DOWN-POINT
 
 
 def delayed(parent: QObject, milliseconds: int, callback: Callable[[], object]) -> QTimer:
-    """Calls back that long after it was last started, unless its parent is gone by then."""
+    """Make a timer that calls back once after its last start, unless its parent is gone by then."""
     timer = QTimer(parent)
     timer.setSingleShot(True)
     timer.setInterval(milliseconds)
@@ -43,10 +43,10 @@ def delayed(parent: QObject, milliseconds: int, callback: Callable[[], object]) 
 
 
 def button(text: str, tooltip: str, callback: Callable[[], object]) -> QPushButton:
-    made = QPushButton(text)
-    made.setToolTip(tooltip)
-    made.clicked.connect(lambda: callback())
-    return made
+    push_button = QPushButton(text)
+    push_button.setToolTip(tooltip)
+    push_button.clicked.connect(lambda: callback())
+    return push_button
 
 
 def row(*parts: QWidget) -> QWidget:
@@ -58,12 +58,13 @@ def column(*parts: QWidget) -> QWidget:
 
 
 def fill(parent: QWidget, *parts: QWidget) -> None:
-    """With these, one below the other."""
+    """Lay out the parts in ``parent``, one below the other."""
     _box(QVBoxLayout(), parts, parent)
 
 
 def _box(layout: QBoxLayout, parts: Iterable[QWidget], parent: QWidget | None = None) -> QWidget:
-    parent = parent or QWidget()
+    if not parent:
+        parent = QWidget()
     parent.setLayout(layout)
     layout.setContentsMargins(0, 0, 0, 0)
     layout.setSpacing(SPACING)
@@ -76,9 +77,8 @@ def line_up(form: QWidget, captions: Collection[str]) -> None:
     """Give a form's captions one width once it is docked; magicgui measures in another font."""
 
     def widen() -> None:
-        labels = [
-            label for label in form.findChildren(QLabel) if label.text() in set(captions) - {""}
-        ]
+        texts = set(captions) - {""}
+        labels = [label for label in form.findChildren(QLabel) if label.text() in texts]
         for label in labels:
             label.setMinimumWidth(max(other.sizeHint().width() for other in labels))
 
@@ -86,7 +86,7 @@ def line_up(form: QWidget, captions: Collection[str]) -> None:
 
 
 def as_form(fields: Container[Any]) -> QWidget:
-    """The fields with their captions lined up, to go into a fold."""
+    """Line up the fields' captions, and return their Qt widget to go into a fold."""
     fields.margins = (0, 2, 0, 4)
     line_up(fields.native, {field.label for field in fields})
     form: QWidget = fields.native
@@ -94,7 +94,7 @@ def as_form(fields: Container[Any]) -> QWidget:
 
 
 class Scroll(QScrollArea):
-    """It takes the height that is left, and is never too narrow for its parts."""
+    """A scrolling column that takes the height that is left, and is wide enough for its parts."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -118,11 +118,13 @@ class Scroll(QScrollArea):
 
     def minimumSizeHint(self) -> QSize:
         bar = self.verticalScrollBar()
-        needed = self._column.minimumSize().width() + (bar.sizeHint().width() if bar else 0)
+        bar_width = bar.sizeHint().width() if bar else 0
+        needed = self._column.minimumSize().width() + bar_width
         return QSize(max(WIDTH, needed), LEAST_HEIGHT)
 
     def sizeHint(self) -> QSize:
-        height = screen.availableSize().height() if (screen := self.screen()) else LEAST_HEIGHT
+        screen = self.screen()
+        height = screen.availableSize().height() if screen else LEAST_HEIGHT
         return QSize(self.minimumSizeHint().width(), height * 3 // 4)
 
     def event(self, event: QEvent | None) -> bool:
@@ -139,19 +141,23 @@ class Folds(QWidget):
         super().__init__()
         self.buttons = {title: QPushButton() for title in panels}
         self._panels = dict(panels)
-        for title, one in self.buttons.items():
-            one.setCheckable(True)
-            one.clicked.connect(partial(self._on_click, title))
+        for title, toggle in self.buttons.items():
+            toggle.setCheckable(True)
+            toggle.clicked.connect(partial(self._on_click, title))
         fill(self, row(*beside, *self.buttons.values()), *panels.values())
         self.unfold(None)
 
     def unfold(self, wanted: str | None) -> None:
-        for title, one in self.buttons.items():
-            if (focus := QApplication.focusWidget()) and self._panels[title].isAncestorOf(focus):
-                one.setFocus()  # or Qt would pass it on, and scroll to wherever that is
-            one.setChecked(title == wanted)
-            one.setText(f"{_OPEN if title == wanted else _CLOSED} {title}")
-            self._panels[title].setVisible(title == wanted)
+        """Open the panel with this title, and close all others."""
+        for title, toggle in self.buttons.items():
+            panel = self._panels[title]
+            focus = QApplication.focusWidget()
+            if focus and panel.isAncestorOf(focus):
+                toggle.setFocus()  # or Qt would pass the focus on, and scroll to wherever that is
+            is_open = title == wanted
+            toggle.setChecked(is_open)
+            toggle.setText(f"{_OPEN if is_open else _CLOSED} {title}")
+            panel.setVisible(is_open)
 
     def _on_click(self, title: str, *_: object) -> None:
         self.unfold(title if self.buttons[title].isChecked() else None)

@@ -31,16 +31,20 @@ SETTLE_MS = 60
 
 
 class _Canvas(FigureCanvasQTAgg):
+    """A canvas that leaves the mouse wheel to the dock, so that the dock scrolls."""
+
     def wheelEvent(self, event: QWheelEvent) -> None:
-        event.ignore()  # so that the dock scrolls
+        event.ignore()
 
 
 class Plots(QWidget):
+    """A tab for each chart, above the canvas on which the current chart is drawn."""
+
     def __init__(self, theme: str, height: int = HEIGHT) -> None:
         super().__init__()
         self._theme = theme
         self._charts: dict[str, Chart] = {}
-        self._preferred = ""
+        self._clicked_title = ""
         self.tabs = QTabBar()
         self.tabs.setDrawBase(False)
         self.tabs.setStyleSheet("QTabBar::tab { min-width: 0; padding: 3px 6px; }")
@@ -57,14 +61,14 @@ class Plots(QWidget):
         column.addWidget(self._canvas)
 
     def offer(self, charts: Mapping[str, Chart]) -> None:
-        """The first is shown, unless the user has picked one of the others before."""
+        """Give each chart a tab. The first is shown, unless the user has clicked another before."""
         if list(charts) != list(self._charts):
             while self.tabs.count():
                 self.tabs.removeTab(0)
             for title in charts:
                 self.tabs.addTab(title)
-            if self._preferred in charts:
-                self.tabs.setCurrentIndex(list(charts).index(self._preferred))
+            if self._clicked_title in charts:
+                self.tabs.setCurrentIndex(list(charts).index(self._clicked_title))
         self._charts = dict(charts)
         self._timer.start()
 
@@ -76,7 +80,8 @@ class Plots(QWidget):
     def draw(self) -> None:
         self._timer.stop()
         theme = get_theme(self._theme)
-        ink, paper = theme.text.as_hex(), theme.background.as_hex()
+        ink = theme.text.as_hex()
+        paper = theme.background.as_hex()
         self.figure.clear()
         self.figure.set_facecolor(paper)
         if not self._charts:
@@ -87,8 +92,9 @@ class Plots(QWidget):
             axes.spines[["left", "bottom"]].set_color(ink)
             axes.tick_params(colors=ink, labelsize=FONT_POINTS)
             axes.xaxis.label.set_color(ink)
-            list(self._charts.values())[self.tabs.currentIndex()](axes, ink)
+            chart = list(self._charts.values())[self.tabs.currentIndex()]
+            chart(axes, ink)
         self._canvas.draw_idle()  # type: ignore[no-untyped-call]
 
     def _on_click(self, index: int) -> None:
-        self._preferred = self.tabs.tabText(index)
+        self._clicked_title = self.tabs.tabText(index)

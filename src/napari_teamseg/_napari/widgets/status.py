@@ -1,4 +1,4 @@
-"""What the running job is doing, and what the last one had to say."""
+"""The progress of a running job, and the labels that show summaries, warnings and errors."""
 
 from __future__ import annotations
 
@@ -22,11 +22,12 @@ ESTIMATE_AFTER_S = 3.0
 """The pace must have been watched this long for the time left to be more than a guess."""
 
 LISTED = 4
-"""Warnings about many images that are spelt out; more would push the results out of sight."""
+"""How many warnings `say_many` spells out; more would push the results out of sight."""
 
+# A coloured bar beside ordinary text is legible in every theme.
 _NOTICE = "border-left: 3px solid {}; border-radius: 0; padding: 2px 2px 2px 4px;"
-_WARNING, _ERROR = _NOTICE.format("#e0a010"), _NOTICE.format("#e0503c")
-"""A coloured bar beside ordinary text is legible in every theme."""
+_WARNING = _NOTICE.format("#e0a010")
+_ERROR = _NOTICE.format("#e0503c")
 
 
 def wrapped_label(text: str = "") -> QLabel:
@@ -39,7 +40,7 @@ def wrapped_label(text: str = "") -> QLabel:
 
 
 def banner(name: str) -> QLabel:
-    """A warning that is hidden until it is given a text with `show_text`."""
+    """Make a label for a warning. It is hidden until `show_text` gives it a text."""
     label = wrapped_label()
     label.setObjectName(name)
     label.setStyleSheet(_WARNING)
@@ -53,7 +54,7 @@ def show_text(label: QLabel, text: str) -> None:
 
 
 def time_left(fraction: float, seconds: float) -> str:
-    """In words, from the pace so far; empty while there is too little to go by."""
+    """Say how long a job will still take at its pace so far. Empty while it is too early."""
     if fraction <= 0 or seconds < ESTIMATE_AFTER_S:
         return ""
     left = seconds * (1 - fraction) / fraction
@@ -72,10 +73,11 @@ class Status(QWidget):
         self.bar = QProgressBar()
         self.bar.setRange(0, BAR_STEPS)
         self.cancel_button = QPushButton("Cancel")
-        self.summary, self.notice = wrapped_label(), wrapped_label()
+        self.summary = wrapped_label()
+        self.notice = wrapped_label()
         self.summary.setObjectName("summary")
         self.notice.setObjectName("notice")
-        self._paced_from = 0.0, 0.0
+        self._paced_from = 0.0, 0.0  # the fraction and the seconds from which the pace is measured
         self.running = row(self.bar, self.cancel_button)
         fill(self, self.running, self.summary, self.notice)
         for part in (self.running, self.summary, self.notice):
@@ -85,13 +87,16 @@ class Status(QWidget):
         runner.on_failure = self.fail
 
     def say(self, summary: str, warnings: Sequence[str] = ()) -> None:
-        self._show(summary, "\n\n".join(dict.fromkeys(map(in_dock, warnings))), _WARNING)
+        distinct = dict.fromkeys(map(in_dock, warnings))
+        self._show(summary, "\n\n".join(distinct), _WARNING)
 
     def say_many(self, summary: str, warnings: Sequence[str]) -> None:
-        """With the first few warnings, and all of them in a tooltip."""
-        more = len(warnings) - LISTED
-        rest = [f"And {more} more; point here to read them."] if more > 0 else []
-        self.say(summary, [*warnings[:LISTED], *rest])
+        """Show a summary with the first few warnings, and put all warnings in a tooltip."""
+        listed = list(warnings[:LISTED])
+        n_more = len(warnings) - LISTED
+        if n_more > 0:
+            listed.append(f"And {n_more} more; point here to read them.")
+        self.say(summary, listed)
         self.notice.setToolTip("\n".join(map(in_dock, warnings)))
 
     def fail(self, error: BaseException) -> None:
@@ -115,7 +120,8 @@ class Status(QWidget):
         compiling = seconds >= ESTIMATE_AFTER_S and not warm_up().wait(0)
         if fraction <= ESTIMATE_FROM:
             self._paced_from = fraction, seconds
-        start, since = self._paced_from
-        left = time_left((fraction - start) / (1 - start), seconds - since)
+        start_fraction, start_seconds = self._paced_from
+        paced_fraction = (fraction - start_fraction) / (1 - start_fraction)
+        left = time_left(paced_fraction, seconds - start_seconds)
         remark = "slow only the first time" if compiling else left
         self.bar.setFormat(f"%p %, {remark}" if remark else "%p %")

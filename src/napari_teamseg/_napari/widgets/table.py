@@ -19,7 +19,7 @@ from qtpy.QtWidgets import (
 )
 
 ROWS_IN_VIEW = 8
-"""More scroll, so that the plot below stays within reach."""
+"""With more rows than this the table scrolls, so that the plot below stays within reach."""
 
 SWATCH = 14
 """Pixels; the height of a line of text."""
@@ -36,13 +36,15 @@ _TIPS = {
     "Ignore": "Leave the region out of the shares: glass, a pen mark, a fold.",
 }
 _TICKS = "QTableView::indicator:unchecked { border: 1px solid #909090 }"  # or it cannot be seen
-_NAME, _IGNORE = 0, 4
+_NAME, _ESTIMATE, _IGNORE = 0, 1, 4  # columns
 _COLOR = Qt.ItemDataRole.UserRole
 
 
 class Row(NamedTuple):
+    """One region as the table shows it."""
+
     label: int | None
-    """In the palette; None for a region that only an earlier result has."""
+    """The label that paints the region; None for a region that only an earlier result has."""
     name: str
     color: Sequence[int]
     ignored: bool
@@ -53,12 +55,14 @@ class Row(NamedTuple):
 
 
 def readable(size: float) -> str:
-    """Four significant digits or more, and never an exponent for a large number."""
+    """Format a number with four significant digits or more, and never with an exponent."""
     if math.isnan(size):
         return NO_NUMBER
     if size == 0 or abs(size) >= 1000 or float(size).is_integer():
         return f"{size:,.0f}"
-    return f"{size:.{min(12, 3 - math.floor(math.log10(abs(size))))}f}"
+    magnitude = math.floor(math.log10(abs(size)))
+    decimals = min(12, 3 - magnitude)
+    return f"{size:.{decimals}f}"
 
 
 def percent(share: float) -> str:
@@ -66,6 +70,8 @@ def percent(share: float) -> str:
 
 
 class RegionTable(QTableWidget):
+    """A row for each region. Its signals name a region by its label."""
+
     renamed = Signal(int, str)
     ticked = Signal(int, bool)
     picked = Signal(int)
@@ -95,36 +101,46 @@ class RegionTable(QTableWidget):
         self.itemChanged.connect(self._on_item)
 
     def fill(self, rows: Sequence[Row], current: bool) -> None:
-        """Numbers that are not ``current`` are struck through."""
-        some = next((row.numbers for row in rows if row.numbers), {})
-        quantity, checked = "volume" if "volume" in some else "area", "low" in some
-        titles = ["Region", "Checked, %" if checked else "Estimated", "Measured"]
-        titles += [some.get("unit", "Size"), "Ignore"]
+        """Show these rows. Numbers that are not ``current`` are struck through."""
+        first_numbers = next((row.numbers for row in rows if row.numbers), {})
+        quantity = "volume" if "volume" in first_numbers else "area"
         with QSignalBlocker(self):
             self._labels = [row.label for row in rows]
             self._unnamed_rows = {index for index, row in enumerate(rows) if not row.is_named}
             self.setRowCount(len(rows))
-            self.setVerticalHeaderLabels([str(label or "") for label in self._labels])
-            for column, title in enumerate(titles):
-                header = QTableWidgetItem(title)
-                header.setToolTip(_TIPS.get(title, f"The region's {quantity}."))
-                self.setHorizontalHeaderItem(column, header)
-            self.setColumnHidden(1, not checked and "estimated_proportion" not in some)
+            self.setVerticalHeaderLabels([str(label) if label else "" for label in self._labels])
+            self._fill_titles(first_numbers, quantity)
             for index, row in enumerate(rows):
-                name, color = self._cell(index, _NAME, row.name), list(map(int, row.color))
-                if name.data(_COLOR) != color:  # any change would wipe a name being typed
-                    name.setData(_COLOR, color)
-                    name.setIcon(swatch(color))
-                for column, text in enumerate(_texts(row.numbers, quantity), 1):
-                    font = (cell := self._cell(index, column, text)).font()
-                    font.setStrikeOut(not current and text != NO_NUMBER)
-                    cell.setFont(font)
-                state = Qt.CheckState.Checked if row.ignored else Qt.CheckState.Unchecked
-                self._cell(index, _IGNORE, "").setCheckState(state)
+                self._fill_row(index, row, quantity, current)
         self.ensurePolished()
         height = min(len(rows), ROWS_IN_VIEW) * self._rows.defaultSectionSize()
         self.setFixedHeight(self._columns.sizeHint().height() + height + 2 * self.frameWidth())
         self.setVisible(bool(rows))
+
+    def _fill_titles(self, numbers: Mapping[Any, Any], quantity: str) -> None:
+        """Title the columns to suit ``numbers``, which may be those of any row."""
+        is_checked = "low" in numbers
+        estimate = "Checked, %" if is_checked else "Estimated"
+        titles = ["Region", estimate, "Measured", numbers.get("unit", "Size"), "Ignore"]
+        for column, title in enumerate(titles):
+            header = QTableWidgetItem(title)
+            header.setToolTip(_TIPS.get(title, f"The region's {quantity}."))
+            self.setHorizontalHeaderItem(column, header)
+        self.setColumnHidden(_ESTIMATE, not is_checked and "estimated_proportion" not in numbers)
+
+    def _fill_row(self, index: int, row: Row, quantity: str, current: bool) -> None:
+        name_cell = self._cell(index, _NAME, row.name)
+        color = list(map(int, row.color))
+        if name_cell.data(_COLOR) != color:  # any change would wipe a name being typed
+            name_cell.setData(_COLOR, color)
+            name_cell.setIcon(swatch(color))
+        for column, text in enumerate(_number_texts(row.numbers, quantity), _ESTIMATE):
+            cell = self._cell(index, column, text)
+            font = cell.font()
+            font.setStrikeOut(not current and text != NO_NUMBER)
+            cell.setFont(font)
+        state = Qt.CheckState.Checked if row.ignored else Qt.CheckState.Unchecked
+        self._cell(index, _IGNORE, "").setCheckState(state)
 
     def selected_labels(self) -> list[int]:
         labels = (self._labels[index.row()] for index in self.selectedIndexes())
@@ -156,20 +172,23 @@ class RegionTable(QTableWidget):
         super().mouseReleaseEvent(event)
         if event is None or event.button() != Qt.MouseButton.LeftButton:
             return
-        index, plain = (
-            self.indexAt(event.pos()),
-            event.modifiers() == Qt.KeyboardModifier.NoModifier,
-        )
+        index = self.indexAt(event.pos())
         label = self._labels[index.row()] if index.isValid() else None
-        if label and index.column() == _IGNORE:  # the whole cell serves as its tick box
+        if not label:
+            return
+        is_plain_click = event.modifiers() == Qt.KeyboardModifier.NoModifier
+        if index.column() == _IGNORE:  # the whole cell serves as its tick box
             box = self._cell(index.row(), _IGNORE, "")
             self.ticked.emit(label, box.checkState() != Qt.CheckState.Checked)
-        elif label and plain and self.selected_labels() == [label]:
+        elif is_plain_click and self.selected_labels() == [label]:
             on_swatch = event.pos().x() < self.columnViewportPosition(_NAME) + 1.4 * SWATCH
-            (self.color_asked if on_swatch else self.picked).emit(label)
+            if on_swatch:
+                self.color_asked.emit(label)
+            else:
+                self.picked.emit(label)
 
     def _cell(self, row: int, column: int, text: str) -> QTableWidgetItem:
-        """Items are reused, so that a name being typed survives an update."""
+        """Set a cell's text and return its item, which is reused so that typing is not lost."""
         item = self.item(row, column)
         if item is None:
             item = QTableWidgetItem()
@@ -196,10 +215,15 @@ def swatch(color: Sequence[int]) -> QIcon:
     return icon
 
 
-def _texts(numbers: Mapping[Any, Any], quantity: str) -> list[str]:
-    share, low, high = (100 * numbers.get(n, np.nan) for n in ("checked_proportion", "low", "high"))
-    first = percent(numbers.get("estimated_proportion", np.nan))
-    if not math.isnan(share):
-        first = f"{share:.0f} ({low:.0f}{NO_NUMBER}{high:.0f})"
-    measured, size = (numbers.get(name, np.nan) for name in ("measured_proportion", quantity))
-    return [first, percent(measured), readable(size)]
+def _number_texts(numbers: Mapping[Any, Any], quantity: str) -> list[str]:
+    """Format a row's checked or estimated share, its measured share and its size."""
+    checked = 100 * numbers.get("checked_proportion", np.nan)
+    if math.isnan(checked):
+        estimate = percent(numbers.get("estimated_proportion", np.nan))
+    else:
+        low = 100 * numbers.get("low", np.nan)
+        high = 100 * numbers.get("high", np.nan)
+        estimate = f"{checked:.0f} ({low:.0f}{NO_NUMBER}{high:.0f})"
+    measured = percent(numbers.get("measured_proportion", np.nan))
+    size = readable(numbers.get(quantity, np.nan))
+    return [estimate, measured, size]

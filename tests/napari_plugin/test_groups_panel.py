@@ -51,7 +51,7 @@ def test_subfolders_a_blind_check_a_dot_and_the_report(
         assert not any(word in text for word in (".tif", "ctrl", "drug") for text in texts)
         dock.answer(dock.seen())
     finish(dock)
-    assert "12 of 12 points" in dock.text("precision")
+    assert "12 of 12 sample points" in dock.text("precision")
     dock.next.click()
     assert "unchecked" not in dock.text("groups") + dock.text("comparison")
     assert "drug: 50.0 %" in dock.text("comparison")
@@ -85,7 +85,7 @@ def test_groups_can_be_typed_in_or_loaded(opened, press, finish, tmp_path, monke
     press(opened, "Load a sheet")
     opened.turn_to("Compare")
     assert "lean: 20.8 %" in opened.text("comparison")
-    assert "-29.2 points" in opened.text("comparison")
+    assert "-29.2 percentage points" in opened.text("comparison")
 
 
 def test_one_button_opens_the_most_doubtful_image_and_rings_the_place(

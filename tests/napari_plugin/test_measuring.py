@@ -104,7 +104,7 @@ def test_a_check_corrects_the_shares_and_outlives_its_result(
         finish(dock)
     for text in ("Skip", "Back", "Back"):
         press(dock, text)
-    assert "Point 60 of 100" in dock.text("question")
+    assert "Sample point 60 of 100" in dock.text("question")
     assert "You said Region" in dock.text("question")
     press(dock, "Stop")
     assert labels.visible
@@ -127,7 +127,7 @@ def test_a_check_corrects_the_shares_and_outlives_its_result(
     press(dock, "Run")
     assert dock.copied()["checked_points"][0] == 60
     press(dock, "Check this image")
-    assert "Point 62 of 100" in dock.text("question")
+    assert "Sample point 62 of 100" in dock.text("question")
     press(dock, "Stop")
 
     dock.n_regions.value = 4
@@ -145,7 +145,7 @@ def test_number_keys_answer_in_a_series(viewer, dock, finish, press, qtbot, pict
     dock.native.activateWindow()
     qtbot.waitUntil(dock.native.isActiveWindow)
     for number in range(1, 101):
-        qtbot.waitUntil(lambda n=number: f"Point {n} of" in dock.text("question"))
+        qtbot.waitUntil(lambda n=number: f"Sample point {n} of" in dock.text("question"))
         QTest.keyClick(dock.native, str(dock.seen()))
     finish(dock)
     assert "100 of 100" in dock.summary

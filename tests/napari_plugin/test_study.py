@@ -133,9 +133,9 @@ def test_checks_outlive_a_run_and_go_on_where_they_were(dock, out, visit, press,
     press(dock, "Measure all")
     assert (out / "proportions.csv").read_bytes() == before
     assert rows(out, B)["checked_points"].tolist() == [10] * 3
-    assert "checked (10 points)" in dock.listed()[A][3]
+    assert "checked (10 sample points)" in dock.listed()[A][3]
     press(dock, "Check this image")
-    assert "Point 11 of 100" in dock.text("question")
+    assert "Sample point 11 of 100" in dock.text("question")
     press(dock, "Stop")
 
 
@@ -279,7 +279,7 @@ def test_a_study_of_version_0_2_opens_and_is_left_as_it_is(
         labels.data, tifffile.imread(tmp_path / "study/labels/a_labels.ome.tif")
     )
     assert (dock.outdated, dock.field("By ROI").value.name) == ("", "a ROIs")
-    assert "checked (12 points)" in dock.listed()[A][-1]
+    assert "checked (12 sample points)" in dock.listed()[A][-1]
     assert {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()} == before
 
 

@@ -22,6 +22,8 @@ _LAYER, _FOLDER = "a layer", "a folder"
 
 
 class ApplyPanel:
+    """The fields that choose a model and its target. The dock lays them out."""
+
     changed = Signal()
 
     def __init__(self) -> None:
@@ -31,7 +33,7 @@ class ApplyPanel:
             choices=[_LAYER, _FOLDER], orientation="horizontal", label="Apply to"
         )
         self.target.value = _LAYER
-        self._images = path_field("Images in", "Every image in it is done.")
+        self._images = path_field("Images in", "Every image in this folder is labelled.")
         self._out = path_field("Results to", f"For {TABLE}, labels and overlays: a study.")
         self._rois = path_field(
             "ROIs in",
@@ -51,7 +53,8 @@ class ApplyPanel:
         self._geojson = CheckBox(text="Also write outlines for QuPath")
         self.for_folder: list[Any] = [self._images, self._out, self._rois, self._existing]
         self.folded: list[Any] = [self._axes, self._geojson]
-        self._read: tuple[tuple[Path, int], ModelData] | None = None
+        self._model: ModelData | None = None
+        self._model_version: tuple[Path, int] | None = None  # its file, and when that was changed
         for field in (self.file, self.target):
             field.changed.connect(self._on_change)
 
@@ -60,30 +63,32 @@ class ApplyPanel:
         return bool(self.target.value == _FOLDER)
 
     def model(self) -> ModelData:
-        """Read again whenever the file has changed."""
-        path, changed = needed_path(self.file, "a model file, saved from Segment regions"), 0
+        """Return the chosen model. Its file is read again whenever it has changed."""
+        path = needed_path(self.file, "a model file, saved from Segment regions")
+        modified = 0
         with suppress(OSError, ValueError):
-            changed = path.stat().st_mtime_ns
-        if self._read is None or self._read[0] != (path, changed):
-            self._read = (path, changed), model_file.read(path)
-        return self._read[1]
+            modified = path.stat().st_mtime_ns
+        if self._model is None or self._model_version != (path, modified):
+            self._model = model_file.read(path)
+            self._model_version = path, modified
+        return self._model
 
     def batch(self, settings: Settings, pixel_size: str) -> Batch:
-        """As the command would run it. The glass and the intensities come from ``settings``."""
+        """Make the batch that the command would run. Glass and intensities follow ``settings``."""
         folder = needed_path(self._images, "the folder that holds the images")
-        how = Reading(self._axes.value.strip().upper() or None, 0, typed_sizes(pixel_size))
-        own = Settings(
-            how,
-            settings.exclude_glass,
-            settings.intensities,
-            settings.staining,
-            self._geojson.value,
+        axes = self._axes.value.strip().upper()
+        batch_settings = Settings(
+            reading=Reading(axes=axes or None, level=0, spacing=typed_sizes(pixel_size)),
+            exclude_glass=settings.exclude_glass,
+            intensities=settings.intensities,
+            staining=settings.staining,
+            geojson=self._geojson.value,
         )
         rois = path_in(self._rois)
         return Batch(
             [folder],
             model=self.model(),
-            settings=own,
+            settings=batch_settings,
             side_files={"rois": rois} if rois else {},
             existing=self._existing.value,
         )

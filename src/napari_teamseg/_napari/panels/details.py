@@ -15,6 +15,7 @@ from qtpy.QtWidgets import QCheckBox, QHeaderView, QLabel, QLineEdit, QTableView
 from ..._base.errors import InputError
 from ..._base.progress import Progress
 from ..._measure.stains import Staining, parse_white, stains_text, white_text
+from ..._study.store.records import Settings
 from ..controller import Controller
 from ..jobs import Runner
 from ..layers import changes, rois, to_study
@@ -30,26 +31,36 @@ SETTLE_MS = 150
 """Rows are counted this long after the last change, so that dragging a shape costs one count."""
 
 Measuring = Callable[[Progress], tuple[pd.DataFrame, list[str]]]
+"""A job that returns a result's whole table, and warnings about it."""
 
-_TITLES = {"roi": "ROI", "frame": "Frame", "name": "Region", "measured_proportion": "Measured"}
-_TITLES["left_out_proportion"] = "Left out"
+_TITLES = {
+    "roi": "ROI",
+    "frame": "Frame",
+    "name": "Region",
+    "measured_proportion": "Measured",
+    "left_out_proportion": "Left out",
+}
 
 
 class _Rows(QAbstractTableModel):
-    """Only what is in view is formatted: a Labels layer may have thousands of ROIs."""
+    """The table's cells. Only those in view are formatted, since there may be thousands of ROIs."""
 
     def __init__(self, rename: Callable[[str, str], None]) -> None:
         super().__init__()
-        self._rename, self._table, self._unit = rename, pd.DataFrame(), ""
-        self._names: list[str] = []
+        self._rename = rename
+        self._table = pd.DataFrame()
+        self._unit = ""
+        self._renamable: list[str] = []
 
-    def show(self, table: pd.DataFrame, names: list[str]) -> None:
-        """``names`` are those of the ROIs that can be renamed."""
+    def show(self, table: pd.DataFrame, renamable: list[str]) -> None:
+        """Show a table. ``renamable`` has the names of the ROIs that the user may rename."""
         *first, last = _TITLES
         means = [name for name in table if str(name).startswith(("mean_", "od_"))]
+        order = (*first, "area", "volume", *means, last)
         self.beginResetModel()
-        self._table = table[[n for n in (*first, "area", "volume", *means, last) if n in table]]
-        self._unit, self._names = table["unit"].iloc[0] if len(table) else "", names
+        self._table = table[[name for name in order if name in table]]
+        self._unit = table["unit"].iloc[0] if len(table) else ""
+        self._renamable = renamable
         self.endResetModel()
 
     def rowCount(self, parent: object = None) -> int:
@@ -72,11 +83,15 @@ class _Rows(QAbstractTableModel):
             return Qt.AlignmentFlag.AlignRight | Qt.AlignmentFlag.AlignVCenter
         if role not in (Qt.ItemDataRole.DisplayRole, Qt.ItemDataRole.EditRole):
             return None
-        return str(value) if is_text else (percent if "proportion" in name else readable)(value)
+        if is_text:
+            return str(value)
+        return percent(value) if "proportion" in name else readable(value)
 
     def flags(self, index: QModelIndex) -> Qt.ItemFlag:
-        is_name = self._table.columns[index.column()] == "roi" and self.data(index) in self._names
-        return super().flags(index) | (Qt.ItemFlag.ItemIsEditable if is_name else Qt.ItemFlag(0))
+        flags = super().flags(index)
+        if self._table.columns[index.column()] == "roi" and self.data(index) in self._renamable:
+            return flags | Qt.ItemFlag.ItemIsEditable
+        return flags
 
     def setData(self, index: QModelIndex, value: Any, role: int = 0) -> bool:
         self._rename(self.data(index), str(value))
@@ -84,46 +99,45 @@ class _Rows(QAbstractTableModel):
 
 
 class DetailsPanel(QWidget):
-    """The rows themselves. The `fields` that ask for them are laid out apart, in a fold."""
+    """The table of ROIs and intensities. The `fields` that ask for it go into a fold elsewhere."""
 
     def __init__(self, controller: Controller, menu: ComboBox) -> None:
         super().__init__()
-        self._controller, self._menu = controller, menu
+        self._controller = controller
+        self._menu = menu
         self._result: ResultLayer | None = None
-        self._counted: object = None
+        self._counted_key: object = None
         self._runner = Runner(self)
-        self._status, self._rows, self.view = (
-            Status(self._runner),
-            _Rows(self._rename),
-            QTableView(),
-        )
+        self._status = Status(self._runner)
+        self._rows = _Rows(self._rename)
+        self.view = QTableView()
         self._timer = delayed(self, SETTLE_MS, self._count)
         self.intensities = QCheckBox("intensities")
         self.intensities.setToolTip(
             "Add each region's mean in each channel, and for bright-field RGB the optical\n"
             "densities of its stains. Copy and Save then have them too."
         )
-        self.stains, self.white = QLineEdit(), QLineEdit()
+        self.stains = QLineEdit()
+        self.white = QLineEdit()
         self.stains.setToolTip("auto, H&E, H-DAB, or vectors: haematoxylin=0.65,0.70,0.29; red=…")
         self.white.setToolTip("glass, or the red, green and blue where nothing absorbs.")
         self._staining = row(QLabel("Stains"), self.stains, QLabel("White"), self.white)
         self._staining.hide()
-        self._typed: Staining | None = None
+        self._staining_in_fields: Staining | None = None
         for field in (self.stains, self.white):
             field.editingFinished.connect(self._on_staining)
         self.view.setObjectName("details")
         self.view.setModel(self._rows)
         self.view.setWordWrap(False)
-        self._lines = cast(QHeaderView, self.view.verticalHeader())
-        self._lines.setDefaultSectionSize(self.fontMetrics().height() + 8)
-        self._lines.hide()
+        self._row_header = cast(QHeaderView, self.view.verticalHeader())
+        self._row_header.setDefaultSectionSize(self.fontMetrics().height() + 8)
+        self._row_header.hide()
         self.view.hide()
         caption = QLabel(menu.label)
         caption.setToolTip(menu.tooltip)
-        new = button(
-            "Draw", "Add a layer to draw the ROIs in, and take up the rectangle.", self._draw
-        )
-        self.fields = column(row(caption, menu.native, new, self.intensities), self._staining)
+        tip = "Add a layer to draw the ROIs in, and select the rectangle tool."
+        draw = button("Draw", tip, self._draw)
+        self.fields = column(row(caption, menu.native, draw, self.intensities), self._staining)
         fill(self, self._status, self.view)
         self.intensities.toggled.connect(self._on_intensities)
         controller.refreshed.connect(self._refresh)
@@ -136,53 +150,69 @@ class DetailsPanel(QWidget):
         return self._menu.value is not None or self.intensities.isChecked()
 
     def measuring(self, result: ResultLayer) -> Measuring:
-        """The whole table as it is this moment, to be worked out in any thread."""
-        workspace, source = self._controller.workspace, result.measured_on
-        means = workspace.study.contents.settings.wanted_intensities
-        if means and result.source is None:
+        """Return a job that measures the result as it is at this moment. Any thread may run it."""
+        workspace = self._controller.workspace
+        source = result.measured_on
+        intensities = workspace.study.contents.settings.wanted_intensities
+        if intensities and result.source is None:
             raise InputError(
                 f"It is not known which image {result.layer.name!r} belongs to. Untick "
                 "intensities, or segment the image in this dock."
             )
-        image, found = workspace.chosen, None
+        image = workspace.chosen
+        image_rois = None
         if image is not None and self._menu.value is not None:
             workspace.restore(image)
-            found = rois.rois_from(image.layer(ROIS), result.target, source, image.every_plane)
-        return partial(result.state().table, source, found, means)
+            image_rois = rois.rois_from(image.layer(ROIS), result.target, source, image.every_plane)
+        return partial(result.state().table, source, image_rois, intensities)
 
     def _refresh(self) -> None:
-        """Count again shortly. Until then the rows are greyed, or hidden if they are of others."""
-        workspace, layer = self._controller.workspace, self._menu.value
-        result, image = workspace.result, workspace.chosen
-        settings = workspace.study.contents.settings
-        self.intensities.setChecked(settings.intensities)
-        self._staining.setVisible(settings.intensities)
-        if settings.staining != self._typed:
-            self._typed = settings.staining
-            self.stains.setText(stains_text(settings.staining.stains))
-            self.white.setText(white_text(settings.staining.white))
-        drawn = (
-            (changes.version(layer), rois.names_of(layer)) if isinstance(layer, Layer) else layer
-        )
-        about = result and (result.counted, result.model.legend, result.info)
-        counted = result, about, drawn, image and image.every_plane, settings.wanted_intensities
-        if counted == self._counted:
+        """Count again shortly, if anything that the rows depend on has changed.
+
+        Until then the rows are greyed, or hidden if they belong to another result.
+        """
+        result = self._controller.workspace.result
+        settings = self._controller.workspace.study.contents.settings
+        self._show_settings(settings)
+        key = self._count_key(result, settings)
+        if key == self._counted_key:
             return
         self._runner.cancel()
         self._status.say("")
         self.view.setEnabled(False)
         if result is not self._result or not self.is_wanted:
             self.view.hide()
-        self._result, self._counted = result, counted
+        self._result = result
+        self._counted_key = key
         if result is not None and self.is_wanted:
             self._timer.start()
+
+    def _show_settings(self, settings: Settings) -> None:
+        self.intensities.setChecked(settings.intensities)
+        self._staining.setVisible(settings.intensities)
+        if settings.staining != self._staining_in_fields:
+            self._staining_in_fields = settings.staining
+            self.stains.setText(stains_text(settings.staining.stains))
+            self.white.setText(white_text(settings.staining.white))
+
+    def _count_key(self, result: ResultLayer | None, settings: Settings) -> object:
+        """Gather all that the rows depend on, to compare with that of the last count."""
+        layer = self._menu.value
+        rois_key: object = layer
+        if isinstance(layer, Layer):
+            rois_key = changes.version(layer), rois.names_of(layer)
+        result_key = None if result is None else (result.counted, result.model.legend, result.info)
+        image = self._controller.workspace.chosen
+        every_plane = None if image is None else image.every_plane
+        return result, result_key, rois_key, every_plane, settings.wanted_intensities
 
     def _on_failure(self, error: BaseException) -> None:
         self.view.hide()
         self._status.fail(error)
 
     def _release(self) -> None:
-        self._result = self._counted = None
+        self._result = None
+        self._counted_key = None
         self._runner.abandon()
 
     def _on_intensities(self, wanted: bool) -> None:
@@ -194,17 +224,22 @@ class DetailsPanel(QWidget):
             self._controller.study.set_settings(staining=staining)
 
     def _draw(self) -> None:
-        workspace, viewer = self._controller.workspace, self._controller.viewer
+        workspace = self._controller.workspace
+        viewer = self._controller.viewer
         with self._controller.segmenter.reported():
-            workspace.restore(image := workspace.needed())
+            image = workspace.needed()
+            workspace.restore(image)
             if not isinstance(image.layer(ROIS), Shapes):
                 full = image.full()
-                grid, axes = full.label_geometry()[0], ExportInfo.of(full).axes
+                grid = full.label_geometry()[0]
+                axes = ExportInfo.of(full).axes
                 shapes = rois.shapes_layer([], layer_name(full, "ROIs"), grid, axes)
                 to_study.use_layer(image, ROIS, viewer.add_layer(shapes))
-                self._controller.workspace.save_layers()
-            viewer.layers.selection.active = layer = image.layer(ROIS)
-            layer.visible, layer.mode = True, "add_rectangle"
+                workspace.save_layers()
+            layer = image.layer(ROIS)
+            viewer.layers.selection.active = layer
+            layer.visible = True
+            layer.mode = "add_rectangle"
 
     def _count(self) -> None:
         if self._result is None or not self._result.is_alive or not self.is_wanted:
@@ -215,24 +250,30 @@ class DetailsPanel(QWidget):
             self.view.hide()
             self._status.say("", [error.message])
 
-    def _show(self, found: tuple[pd.DataFrame, list[str]]) -> None:
-        table, notes = found
+    def _show(self, measured: tuple[pd.DataFrame, list[str]]) -> None:
+        table, notes = measured
         layer = self._menu.value
         if not isinstance(layer, Layer):
             table = table.drop(columns="roi")
         elif isinstance(layer, Shapes) and not layer.nshapes:
             notes = [f"Draw a rectangle, an ellipse or a polygon in {layer.name!r}."]
         self._rows.show(table, rois.names_of(layer))
-        used = table.reindex(columns=["stains", "white", "white_from"]).dropna().head(1).to_numpy()
-        self._status.say(
-            "".join("Unmixed as {}, with white {} ({}).".format(*r) for r in used), notes
-        )
+        self._status.say(_unmixing_text(table), notes)
         self.view.resizeColumnsToContents()
-        lines = min(len(table), ROWS_IN_VIEW) + 2  # with the titles and a scroll bar
-        self.view.setFixedHeight(lines * self._lines.defaultSectionSize())
+        n_lines = min(len(table), ROWS_IN_VIEW) + 2  # with the titles and a scroll bar
+        self.view.setFixedHeight(n_lines * self._row_header.defaultSectionSize())
         self.view.setEnabled(True)
         self.view.show()
 
     def _rename(self, old: str, new: str) -> None:
         if isinstance(self._menu.value, Shapes):
             rois.rename(self._menu.value, old, new)
+
+
+def _unmixing_text(table: pd.DataFrame) -> str:
+    """Say which stains and which white the optical densities used. Empty if there are none."""
+    unmixed = table.reindex(columns=["stains", "white", "white_from"]).dropna()
+    if unmixed.empty:
+        return ""
+    stains, white, white_from = unmixed.iloc[0]
+    return f"Unmixed as {stains}, with white {white} ({white_from})."

@@ -31,14 +31,19 @@ FORMATS = {
 
 
 class Exports:
+    """Copies and saves the result that it is told to `follow`."""
+
     def __init__(self, parent: QWidget, details: DetailsPanel) -> None:
-        self._parent, self._details, self._folder = parent, details, Path()
+        self._parent = parent
+        self._details = details
+        self._folder = Path()
         self._result: ResultLayer | None = None
         self._runner = Runner(parent)  # its own, so that a live update does not cancel a save
         self.status = Status(self._runner)
         self.status.cancel_button.clicked.connect(lambda: self._runner.cancel())
         tip = "Copy the whole table, to paste into a spreadsheet."
-        self.copy_button, self.save_button = button("Copy", tip, self.copy), QPushButton("Save")
+        self.copy_button = button("Copy", tip, self.copy)
+        self.save_button = QPushButton("Save")
         menu = QMenu(parent)
         for suffix, title in FORMATS.items():
             menu.addAction(f"{title}…", partial(self._ask_and_save, suffix))
@@ -48,20 +53,20 @@ class Exports:
         self._result = result
 
     def copy(self) -> None:
-        if self._result is None or self._refuses():
+        if self._result is None or self._refuse_if_busy():
             return
         try:
-            table = self._table(self._result)
+            make_table = self._table_job(self._result)
         except InputError as error:
             self.status.fail(error)
             return
         if self._details.is_wanted:
-            self._runner.submit(table, self._to_clipboard)
+            self._runner.submit(make_table, self._to_clipboard)
         else:
-            self._to_clipboard(table(SILENT))
+            self._to_clipboard(make_table(SILENT))
 
     def save(self, path: Path) -> None:
-        """Write what the file's ending names, as it is this moment, in the background."""
+        """Save the result as it is now, in the background. The file's ending says what to write."""
         if self._result is None:
             return
         self.status.say("")
@@ -73,12 +78,14 @@ class Exports:
         self._runner.submit(work, lambda _: self._done(f"Saved {path.name}."))
 
     def _writer(self, result: ResultLayer, path: Path) -> Callable[[Progress], Any]:
-        name, model, colors = path.name.lower(), result.model, result.colors
+        name = path.name.lower()
+        model = result.model
+        colors = result.colors
         if name.endswith(".json"):
             return lambda _: model_file.write(model, path)
         if name.endswith(".csv"):
-            table = self._table(result)
-            return lambda progress: write_table(table(progress), path)
+            make_table = self._table_job(result)
+            return lambda progress: write_table(make_table(progress), path)
         state = result.state()
         data = state.data if state.info.stored_counts is None else finest(result.layer)
         if name.endswith(".geojson"):
@@ -87,12 +94,13 @@ class Exports:
             state.info.save_labels, data, model, colors, path, check=state.remarks.answers
         )
 
-    def _table(self, result: ResultLayer) -> Callable[[Progress], pd.DataFrame]:
+    def _table_job(self, result: ResultLayer) -> Callable[[Progress], pd.DataFrame]:
         measuring = self._details.measuring(result)
         return lambda progress: measuring(progress)[0]
 
     def _to_clipboard(self, table: pd.DataFrame) -> None:
-        if clipboard := QApplication.clipboard():
+        clipboard = QApplication.clipboard()
+        if clipboard:
             clipboard.setText(as_text(table).to_csv(sep="\t", index=False, lineterminator="\n"))
             self._done("Copied the table.")
 
@@ -100,18 +108,17 @@ class Exports:
         is_outdated = self._result is not None and OUT_OF_DATE in self._result.remarks.flags
         self.status.say(text, ["It is of a result that is out of date."] if is_outdated else [])
 
-    def _refuses(self) -> bool:
+    def _refuse_if_busy(self) -> bool:
+        """Return whether a file is still being saved, and if so tell the user."""
         if self._runner.busy:
             self.status.say("", ["Another file is still being saved. Wait for it, or cancel it."])
         return self._runner.busy
 
     def _ask_and_save(self, suffix: str) -> None:
-        if self._result is None or self._refuses():
+        if self._result is None or self._refuse_if_busy():
             return
-        start, title = (
-            self._folder / (file_stem(self._result.layer.name) + suffix),
-            FORMATS[suffix],
-        )
+        start = self._folder / (file_stem(self._result.layer.name) + suffix)
+        title = FORMATS[suffix]
         chosen = QFileDialog.getSaveFileName(self._parent, title, str(start), f"*{suffix}")[0]
         if not chosen:
             return

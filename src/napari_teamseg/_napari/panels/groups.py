@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from qtpy.QtCore import QUrl, Signal  # type: ignore[attr-defined]
@@ -16,13 +17,13 @@ from ..._base.progress import Progress
 from ..._base.words import plural
 from ..._study.groups import figure
 from ..._study.groups.compare import Comparison, compare
-from ..._study.interactive import InteractiveStudy
 from ..._study.points import study_check
 from ..._study.store import events
+from ..._study.store.records import Contents
 from ..controller import Controller
 from ..jobs import Runner
 from ..widgets.layout import button, column, delayed, fill, row
-from ..widgets.plots import Plots
+from ..widgets.plots import Chart, Plots
 from ..widgets.status import banner, show_text, wrapped_label
 from ..wording import explained, in_dock, notify
 from .check import CheckPanel
@@ -30,11 +31,14 @@ from .review import ReviewPanel
 from .study import StudyPanel
 
 SETTLE_MS = 150
+"""The groups are compared this long after the last change."""
+
 PLOT_HEIGHT = 220
 
 POINTS_A_SPECIMEN = 20
-"""With these, a group's interval is about a third wider than exact shares would make it."""
+"""With this many, a group's interval is about a third wider than exact shares would make it."""
 
+_ENDLESS_POINTS = 10**9  # so many sample points that they add no noise
 
 _DEPENDS_ON = (
     events.ImageEvent,
@@ -46,8 +50,25 @@ _DEPENDS_ON = (
 )
 
 
+class _CheckCounts(NamedTuple):
+    """How far the check of the study has come."""
+
+    n_specimens: int = 0
+    n_drawn: int = 0
+    n_seen: int = 0
+    """Sample points that have been answered or skipped."""
+
+
+class _Outcome(NamedTuple):
+    """A comparison with its warnings. If there is no comparison, the warnings say why."""
+
+    comparison: Comparison | None
+    warnings: list[str]
+    counts: _CheckCounts
+
+
 class GroupsPanel(QWidget):
-    """It is the page of the comparison. `checking` belongs on the page of the check."""
+    """The Compare page. Its `checking` controls are laid out apart, on the Check page."""
 
     compared = Signal()
 
@@ -55,44 +76,42 @@ class GroupsPanel(QWidget):
         self, controller: Controller, study: StudyPanel, review: ReviewPanel, check: CheckPanel
     ) -> None:
         super().__init__()
-        self._controller, self._study, self._review, self._check = controller, study, review, check
-        self._runner, self._timer = Runner(self), delayed(self, SETTLE_MS, self._compare)
+        self._controller = controller
+        self._study = study
+        self._review = review
+        self._check = check
+        self._runner = Runner(self)
+        self._timer = delayed(self, SETTLE_MS, self._compare)
         self._is_behind = False
-        self._counts = 0, 0, 0
+        self._counts = _CheckCounts()
         self.comparison: Comparison | None = None
 
-        self._n_points, self._progress = QSpinBox(), wrapped_label()
-        self._progress.setObjectName("precision")
+        self._n_points = QSpinBox()
+        self._precision = wrapped_label()
+        self._precision.setObjectName("precision")
         self._n_points.setRange(1, 100_000)
         self._n_points.setSingleStep(POINTS_A_SPECIMEN)
         self._n_points.setToolTip(
-            "In all, with those that have been answered. Raise it to add more."
+            "The total number, including those that you have answered. Raise it to add more."
         )
-        self._n_points.valueChanged.connect(lambda _: self._tell_precision())
-        tip = "Judge random points of all images, blind. That corrects the comparison."
-        start = row(QLabel("Points"), self._n_points, button("Check the study", tip, self.check))
-        self.checking = column(start, self._progress)
+        self._n_points.valueChanged.connect(lambda _: self._show_precision())
+        tip = "Judge random sample points of all images, blind. That corrects the comparison."
+        start = button("Check the study", tip, self.check)
+        self.checking = column(row(QLabel("Sample points"), self._n_points, start), self._precision)
 
-        self.plots, self._figures, self._notes = (
-            Plots(controller.viewer.theme, PLOT_HEIGHT),
-            wrapped_label(),
-            banner("groups"),
-        )
-        self._figures.setObjectName("comparison")
+        self.plots = Plots(controller.viewer.theme, PLOT_HEIGHT)
+        self._statistics = wrapped_label()
+        self._notes = banner("groups")
+        self._statistics.setObjectName("comparison")
         self.plots.setToolTip("Click a dot to open its image.")
         self.plots.figure.canvas.mpl_connect("pick_event", self._on_pick)
-        self.plots.tabs.currentChanged.connect(lambda _: self._tell_figures())
+        self.plots.tabs.currentChanged.connect(lambda _: self._show_statistics())
         self._save = button(
             "Save figure…", "As SVG or PNG, with a panel for each region.", self._ask_and_save
         )
         tip = "One HTML page to send to a colleague, with the table and the figure beside it."
-        fill(
-            self,
-            self.plots,
-            self._figures,
-            self._notes,
-            row(self._save, button("Write report", tip, self.report)),
-        )
+        buttons = row(self._save, button("Write report", tip, self.report))
+        fill(self, self.plots, self._statistics, self._notes, buttons)
         self._runner.on_failure = self._on_failure
         controller.subscribe(self._fall_behind, *_DEPENDS_ON)
         controller.refreshed.connect(self._refresh)
@@ -100,8 +119,8 @@ class GroupsPanel(QWidget):
 
     @property
     def n_open(self) -> int:
-        """Points that have been drawn, and wait for an answer."""
-        return self._counts[1] - self._counts[2]
+        """The number of sample points that have been drawn and wait for an answer."""
+        return self._counts.n_drawn - self._counts.n_seen
 
     def check(self) -> None:
         def start() -> None:
@@ -113,14 +132,14 @@ class GroupsPanel(QWidget):
     def report(self) -> None:
         def start() -> None:
             study = self._controller.study
-            write = partial(study.write_report, *_columns(study))
-            self._controller.segmenter.start(write, written, long=True)
+            write = partial(study.write_report, *_sheet_columns(study.contents))
+            self._controller.segmenter.start(write, on_written, long=True)
 
-        def written(found: tuple[Path, list[str]]) -> None:
-            self._controller.status.say_many(
-                f"Wrote {found[0]}", [note for note in found[1] if note not in self._notes.text()]
-            )
-            QDesktopServices.openUrl(QUrl.fromLocalFile(str(found[0])))
+        def on_written(report: tuple[Path, list[str]]) -> None:
+            path, warnings = report
+            new_warnings = [warning for warning in warnings if warning not in self._notes.text()]
+            self._controller.status.say_many(f"Wrote {path}", new_warnings)
+            QDesktopServices.openUrl(QUrl.fromLocalFile(str(path)))
 
         self._study.in_folder(start)
 
@@ -133,125 +152,159 @@ class GroupsPanel(QWidget):
             self._timer.start()
 
     def _on_failure(self, error: BaseException) -> None:
-        """An earlier comparison must not stay on screen as if it were of now."""
-        self._show((explained(error), self._counts))
+        """Show the error in place of the earlier comparison, which would pass for a current one."""
+        self._show(_Outcome(None, [explained(error)], self._counts))
         notify(error)
 
     def _compare(self) -> None:
         if self._controller.is_closed or self._controller.is_blind:
             return
-        study = self._controller.study
-        contents, (by, specimen) = study.contents, _columns(study)
+        contents = self._controller.study.contents
         self._is_behind = False
+        self._runner.submit(partial(_compare_groups, contents), self._show)
 
-        def work(progress: Progress) -> tuple[Comparison | str, tuple[int, int, int]]:
-            drawn = study_check.listed(contents)
-            counts = (
-                len(study_check.specimens(contents)),
-                len(drawn),
-                sum(p.answer != 0 for p in drawn),
-            )
-            try:
-                if by is None:
-                    raise InputError("Say under Samples which group each image is in.")
-                return compare(contents, by, specimen, progress), counts
-            except InputError as error:
-                return error.message, counts
+    def _show(self, outcome: _Outcome) -> None:
+        counts = outcome.counts
+        if counts.n_specimens != self._counts.n_specimens or counts.n_drawn != self._counts.n_drawn:
+            suggested = POINTS_A_SPECIMEN * counts.n_specimens
+            self._n_points.setMinimum(max(counts.n_drawn, 1))
+            self._n_points.setValue(counts.n_drawn or suggested)
+        self._counts = counts
+        self.comparison = outcome.comparison
+        self._offer_charts()
+        show_text(self._notes, "\n".join(map(in_dock, outcome.warnings)))
+        self._show_statistics()
+        self._show_precision()
+        self.compared.emit()
 
-        self._runner.submit(work, self._show)
-
-    def _show(self, found: tuple[Comparison | str, tuple[int, int, int]]) -> None:
-        result, (n_specimens, n_drawn, _) = found[0], found[1]
-        if found[1][:2] != self._counts[:2]:
-            self._n_points.setMinimum(max(n_drawn, 1))
-            self._n_points.setValue(n_drawn or POINTS_A_SPECIMEN * n_specimens)
-        self._counts, self.comparison = found[1], None if isinstance(result, str) else result
-        charts = {}
-        if not isinstance(result, str):
-            counted = (
-                (k, region) for k, region in enumerate(result.regions, 1) if not region.ignored
-            )
-            charts = {
-                f"{k} {r.name}": partial(figure.draw, comparison=result, label=k)
-                for k, r in counted
-            }
+    def _offer_charts(self) -> None:
+        """Give each region that is not ignored a tab, whose title begins with its label."""
+        charts: dict[str, Chart] = {}
+        if self.comparison is not None:
+            for label, region in enumerate(self.comparison.regions, 1):
+                if not region.ignored:
+                    chart = partial(figure.draw, comparison=self.comparison, label=label)
+                    charts[f"{label} {region.name}"] = chart
         self.plots.offer(charts)
         for part in (self.plots, self._save):
             part.setVisible(bool(charts))
-        show_text(
-            self._notes,
-            "\n".join(map(in_dock, [result] if isinstance(result, str) else result.warnings)),
-        )
-        self._tell_figures()
-        self._tell_precision()
-        self.compared.emit()
 
-    def _tell_figures(self) -> None:
-        """Of the region whose plot is shown."""
-        comparison, tabs, lines = self.comparison, self.plots.tabs, []
-        if comparison is not None and tabs.count():
+    def _label_of_tab(self, index: int) -> int:
+        return int(self.plots.tabs.tabText(index).split()[0])
+
+    def _show_statistics(self) -> None:
+        """Show each group's numbers for the region whose plot is in view."""
+        comparison = self.comparison
+        lines = []
+        if comparison is not None and self.plots.tabs.count():
             table = comparison.table()
-            for own in table[
-                table["label"] == int(tabs.tabText(tabs.currentIndex()).split()[0])
-            ].to_dict("records"):
-                line = f"{own['group']}: {_with_interval(own, 'mean', 'low', 'high', '%')}"
-                if own["group"] != comparison.groups[0]:
-                    ends = "difference", "difference_low", "difference_high"
-                    line += f"; {_with_interval(own, *ends, 'points', '+')}"
-                    line += "" if np.isnan(own["p"]) else f", p = {own['p']:.2g}"
-                lines.append(line)
+            label = self._label_of_tab(self.plots.tabs.currentIndex())
+            for numbers in table[table["label"] == label].to_dict("records"):
+                lines.append(_group_line(numbers, reference=comparison.groups[0]))
             lines.append(f"{figure.caption(comparison)} {comparison.notes[-1]}")
-        show_text(self._figures, "\n".join(lines))
+        show_text(self._statistics, "\n".join(lines))
 
-    def _tell_precision(self) -> None:
-        (n_specimens, n_drawn, n_seen), wanted = self._counts, self._n_points.value()
-        text = f"{n_seen} of {n_drawn} points are done. " if n_drawn else ""
-        each = wanted / max(n_specimens, 1)
-        text += f"{wanted} points are {each:.0f} for each of {plural(n_specimens, 'specimen')}."
-        if self.comparison and np.isfinite(self.comparison.precision(wanted)):
-            now, twice, exact = (
-                100 * self.comparison.precision(n) for n in (wanted, 2 * wanted, 10**9)
-            )
+    def _show_precision(self) -> None:
+        """Say how far the check has come, and how much more sample points would help."""
+        n_specimens, n_drawn, n_seen = self._counts
+        n_wanted = self._n_points.value()
+        text = f"{n_seen} of {n_drawn} sample points are done. " if n_drawn else ""
+        n_each = n_wanted / max(n_specimens, 1)
+        specimens = plural(n_specimens, "specimen")
+        text += f"{n_wanted} sample points are {n_each:.0f} for each of {specimens}."
+        if self.comparison and np.isfinite(self.comparison.precision(n_wanted)):
+            now = 100 * self.comparison.precision(n_wanted)
+            twice = 100 * self.comparison.precision(2 * n_wanted)
+            best = 100 * self.comparison.precision(_ENDLESS_POINTS)
             text += (
-                f" With them, the widest interval of a group's mean is about ±{now:.1f} points. "
-                f"Twice as many would give ±{twice:.1f}, and no number less than ±{exact:.1f}: the "
-                "rest is the spread between specimens."
+                f" With them, the widest interval of a group's mean is about ±{now:.1f} percentage "
+                f"points. Twice as many sample points would give ±{twice:.1f}. It cannot go below "
+                f"±{best:.1f}, because the specimens differ from each other."
             )
-        self._progress.setText(text)
+        self._precision.setText(text)
 
     def _on_pick(self, event: Any) -> None:
-        """Of a specimen's images, the least trustworthy opens."""
-        if self.comparison is not None:
-            group = self.comparison.groups[int(event.artist.get_gid())]
-            own = [one for one in self.comparison.specimens if one.group == group][event.ind[0]]
-            listed = (entry.name for entry in self._review.entries if entry.name in own.images)
-            self._review.open(next(listed, own.images[0]))
+        """Open an image of the specimen whose dot was clicked: the first in the list of images.
+
+        That is the least trustworthy one, unless the user has sorted the list in another way.
+        """
+        if self.comparison is None:
+            return
+        group = self.comparison.groups[int(event.artist.get_gid())]
+        members = [specimen for specimen in self.comparison.specimens if specimen.group == group]
+        images = members[event.ind[0]].images
+        listed = (entry.name for entry in self._review.entries if entry.name in images)
+        self._review.open(next(listed, images[0]))
 
     def _ask_and_save(self) -> None:
-        study, kinds = self._controller.study, "SVG (*.svg);;PNG (*.png)"
+        study = self._controller.study
         start = "" if study.is_temporary else str(study.folder / "figure.svg")
+        kinds = "SVG (*.svg);;PNG (*.png)"
         chosen, kind = QFileDialog.getSaveFileName(self, "Save figure", start, kinds)
-        if chosen and (comparison := self.comparison) is not None:
-            with self._controller.segmenter.reported():
-                path = Path(
-                    chosen if Path(chosen).suffix else f"{chosen}.{kind[:3].lower() or 'svg'}"
-                )
-                figure.save(comparison, path)
-                self._controller.status.say(f"Saved {path.name}.")
+        if not chosen or self.comparison is None:
+            return
+        with self._controller.segmenter.reported():
+            path = Path(chosen)
+            if not path.suffix:
+                suffix = kind[:3].lower() or "svg"
+                path = Path(f"{chosen}.{suffix}")
+            figure.save(self.comparison, path)
+            self._controller.status.say(f"Saved {path.name}.")
 
 
-def _columns(study: InteractiveStudy) -> tuple[str | None, str | None]:
-    """Those of the groups and of the specimens, if the sheet still has them."""
-    contents = study.contents
-    titles = contents.samples.columns if contents.samples else ()
-    by, specimen = (
-        t if t in titles else None for t in (contents.settings.by, contents.settings.specimen)
+def _compare_groups(contents: Contents, progress: Progress) -> _Outcome:
+    points = study_check.listed(contents)
+    counts = _CheckCounts(
+        n_specimens=len(study_check.specimens(contents)),
+        n_drawn=len(points),
+        n_seen=sum(point.answer != 0 for point in points),
     )
-    return by, by and specimen
+    by, specimen = _sheet_columns(contents)
+    try:
+        if by is None:
+            raise InputError("Say under Samples which group each image is in.")
+        comparison = compare(contents, by, specimen, progress)
+    except InputError as error:
+        return _Outcome(None, [error.message], counts)
+    return _Outcome(comparison, comparison.warnings, counts)
 
 
-def _with_interval(row: Any, value: str, low: str, high: str, unit: str, sign: str = "") -> str:
-    middle, first, last = (f"{100 * row[name]:{sign}.1f}" for name in (value, low, high))
-    if np.isnan(row[value]):
+def _sheet_columns(contents: Contents) -> tuple[str | None, str | None]:
+    """Return the columns of the groups and of the specimens, if the sample sheet still has them."""
+    titles = contents.samples.columns if contents.samples else ()
+    by = contents.settings.by
+    specimen = contents.settings.specimen
+    if by not in titles:
+        return None, None
+    if specimen not in titles:
+        return by, None
+    return by, specimen
+
+
+def _group_line(numbers: Mapping[Any, Any], reference: str) -> str:
+    """Describe a row of the comparison: the group's mean, and its difference from the reference."""
+    mean = _with_interval(numbers["mean"], numbers["low"], numbers["high"], "%")
+    line = f"{numbers['group']}: {mean}"
+    if numbers["group"] == reference:
+        return line
+    difference = _with_interval(
+        numbers["difference"],
+        numbers["difference_low"],
+        numbers["difference_high"],
+        "percentage points",
+        sign="+",
+    )
+    line += f"; {difference}"
+    if not np.isnan(numbers["p"]):
+        line += f", p = {numbers['p']:.2g}"
+    return line
+
+
+def _with_interval(share: float, low: float, high: float, unit: str, sign: str = "") -> str:
+    """Format a share times 100, with its interval if it has one."""
+    if np.isnan(share):
         return "no result"
-    return f"{middle} {unit}" + ("" if np.isnan(row[low]) else f" ({first} to {last})")
+    text = f"{100 * share:{sign}.1f} {unit}"
+    if not np.isnan(low):
+        text += f" ({100 * low:{sign}.1f} to {100 * high:{sign}.1f})"
+    return text

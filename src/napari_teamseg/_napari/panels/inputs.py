@@ -25,24 +25,26 @@ CHANNEL_LIST_HEIGHT = 72
 """Pixels; room for four channels, the usual most."""
 
 KEPT = "kept in the study"
-"""Stands in a menu for something drawn whose layer has been closed."""
+"""The menu entry for strokes, a mask or ROIs that the study has, but whose layer was closed."""
 
 
 class InputsPanel:
-    """``image``, ``axes`` and ``level`` belong in plain view, and ``folded`` out of the way."""
+    """The fields for the chosen image, which the docks lay out.
+
+    ``image``, ``axes`` and ``level`` belong in plain view, and ``folded`` in a fold.
+    """
 
     def __init__(self, controller: Controller) -> None:
-        self._controller, self._workspace, self._viewer = (
-            controller,
-            controller.workspace,
-            controller.viewer,
-        )
-        self._quiet, self._uses_layers = False, True
-        self._folder_size = ""
+        self._controller = controller
+        self._workspace = controller.workspace
+        self._viewer = controller.viewer
+        self._quiet = False
+        self._uses_layers = True
+        self._folder_pixel_size = ""
 
         self.image = narrow(
             ComboBox(
-                choices=self._images,
+                choices=self._image_choices,
                 name="image",
                 label="Image",
                 tooltip="The image to find regions in.",
@@ -55,20 +57,18 @@ class InputsPanel:
         )
         self.level = narrow(
             ComboBox(
-                choices=self._levels,
+                choices=self._level_choices,
                 label="Resolution",
                 tooltip="Which level of the pyramid to segment. Detail is counted in its pixels.",
             )
         )
         self.channels = Select(
-            choices=lambda _: (
-                [(one.name, one) for one in self._chosen.candidates] if self._chosen else []
-            ),
+            choices=self._channel_choices,
             label="More channels",
             tooltip="Other layers that are channels of this image. Ctrl-click to add or drop one.",
         )
         self.channels.max_height = CHANNEL_LIST_HEIGHT
-        self.mask = self._menu(
+        self.mask = self._layer_menu(
             MASK,
             lambda layer: isinstance(layer, Shapes | Labels),
             none="the whole image",
@@ -76,7 +76,7 @@ class InputsPanel:
             tooltip="Find the regions anew from what is inside these shapes or under this paint.\n"
             'To measure the same regions in each shape, use "By ROI" under the table.',
         )
-        self.rois = self._menu(
+        self.rois = self._layer_menu(
             ROIS,
             lambda layer: isinstance(layer, Shapes | Labels),
             none="none",
@@ -84,7 +84,7 @@ class InputsPanel:
             tooltip="A row for each ROI: measure the labels in each shape, or under each\n"
             "value of a Labels layer. The regions stay what they are.",
         )
-        self.strokes = self._menu(
+        self.strokes = self._layer_menu(
             STROKES,
             lambda layer: isinstance(layer, Labels) and MODEL not in layer.metadata,
             none="none",
@@ -116,7 +116,7 @@ class InputsPanel:
             self.folded.append(self._size_for_all.button)
         self._menus: dict[str, ComboBox] = {MASK: self.mask, ROIS: self.rois, STROKES: self.strokes}
         names = ("axes", "level", "channels", "every_plane", "one_slice", "pixel_size")
-        self._fields = {name: getattr(self, name) for name in names}
+        self._fields = {name: getattr(self, name) for name in names}  # as `OpenImage` names them
 
         self.image.changed.connect(self._on_image)
         self.glass.changed.connect(self._on_glass)
@@ -131,22 +131,22 @@ class InputsPanel:
         controller.released.connect(self._release)
 
     def use_layers(self, wanted: bool) -> None:
-        """For a folder of files, only the glass and a pixel size of its own are asked for."""
+        """Ask about a layer, or else about a folder, which needs only glass and a pixel size."""
         self._uses_layers = wanted
         self._load()
 
     def show_fields(self) -> None:
-        """Those that apply to the chosen image."""
+        """Show the fields that apply to the chosen image, and hide the others."""
         uses_layers = self._uses_layers and not self._controller.is_blind
         image = self._chosen.image if self._chosen and uses_layers else None
-        stack = image is not None and image.ndim > 2
-        shapes = any(isinstance(menu.value, Shapes) for menu in (self.mask, self.rois))
+        is_stack = image is not None and image.ndim > 2
+        has_shapes = any(isinstance(menu.value, Shapes) for menu in (self.mask, self.rois))
         for field, applies in (
             (self.image, uses_layers),
             (self.mask, uses_layers),
-            (self.axes, stack),
-            (self.one_slice, stack),
-            (self.every_plane, stack and shapes),
+            (self.axes, is_stack),
+            (self.one_slice, is_stack),
+            (self.every_plane, is_stack and has_shapes),
             (self.level, image is not None and image.multiscale),
             (self.channels, image is not None and bool(self.channels.choices)),
         ):
@@ -160,41 +160,59 @@ class InputsPanel:
         self._viewer.dims.events.point.disconnect(self._on_slide)
         self._viewer.dims.events.order.disconnect(self._on_slide)
 
-    def _images(self, _: object) -> list[tuple[str, Layer | None]]:
-        """A study can be open with none of its images."""
-        found = [(layer.name, layer) for layer in self._viewer.layers if is_image(layer)]
-        is_bare = self._chosen is None and self._workspace.shows_only_study
-        return [("none", None), *found] if is_bare else [*found]
+    def _image_choices(self, _: object) -> list[tuple[str, Layer | None]]:
+        """List the image layers, after "none" if a study is open without any of its images."""
+        choices: list[tuple[str, Layer | None]] = [
+            (layer.name, layer) for layer in self._viewer.layers if is_image(layer)
+        ]
+        if self._chosen is None and self._workspace.shows_only_study:
+            choices.insert(0, ("none", None))
+        return choices
 
-    def _menu(self, role: str, accept: Callable[[Layer], bool], none: str, **more: Any) -> ComboBox:
+    def _channel_choices(self, _: object) -> list[tuple[str, Layer]]:
+        if self._chosen is None:
+            return []
+        return [(layer.name, layer) for layer in self._chosen.candidates]
+
+    def _layer_menu(
+        self, role: str, accept: Callable[[Layer], bool], none: str, **options: Any
+    ) -> ComboBox:
+        """Make a menu of the layers that can have this role. ``none`` is the entry for no layer."""
+
         def choices(_: object) -> list[tuple[str, object]]:
-            kept = [(KEPT, KEPT)] if self._value(role) == KEPT else []
+            kept = [(KEPT, KEPT)] if self._menu_value(role) == KEPT else []
             layers = [(layer.name, layer) for layer in self._viewer.layers if accept(layer)]
             return [(none, None), *kept, *layers]
 
-        return narrow(ComboBox(choices=choices, **more))
+        return narrow(ComboBox(choices=choices, **options))
 
-    def _value(self, role: str) -> object:
+    def _menu_value(self, role: str) -> object:
+        """Return what a role's menu should show: a layer, `KEPT` or None."""
         image = self._chosen
-        if image is None or image.layer(role) is not None:
-            return image and image.layer(role)
+        if image is None:
+            return None
+        layer = image.layer(role)
+        if layer is not None:
+            return layer
         return KEPT if image.record and getattr(image.record, role) else None
 
-    def _levels(self, _: object) -> list[tuple[str, int | None]]:
-        if self._chosen is None or not (image := self._chosen.image).multiscale:
+    def _level_choices(self, _: object) -> list[tuple[str, int | None]]:
+        if self._chosen is None or not self._chosen.image.multiscale:
             return [("automatic", None)]
+        image = self._chosen.image
         try:
             selection = Selection.of(image, self._chosen.axes.strip() or None)
-            fits = f"level {selection.finest_that_fits().level}"
+            automatic = f"level {selection.finest_that_fits().level}"
         except InputError:
-            fits = "the finest that fits"
-        shapes = [level.shape[: image.ndim] for level in levels_of(image)]
-        sizes = [BY.join(f"{n:,}" for n in shape) for shape in shapes]
-        named = [(f"level {level}: {size}", level) for level, size in enumerate(sizes)]
-        return [(f"automatic ({fits})", None), *named]
+            automatic = "the finest that fits"
+        choices: list[tuple[str, int | None]] = [(f"automatic ({automatic})", None)]
+        for level, data in enumerate(levels_of(image)):
+            size = BY.join(f"{n:,}" for n in data.shape[: image.ndim])
+            choices.append((f"level {level}: {size}", level))
+        return choices
 
     def _on_layers(self) -> None:
-        """After layers have come, gone, been renamed or been given other data."""
+        """Update the fields after layers have come, gone, been renamed or been given other data."""
         image = self._chosen
         with self._quietly():
             relist(self.image)
@@ -213,41 +231,53 @@ class InputsPanel:
         self._load()
 
     def _on_image(self) -> None:
-        if not self._quiet and (layer := self.image.value) is not None:
-            self._workspace.choose(self._workspace.image_of(layer))
+        if not self._quiet and self.image.value is not None:
+            self._workspace.choose(self._workspace.image_of(self.image.value))
 
     def _load(self) -> None:
+        """Make all fields show the chosen image and its study."""
         image = self._chosen
         with self._quietly():
             for menu in (self.level, self.channels, *self._menus.values()):
                 relist(menu)
-            for name, field in self._fields.items() if image else ():
-                folder = name == "pixel_size" and not self._uses_layers
-                if not folder and field.value != (value := getattr(image, name)):
-                    field.value = value
+            if image is not None:
+                self._load_fields(image)
             for role, menu in self._menus.items():
-                menu.value = self._value(role) if self._value(role) in menu.choices else None
-            if not self._uses_layers and self.pixel_size.value != self._folder_size:
-                self.pixel_size.value = self._folder_size
+                value = self._menu_value(role)
+                menu.value = value if value in menu.choices else None
+            if not self._uses_layers and self.pixel_size.value != self._folder_pixel_size:
+                self.pixel_size.value = self._folder_pixel_size
             if self._uses_layers and image is None:
                 self.pixel_size.value = study_size(self._workspace.study.contents)
             self.glass.value = self._workspace.study.contents.settings.exclude_glass
         self.show_fields()
 
+    def _load_fields(self, image: OpenImage) -> None:
+        for name, field in self._fields.items():
+            if self._is_for_folder(name):
+                continue
+            value = getattr(image, name)
+            if field.value != value:
+                field.value = value
+
+    def _is_for_folder(self, name: str) -> bool:
+        """Whether this field now belongs to a folder of files, and not to the chosen image."""
+        return name == "pixel_size" and not self._uses_layers
+
     def _store(self, name: str, value: object) -> None:
-        image = self._chosen
+        """Pass a field's new value on to the chosen image."""
         if self._quiet:
             return
-        if name == "pixel_size" and not self._uses_layers:
-            self._folder_size = self.pixel_size.value
+        image = self._chosen
+        if self._is_for_folder(name):
+            self._folder_pixel_size = self.pixel_size.value
         elif image is not None:
             if name not in self._menus:
                 setattr(image, name, value)
             elif value != KEPT:
-                to_study.use_layer(
-                    image, cast(Role, name), value if isinstance(value, Layer) else None
-                )
-            self._controller.workspace.save_layers()
+                layer = value if isinstance(value, Layer) else None
+                to_study.use_layer(image, cast(Role, name), layer)
+            self._workspace.save_layers()
 
     def _on_glass(self, wanted: bool) -> None:
         if not self._quiet:
@@ -259,8 +289,10 @@ class InputsPanel:
 
     @contextmanager
     def _quietly(self) -> Iterator[None]:
-        before, self._quiet = self._quiet, True
+        """Let code set the fields, without that being taken for the user's change."""
+        was_quiet = self._quiet
+        self._quiet = True
         try:
             yield
         finally:
-            self._quiet = before
+            self._quiet = was_quiet

@@ -14,13 +14,15 @@ from ..widgets.status import wrapped_label
 
 
 class LargePanel(QWidget):
+    """Two buttons that are shown only while the chosen image is too large for memory."""
+
     def __init__(
         self, controller: Controller, in_folder: Callable[[Callable[[], None]], None]
     ) -> None:
         """``in_folder`` sees to it that the study has a folder, and then calls back."""
         super().__init__()
         self._controller = controller
-        self._refused: object = None
+        self._refused_key: object = None  # the reading key of an image that a run found too large
         tip = "Label only the area in view, as the whole run would."
         preview = button("Preview the view", tip, controller.segmenter.preview)
         tip = (
@@ -39,15 +41,18 @@ class LargePanel(QWidget):
         controller.segmenter.failed.connect(self._on_failure)
 
     def _refresh(self) -> None:
-        segmenter, image = self._controller.segmenter, self._controller.workspace.chosen
-        too_large = image is not None and self._refused == image.reading_key()
-        with suppress(InputError):
-            if image is not None:
+        segmenter = self._controller.segmenter
+        image = self._controller.workspace.chosen
+        too_large = False
+        if image is not None:
+            too_large = self._refused_key == image.reading_key()
+            with suppress(InputError):
                 too_large |= not image.selection(tiled=True).fits(segmenter.options())
         self.setVisible(too_large)
         self.setEnabled(not segmenter.is_long)
 
     def _on_failure(self, error: BaseException) -> None:
-        if isinstance(error, TooLargeError) and (image := self._controller.workspace.chosen):
-            self._refused = image.reading_key()
+        image = self._controller.workspace.chosen
+        if isinstance(error, TooLargeError) and image is not None:
+            self._refused_key = image.reading_key()
             self._refresh()

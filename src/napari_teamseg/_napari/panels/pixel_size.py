@@ -12,7 +12,7 @@ from ..layers.open_image import typed_sizes
 
 
 class SizeForAll:
-    """Its `button` shows while the field says something other than the study's size."""
+    """Holds the `button`, which is shown while the field differs from the study's pixel size."""
 
     def __init__(self, controller: Controller, field: LineEdit) -> None:
         self._controller = controller
@@ -29,7 +29,7 @@ class SizeForAll:
     def _refresh(self) -> None:
         size = study_size(self._controller.study.contents)
         self.button.visible = self._field.value.strip() != size
-        self._field.native.setPlaceholderText(size and f"{size}, as for all images")
+        self._field.native.setPlaceholderText(f"{size}, as for all images" if size else "")
 
     def _give_to_study(self) -> None:
         workspace = self._controller.workspace
@@ -42,7 +42,8 @@ class SizeForAll:
 
     def _tell(self, contents: Contents, chosen: str) -> None:
         summary = "Each image now has the pixel size of its file."
-        if size := study_size(contents):
+        size = study_size(contents)
+        if size:
             summary = f"The study's pixel size is now {size} µm."
         exceptions = [
             image.name
@@ -56,7 +57,7 @@ class SizeForAll:
 
 
 def study_size(contents: Contents) -> str:
-    """The pixel size of the whole study as it would be typed, in µm; empty if it has none."""
+    """Return the study's pixel size in µm, as it would be typed. Empty if it has none."""
     reading = contents.settings.reading
     factor = conversion("µm" if reading.unit is None else reading.unit, "µm")
     if not factor or not reading.spacing:

@@ -1,4 +1,4 @@
-"""The table of regions as a working tool, with its buttons and plots."""
+"""The table in which regions are named, merged and picked for painting, and its plots."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from qtpy.QtWidgets import QCheckBox, QColorDialog, QComboBox, QLabel, QWidget
 
 from ..._base.errors import InputError
 from ..._model import legend
+from ..._model.data import ModelData
 from ..._model.legend import Legend
 from ..._study.interactive import InteractiveStudy
 from ..._study.model.regions import edited
@@ -35,22 +36,32 @@ MORE = "More"
 
 
 class RegionsPanel(QWidget):
-    """Of the chosen image and its study, or of any other layer of regions that is selected."""
+    """Shows the regions of the chosen image and its study, or of another selected result layer."""
 
     def __init__(
         self, controller: Controller, inputs: InputsPanel, tuning: TuningPanel | None = None
     ) -> None:
         super().__init__()
-        self._controller, self._workspace, self._tuning = controller, controller.workspace, tuning
+        self._controller = controller
+        self._workspace = controller.workspace
+        self._tuning = tuning
         self._result: ResultLayer | None = None
         self._regions: Legend = ()
-        self._plotted: object = None
-        self._with_table = self._with_details = True
+        self._plotted_key: object = None
+        self._with_table = True
+        self._with_details = True
 
-        self.title, self.banner = wrapped_label(), banner("outdated")
-        self.table, self.plots = RegionTable(), Plots(controller.viewer.theme)
+        self.title = wrapped_label()
+        self.banner = banner("outdated")
+        self.table = RegionTable()
+        self.plots = Plots(controller.viewer.theme)
         self.details = DetailsPanel(controller, inputs.rois)
-        self.exports = exports = Exports(self, self.details)
+        self.exports = Exports(self, self.details)
+        self._make_controls(tuning)
+        self._lay_out(tuning)
+        self._connect_signals()
+
+    def _make_controls(self, tuning: TuningPanel | None) -> None:
         tip = "Add a row to name and to paint with."
         self._add = button("Add region", tip, tuning.add_region if tuning else lambda: None)
         tip = "Make one region of those selected: in the labels, the strokes and the model."
@@ -62,9 +73,13 @@ class RegionsPanel(QWidget):
             "What the brush paints after a click on a region. Strokes teach the model.\n"
             "Corrections change only the pixels under them, and are kept through later runs."
         )
-        self._alone, self._mean_colors = QCheckBox("show alone"), QCheckBox("mean colours")
+        self._alone = QCheckBox("show alone")
+        self._mean_colors = QCheckBox("mean colours")
         self._alone.setToolTip("Show only the region whose row is selected.")
         self._mean_colors.setToolTip("Show each region in its own average colour.")
+
+    def _lay_out(self, tuning: TuningPanel | None) -> None:
+        exports = self.exports
         self._brush_row = row(QLabel("The brush paints"), self.brush)
         switches = [self._alone, self._mean_colors]
         below: list[QWidget] = [self.details]
@@ -85,34 +100,44 @@ class RegionsPanel(QWidget):
         )
         more = buttons.buttons[MORE]
         more.setToolTip("Corrections by hand, ways to show the labels, ROIs and intensities.")
-        self._of_result = (self.title, exports.copy_button, exports.save_button, more, self._folded)
+        self._result_parts = (
+            self.title,
+            exports.copy_button,
+            exports.save_button,
+            more,
+            self._folded,
+        )
         fill(self, self.title, self.table, self.banner, buttons, exports.status, self._below)
 
+    def _connect_signals(self) -> None:
         self.table.itemSelectionChanged.connect(self._on_selection)
         self.table.picked.connect(self._on_pick)
         self.table.renamed.connect(lambda label, name: self._set(label, name=name.strip()))
         self.table.ticked.connect(lambda label, ignored: self._set(label, ignored=ignored))
         self.table.color_asked.connect(self._ask_for_color)
-        self.table.copy_asked.connect(exports.copy)
-        self.brush.activated.connect(lambda _: self._on_pick(*self.table.selected_labels()[:1]))
+        self.table.copy_asked.connect(self.exports.copy)
+        self.brush.activated.connect(lambda _: self._on_brush())
         self._alone.toggled.connect(lambda _: self._on_selection())
         self._mean_colors.clicked.connect(self._show_mean_colors)
-        controller.refreshed.connect(self._refresh)
-        controller.released.connect(self._release)
-        controller.viewer.events.theme.connect(self._on_theme)
+        self._controller.refreshed.connect(self._refresh)
+        self._controller.released.connect(self._release)
+        self._controller.viewer.events.theme.connect(self._on_theme)
 
     def show_parts(self, *, table: bool, details: bool) -> None:
-        self._with_table, self._with_details = table, details
+        self._with_table = table
+        self._with_details = details
         self.setVisible(table)
         self._below.setVisible(details and self._result is not None)
         self.details.fields.setVisible(details)
 
     @property
-    def _teaches(self) -> bool:
+    def _can_teach(self) -> bool:
+        """Whether strokes can teach the model of the regions in the table."""
         return self._tuning is not None and self._workspace.other is None
 
     def _release(self) -> None:
-        self._result = self._plotted = None
+        self._result = None
+        self._plotted_key = None
         self.exports.follow(None)
         self._controller.viewer.events.theme.disconnect(self._on_theme)
 
@@ -120,30 +145,45 @@ class RegionsPanel(QWidget):
         self.plots.set_theme(self._controller.viewer.theme)
 
     def _refresh(self) -> None:
-        workspace, why = self._workspace, self._controller.why_outdated()
-        result, study = workspace.result, workspace.study
-        shown = workspace.other.model.legend if workspace.other else study.contents.regions
-        if result is not self._result:
-            self.exports.status.say("")
-        if result is not self._result or not legend.starts_with(shown, self._regions):
-            self._alone.setChecked(False)
-        if not legend.starts_with(shown, self._regions):
-            self.table.clearSelection()
-        self._result, self._regions, pooled = result, shown, None
+        workspace = self._workspace
+        why_outdated = self._controller.why_outdated()
+        result = workspace.result
+        other = workspace.other
+        regions = other.model.legend if other else workspace.study.contents.regions
+        self._follow(result, regions)
+        pooled = None
         if result is not None:
             pooled = result.remarks.table(result.measurement(pooled=True), saved=False)
             if not self._is_estimate_of_image(result):
                 pooled = pooled.drop(columns="estimated_proportion")
             self._describe(result, pooled)
-        self.table.fill(_rows(shown, result, pooled), not why)
-        show_text(self.banner, self._explained(why))
+        self.table.fill(_rows(regions, result, pooled), current=not why_outdated)
+        show_text(self.banner, self._outdated_text(why_outdated))
         self.exports.follow(result)
-        for part in self._of_result:
+        self._show_controls(result)
+
+    def _follow(self, result: ResultLayer | None, regions: Legend) -> None:
+        """Take on a result and its regions, and clear what applied only to the earlier ones."""
+        is_other_result = result is not self._result
+        has_other_labels = not legend.starts_with(regions, self._regions)
+        if is_other_result:
+            self.exports.status.say("")
+        if is_other_result or has_other_labels:
+            self._alone.setChecked(False)
+        if has_other_labels:
+            self.table.clearSelection()
+        self._result = result
+        self._regions = regions
+
+    def _show_controls(self, result: ResultLayer | None) -> None:
+        workspace = self._workspace
+        for part in self._result_parts:
             part.setVisible(result is not None)
         self.show_parts(table=self._with_table, details=self._with_details)
-        self._add.setVisible(self._teaches and workspace.chosen is not None and result is None)
-        self._brush_row.setVisible(self._teaches)
-        self._undo.setVisible(workspace.other is None and bool(study.contents.before_merges))
+        self._add.setVisible(self._can_teach and workspace.chosen is not None and result is None)
+        self._brush_row.setVisible(self._can_teach)
+        has_merges = bool(workspace.study.contents.before_merges)
+        self._undo.setVisible(workspace.other is None and has_merges)
         self._offer_merge()
 
     def _offer_merge(self) -> None:
@@ -162,8 +202,8 @@ class RegionsPanel(QWidget):
             return False
         return bool(result.remarks.is_own) and image.shown.role != PREVIEW
 
-    def _explained(self, why: str) -> str:
-        """The line under a table that is out of date. It names any setting that has changed."""
+    def _outdated_text(self, why: str) -> str:
+        """Word the line under a table that is out of date, naming any setting that has changed."""
         if not why:
             return ""
         if self._tuning is not None and self._result is not None:
@@ -173,41 +213,28 @@ class RegionsPanel(QWidget):
         return f"Out of date: {why} Press Run."
 
     def _describe(self, result: ResultLayer, pooled: pd.DataFrame) -> None:
-        table, model, colors = (
-            Remarks().table(result.measurement(), saved=False),
-            result.model,
-            result.colors,
-        )
-        parts = [result.layer.name, *(["all frames added up"] if "frame" in table else [])]
+        """Show a result's title and plots. ``pooled`` is its table with all frames added up."""
+        by_frame = Remarks().table(result.measurement(), saved=False)
+        model = result.model
+        colors = result.colors
+        parts = [result.layer.name]
+        if "frame" in by_frame:
+            parts.append("all frames added up")
         if "left_out_proportion" in pooled:
             parts.append(f"{100 * pooled['left_out_proportion'].iloc[0]:.1f} % left out")
         self.title.setText(", ".join(parts))
         self._mean_colors.setChecked(result.mean_colors)
-        shown = pooled.to_json(), table["pixels"].tolist(), colors.tolist(), id(model.fit)
-        if shown == self._plotted:  # drawing takes long enough to be felt
+        key = pooled.to_json(), by_frame["pixels"].tolist(), colors.tolist(), id(model.fit)
+        if key == self._plotted_key:  # drawing takes long enough to be felt
             return
-        self._plotted = shown
-
-        shares = {"Shares": partial(charts.shares, table=pooled, colors=colors)}
-        offered: dict[str, Chart] = dict(shares) if "low" in pooled else {}
-        if "frame" in table:
-            offered["Over time"] = partial(charts.over_time, table=table, colors=colors)
-        evidence = {}
-        if support := model.fit.evidence:
-            evidence["How many?"] = partial(
-                charts.evidence, support=support, chosen=model.n_regions
-            )
-        offered |= evidence if model.options.n_regions == "auto" else {}
-        offered |= shares | {"Colours": partial(charts.histograms, model=model, colors=colors)}
-        count, names = model.fit.encoder.n_channels, model.origin.channels
-        if count not in (1, 3) or (count > 1 and names):
-            names = names or tuple(map(str, range(1, count + 1)))
-            offered["Channels"] = partial(charts.channels, model=model, names=names)
-        self.plots.offer(offered | evidence)
+        self._plotted_key = key
+        self.plots.offer(_charts(model, colors, pooled, by_frame))
 
     def _has_these_regions(self) -> bool:
         """Whether the layer's labels are those of the table's rows."""
-        return bool(self._result and legend.starts_with(self._regions, self._result.model.legend))
+        if self._result is None:
+            return False
+        return legend.starts_with(self._regions, self._result.model.legend)
 
     def _on_selection(self) -> None:
         labels = self.table.selected_labels()
@@ -216,11 +243,17 @@ class RegionsPanel(QWidget):
             alone = self._alone.isChecked() and len(labels) == 1 and self._has_these_regions()
             self._result.show_alone(labels[0] if alone else None)
 
-    def _on_pick(self, label: int | None = None) -> None:
-        result, status = self._result, self.exports.status
-        if label is None:
-            return
-        if self._tuning and self._teaches and (result is None or self.brush.currentIndex() == 0):
+    def _on_brush(self) -> None:
+        labels = self.table.selected_labels()
+        if labels:
+            self._on_pick(labels[0])
+
+    def _on_pick(self, label: int) -> None:
+        """Set the brush to paint this region, as strokes or as corrections."""
+        result = self._result
+        status = self.exports.status
+        paints_strokes = result is None or self.brush.currentIndex() == 0
+        if self._tuning and self._can_teach and paints_strokes:
             self._tuning.paint(label)
         elif result is None:
             return
@@ -229,8 +262,11 @@ class RegionsPanel(QWidget):
         elif not result.layer.editable:
             status.say("A preview and labels on disk cannot be painted on. Paint strokes.")
         else:
-            self._controller.viewer.layers.selection.active = layer = result.layer
-            layer.visible, layer.selected_label, layer.mode = True, label, "paint"
+            layer = result.layer
+            self._controller.viewer.layers.selection.active = layer
+            layer.visible = True
+            layer.selected_label = label
+            layer.mode = "paint"
 
     def _ask_for_color(self, label: int) -> None:
         if label <= len(self._regions):
@@ -270,7 +306,7 @@ class RegionsPanel(QWidget):
 
     @contextmanager
     def _editing(self) -> Iterator[ResultLayer | None]:
-        """Gives the selected layer if that belongs to no study, and shows what goes wrong."""
+        """Yield the selected result layer if it belongs to no study, and show any input error."""
         self.exports.status.say("")
         try:
             self._workspace.save_layers()
@@ -283,25 +319,57 @@ class RegionsPanel(QWidget):
         return self._workspace.join()[1] if self._workspace.chosen else self._workspace.study
 
 
-def _rows(shown: Legend, result: ResultLayer | None, table: pd.DataFrame | None) -> list[Row]:
-    """The study's regions, and then any that only the layer has."""
+def _charts(
+    model: ModelData, colors: charts.Colors, pooled: pd.DataFrame, by_frame: pd.DataFrame
+) -> dict[str, Chart]:
+    """Choose the charts for a result, by title. The one that matters most comes first."""
+    shares: dict[str, Chart] = {"Shares": partial(charts.shares, table=pooled, colors=colors)}
+    evidence: dict[str, Chart] = {}
+    support = model.fit.evidence
+    if support:
+        evidence["How many?"] = partial(charts.evidence, support=support, chosen=model.n_regions)
+
+    # A chart that is added twice keeps its first place.
+    offered: dict[str, Chart] = {}
+    if "low" in pooled:  # the shares have been checked
+        offered |= shares
+    if "frame" in by_frame:
+        offered["Over time"] = partial(charts.over_time, table=by_frame, colors=colors)
+    if model.options.n_regions == "auto":
+        offered |= evidence
+    offered |= shares
+    offered["Colours"] = partial(charts.histograms, model=model, colors=colors)
+    n_channels = model.fit.encoder.n_channels
+    names = model.origin.channels
+    is_grey_or_rgb = n_channels == 1 or (n_channels == 3 and not names)
+    if not is_grey_or_rgb:
+        names = names or tuple(map(str, range(1, n_channels + 1)))
+        offered["Channels"] = partial(charts.channels, model=model, names=names)
+    return offered | evidence
+
+
+def _rows(regions: Legend, result: ResultLayer | None, table: pd.DataFrame | None) -> list[Row]:
+    """Make a row for each of ``regions``, and then for any region that only the layer has."""
     rows = [
-        Row(k, r.name, r.color, r.ignored, {}, legend.is_named(r)) for k, r in enumerate(shown, 1)
+        Row(label, region.name, region.color, region.ignored, {}, legend.is_named(region))
+        for label, region in enumerate(regions, 1)
     ]
     if result is None or table is None:
         return rows
-    heirs = legend.lookup(result.model.legend, shown)
-    same = legend.starts_with(shown, result.model.legend)
+    new_labels = legend.lookup(result.model.legend, regions)
+    has_same_labels = legend.starts_with(regions, result.model.legend)
     colors = result.colors.tolist()
     for numbers in table.to_dict("records"):
-        own = numbers["label"]
-        label, color = (
-            own if same else int(heirs[min(own, len(heirs) - 1)]),
-            colors[(own - 1) % len(colors)],
-        )
-        if 0 < label <= len(shown):
-            seen = color if own <= result.model.n_regions else rows[label - 1].color
-            rows[label - 1] = rows[label - 1]._replace(color=seen, numbers=numbers)
+        layer_label = numbers["label"]
+        color = colors[(layer_label - 1) % len(colors)]
+        label = layer_label
+        if not has_same_labels:
+            label = int(new_labels[min(layer_label, len(new_labels) - 1)])
+        if 0 < label <= len(regions):
+            if layer_label > result.model.n_regions:  # painted by hand
+                color = rows[label - 1].color
+            rows[label - 1] = rows[label - 1]._replace(color=color, numbers=numbers)
         else:
-            rows.append(Row(own if same else None, numbers["name"], color, False, numbers))
+            brush_label = layer_label if has_same_labels else None
+            rows.append(Row(brush_label, numbers["name"], color, False, numbers))
     return rows

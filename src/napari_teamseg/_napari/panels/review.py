@@ -1,4 +1,4 @@
-"""The list of a study's images, with their shares and what speaks against them."""
+"""The list of a study's images, with their shares and any reasons to doubt them."""
 
 from __future__ import annotations
 
@@ -34,8 +34,11 @@ from ..widgets.status import banner, show_text
 from ..widgets.table import NO_NUMBER, swatch
 from ..wording import in_dock
 
-SETTLE_MS, RUNNING_MS = 100, 1000
-"""The list follows a change after this long, and a run at this interval."""
+SETTLE_MS = 100
+"""The list is updated this long after a change."""
+
+RUNNING_MS = 1000
+"""During a long run, the list is updated at this interval."""
 
 NAME_LETTERS = 24
 """A longer name is shortened, to leave room for the shares."""
@@ -54,28 +57,32 @@ _DEPENDS_ON = (
 
 
 class _Rows(QAbstractTableModel):
-    """Only what is in view is formatted: a study may have thousands of images."""
+    """A row for each image: its name, its share of each region that is not ignored, and its state.
+
+    Only the cells in view are formatted, since a study may have thousands of images.
+    """
 
     def __init__(self) -> None:
         super().__init__()
         self.entries: list[Entry] = []
         self._regions: Legend = ()
-        self._shown: list[int] = []
+        self._region_indices: list[int] = []  # of the regions that have a column
 
     def show(self, entries: list[Entry], regions: Legend) -> None:
         self.beginResetModel()
-        self.entries, self._regions = entries, regions
-        self._shown = [index for index, region in enumerate(regions) if not region.ignored]
+        self.entries = entries
+        self._regions = regions
+        self._region_indices = [index for index, region in enumerate(regions) if not region.ignored]
         self.endResetModel()
 
     def sort_by(self, column: int | None, descending: bool) -> None:
         self.show(self._sorted(self.entries, column, descending), self._regions)
 
     def _sorted(self, entries: list[Entry], column: int | None, descending: bool) -> list[Entry]:
-        """In the order of a column. The last one, like None, begins with the most doubtful."""
+        """Sort by a column. The last column, or None, puts the most doubtful images first."""
         if column == 0:
             return sorted(entries, key=lambda entry: _natural(entry.name), reverse=descending)
-        if column is None or column > len(self._shown):
+        if column is None or not self._has_shares(column):
             return sorted(entries, key=lambda entry: entry.rank, reverse=not descending)
         shares = {entry.name: self._share(entry, column) for entry in entries}
         measured = [entry for entry in entries if not math.isnan(shares[entry.name])]
@@ -83,9 +90,12 @@ class _Rows(QAbstractTableModel):
         measured.sort(key=lambda entry: shares[entry.name], reverse=descending)
         return measured + unmeasured
 
+    def _has_shares(self, column: int) -> bool:
+        return 0 < column <= len(self._region_indices)
+
     def _share(self, entry: Entry, column: int) -> float:
-        """NaN if the image has none."""
-        region = self._shown[column - 1]
+        """Return an image's share of a column's region, or NaN if it has none."""
+        region = self._region_indices[column - 1]
         if entry.shares is None or region >= len(entry.shares):
             return math.nan
         return float(entry.shares[region])
@@ -94,41 +104,52 @@ class _Rows(QAbstractTableModel):
         return 0 if parent is not None and parent.isValid() else len(self.entries)
 
     def columnCount(self, parent: object = None) -> int:
-        return len(self._shown) + 2
+        return len(self._region_indices) + 2
 
     def headerData(self, section: int, orientation: Any, role: int = 0) -> Any:
-        region = (
-            self._regions[self._shown[section - 1]] if 0 < section <= len(self._shown) else None
-        )
-        if role == Qt.ItemDataRole.DisplayRole:
-            return "%" if region else "State" if section else "Image"
-        if region and role == Qt.ItemDataRole.DecorationRole:
-            return swatch(region.color)
-        if section and role == Qt.ItemDataRole.ToolTipRole:
-            return region.name if region else _STATE_TIP
+        roles = Qt.ItemDataRole
+        if self._has_shares(section):
+            region = self._regions[self._region_indices[section - 1]]
+            if role == roles.DisplayRole:
+                return "%"
+            if role == roles.DecorationRole:
+                return swatch(region.color)
+            if role == roles.ToolTipRole:
+                return region.name
+        elif role == roles.DisplayRole:
+            return "Image" if section == 0 else "State"
+        elif role == roles.ToolTipRole and section != 0:
+            return _STATE_TIP
         return None
 
     def data(self, index: QModelIndex, role: int = 0) -> str | None:
-        entry, column = self.entries[index.row()], index.column()
+        entry = self.entries[index.row()]
+        column = index.column()
         if role == Qt.ItemDataRole.ToolTipRole:
             return "\n".join([entry.name, *map(in_dock, entry.reasons)])
         if role != Qt.ItemDataRole.DisplayRole:
             return None
-        if not 0 < column <= len(self._shown):
-            return _state(entry) if column else entry.name
+        if not self._has_shares(column):
+            return entry.name if column == 0 else _state(entry)
         share = self._share(entry, column)
         return NO_NUMBER if math.isnan(share) else f"{100 * share:.1f}"
 
 
 class ReviewPanel(QWidget):
+    """The list of images, from which the user opens one or takes some out of the study."""
+
     listed = Signal()
 
     def __init__(self, controller: Controller) -> None:
         super().__init__()
-        self._controller, self._rows, self._runner = controller, _Rows(), Runner(self)
+        self._controller = controller
+        self._rows = _Rows()
+        self._runner = Runner(self)
         self._is_behind = False
         self._warnings: list[str] = []
-        self._order_of: object = None
+        self._order_key: object = None
+        """The rows are sorted anew only when this changes."""
+
         self._sort_column: int | None = None
         """None sorts by doubt. That is the last column, whose number changes with the regions."""
 
@@ -142,7 +163,8 @@ class ReviewPanel(QWidget):
         self.has_moved = False
         """Whether any image's file is not where it was."""
 
-        self._banner, self.view = banner("list"), ImageList()
+        self._banner = banner("list")
+        self.view = ImageList()
         self.view.setObjectName("review")
         self.view.setModel(self._rows)
         self.view.setToolTip(
@@ -160,11 +182,11 @@ class ReviewPanel(QWidget):
         self.view.activated.connect(self._on_click)
         self.view.customContextMenuRequested.connect(self._on_menu)
         tip = "Open the image whose shares are likely to be furthest off, at its least sure place."
-        self._where = button("Show where to paint", tip, self.show_where_to_paint)
+        self._where_button = button("Show where to paint", tip, self.show_where_to_paint)
         tip = "Their files stay, and so does what you have drawn or answered on them."
         self._remove_button = button("", tip, self._remove_selected)
         self._remove_button.hide()
-        fill(self, self.view, self._remove_button, self._where, self._banner)
+        fill(self, self.view, self._remove_button, self._where_button, self._banner)
         self.hide()
         self._timer = delayed(self, SETTLE_MS, self._list)
         controller.subscribe(self._fall_behind, *_DEPENDS_ON)
@@ -182,18 +204,16 @@ class ReviewPanel(QWidget):
 
     def show_where_to_paint(self) -> None:
         workspace = self._controller.workspace
-        entry = max((one for one in self.entries if one.place), key=lambda one: one.error)
+        candidates = [entry for entry in self.entries if entry.place]
+        entry = max(candidates, key=lambda candidate: candidate.error)
         with self._controller.segmenter.reported():
             workspace.save_layers()
-            image, result = (
-                workspace.open(entry.name),
-                workspace.study.contents.image(entry.name).result,
-            )
+            image = workspace.open(entry.name)
+            result = workspace.study.contents.image(entry.name).result
             assert entry.place is not None and result is not None
+            shape = result.measurement.image.shape
             with workspace.arranging():
-                camera.point_at(
-                    image, entry.place, result.measurement.image.shape, workspace.viewer
-                )
+                camera.point_at(image, entry.place, shape, workspace.viewer)
             advice = "Click a region in the table, and paint what is in the ring."
             self._controller.segmenter.say_when_done(advice, list(entry.reasons))
 
@@ -232,7 +252,6 @@ class ReviewPanel(QWidget):
     def _show(
         self, study: InteractiveStudy, listed: tuple[list[Entry], Outlook, list[str]]
     ) -> None:
-        """Rows are sorted when a run ends. A stroke must not move them from under the mouse."""
         entries, outlook, self._warnings = listed
         self.n_due = outlook.n_due
         self.has_moved = outlook.has_moved
@@ -242,26 +261,35 @@ class ReviewPanel(QWidget):
                 "are missing or out of date. Press Measure all."
             )
         self._show_warnings()
-        model = study.contents.model
-        regions = model.legend if model else ()
-        order_of = id(study), self._controller.segmenter.n_runs, len(entries)
-        places = {entry.name: place for place, entry in enumerate(self.entries)}
         selected = self._selected_names()
         bar = self.view.verticalScrollBar()
         assert bar is not None
         scrolled = bar.value()
-        if order_of == self._order_of:
-            entries.sort(key=lambda entry: places.get(entry.name, 0))
-        self._rows.show(entries, regions)
-        if order_of != self._order_of:
-            self._rows.sort_by(self._sort_column, self._is_descending)
-        self._order_of = order_of
+        self._fill_rows(study, entries)
         self.setVisible(bool(entries))
-        self._where.setVisible(self._controller.fits and any(entry.place for entry in entries))
+        has_places = any(entry.place for entry in entries)
+        self._where_button.setVisible(self._controller.fits and has_places)
         self._fit_columns()
         self._select(selected or [self._open_name()])
         bar.setValue(scrolled)
         self.listed.emit()
+
+    def _fill_rows(self, study: InteractiveStudy, entries: list[Entry]) -> None:
+        """Show the entries, and sort them only after a run or when the images are others.
+
+        A stroke must not move the rows from under the mouse.
+        """
+        model = study.contents.model
+        regions = model.legend if model else ()
+        order_key = id(study), self._controller.segmenter.n_runs, len(entries)
+        if order_key == self._order_key:
+            row_of = {entry.name: row for row, entry in enumerate(self.entries)}
+            entries.sort(key=lambda entry: row_of.get(entry.name, 0))
+            self._rows.show(entries, regions)
+        else:
+            self._rows.show(entries, regions)
+            self._rows.sort_by(self._sort_column, self._is_descending)
+        self._order_key = order_key
 
     def _fit_columns(self) -> None:
         self._show_sort_arrow()
@@ -326,13 +354,17 @@ class ReviewPanel(QWidget):
             self.open(self.entries[index.row()].name)
 
     def _on_menu(self, where: QPoint) -> None:
-        if (index := self.view.indexAt(where)).isValid() and (area := self.view.viewport()):
-            names = self._selected_names()
-            if (clicked := self.entries[index.row()].name) not in names:
-                names = [clicked]
-            menu = QMenu(self)
-            menu.addAction(_removal_text(names), partial(self._remove, names))
-            menu.popup(area.mapToGlobal(where))
+        index = self.view.indexAt(where)
+        viewport = self.view.viewport()
+        if not index.isValid() or not viewport:
+            return
+        names = self._selected_names()
+        clicked = self.entries[index.row()].name
+        if clicked not in names:
+            names = [clicked]
+        menu = QMenu(self)
+        menu.addAction(_removal_text(names), partial(self._remove, names))
+        menu.popup(viewport.mapToGlobal(where))
 
 
 def _removal_text(names: list[str]) -> str:
@@ -348,11 +380,13 @@ def _natural(name: str) -> list[str | int]:
 
 
 def _state(entry: Entry) -> str:
-    parts = [*entry.flags] or (["warning"] if entry.has_warnings else [])
+    parts = list(entry.flags)
+    if not parts and entry.has_warnings:
+        parts.append("warning")
     if entry.is_painted:
         parts.append("painted")
     if entry.n_edited:
         parts.append("corrected")
     if entry.n_checked:
-        parts.append(f"checked ({plural(entry.n_checked, 'point')})")
+        parts.append(f"checked ({plural(entry.n_checked, 'sample point')})")
     return "; ".join(parts)

@@ -19,30 +19,31 @@ from ..wording import in_dock
 
 ROWS_IN_VIEW = 8
 EACH_IMAGE = "each image"
-_BLANK = ("group", "specimen")
+_BLANK_COLUMNS = ("group", "specimen")  # offered to type into, unless the sheet has other columns
 
 
 class _Rows(QAbstractTableModel):
     """A row for each of the study's images."""
 
-    def __init__(self, typed: Callable[[QModelIndex, str], None]) -> None:
+    def __init__(self, on_typed: Callable[[QModelIndex, str], None]) -> None:
         super().__init__()
-        self._typed = typed
+        self._on_typed = on_typed
         self.names: list[str] = []
         self.titles: list[str] = []
         self._cells: dict[str, tuple[str, ...]] = {}
 
     def show(self, contents: Contents) -> None:
-        sheet, names = contents.samples, list(contents.images)
+        sheet = contents.samples
+        names = list(contents.images)
         titles = list(sheet.columns) if sheet else ["image"]
-        titles += [
-            title for title in _BLANK if set(titles[1:]) <= set(_BLANK) and title not in titles
-        ]
+        if set(titles[1:]) <= set(_BLANK_COLUMNS):
+            titles += [title for title in _BLANK_COLUMNS if title not in titles]
         rows = samples.match(contents).rows
         self._cells = {name: sheet.rows[row] for name, row in rows.items()} if sheet else {}
         if (names, titles) != (self.names, self.titles):
             self.beginResetModel()
-            self.names, self.titles = names, titles
+            self.names = names
+            self.titles = titles
             self.endResetModel()
         self.dataChanged.emit(self.index(0, 0), self.index(len(names) - 1, len(titles) - 1))
 
@@ -60,31 +61,40 @@ class _Rows(QAbstractTableModel):
         if role not in (Qt.ItemDataRole.DisplayRole, Qt.ItemDataRole.EditRole):
             return None
         name = self.names[index.row()]
-        return "".join((name, *self._cells.get(name, ())[1:])[index.column() :][:1])
+        if index.column() == 0:
+            return name
+        cells = self._cells.get(name, ())
+        return cells[index.column()] if 0 < index.column() < len(cells) else ""
 
     def flags(self, index: QModelIndex) -> Qt.ItemFlag:
         editable = Qt.ItemFlag.ItemIsEditable if index.column() else Qt.ItemFlag(0)
         return super().flags(index) | editable
 
     def setData(self, index: QModelIndex, value: Any, role: int = 0) -> bool:
-        self._typed(index, str(value))
+        self._on_typed(index, str(value))
         return True
 
 
 class SamplesPanel(QWidget):
+    """The sample sheet as a table to edit, with menus for its groups and specimens."""
+
     def __init__(self, controller: Controller) -> None:
         super().__init__()
-        self._controller, self._rows, self._notes = controller, _Rows(self._type), banner("samples")
-        self.view, self.by, self.specimen = QTableView(), QComboBox(), QComboBox()
+        self._controller = controller
+        self._rows = _Rows(self._on_typed)
+        self._notes = banner("samples")
+        self.view = QTableView()
+        self.by = QComboBox()
+        self.specimen = QComboBox()
         self.view.setObjectName("samples")
         self.view.setModel(self._rows)
         self.view.setToolTip(
             "Type into a cell. What you type goes into all selected cells of its column."
         )
-        lines = cast(QHeaderView, self.view.verticalHeader())
-        lines.setDefaultSectionSize(self.fontMetrics().height() + 6)
-        lines.hide()
-        self.view.setFixedHeight((ROWS_IN_VIEW + 2) * lines.defaultSectionSize())
+        row_header = cast(QHeaderView, self.view.verticalHeader())
+        row_header.setDefaultSectionSize(self.fontMetrics().height() + 6)
+        row_header.hide()
+        self.view.setFixedHeight((ROWS_IN_VIEW + 2) * row_header.defaultSectionSize())
         cast(QHeaderView, self.view.horizontalHeader()).setStretchLastSection(True)
         self.by.setToolTip("The column whose groups are compared. The first is the reference.")
         self.specimen.setToolTip("The column that says which images are of one animal or sample.")
@@ -101,7 +111,7 @@ class SamplesPanel(QWidget):
             ),
         )
         menus = row(QLabel("Groups"), self.by, QLabel("Specimens"), self.specimen)
-        for place in (1, 3):
+        for place in (1, 3):  # the two menus
             cast(Any, menus.layout()).setStretch(place, 1)
         fill(self, sources, self.view, menus, self._notes)
         controller.subscribe(self._refresh, SamplesChanged, ImageListChanged, SettingsChanged)
@@ -110,7 +120,8 @@ class SamplesPanel(QWidget):
         image = self._controller.workspace.chosen
         start = str(image.path.parent) if image and image.path else ""
         kinds = "Sample sheets (*.csv *.tsv *.txt *.xlsx);;All files (*)"
-        if path := QFileDialog.getOpenFileName(self, "Sample sheet", start, kinds)[0]:
+        path = QFileDialog.getOpenFileName(self, "Sample sheet", start, kinds)[0]
+        if path:
             with self._controller.segmenter.reported():
                 study = self._controller.study
                 warnings = study.load_sheet(Path(path))
@@ -122,7 +133,8 @@ class SamplesPanel(QWidget):
         with self._controller.segmenter.reported():
             self._controller.study.take_groups_from_subfolders()
 
-    def _type(self, index: QModelIndex, text: str) -> None:
+    def _on_typed(self, index: QModelIndex, text: str) -> None:
+        """Put the text into this cell, and into all selected cells of its column."""
         selected = [index, *self.view.selectedIndexes()]
         rows = (cell.row() for cell in selected if cell.column() == index.column())
         cells = {self._rows.names[row]: text for row in rows}
@@ -141,7 +153,8 @@ class SamplesPanel(QWidget):
 
     def _refresh(self) -> None:
         contents = self._controller.study.contents
-        by, specimen = contents.settings.by, contents.settings.specimen
+        by = contents.settings.by
+        specimen = contents.settings.specimen
         titles = list(contents.samples.columns[1:]) if contents.samples else []
         self._rows.show(contents)
         self.view.resizeColumnToContents(0)

@@ -24,7 +24,10 @@ _DEFAULT = Options()
 
 
 class SettingsPanel:
-    """``n_regions`` belongs in plain view, ``tuning`` one fold away and ``advanced`` two."""
+    """The fields for the options of a fit, which the dock lays out.
+
+    ``n_regions`` belongs in plain view, ``tuning`` in a fold, and ``advanced`` in a fold in that.
+    """
 
     changed = Signal()
 
@@ -91,7 +94,7 @@ class SettingsPanel:
             f"slower. {DEFAULT} is downloaded once from the Hugging Face hub.",
         )
         self._network: bool | str = True
-        """A study from a script may name another."""
+        """True for the default network. A study from a script may name another."""
 
         self.tuning: Container[Any] = Container(
             widgets=[self.detail, self.smoothness, narrow(self.texture)]
@@ -112,10 +115,11 @@ class SettingsPanel:
 
     def options(self) -> Options:
         values = {name: field.value for name, field in self._fields.items()}
-        return Options(**values, pretrained=self.pretrained.value and self._network)
+        pretrained = self._network if self.pretrained.value else False
+        return Options(**values, pretrained=pretrained)
 
     def changed_since(self, earlier: Options) -> list[str]:
-        """The captions of the fields that now say something else."""
+        """Return the captions of the fields that differ from the ``earlier`` options."""
         now = self.options()
         fields = self._fields | {"pretrained": self.pretrained}
         return [
@@ -125,16 +129,17 @@ class SettingsPanel:
         ]
 
     def show(self, options: Options) -> None:
-        """Without announcing a change."""
+        """Set the fields to these options, without emitting `changed`."""
         with self.changed.blocked():
             for name, field in self._fields.items():
                 field.value = getattr(options, name)
-            self._network, self.pretrained.value = (
-                options.pretrained or True,
-                bool(options.pretrained),
-            )
+            self._network = True
+            if options.pretrained:
+                self._network = options.pretrained
+            self.pretrained.value = bool(options.pretrained)
 
     def show_choices(self, model: ModelData) -> None:
+        """Move the sliders that are on "auto" to the values that the fit chose."""
         self.detail.show_choice(model.fit.radius)
         self.smoothness.show_choice(model.fit.smoothness)
 

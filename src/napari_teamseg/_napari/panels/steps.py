@@ -17,13 +17,15 @@ PRIMARY = (
 
 
 class Step(NamedTuple):
+    """What the Next button says, the page that it turns to, and what it then does."""
+
     text: str
     page: str
     do: Callable[[], object] | None = None
 
 
 class StepsPanel(QWidget):
-    """`tabs` and `next_button` are laid out apart from the pages, so that they stay in sight."""
+    """Shows one page at a time. `tabs` and `next_button` are laid out apart, to stay in sight."""
 
     turned = Signal()
 
@@ -31,7 +33,8 @@ class StepsPanel(QWidget):
         super().__init__()
         self._pages = dict(pages)
         self._next: Step | None = None
-        self.tabs, self.next_button = QTabBar(), QPushButton()
+        self.tabs = QTabBar()
+        self.next_button = QPushButton()
         self.tabs.setObjectName("steps")
         self.tabs.setUsesScrollButtons(False)
         self.tabs.setStyleSheet("QTabBar::tab { min-width: 0; padding: 4px 4px; }")
@@ -57,7 +60,8 @@ class StepsPanel(QWidget):
         self.next_button.setText(f"Next: {step.text}" if step else "")
 
     def _go(self) -> None:
-        if (step := self._next) is not None:
+        step = self._next  # turning the page may offer another
+        if step is not None:
             self.turn_to(step.page)
             if step.do is not None:
                 step.do()

@@ -20,6 +20,8 @@ from ..widgets.status import banner, show_text, wrapped_label
 
 
 class StudyPanel(QWidget):
+    """Says where the study is saved, and has the buttons that open, fill and measure it."""
+
     def __init__(self, controller: Controller) -> None:
         super().__init__()
         self._controller = controller
@@ -78,30 +80,35 @@ class StudyPanel(QWidget):
             self._workspace.save_layers()
             if not self._controller.study.is_temporary:
                 then()
-            elif folder := self._ask("Folder for the study and its results"):
-                study = self._joined_study()
-
-                def moved(_: None) -> None:
-                    self._controller.status.say(f"The study now saves itself in {study.folder}")
-                    then()
-
-                self._segmenter.start(partial(study.move_to, folder), moved, long=True)
-
-    def add_images(self) -> None:
-        with self._segmenter.reported():
-            if (folder := self._ask("Folder of images")) is None:
+                return
+            folder = self._ask_for_folder("Folder for the study and its results")
+            if folder is None:
                 return
             study = self._joined_study()
 
-            def added(warnings: list[str]) -> None:
+            def on_moved(_: None) -> None:
+                self._controller.status.say(f"The study now saves itself in {study.folder}")
+                then()
+
+            self._segmenter.start(partial(study.move_to, folder), on_moved, long=True)
+
+    def add_images(self) -> None:
+        with self._segmenter.reported():
+            folder = self._ask_for_folder("Folder of images")
+            if folder is None:
+                return
+            study = self._joined_study()
+
+            def on_added(warnings: list[str]) -> None:
                 count = plural(len(study.contents.images), "image")
                 self._controller.status.say(f"The study has {count}.", warnings)
 
-            self._segmenter.start(partial(study.add_images, folder), added, long=True)
+            self._segmenter.start(partial(study.add_images, folder), on_added, long=True)
 
     def ask_and_open(self) -> None:
         with self._segmenter.reported():
-            if folder := self._ask("Open study"):
+            folder = self._ask_for_folder("Open study")
+            if folder is not None:
                 self.open(folder)
 
     def open(self, folder: Path) -> None:
@@ -118,39 +125,47 @@ class StudyPanel(QWidget):
     def _on_opened(self, opened: tuple[InteractiveStudy, list[str]]) -> None:
         study, warnings = opened
         self._workspace.switch(study)
-        if not self._ask_and_find(study, lambda more: self._show_study(study, warnings + more)):
-            lost = listing.missing(study.contents)
-            self._show_study(study, [*warnings, listing.not_found(lost)] if lost else warnings)
+        is_searching = self._ask_and_find(
+            study, lambda search_warnings: self._show_study(study, warnings + search_warnings)
+        )
+        if not is_searching:
+            missing = listing.missing(study.contents)
+            if missing:
+                warnings = [*warnings, listing.not_found(missing)]
+            self._show_study(study, warnings)
 
     def _show_study(self, study: InteractiveStudy, warnings: list[str]) -> None:
-        """Go on at the image that was last in view."""
+        """Open the image that was last in view, or else a painted one, or else any."""
         contents = study.contents
-        there = contents.images.keys() - {image.name for image in listing.missing(contents)}
-        names = (contents.settings.in_view, *contents.painted, *contents.images)
-        if name := next((name for name in names if name in there), None):
+        available = contents.images.keys() - {image.name for image in listing.missing(contents)}
+        candidates = (contents.settings.in_view, *contents.painted, *contents.images)
+        name = next((name for name in candidates if name in available), None)
+        if name:
             self._workspace.open(name)
         where = "your earlier work" if study.is_temporary else f"the study in {study.folder}"
         self._segmenter.say_when_done(f"Opened {where}", warnings)
 
     def _ask_and_find(self, study: InteractiveStudy, on_done: Callable[[list[str]], None]) -> bool:
-        """Whether a search for missing images was started."""
+        """Ask where any missing images are now, and search there. Return whether a search began."""
         moved = [image for image in listing.missing(study.contents) if not image.is_array]
         if not moved:
             return False
-        folder = self._ask(f"The images have moved. Choose the folder that has {moved[0].name}")
-        if folder is not None:
-            self._segmenter.start(partial(study.find_images, folder), on_done, long=True)
-        return folder is not None
+        title = f"The images have moved. Choose the folder that has {moved[0].name}"
+        folder = self._ask_for_folder(title)
+        if folder is None:
+            return False
+        self._segmenter.start(partial(study.find_images, folder), on_done, long=True)
+        return True
 
     def _take_rois(self) -> None:
         with self._segmenter.reported():
-            if (folder := self._ask("Folder of ROIs")) is None:
+            folder = self._ask_for_folder("Folder of ROIs")
+            if folder is None:
                 return
             self._workspace.save_layers()
-            taken = partial(self._controller.status.say_many, "Took the ROIs. Press Measure all.")
-            self._segmenter.start(
-                partial(self._controller.study.take_rois, folder), taken, long=True
-            )
+            take = partial(self._controller.study.take_rois, folder)
+            on_done = partial(self._controller.status.say_many, "Took the ROIs. Press Measure all.")
+            self._segmenter.start(take, on_done, long=True)
 
     def _new(self) -> None:
         with self._segmenter.reported():
@@ -160,13 +175,13 @@ class StudyPanel(QWidget):
             self._controller.status.say(text)
 
     def _joined_study(self) -> InteractiveStudy:
-        """The study that is shown, with the chosen image in it."""
+        """Return the study that is shown, after adding the chosen image to it."""
         self._workspace.save_layers()
         if self._workspace.chosen is None:
             return self._controller.study
         return self._workspace.join()[1]
 
-    def _ask(self, title: str) -> Path | None:
+    def _ask_for_folder(self, title: str) -> Path | None:
         """Ask for a folder, starting from that of the image."""
         image = self._workspace.chosen
         path = image.path if image else None
@@ -189,7 +204,7 @@ class StudyPanel(QWidget):
 
 
 class OutsidePanel(QWidget):
-    """Says so while the chosen image is not in the saved study, and offers to add it."""
+    """Warns while the chosen image is not in the saved study, and offers to add it."""
 
     def __init__(self, controller: Controller) -> None:
         super().__init__()

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 from magicgui.widgets import CheckBox, PushButton
 
@@ -26,8 +27,18 @@ from .settings import SettingsPanel
 LIVE_DELAY_MS = 120
 """A slider being dragged starts one run, not one at every stop, and still feels immediate."""
 
-QUICK_PIXELS, QUICK_SECONDS = 2**22, 2.0
-"""An update is quick on an image up to this size, or if the last run took no longer than this."""
+QUICK_PIXELS = 2**22
+"""An update counts as quick on an image up to this size."""
+
+QUICK_SECONDS = 2.0
+"""An update also counts as quick if the last run took no longer than this."""
+
+
+class _RunInputs(NamedTuple):
+    """What a run on the chosen image depends on."""
+
+    strokes: Hashable
+    all_else: Hashable
 
 
 class TuningPanel:
@@ -40,10 +51,12 @@ class TuningPanel:
     def __init__(
         self, controller: Controller, settings: SettingsPanel, inputs: InputsPanel
     ) -> None:
-        self._controller, self._settings, self.choices = controller, settings, Choices()
-        self._asked: tuple[Hashable, Hashable] | None = None
-        self._fit: object = None
-        self._started_with: object = None
+        self._controller = controller
+        self._settings = settings
+        self.choices = Choices()
+        self._last_inputs: _RunInputs | None = None
+        self._fit_id: object = None
+        self._started_options: object = None
         self._timer = delayed(controller.widget, LIVE_DELAY_MS, self._update)
 
         self._has_begun = False
@@ -60,7 +73,7 @@ class TuningPanel:
             tooltip="Add a layer that is bright where the labels are sure and dark where not.\n"
             "The next stroke helps most where it is dark.",
         )
-        paint = PushButton(text="Paint", tooltip="Take up the brush, to paint strokes.")
+        paint = PushButton(text="Paint", tooltip="Select the brush, to paint strokes.")
         settings.tuning.append(side_by_side(inputs.strokes, paint, label="Strokes"))
         settings.tuning.append(self._live)
 
@@ -70,12 +83,12 @@ class TuningPanel:
         self.choices.chosen.connect(controller.segmenter.take_alternative)
         settings.changed.connect(self._on_setting)
         controller.chosen_changed.connect(self._on_chosen)
-        controller.refreshed.connect(self._schedule)
+        controller.refreshed.connect(self._refresh)
         controller.segmenter.started.connect(self._on_start)
         controller.segmenter.landed.connect(self._on_result)
 
     def begin(self) -> None:
-        """The user has pressed Run, so live updates of the chosen image may follow."""
+        """Allow live updates of the chosen image, now that the user has pressed Run."""
         self._has_begun = True
 
     def stop(self) -> None:
@@ -91,14 +104,15 @@ class TuningPanel:
             self._timer.stop()
 
     def changed_settings(self, n_in_table: int) -> str:
-        """How the settings differ from those of the study's model, in words; empty if in no way."""
+        """Say how the settings differ from those of the study's model. Empty if they do not."""
         fit = self._controller.study.contents.fit
         if not fit.id:
             return ""
         asked = self._settings.n_regions.value
         if asked != fit.options.n_regions:
             return _other_count(n_in_table, fit.n_merged, asked)
-        if captions := self._settings.changed_since(fit.options):
+        captions = self._settings.changed_since(fit.options)
+        if captions:
             return f"You changed {', '.join(captions)}."
         return ""
 
@@ -109,8 +123,9 @@ class TuningPanel:
         self._on_setting()
 
     def paint(self, label: int | None = None) -> None:
-        """Take up the brush for strokes, with this region if one is given."""
-        workspace, viewer = self._controller.workspace, self._controller.viewer
+        """Select the brush for strokes, with this region if one is given."""
+        workspace = self._controller.workspace
+        viewer = self._controller.viewer
         with self._controller.segmenter.reported():
             image, _ = workspace.join()
             workspace.restore(image)
@@ -118,36 +133,47 @@ class TuningPanel:
                 if image.layer(STROKES) is None:
                     outputs.add(image, viewer, STROKES, strokes_layer(image.full()))
             workspace.save_layers()
-            viewer.layers.selection.active = layer = image.layer(STROKES)
-            layer.visible, layer.mode = True, "paint"
+            layer = image.layer(STROKES)
+            viewer.layers.selection.active = layer
+            layer.visible = True
+            layer.mode = "paint"
             layer.selected_label = label or layer.selected_label
 
-    def _now(self) -> tuple[Hashable, Hashable] | None:
-        """What a run on the chosen image depends on: its strokes, and all else."""
+    def _run_inputs(self) -> _RunInputs | None:
         workspace = self._controller.workspace
-        if (image := workspace.chosen) is None:
+        image = workspace.chosen
+        if image is None:
             return None
         record = image.record
         strokes = record.strokes.key if record and record.strokes else None
         glass = workspace.study.contents.settings.exclude_glass
-        return strokes, (self._settings.options(), glass, image.analysed_key())
+        return _RunInputs(strokes, (self._settings.options(), glass, image.analysed_key()))
 
-    def _schedule(self) -> None:
-        """Run shortly, if that is wanted and something else is asked for than last time."""
-        contents = self._controller.study.contents
-        is_ours = contents.fit.options == self._started_with and not contents.fit.is_restored
-        if contents.fit.id and self._fit != contents.fit.id and not is_ours:
-            self._show_settings()  # a script has fitted the study, or a merge was undone
-        self._fit = contents.fit.id
-        self._settings.n_regions.step_from(len(contents.regions) + contents.fit.n_merged)
+    def _refresh(self) -> None:
+        self._follow_fit()
         if not self._is_live_set and not self._controller.runner.busy:
             self._show_live(self._is_quick())
-        before, now = self._asked, self._now()
+        self._schedule()
+
+    def _follow_fit(self) -> None:
+        """Show the settings of a new fit, unless this panel asked for it."""
+        contents = self._controller.study.contents
+        fit = contents.fit
+        is_ours = fit.options == self._started_options and not fit.is_restored
+        if fit.id and self._fit_id != fit.id and not is_ours:
+            self._show_settings()  # a script has fitted the study, or a merge was undone
+        self._fit_id = fit.id
+        self._settings.n_regions.step_from(len(contents.regions) + fit.n_merged)
+
+    def _schedule(self) -> None:
+        """Run shortly, if live updates are on and the run's inputs have changed."""
+        before = self._last_inputs
+        now = self._run_inputs()
         if before is None or now is None or before == now:
             return
-        self._asked = now
+        self._last_inputs = now
         self.choices.hide()  # they answer the settings as they were
-        has_painted = before[0] != now[0]
+        has_painted = before.strokes != now.strokes
         if has_painted or self._shows_preview():
             self._has_begun = True
         if self._has_begun and self._live.value:
@@ -188,27 +214,30 @@ class TuningPanel:
             controller.segmenter.run(is_live=True)
 
     def _show_settings(self) -> None:
+        """Set the fields to the study's fit, counting any regions that were added since."""
         contents = self._controller.study.contents
-        fit, options, self._fit = contents.fit, self._settings.options(), contents.fit.id
-        options = fit.options if fit.id else options
+        fit = contents.fit
+        options = fit.options if fit.id else self._settings.options()
+        self._fit_id = fit.id
         n_in_model = contents.model.n_regions if contents.model else 0
         if len(contents.regions) > n_in_model and not fit.is_restored:
             options = replace(options, n_regions=len(contents.regions) + fit.n_merged)
         self._settings.show(options)
-        self._asked = self._now()
+        self._last_inputs = self._run_inputs()
 
     def _on_chosen(self) -> None:
-        """Choosing an image starts nothing, since removing one chooses the next."""
+        """Follow another image without starting a run, since removing an image chooses the next."""
         workspace = self._controller.workspace
         self._timer.stop()
         self._has_begun = False
         self.choices.hide()
-        self._asked, self._fit = None, workspace.study.contents.fit.id
+        self._last_inputs = None
+        self._fit_id = workspace.study.contents.fit.id
         if workspace.is_in_use(workspace.study):
             self._show_settings()
         else:
             workspace.study.set_region_count(self._settings.n_regions.value)
-        self._asked = self._now()
+        self._last_inputs = self._run_inputs()
 
     def _on_setting(self) -> None:
         self._controller.study.set_region_count(self._settings.n_regions.value)
@@ -216,18 +245,20 @@ class TuningPanel:
 
     def _on_start(self) -> None:
         self._timer.stop()
-        self._asked, self._started_with = self._now(), self._settings.options()
+        self._last_inputs = self._run_inputs()
+        self._started_options = self._settings.options()
 
     def _on_result(self, shown: Shown, alternatives: Alternatives | None) -> None:
         image = self._controller.workspace.chosen
         model = shown.result.model
         self._settings.show_choices(model)
         is_here = image is not None and image.shown is shown
-        taken = [one.same_fit(model) for one in alternatives.models] if alternatives else []
-        if is_here and alternatives is not None and any(taken):
-            self.choices.offer(alternatives.models, alternatives.pictures, taken.index(True))
-        else:
-            self.choices.hide()
+        if is_here and alternatives is not None:
+            for index, alternative in enumerate(alternatives.models):
+                if alternative.same_fit(model):
+                    self.choices.offer(alternatives.models, alternatives.pictures, index)
+                    return
+        self.choices.hide()
 
     def _on_confidence(self, wanted: bool) -> None:
         self._controller.segmenter.with_confidence = wanted
@@ -235,7 +266,7 @@ class TuningPanel:
 
 
 def _other_count(n_in_table: int, n_merged: int, asked: int | Auto) -> str:
-    """Why a table is out of date once another number of regions is asked for."""
+    """Explain why a table is out of date once another number of regions is asked for."""
     n_found = n_in_table + n_merged
     table = f"The table is of {plural(n_found, 'region')}"
     if n_merged:

@@ -6,20 +6,31 @@ import numpy as np
 import pandas as pd
 import pytest
 import tifffile
+from qtpy.QtCore import Qt
 from qtpy.QtGui import QDesktopServices
+from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QFileDialog, QLabel, QSpinBox, QTableView
 
 import napari_teamseg as teamseg
-from napari_teamseg._napari.panels.groups import GroupsPanel
+from napari_teamseg._model.legend import Region
+from napari_teamseg._napari.panels.groups import GroupsPanel, clearest_label
+from napari_teamseg._study.groups.compare import Comparison, Specimen
 
-WIDTHS = {"ctrl/a.tif": 16, "ctrl/b.tif": 24, "drug/c.tif": 40, "drug/d.tif": 56}
+FILES = "ctrl/a.tif", "ctrl/b.tif", "drug/c.tif", "drug/d.tif"
+ONLY_THE_MIDDLE_DIFFERS = [(12, 16, 68), (40, 22, 34), (12, 40, 44), (36, 44, 16)]
 
 
 @pytest.fixture
-def opened(tmp_path, picture, plain, open_dock, choose, press):
-    for name, width in WIDTHS.items():
+def bands():
+    """The widths of the three regions in each file."""
+    return [(width, 16, 80 - width) for width in (16, 24, 40, 56)]
+
+
+@pytest.fixture
+def opened(tmp_path, bands, picture, plain, open_dock, choose, press):
+    for name, widths in zip(FILES, bands, strict=True):
         (tmp_path / "in" / name).parent.mkdir(parents=True, exist_ok=True)
-        truth = np.tile(np.repeat(np.uint8([1, 2, 3]), [width, 16, 80 - width]), (64, 1))
+        truth = np.tile(np.repeat(np.uint8([1, 2, 3]), widths), (64, 1))
         tifffile.imwrite(tmp_path / "in" / name, picture(truth))
     study = teamseg.Study(tmp_path / "study", tmp_path / "in")
     study.fit(**plain)
@@ -86,6 +97,67 @@ def test_groups_can_be_typed_in_or_loaded(opened, press, finish, tmp_path, monke
     opened.turn_to("Compare")
     assert "lean: 20.8 %" in opened.text("comparison")
     assert "-29.2 percentage points" in opened.text("comparison")
+
+
+def region_in_view(dock):
+    tabs = dock.find(GroupsPanel).plots.tabs
+    return tabs.tabText(tabs.currentIndex())
+
+
+@pytest.mark.parametrize("bands", [ONLY_THE_MIDDLE_DIFFERS])
+def test_compare_opens_on_the_clearest_region_and_follows_the_groups(opened, press, finish):
+    press(opened, "From subfolders")
+    opened.turn_to("Compare")
+    assert region_in_view(opened).startswith("2 ")
+    assert "ctrl: 19.8 %" in opened.text("comparison")
+
+    cells = opened.find(QTableView, "samples").model()
+    for row, group in enumerate(["ctrl", "drug", "ctrl", "drug"]):  # now region 1 differs most
+        cells.setData(cells.index(row, 1), group)
+        finish(opened)
+    assert region_in_view(opened).startswith("1 ")
+
+
+@pytest.mark.parametrize("bands", [ONLY_THE_MIDDLE_DIFFERS])
+@pytest.mark.parametrize("by_mouse", [True, False])
+def test_compare_keeps_the_region_that_the_user_chose(opened, press, finish, by_mouse):
+    press(opened, "From subfolders")
+    opened.turn_to("Compare")
+    tabs = opened.find(GroupsPanel).plots.tabs
+    if by_mouse:
+        where = tabs.tabRect(0).center()
+        QTest.mouseClick(tabs, Qt.MouseButton.LeftButton, Qt.KeyboardModifier.NoModifier, where)
+    else:
+        QTest.keyClick(tabs, Qt.Key.Key_Left)
+    assert region_in_view(opened).startswith("1 ")
+
+    opened.rename(1, "nuclei")
+    finish(opened)
+    assert region_in_view(opened) == "1 nuclei"
+    assert "ctrl: 27.1 %" in opened.text("comparison")
+
+
+def comparison_of(**shares_by_group):
+    """From each specimen's share of region 1. Region 2 has the rest."""
+    regions = tuple(Region(name, (0, 0, 0), frozenset(name)) for name in "ab")
+    specimens = [
+        Specimen(f"{group} {index}", group, [], np.array([share, 1 - share]))
+        for group, shares in shares_by_group.items()
+        for index, share in enumerate(shares)
+    ]
+    return Comparison("group", None, regions, list(shares_by_group), specimens)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_of_two_mirror_images_the_smaller_region_is_the_clearest(seed):
+    ctrl, drug = np.random.default_rng(seed).uniform(0.05, 0.45, (2, 4))
+    assert clearest_label(comparison_of(ctrl=ctrl, drug=drug)) == 1
+    assert clearest_label(comparison_of(ctrl=1 - ctrl, drug=1 - drug)) == 2
+
+
+def test_without_a_p_no_region_is_the_clearest():
+    assert clearest_label(comparison_of(ctrl=[0.9], drug=[0.6])) is None
+    assert clearest_label(comparison_of(ctrl=[0.9, 0.8])) is None
 
 
 def test_one_button_opens_the_most_doubtful_image_and_rings_the_place(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
@@ -39,6 +40,7 @@ POINTS_A_SPECIMEN = 20
 """With this many, a group's interval is about a third wider than exact shares would make it."""
 
 _ENDLESS_POINTS = 10**9  # so many sample points that they add no noise
+_SAME_P = 1e-6  # p values that are relatively this close differ only by rounding
 
 _DEPENDS_ON = (
     events.ImageEvent,
@@ -85,6 +87,8 @@ class GroupsPanel(QWidget):
         self._is_behind = False
         self._counts = _CheckCounts()
         self.comparison: Comparison | None = None
+        self._chosen_ids: frozenset[str] = frozenset()
+        """The ids of the region whose tab the user chose. They outlast a new name or label."""
 
         self._n_points = QSpinBox()
         self._precision = wrapped_label()
@@ -105,6 +109,8 @@ class GroupsPanel(QWidget):
         self._statistics.setObjectName("comparison")
         self.plots.setToolTip("Click a dot to open its image.")
         self.plots.figure.canvas.mpl_connect("pick_event", self._on_pick)
+        self.plots.tabs.currentChanged.connect(self._remember_choice)
+        self.plots.tabs.tabBarClicked.connect(self._remember_choice)  # also of the tab in view
         self.plots.tabs.currentChanged.connect(lambda _: self._show_statistics())
         self._save = button(
             "Save figure…", "As SVG or PNG, with a panel for each region.", self._ask_and_save
@@ -180,14 +186,30 @@ class GroupsPanel(QWidget):
     def _offer_charts(self) -> None:
         """Give each region that is not ignored a tab, whose title begins with its label."""
         charts: dict[str, Chart] = {}
+        current = None
         if self.comparison is not None:
+            current_label = self._label_to_show(self.comparison)
             for label, region in enumerate(self.comparison.regions, 1):
-                if not region.ignored:
-                    chart = partial(figure.draw, comparison=self.comparison, label=label)
-                    charts[f"{label} {region.name}"] = chart
-        self.plots.offer(charts)
+                if region.ignored:
+                    continue
+                title = f"{label} {region.name}"
+                charts[title] = partial(figure.draw, comparison=self.comparison, label=label)
+                if label == current_label:
+                    current = title
+        self.plots.offer(charts, current)
         for part in (self.plots, self._save):
             part.setVisible(bool(charts))
+
+    def _label_to_show(self, comparison: Comparison) -> int | None:
+        """Return the label of the region that the user chose, or else of the clearest one."""
+        for label, region in enumerate(comparison.regions, 1):
+            if region.ids & self._chosen_ids and not region.ignored:
+                return label
+        return clearest_label(comparison)
+
+    def _remember_choice(self, index: int) -> None:
+        if self.comparison is not None and index >= 0:  # -1 is a click beside the tabs
+            self._chosen_ids = self.comparison.regions[self._label_of_tab(index) - 1].ids
 
     def _label_of_tab(self, index: int) -> int:
         return int(self.plots.tabs.tabText(index).split()[0])
@@ -250,6 +272,25 @@ class GroupsPanel(QWidget):
                 path = Path(f"{chosen}.{suffix}")
             figure.save(self.comparison, path)
             self._controller.status.say(f"Saved {path.name}.")
+
+
+def clearest_label(comparison: Comparison) -> int | None:
+    """Find the region whose groups differ most clearly: that with the smallest p in any group.
+
+    Among regions with equal p, such as the mirror images of a two-region study, it is the one
+    with the smaller mean share over all specimens. None if no region has a p.
+    """
+    tested = comparison.table().dropna(subset="p")
+    if tested.empty:
+        return None
+    smallest_p = tested["p"].min()
+    tied_labels = [
+        int(label)
+        for label, p in zip(tested["label"], tested["p"], strict=True)
+        if math.isclose(p, smallest_p, rel_tol=_SAME_P)
+    ]
+    mean_shares = np.mean([specimen.shares for specimen in comparison.specimens], axis=0)
+    return min(tied_labels, key=lambda label: float(mean_shares[label - 1]))
 
 
 def _compare_groups(contents: Contents, progress: Progress) -> _Outcome:

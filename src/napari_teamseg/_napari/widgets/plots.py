@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 import matplotlib
 from matplotlib.axes import Axes
 from napari.utils.theme import get_theme
+from qtpy.QtCore import QSignalBlocker
 from qtpy.QtGui import QWheelEvent
 from qtpy.QtWidgets import QTabBar, QVBoxLayout, QWidget
 
@@ -60,15 +61,23 @@ class Plots(QWidget):
         column.addWidget(self.tabs)
         column.addWidget(self._canvas)
 
-    def offer(self, charts: Mapping[str, Chart]) -> None:
-        """Give each chart a tab. The first is shown, unless the user has clicked another before."""
-        if list(charts) != list(self._charts):
-            while self.tabs.count():
-                self.tabs.removeTab(0)
-            for title in charts:
-                self.tabs.addTab(title)
-            if self._clicked_title in charts:
-                self.tabs.setCurrentIndex(list(charts).index(self._clicked_title))
+    def offer(self, charts: Mapping[str, Chart], current: str | None = None) -> None:
+        """Give each chart a tab, and show the one whose title is ``current``.
+
+        Without ``current`` the first is shown, unless the user has clicked another before.
+        The tabs send no signal meanwhile, so that this is not taken for the user's choice.
+        """
+        titles = list(charts)
+        with QSignalBlocker(self.tabs):
+            if titles != list(self._charts):
+                while self.tabs.count():
+                    self.tabs.removeTab(0)
+                for title in titles:
+                    self.tabs.addTab(title)
+                if self._clicked_title in titles:
+                    self.tabs.setCurrentIndex(titles.index(self._clicked_title))
+            if current is not None:
+                self.tabs.setCurrentIndex(titles.index(current))
         self._charts = dict(charts)
         self._timer.start()
 

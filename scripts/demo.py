@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from napari_teamseg._api.classes import data_of
+from napari_teamseg._api.classes import unwrap_model
 
 OVERLAY = Path("teamseg_overlay.png")
 
@@ -31,7 +31,7 @@ def segment_sample():
         image,
         "YXC",
         result.labels,
-        data_of(result.model).colors,
+        unwrap_model(result.model).colors,
         OVERLAY,
         names=result.model.names,
     )

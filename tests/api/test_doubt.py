@@ -6,7 +6,7 @@ from scipy import ndimage
 
 import napari_teamseg as teamseg
 from napari_teamseg._api import pipeline
-from napari_teamseg._api.classes import data_of
+from napari_teamseg._api.classes import unwrap_model
 from napari_teamseg._api.image_cache import ImageCache
 from napari_teamseg._core.options import Options
 from napari_teamseg._image.source import Source
@@ -27,7 +27,7 @@ def grey(levels, seed=0):
 
 
 def run(model, image, out=None, **reading):
-    return pipeline.run(ImageCache(Source.open(image, **reading)), data_of(model), out=out)
+    return pipeline.run(ImageCache(Source.open(image, **reading)), unwrap_model(model), out=out)
 
 
 @pytest.fixture(scope="module", params=["strokes", "none"])
@@ -90,14 +90,14 @@ def test_a_close_call_on_the_exposure_that_moves_a_share_is_reported():
 def test_the_reason_names_the_main_cause():
     def reason(**signs):
         calm = {"unsure": 0.0, "unfamiliar": 0.0, "departure": 0.0, "swing": 0.0, "lead": np.inf}
-        found = doubt.estimate(doubt.Signs(**calm | signs, region="fat", painted=False), None)
+        found = doubt.estimate(doubt.ErrorSigns(**calm | signs, region="fat", painted=False), None)
         return found.is_high, found.reason
 
     assert reason(departure=0.9) == reason(swing=0.9, lead=2.0) == reason()
     assert not reason()[0]
     for signs, words in (
-        ({"swing": 0.4, "lead": 0.05}, "moves a share by 40 points"),
-        ({"unsure": 0.1, "departure": 0.3}, "share of fat is 30 points"),
+        ({"swing": 0.4, "lead": 0.05}, "moves a share by 40 percentage points"),
+        ({"unsure": 0.1, "departure": 0.3}, "share of fat is 30 percentage points"),
         ({"unsure": 0.5}, "50% of the pixels"),
     ):
         assert reason(**signs)[0]

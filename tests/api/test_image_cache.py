@@ -6,7 +6,7 @@ import pytest
 
 import napari_teamseg as teamseg
 from napari_teamseg._api import pipeline
-from napari_teamseg._api.classes import result_of
+from napari_teamseg._api.classes import wrap_result
 from napari_teamseg._api.image_cache import ImageCache
 from napari_teamseg._base.progress import SILENT, Progress
 from napari_teamseg._core import estimate
@@ -44,7 +44,7 @@ class Reruns:
 
     def run(self, options, hints=None, progress=SILENT):
         self.cache.source = self.cache.source.with_hints(hints)
-        return result_of(pipeline.run(self.cache, options, progress))
+        return wrap_result(pipeline.run(self.cache, options, progress))
 
 
 def assert_same(result, expected):

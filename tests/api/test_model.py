@@ -3,7 +3,7 @@ import pytest
 
 import napari_teamseg as teamseg
 from napari_teamseg._api import fitting
-from napari_teamseg._api.classes import data_of
+from napari_teamseg._api.classes import unwrap_model
 from napari_teamseg._api.image_cache import ImageCache
 from napari_teamseg._core.options import Options
 from napari_teamseg._image import sampling
@@ -157,7 +157,7 @@ def test_a_merge_holds_on_the_next_image_and_in_the_file(scene, model, tmp_path)
     image, truth = scene(seed=4, cuts=(0.5, 0.6))
     for form in (merged, teamseg.Model.load(tmp_path / "model.json")):
         assert form.names == ["nuclei", "Region 2"]
-        np.testing.assert_array_equal(data_of(form).colors, data_of(model).colors[[0, 2]])
+        np.testing.assert_array_equal(unwrap_model(form).colors, unwrap_model(model).colors[[0, 2]])
         assert (form.segment(image).labels == 1 + (truth == 3)).mean() >= 0.99
     shares = model.proportions
     np.testing.assert_allclose(merged.proportions, [shares[:2].sum(), shares[2]])

@@ -8,7 +8,7 @@ from PIL import Image
 from skimage import data
 
 import napari_teamseg as teamseg
-from napari_teamseg._api.classes import data_of
+from napari_teamseg._api.classes import unwrap_model
 from napari_teamseg._io.model_file import checksum
 
 FIXTURES = Path(__file__).parent / "version_1"
@@ -54,7 +54,7 @@ def test_the_file_says_what_the_model_is(saved):
     np.testing.assert_array_equal(content["histograms"], model.histograms)
     np.testing.assert_allclose(
         np.array(content["histograms"]) @ content["palette"],
-        data_of(model).mean_colors,
+        unwrap_model(model).mean_colors,
         atol=2,
     )
 

@@ -15,7 +15,7 @@ from scipy import ndimage
 
 import napari_teamseg as teamseg
 from napari_teamseg._api import pipeline
-from napari_teamseg._api.classes import data_of
+from napari_teamseg._api.classes import unwrap_model
 from napari_teamseg._api.image_cache import ImageCache
 from napari_teamseg._base.progress import SILENT, Progress
 from napari_teamseg._core.options import Options
@@ -133,7 +133,7 @@ def test_other_kinds_of_image(axes, make):
         hints = np.stack([0 * hints, hints, 0 * hints])
     result = teamseg.segment(make(image), 2, axes=axes, hints=hints, pretrained=True)
     assert np.mean(result.labels == truth) > 0.9
-    assert data_of(result.model).fit.classifier.token_learner.weight > 0.3
+    assert unwrap_model(result.model).fit.classifier.token_learner.weight > 0.3
 
 
 def test_only_a_model_with_a_network_is_of_format_3(model, tmp_path):
@@ -144,8 +144,8 @@ def test_only_a_model_with_a_network_is_of_format_3(model, tmp_path):
     assert "pretrained" not in {*old["settings"]["requested"], *old["fit"]["classifier"]}
     assert new["fit"]["classifier"]["pretrained"]["network"] == "facebook/dinov2-small"
     loaded = teamseg.Model.load(tmp_path / "with.json")
-    assert data_of(loaded).same_fit(data_of(model))
-    assert model_file.checksum_of(data_of(loaded)) == new["checksum"]
+    assert unwrap_model(loaded).same_fit(unwrap_model(model))
+    assert model_file.checksum_of(unwrap_model(loaded)) == new["checksum"]
     np.testing.assert_array_equal(loaded.segment(IMAGE).labels, model.segment(IMAGE).labels)
 
 

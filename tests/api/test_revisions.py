@@ -9,7 +9,7 @@ import pytest
 
 import napari_teamseg as teamseg
 from napari_teamseg._api import image_cache, pipeline
-from napari_teamseg._api.classes import data_of, model_of
+from napari_teamseg._api.classes import unwrap_model, wrap_model
 from napari_teamseg._base.revisions import REVISIONS, latest_revision
 from napari_teamseg._core import label
 from napari_teamseg._image.source import Source
@@ -58,16 +58,16 @@ def revisions_seen(monkeypatch):
 
 
 def revision_of(model):
-    return data_of(model).fit.revision
+    return unwrap_model(model).fit.revision
 
 
 def with_revision(model, revision):
-    data = data_of(model)
-    return model_of(replace(data, fit=replace(data.fit, revision=revision)))
+    data = unwrap_model(model)
+    return wrap_model(replace(data, fit=replace(data.fit, revision=revision)))
 
 
 def content_of(model):
-    return json.loads(model_file.as_text(data_of(model)))
+    return json.loads(model_file.as_text(unwrap_model(model)))
 
 
 @pytest.mark.parametrize("kind", ["unsupervised", "paper", "strokes"])
@@ -95,15 +95,15 @@ def test_a_released_model_prepares_and_labels_by_the_first_revision(
 def test_a_cached_image_is_prepared_again_for_another_revision(image, model, revisions_seen):
     cache = image_cache.ImageCache(Source.open(image), reused=True)
     for revision in (1, 1, NEXT, 1):
-        pipeline.run(cache, data_of(with_revision(model, revision)))
+        pipeline.run(cache, unwrap_model(with_revision(model, revision)))
     assert revisions_seen["prepared"] == [1, NEXT, 1]
 
 
 def test_changing_and_saving_a_model_keep_its_revision(model, upgrade, tmp_path):
     upgrade()
     for revision in (1, NEXT):
-        changed = data_of(with_revision(model, revision).merge([1, 2])).with_smoothness(3)
-        model_of(changed).save(tmp_path / "model.json")
+        changed = unwrap_model(with_revision(model, revision).merge([1, 2])).with_smoothness(3)
+        wrap_model(changed).save(tmp_path / "model.json")
         assert revision_of(teamseg.Model.load(tmp_path / "model.json")) == revision
 
 
@@ -118,7 +118,7 @@ def test_release_0_3_can_read_the_first_revision_and_no_other(model):
 
 def test_models_that_differ_only_in_revision_are_told_apart(image, model, tmp_path):
     later = with_revision(model, NEXT)
-    assert not data_of(later).same_fit(data_of(model))
+    assert not unwrap_model(later).same_fit(unwrap_model(model))
     assert content_of(later)["checksum"] != content_of(model)["checksum"]
     model.segment(image, out=tmp_path / "labels.zarr")
     with pytest.raises(teamseg.InputError, match="labels of another model"):

@@ -9,7 +9,7 @@ import pytest
 import tifffile
 
 import napari_teamseg as teamseg
-from napari_teamseg._api.classes import data_of
+from napari_teamseg._api.classes import unwrap_model
 from napari_teamseg._base import memory
 from napari_teamseg._image import sampling
 
@@ -28,7 +28,7 @@ def test_labels_table_and_model_agree_with_the_truth(scene):
     np.testing.assert_array_equal(table["estimated_proportion"], model.proportions)
     np.testing.assert_allclose(model.histograms.sum(axis=1), [1, 1, 1])
     means = [image[truth == k].mean(axis=0) for k in (1, 2, 3)]
-    np.testing.assert_allclose(data_of(model).mean_colors, means, atol=4)
+    np.testing.assert_allclose(unwrap_model(model).mean_colors, means, atol=4)
 
 
 def test_settings_are_readable_on_the_model(scene):

@@ -8,7 +8,7 @@ import tifffile
 
 import napari_teamseg as teamseg
 from napari_teamseg._api import pipeline
-from napari_teamseg._base.errors import Message, Use, worded
+from napari_teamseg._base.errors import Message, Setting, worded
 from napari_teamseg._cli import main
 from napari_teamseg._cli.arguments import as_flag
 from napari_teamseg._io.read import read_image
@@ -26,7 +26,7 @@ def test_each_face_words_the_remedy_also_after_a_trip_to_a_worker(tmp_path):
 
 
 def test_a_remedy_that_a_face_lacks_is_left_out():
-    deeper = Use("recursive", True, "to look in subfolders")
+    deeper = Setting("recursive", True, "to look in subfolders")
     assert in_dock(Message("None here.", deeper)) == "None here."
     assert in_dock(Message("None here.", deeper, "move it")) == "None here. Move it."
 

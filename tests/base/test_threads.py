@@ -22,18 +22,18 @@ def test_items_run_side_by_side_and_come_back_in_order():
         together.wait()
         return item**2
 
-    assert threads.each(square, range(9)) == [item**2 for item in range(9)]
-    assert threads.each(square, []) == []
+    assert threads.parallel_map(square, range(9)) == [item**2 for item in range(9)]
+    assert threads.parallel_map(square, []) == []
 
 
 def test_nested_and_single_work_stays_on_its_thread():
     def elsewhere(_):
-        return set(threads.each(lambda _: threading.get_ident(), range(4))) - {
+        return set(threads.parallel_map(lambda _: threading.get_ident(), range(4))) - {
             threading.get_ident()
         }
 
-    assert threads.each(elsewhere, range(3)) == [set()] * 3
-    with threads.single():
+    assert threads.parallel_map(elsewhere, range(3)) == [set()] * 3
+    with threads.single_threaded():
         assert not elsewhere(None)
     assert elsewhere(None)
 
@@ -45,7 +45,7 @@ def test_progress_comes_from_the_calling_thread_even_while_nothing_finishes():
         seen.append((threading.get_ident(), fraction))
         reported.set()
 
-    assert all(threads.each(lambda _: reported.wait(PATIENCE), range(6), Progress(report)))
+    assert all(threads.parallel_map(lambda _: reported.wait(PATIENCE), range(6), Progress(report)))
     callers, fractions = zip(*seen, strict=True)
     assert set(callers) == {threading.get_ident()}
     assert list(fractions) == sorted(fractions)
@@ -68,6 +68,6 @@ def test_an_exception_drops_the_rest_and_leaves_nothing_running(culprit):
             raise KeyError
 
     with pytest.raises(KeyError):
-        threads.each(work, range(10_000), Progress(report))
+        threads.parallel_map(work, range(10_000), Progress(report))
     assert sorted(started) == sorted(ended)
     assert len(started) < 9_000

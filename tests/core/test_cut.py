@@ -409,7 +409,7 @@ def test_memory_stays_within_its_estimate(shape, k):
     rng = np.random.default_rng(0)
     codes = rng.integers(0, 32, shape, dtype=np.uint16)
     costs = rng.random((32, k), dtype=np.float32)
-    with threads.single():
+    with threads.single_threaded():
         cut.minimise(codes[:, :40, :40], costs, (0.1,) * 3, diagonal=True)  # compiles
         tracemalloc.start()
         try:
@@ -439,7 +439,7 @@ def test_graphs_stay_small_however_much_is_in_doubt(monkeypatch):
 def test_progress_rises_to_one_and_can_cancel(small_windows):
     codes, costs = scene((1, 400, 400), 3, 10)
     seen = []
-    with threads.single():
+    with threads.single_threaded():
         cut.minimise(codes, costs, (1, 1, 1), progress=Progress(seen.append))
     assert np.diff(seen).min() > -1e-12
     assert np.diff(seen).max() < 0.1

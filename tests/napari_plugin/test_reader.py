@@ -18,7 +18,7 @@ from qtpy.QtWidgets import QFileDialog
 
 import napari_teamseg as teamseg
 from napari_teamseg._api import pipeline
-from napari_teamseg._api.classes import data_of
+from napari_teamseg._api.classes import unwrap_model
 from napari_teamseg._api.image_cache import ImageCache
 from napari_teamseg._cli import main
 from napari_teamseg._io.file_array import close_files
@@ -192,7 +192,7 @@ def test_or_else_a_warning_whose_remedy_works(kind, viewer, monkeypatch, picture
 
 def test_a_released_model_keeps_taking_a_deep_fourth_channel_for_opacity(picture, truth, plain):
     layer = opened(write_awkward("fourth channel", picture(truth), None), "napari")[0]
-    model = data_of(teamseg.fit(picture(truth).astype(np.uint16), **plain))
+    model = unwrap_model(teamseg.fit(picture(truth).astype(np.uint16), **plain))
     released = replace(model, origin=replace(model.origin, stored_values=False))
     result = pipeline.run(ImageCache(Selection.of(layer).source()), released)
     np.testing.assert_array_equal(result.labels, truth * (truth == 1))

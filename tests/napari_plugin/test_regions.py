@@ -30,11 +30,11 @@ def pixels(layer):
 def rename(layer, label, name):
     model = ResultLayer.of(layer).model
     names = [name if k == label else old for k, old in enumerate(model.names, 1)]
-    ResultLayer.of(layer).follow(legend.renamed(model.legend, names))
+    ResultLayer.of(layer).apply_legend(legend.renamed(model.legend, names))
 
 
 def merge(layer, labels):
-    ResultLayer.of(layer).follow(legend.merged(ResultLayer.of(layer).model.legend, labels))
+    ResultLayer.of(layer).apply_legend(legend.merged(ResultLayer.of(layer).model.legend, labels))
 
 
 def test_the_table_follows_fill_undo_and_redo(layer):

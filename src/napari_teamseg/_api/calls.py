@@ -11,7 +11,7 @@ from .._base.errors import InputError, InputTypeError, prefixed
 from .._core.options import Auto, Method, Options
 from .._io.contents import UnreadableError
 from . import fitting, pipeline
-from .classes import Model, Result, model_of, result_of
+from .classes import Model, Result, wrap_model, wrap_result
 from .image_cache import ImageCache
 from .opening import open_image, open_scenes
 from .reporting import Callback, as_progress, warn
@@ -162,7 +162,7 @@ def segment(
     )
     result = pipeline.run(ImageCache(source), options, as_progress(progress), out=out)
     warn(result.warnings)
-    return result_of(result)
+    return wrap_result(result)
 
 
 def alternatives(
@@ -204,7 +204,7 @@ def alternatives(
     source = open_image(image, **read_options)
     results = pipeline.alternatives(source, Options(n_regions, **options), progress)
     warn(results[0].warnings)
-    return [result_of(result) for result in results]
+    return [wrap_result(result) for result in results]
 
 
 def fit(
@@ -284,7 +284,7 @@ def fit(
     )
     model = fitting.fit(caches, options, as_progress(progress))[0]
     warn(model.warnings)
-    return model_of(model)
+    return wrap_model(model)
 
 
 def _open_images(images: Any, mask: Any, hints: Any, **read_options: Any) -> list[ImageCache]:

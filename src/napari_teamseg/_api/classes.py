@@ -15,7 +15,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from .._base.checks import whole_number, yes_or_no
-from .._base.errors import InputError, Use
+from .._base.errors import InputError, Setting
 from .._base.files import check_ending
 from .._base.words import plural
 from .._core.options import Auto
@@ -159,7 +159,7 @@ class Model:
         TeamsegWarning
             If the image is unlike those that the model was fitted on.
         """
-        data = data_of(self)
+        data = unwrap_model(self)
         if exclude_glass is None:
             exclude_glass = data.origin.exclude_glass
         source = open_image(
@@ -176,8 +176,8 @@ class Model:
         result = pipeline.run(ImageCache(source), data, as_progress(progress), out=out)
         warn(result.warnings)
         if smoothness is not None:  # the result gets a model of its own, with that smoothness
-            return result_of(result, is_own=False)
-        return result_of(result, self, is_own=False)
+            return wrap_result(result, fitted_on_image=False)
+        return wrap_result(result, self, fitted_on_image=False)
 
     def merge(self, labels: Iterable[int]) -> Model:
         """Make one region of several. No other border moves.
@@ -193,7 +193,7 @@ class Model:
         Model
             A new model; this one is unchanged.
         """
-        return model_of(data_of(self).merged(labels))
+        return wrap_model(unwrap_model(self).merged(labels))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as one JSON file.
@@ -203,7 +203,7 @@ class Model:
         path : str or path-like
             Any file of that name is replaced.
         """
-        model_file.write(data_of(self), path)
+        model_file.write(unwrap_model(self), path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Model:
@@ -219,11 +219,11 @@ class Model:
         Model
             It gives the labels that it gave before it was saved.
         """
-        return model_of(model_file.read(path), cls)
+        return wrap_model(model_file.read(path), cls)
 
     def _notify_study(self, field: str) -> None:
         if self._on_change is not None:
-            self._on_change(data_of(self).legend, field)
+            self._on_change(unwrap_model(self).legend, field)
 
     def __getstate__(self) -> tuple[None, dict[str, Any]]:
         """Leave out the study's callback, so that a copy or a pickle belongs to no study."""
@@ -283,7 +283,7 @@ class Result:
 
         It counts the labels as they were found. After editing them, use `measure`.
         """
-        model = data_of(self._model)
+        model = unwrap_model(self._model)
         if self._table is None:
             self._table = self._table_from_counts(model)
         elif model.ignored != self._table_of.ignored:
@@ -345,7 +345,7 @@ class Result:
         white_rgb: Any = white  # Staining checks and converts both
         staining = Staining(stain_vectors, white_rgb)
         if staining != Staining() and not intensities:
-            raise InputError("stains and white serve the densities.", Use("intensities", True))
+            raise InputError("stains and white serve the densities.", Setting("intensities", True))
         opened_rois = open_rois(rois, self._data.source)
         measurement, notes = self._measure_labels(opened_rois, staining if intensities else False)
         warn(notes)
@@ -381,7 +381,7 @@ class Result:
         source = self._data.source
         model = self._model
         points = draw(self.labels, source, n_points, seed)
-        return Check(points, source, lambda: data_of(model))
+        return Check(points, source, lambda: unwrap_model(model))
 
     @property
     def confidence(self) -> Any:
@@ -434,8 +434,8 @@ class Result:
         path : str or path-like
             Such as "labels.ome.tif". Any file of that name is replaced.
         """
-        path = check_ending(path, ".tif", Use("out", None, "to segment for an OME-Zarr"))
-        label_file.save(self.labels, self._data.source, data_of(self._model), path)
+        path = check_ending(path, ".tif", Setting("out", None, "to segment for an OME-Zarr"))
+        label_file.save(self.labels, self._data.source, unwrap_model(self._model), path)
 
     def save_outlines(self, path: str | os.PathLike[str]) -> None:
         """Write the regions' outlines as GeoJSON for QuPath, with their names and colours.
@@ -448,7 +448,7 @@ class Result:
         from .._io.outlines import write_outlines
 
         path = check_ending(path, ".geojson")
-        model = data_of(self._model)
+        model = unwrap_model(self._model)
         axes = self._data.source.label_axes
         write_outlines(self.labels, model.names, model.colors, path, axes=axes)
 
@@ -459,7 +459,7 @@ class Result:
         return table(measurement, saved=False)
 
     def _model_info(self) -> ModelInfo:
-        model = data_of(self._model)
+        model = unwrap_model(self._model)
         return ModelInfo.of(model, model_file.checksum_of(model), self._is_own)
 
     def _measure_labels(
@@ -487,7 +487,7 @@ class Result:
         return new_table.merge(old_table[[*keys, *user_columns]], how="left", on=keys)
 
     def __repr__(self) -> str:
-        model = data_of(self._model)
+        model = unwrap_model(self._model)
         counts = self._data.counts.sum(axis=0)
         regions = []
         for region, share in zip(model.legend, shares(counts, model.ignored), strict=True):
@@ -496,7 +496,7 @@ class Result:
         return f"<Result of shape {self._data.source.label_shape}: {', '.join(regions)}>"
 
 
-def model_of(data: ModelData, cls: type[Model] = Model) -> Model:
+def wrap_model(data: ModelData, cls: type[Model] = Model) -> Model:
     """Wrap model data in a public `Model`, whose constructor is closed to users."""
     model = object.__new__(cls)
     model._data = data
@@ -506,7 +506,7 @@ def model_of(data: ModelData, cls: type[Model] = Model) -> Model:
     return model
 
 
-def data_of(model: Model) -> ModelData:
+def unwrap_model(model: Model) -> ModelData:
     """Return a model's data, with its current names and ignored labels.
 
     Those two lists can be edited in place, so they are read anew on every call.
@@ -514,18 +514,18 @@ def data_of(model: Model) -> ModelData:
     return model._data.renamed(model._names).ignoring(model._ignored)
 
 
-def result_of(
-    data: ResultData, model: Model | None = None, *, is_own: bool = True, edited: int = 0
+def wrap_result(
+    data: ResultData, model: Model | None = None, *, fitted_on_image: bool = True, edited: int = 0
 ) -> Result:
     """Wrap result data in a public `Result`, with ``model`` or else with a new `Model`.
 
-    ``is_own`` says that the model was fitted on this image alone.
+    ``fitted_on_image`` says that the model was fitted on this image alone.
     """
     if model is None:
-        model = model_of(data.model)
+        model = wrap_model(data.model)
     result = object.__new__(Result)
     result._data = data
     result._model = model
-    result._is_own = is_own
+    result._is_own = fitted_on_image
     result._edited = edited
     return result

@@ -17,7 +17,7 @@ from .._core.normalize.drift import find_drift
 from .._core.normalize.reference import Match, Reference
 from .._image.exposure import Exposure
 from .._image.patch import Patch
-from .._image.prepare import exposed, prepare
+from .._image.prepare import prepare, with_exposure
 from .._image.sampling import budgets, draw_patches, painted_patches, sample_key
 from .._image.source import Source
 
@@ -144,11 +144,11 @@ class ImageCache:
         shift = tuple(correction.shift.tolist())
         median_color = tuple(np.median(self._colors[zoom].pixels, axis=0).tolist())
         drift = None if self._drift_exposure is None else self._drift_exposure.drift
-        return Exposure(gain, shift, reference.clumps.pedestal, median_color, drift)
+        return Exposure(gain, shift, reference.mixture.pedestal, median_color, drift)
 
     def _set_exposure(self, exposure: Exposure | None, progress: Progress) -> None:
         if exposure != self.source.exposure:
-            self.source = exposed(self.source, exposure, progress)
+            self.source = with_exposure(self.source, exposure, progress)
             self._forget_patches()
 
     def sample(self, budget: int, seed: int, radius: int, progress: Progress) -> list[Patch]:
@@ -178,7 +178,7 @@ class ImageCache:
             return []
         if source.n_pixels > budget:
             return painted_patches(source, budget, progress)
-        patches = map(source.hinted, self._sample[1])
+        patches = map(source.with_strokes, self._sample[1])
         return [patch for patch in patches if patch.hints is not None]
 
     def encoded(self, fit: Fit, frame: int, progress: Progress) -> tuple[Patch, NDArray[np.uint16]]:
@@ -214,4 +214,4 @@ class ImageCache:
             patch = self.source.with_hints(None).read(frame, None, progress)
         if self.source.n_frames == 1:
             self.whole = patch
-        return self.source.hinted(patch)
+        return self.source.with_strokes(patch)

@@ -106,12 +106,12 @@ def _select_channels(
 ) -> Source:
     """Keep the channels ``picks``, counted among the source's current ones, under these names."""
     stored_picks = tuple(picks)
-    if source.picks:
-        stored_picks = tuple(source.picks[index] for index in picks)
+    if source.analysed_channels:
+        stored_picks = tuple(source.analysed_channels[index] for index in picks)
     if stored_picks == tuple(range(source.n_stored - source.alpha)):
         stored_picks = ()  # stands for all channels, in their stored order
     metadata = replace(source.metadata, channels=names, notes=(*source.metadata.notes, *notes))
-    return replace(source, picks=stored_picks, metadata=metadata)
+    return replace(source, analysed_channels=stored_picks, metadata=metadata)
 
 
 def _is_grey(source: Source) -> bool:

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._base import memory
-from .._base.errors import TooLargeError, Use
+from .._base.errors import Setting, TooLargeError
 from .._base.progress import Progress
 from .._core import cut
 from .._core.classify.classifier import PIECE_BYTES
@@ -22,7 +22,7 @@ _PER_PIXEL = 8  # bytes beside the cut's: codes and a working copy, validity, hi
 _FEATURE_BYTES = 60  # for each pixel in the feature pyramid, beside those for its channels
 _SHORT_MOVIE = 2**28  # bytes; a longer time series stays lazy, and is read frame by frame
 
-TILE_BY_TILE = Use("out", "labels.zarr", "to work tile by tile")
+TILE_BY_TILE = Setting("out", "labels.zarr", "to work tile by tile")
 SMALLER = "use a coarser pyramid level or a crop"
 
 
@@ -51,7 +51,7 @@ def _copy_bytes(source: Source) -> int:
         frame_copy = math.prod(source.shape) * source.n_channels * source.patch_dtype.itemsize
     if not _is_worth_loading(source):
         return frame_copy
-    if source.alpha or source.picks or source.dtype != source.patch_dtype:
+    if source.alpha or source.analysed_channels or source.dtype != source.patch_dtype:
         return _image_bytes(source) + frame_copy
     return _image_bytes(source)
 
@@ -65,7 +65,7 @@ def check_memory(source: Source, options: Options | None = None) -> None:
     require(bytes_needed(source, options), source.label_shape, TILE_BY_TILE, SMALLER)
 
 
-def require(needed: int, shape: tuple[int, ...], *remedies: str | Use) -> None:
+def require(needed: int, shape: tuple[int, ...], *remedies: str | Setting) -> None:
     """Raise ``TooLargeError`` unless there is room for ``needed`` bytes."""
     if not _fits(needed):
         raise TooLargeError(

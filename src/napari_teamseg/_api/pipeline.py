@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from .._base.boxes import ALIGN, Box, grown, within
 from .._base.errors import InputError
 from .._base.progress import SILENT, Progress
-from .._base.words import some
+from .._base.words import short_list
 from .._core import label
 from .._core.diagnostics import diagnose
 from .._core.options import Options
@@ -65,7 +65,7 @@ class ResultData:
     doubt: Doubt | None = None
     """How far the shares may be off. None for one region, a preview and a reopened result."""
 
-    def warning(self, *notes: str) -> ResultData:
+    def with_warnings(self, *notes: str) -> ResultData:
         """Return a copy with these warnings added. A repeated warning is kept once."""
         return replace(self, warnings=tuple(dict.fromkeys((*self.warnings, *notes))))
 
@@ -77,15 +77,14 @@ def run(
     *,
     out: str | os.PathLike[str] | None = None,
     placement: Placement | None = None,
-    own: bool = False,
+    fitted_on_image: bool = False,
     choice: int = 0,
     adapt: Adapt | None = None,
 ) -> ResultData:
     """Label an image with a model, or fit a model first if ``model`` is `Options`.
 
-    With ``out``, the labels are written to that store tile by tile. ``own`` says that the model
-    was fitted on this very image. A fit can give several models: ``choice`` is the index of the
-    one to use, and the best is used if there are not that many.
+    With ``out``, the labels are written to that store tile by tile. A fit can give several models:
+    ``choice`` is the index of the one to use, and the best is used if there are not that many.
     """
     if isinstance(model, Options):
         options = model
@@ -94,7 +93,7 @@ def run(
         options = model.chosen_options
         _match_channels(cache, model)
     needs_fit = isinstance(model, Options)
-    fitted_on_image = own or needs_fit
+    fitted_on_image = fitted_on_image or needs_fit
 
     # loaded_at and fitted_at are the fractions of the progress bar at which those steps end.
     if out is None:
@@ -147,7 +146,7 @@ def alternatives(source: Source, options: Options, progress: Progress = SILENT) 
     results = [best]
     for index, model in enumerate(other_models):
         step = progress.span(0.6, 1).part(index, len(other_models))
-        results.append(run(cache, model, step, own=True))
+        results.append(run(cache, model, step, fitted_on_image=True))
     progress(1)
     return results
 
@@ -159,7 +158,7 @@ def preview(
     frame: int,
     box: Box,
     progress: Progress,
-    own: bool = False,
+    fitted_on_image: bool = False,
     adapt: Adapt | None = None,
 ) -> ResultData:
     """Label one box of an image, using the glass, illumination and strokes of the whole image.
@@ -169,7 +168,7 @@ def preview(
     """
     if isinstance(model, ModelData):
         _match_channels(cache, model)
-    model = _fit_or_prepare(cache, model, own, progress.span(0, 0.5))[0]
+    model = _fit_or_prepare(cache, model, fitted_on_image, progress.span(0, 0.5))[0]
     if adapt is not None:
         model = adapt(model, cache, progress.span(0.5, 0.5))
     cache.source = replace(cache.source, max_hint=model.n_regions)
@@ -193,13 +192,15 @@ def preview(
         confidence=part.arrange(confidence[None]),
     )
     resampling_notes = resampling(model.origin, cache.source)
-    return result.warning(*cache.source.notes, *resampling_notes, *model.warnings)
+    return result.with_warnings(*cache.source.notes, *resampling_notes, *model.warnings)
 
 
-def prepared(cache: ImageCache, model: ModelData, own: bool, progress: Progress) -> Source:
+def prepared(
+    cache: ImageCache, model: ModelData, fitted_on_image: bool, progress: Progress
+) -> Source:
     """Return the image as `run` would prepare it for this model."""
     _match_channels(cache, model)
-    _prepare_for_model(cache, model, own, progress)
+    _prepare_for_model(cache, model, fitted_on_image, progress)
     return cache.source
 
 
@@ -369,7 +370,7 @@ def _assess(
             notes.append(doubt.warning)
 
     result = replace(result, flags=flags, doubt=doubt)
-    return result.warning(*cache.source.notes, *_empty_frame_warnings(result.counts), *notes)
+    return result.with_warnings(*cache.source.notes, *_empty_frame_warnings(result.counts), *notes)
 
 
 def _drift_warnings(source: Source) -> list[str]:
@@ -380,7 +381,7 @@ def _drift_warnings(source: Source) -> list[str]:
         return []
     return [
         "The brightness drifts over the series, and could not be made up for around frame "
-        f"{some(drift.unmatched, _LISTED_FRAMES)}. Look at the labels. If those frames have "
+        f"{short_list(drift.unmatched, _LISTED_FRAMES)}. Look at the labels. If those frames have "
         "faded too far, leave them out."
     ]
 
@@ -389,5 +390,5 @@ def _empty_frame_warnings(counts: NDArray[np.int64]) -> list[str]:
     empty_frames = np.flatnonzero(counts.sum(axis=1) == 0)
     if len(empty_frames) == 0:
         return []
-    listed = some(empty_frames, _LISTED_FRAMES)
+    listed = short_list(empty_frames, _LISTED_FRAMES)
     return [f"Nothing is left to analyse in frame {listed}: there the table's shares are all 0."]

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._base.checks import whole_number
-from .._base.errors import InputError, InputTypeError, Use
+from .._base.errors import InputError, InputTypeError, Setting
 from .._base.limits import MAX_COLORS, MAX_REGIONS
 from .._core import cut
 from .._core.options import Options, checked_smoothness
@@ -25,7 +25,7 @@ from . import memory
 from .reporting import warn
 from .validation import check_radius, nothing_to_analyse
 
-_SMALLER = memory.SMALLER, Use("out", "labels.zarr", "to segment")
+_SMALLER = memory.SMALLER, Setting("out", "labels.zarr", "to segment")
 _MOVES = ("swap", "expansion")
 _MOST_CODES = 2**16  # the cut takes 16-bit codes; only the estimator needs fewer
 _SUM_ERROR = 1e-3  # histograms that were rounded or smoothed still count as summing to 1

@@ -22,7 +22,7 @@ from .._core import label
 from .._core.fit import Fit
 from .._image.arrays import read_box
 from .._image.patch import Patch
-from .._image.prepare import exposed
+from .._image.prepare import with_exposure
 from .._image.sampling import has_strokes, with_surroundings
 from .._image.source import Source
 from .._model import doubt
@@ -70,7 +70,7 @@ def sampled_codes(
         return fit.encode(padded, threads.stop_check())[inner]
 
     # Only the encoding uses all cores, since an image may not bear reads from several threads.
-    return threads.each(encode, map(read_padded, patches), progress)
+    return threads.parallel_map(encode, map(read_padded, patches), progress)
 
 
 def estimate_doubt(
@@ -115,7 +115,7 @@ def estimate_doubt(
 
     patches = [patch for patch, _ in sample]
     swing, lead = _exposure_swing(cache, model, patches, is_counted, progress.span(0.3, 1))
-    signs = doubt.Signs(
+    signs = doubt.ErrorSigns(
         unsure=mean_uncertainty,
         unfamiliar=unfamiliar_share(fit, patches) if has_unfamiliar_colors else 0.0,
         departure=departure,
@@ -139,9 +139,9 @@ def _sample_uncertainty(
 
     def read_labels(patch: Patch, codes: Codes) -> tuple[Patch, Codes, NDArray[np.uint8]]:
         patch_labels = read_box(labels, source.label_axes, patch.frame, patch.box)[..., 0]
-        return source.hinted(patch), codes, np.ascontiguousarray(patch_labels)
+        return source.with_strokes(patch), codes, np.ascontiguousarray(patch_labels)
 
-    uncertainties = threads.each(
+    uncertainties = threads.parallel_map(
         lambda job: _patch_uncertainty(fit, is_counted, *job),
         starmap(read_labels, sample),
         progress,
@@ -194,7 +194,7 @@ def _exposure_swing(
     if fit.classifier is not None:  # a network would take as long again as the labels did
         fit = replace(fit, classifier=fit.classifier.without_network())
     rival_exposure = cache.exposure(match.rival, reference, fit.zoom)
-    rival_source = exposed(cache.source, rival_exposure, progress.span(0, 0)).with_hints(None)
+    rival_source = with_exposure(cache.source, rival_exposure, progress.span(0, 0)).with_hints(None)
     region_of_code = fit.regions[fit.costs().argmin(axis=1)] - 1
 
     counts = np.zeros((2, fit.n_regions))  # a row for the chosen correction, and the runner-up's

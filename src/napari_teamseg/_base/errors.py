@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 
-class Use(NamedTuple):
+class Setting(NamedTuple):
     """A remedy that takes a setting, named as in the Python interface."""
 
     setting: str
@@ -19,11 +19,11 @@ class Use(NamedTuple):
     """How the sentence goes on, such as "to work tile by tile"."""
 
 
-Wording = Callable[[Use], str | None]
+Wording = Callable[[Setting], str | None]
 """How one interface tells its user to make a setting; None if it has no such setting."""
 
 
-def in_script(use: Use) -> str:
+def in_script(use: Setting) -> str:
     """The `Wording` for scripts, such as ``give out="labels.zarr"``."""
     value = use.value
     if value is None:
@@ -39,9 +39,9 @@ class Message(str):
     """A cause in whole sentences, and remedies as clauses. As text it is worded for scripts."""
 
     cause: str
-    remedies: tuple[str | Use, ...]
+    remedies: tuple[str | Setting, ...]
 
-    def __new__(cls, cause: str, *remedies: str | Use) -> Message:
+    def __new__(cls, cause: str, *remedies: str | Setting) -> Message:
         if isinstance(cause, Message):
             remedies = (*cause.remedies, *remedies)
             cause = cause.cause
@@ -50,7 +50,7 @@ class Message(str):
         message.remedies = remedies
         return message
 
-    def __getnewargs__(self) -> tuple[str | Use, ...]:  # type: ignore[override]
+    def __getnewargs__(self) -> tuple[str | Setting, ...]:  # type: ignore[override]
         return self.cause, *self.remedies
 
 
@@ -66,7 +66,7 @@ def prefixed(prefix: str, text: str) -> Message:
     return Message(prefix + message.cause, *message.remedies)
 
 
-def _joined(cause: str, remedies: Iterable[str | Use], wording: Wording) -> str:
+def _joined(cause: str, remedies: Iterable[str | Setting], wording: Wording) -> str:
     """The cause, and then one sentence that offers the remedies as alternatives."""
     clauses = []
     for remedy in remedies:
@@ -90,7 +90,7 @@ class InputError(ValueError):
     Any other ``ValueError`` from this package is a bug in it.
     """
 
-    def __init__(self, cause: str, *remedies: str | Use) -> None:
+    def __init__(self, cause: str, *remedies: str | Setting) -> None:
         self.message = Message(cause, *remedies)
         super().__init__(self.message)
 

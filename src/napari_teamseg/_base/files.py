@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from .errors import InputError, Use
+from .errors import InputError, Setting
 
 # Enough of the name to keep a double extension such as ".ome.tif", and short enough that the
 # temporary name is legal whenever the real one is.
@@ -32,7 +32,7 @@ _FORMATS = {
 }
 
 
-def check_ending(path: str | os.PathLike[str], ending: str, *remedies: str | Use) -> Path:
+def check_ending(path: str | os.PathLike[str], ending: str, *remedies: str | Setting) -> Path:
     """Refuse a file name whose ending promises another format than the one being written.
 
     ``ending`` is the usual ending of that format. An ending that is not known is accepted.
@@ -50,7 +50,7 @@ def check_ending(path: str | os.PathLike[str], ending: str, *remedies: str | Use
 
 
 @contextmanager
-def whole_file(path: str | os.PathLike[str]) -> Iterator[Path]:
+def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a hidden path to write to, and move it to ``path`` if the block succeeds.
 
     The temporary name ends as the real one does, since writers choose a format by extension.
@@ -78,7 +78,7 @@ def whole_file(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 def check_can_create(path: Path) -> None:
-    """Raise if `whole_file` could not create ``path``, by creating a file with as long a name.
+    """Raise if `atomic_write` could not create ``path``, by creating a file with as long a name.
 
     This avoids ``tempfile``, which on Windows takes "access denied" for a name that is in use,
     and tries two billion others.

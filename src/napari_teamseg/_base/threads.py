@@ -19,12 +19,13 @@ Output = TypeVar("Output")
 # Seconds between reports while nothing finishes: this is how soon Cancel is noticed.
 HEARTBEAT = 0.1
 
-# Each thread's own state: whether it is inside `single`, and the callback for `stop_check`.
+# Each thread's own state: whether it is inside `single_threaded`, and the callback for
+# `stop_check`.
 _local = threading.local()
 
 
 def count() -> int:
-    """How many threads `each` would use if called from here."""
+    """How many threads `parallel_map` would use if called from here."""
     if getattr(_local, "single", False):
         return 1
     asked = os.environ.get("NUMBA_NUM_THREADS", "").strip()
@@ -42,7 +43,7 @@ def _quotas() -> list[int]:
 
 
 @contextmanager
-def single() -> Iterator[None]:
+def single_threaded() -> Iterator[None]:
     """Keep this thread's work on this thread, for callers that are parallel themselves."""
     before = getattr(_local, "single", False)
     _local.single = True
@@ -64,11 +65,11 @@ def _checking(check: Callable[[float], None]) -> Iterator[None]:
 
 
 def stop_check() -> Progress:
-    """A `Progress` for a long item of `each`. It adds no progress, but raises after a cancel."""
+    """A `Progress` for a long item of `parallel_map`, which only raises after a cancel."""
     return Progress(getattr(_local, "check", None))
 
 
-def each(
+def parallel_map(
     function: Callable[[Item], Output], items: Iterable[Item], progress: Progress = SILENT
 ) -> list[Output]:
     """Return ``[function(item) for item in items]``, computed on all cores.
@@ -79,11 +80,11 @@ def each(
     todo = list(items)
     n_threads = min(count(), len(todo))
     if n_threads <= 1:
-        return _each_in_turn(function, todo, progress)
-    return _each_in_parallel(function, todo, progress, n_threads)
+        return _map_in_turn(function, todo, progress)
+    return _map_in_parallel(function, todo, progress, n_threads)
 
 
-def _each_in_turn(
+def _map_in_turn(
     function: Callable[[Item], Output], todo: list[Item], progress: Progress
 ) -> list[Output]:
     outputs: list[Output] = []
@@ -98,7 +99,7 @@ def _each_in_turn(
     return outputs
 
 
-def _each_in_parallel(
+def _map_in_parallel(
     function: Callable[[Item], Output], todo: list[Item], progress: Progress, n_threads: int
 ) -> list[Output]:
     """Each thread takes the next item from a shared queue, until it is empty or the work stops."""
@@ -112,7 +113,7 @@ def _each_in_parallel(
             raise CancelledError
 
     def work() -> None:
-        with single(), _checking(check):
+        with single_threaded(), _checking(check):
             while not stop.is_set():
                 with lock:
                     entry = next(queue, None)

@@ -12,7 +12,7 @@ def plural(count: int, noun: str) -> str:
     return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
-def some(names: Iterable[object], most: int = _LISTED) -> str:
+def short_list(names: Iterable[object], most: int = _LISTED) -> str:
     """The first few names, and how many more there are."""
     listed = [str(name) for name in names]
     text = ", ".join(listed[:most])

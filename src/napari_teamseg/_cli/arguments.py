@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import fields
 from pathlib import Path
 
-from .._base.errors import Use
+from .._base.errors import Setting
 from .._base.version import __version__
 from .._core.options import Options
 
@@ -64,7 +64,7 @@ def _refuse_conflicts(arguments: argparse.Namespace, segment: argparse.ArgumentP
             segment.error("a saved model serves every image: drop --separately or --model")
 
 
-def as_flag(use: Use) -> str:
+def as_flag(use: Setting) -> str:
     """Word a message's remedy for the command line, as in "pass --level 1" or "pass --tiled"."""
     if use.setting == "images":
         return "give them as inputs"

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base.words import some
+from .._base.words import short_list
 from .fit import Fit
 
 ALIKE = 0.03
@@ -40,7 +40,7 @@ def diagnose(fit: Fit, pixels: NDArray[Any]) -> list[str]:
     alike = [f"{a + 1} and {b + 1}" for a, b in combinations(present, 2) if distances[a, b] < ALIKE]
     if alike and fit.classifier is None:  # a classifier sees more than these histograms
         notes.append(
-            f"Regions {some(alike, 3)} are barely "
+            f"Regions {short_list(alike, 3)} are barely "
             "distinguishable, so the border between them is uncertain. Merge them, ask for fewer "
             "regions, or paint hints."
         )

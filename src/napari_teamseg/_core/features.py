@@ -142,7 +142,7 @@ class FeaturePyramid:
             return _Level(self, number, deep, halves, read)
 
         def pixels(box: Box) -> tuple[Stack, Stack | None]:
-            colors = filters.weighed(encoder.scaled(patch, box), self.projection)
+            colors = filters.weighted_sums(encoder.scaled(patch, box), self.projection)
             if valid is None or valid[box].all():
                 return colors, None
             weight = valid[box][None].astype(np.float32)
@@ -179,7 +179,7 @@ class FeaturePyramid:
                 near = area if valid is None else area & Area.of(valid).grown(4 * 2**number)
                 boxes = near.among(boxes, 2**number)
             step = progress.span(1 - 0.3 ** (number - 1), 1 - 0.3**number)
-            threads.each(partial(fill, level(number, read), stacks[-1], above), boxes, step)
+            threads.parallel_map(partial(fill, level(number, read), stacks[-1], above), boxes, step)
             read = partial(_part, above, weighted)
         return Description(self, finest, stacks, cells[:-1])
 
@@ -224,7 +224,7 @@ class Description:
             if len(inside):
                 out[: starts[1], inside] = self.within(0, box)[:, *(where[:, inside] - start)]
 
-        threads.each(add_finest, blocks(shape))
+        threads.parallel_map(add_finest, blocks(shape))
         for stack, cell, first in zip(self.levels[1:], self.cells[1:], starts[1:], strict=False):
             out[first : first + len(stack)] = filters.interpolated(stack, cell, where)
         return out

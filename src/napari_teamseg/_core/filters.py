@@ -68,7 +68,7 @@ def derivatives(image: Stack, known: NDArray[np.bool_] | None) -> Stack:
     return out
 
 
-def weighed(stack: NDArray[Any], weights: Stack) -> Stack:
+def weighted_sums(stack: NDArray[Any], weights: Stack) -> Stack:
     """(K, ...) sums of an (F, ...) stack's rows, by (K, F + 1) weights whose last are constants.
 
     Unlike a matrix product, it gives a pixel the very same sum in a box of any size.
@@ -84,12 +84,12 @@ def weighed(stack: NDArray[Any], weights: Stack) -> Stack:
 def enlarged(stack: NDArray[Any], factors: Shape, box: Box) -> Stack:
     """A stack in a box of a grid ``factors`` times as fine, a power of two; Y and X alike."""
     out = np.zeros((len(stack), *extent(box)), np.float32)
-    coarse, fine = behind(box, factors)
+    coarse, fine = coarse_box(box, factors)
     add_enlarged(stack[:, *coarse], factors, fine, out)
     return out
 
 
-def behind(box: Box, factors: Shape) -> tuple[Box, Box]:
+def coarse_box(box: Box, factors: Shape) -> tuple[Box, Box]:
     """The coarse cells that a box is interpolated from, and where it lies in those, enlarged."""
     z, y, x = (
         slice(max(side.start // f - (f > 1), 0), -(-side.stop // f) + (f > 1))

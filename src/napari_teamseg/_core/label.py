@@ -106,7 +106,7 @@ def confidence(
         if patch.hints is not None:
             result[box][(patch.hints[box] > 0) & (wider_labels[inner] > 0)] = 1
 
-    threads.each(work, split(whole(patch.shape), 1, _PIECE), progress)
+    threads.parallel_map(work, split(whole(patch.shape), 1, _PIECE), progress)
     return result
 
 

@@ -9,7 +9,7 @@ from numbers import Real
 from typing import Literal
 
 from .._base.checks import whole_number, yes_or_no
-from .._base.errors import InputError, InputTypeError, Use
+from .._base.errors import InputError, InputTypeError, Setting
 from .._base.limits import MAX_COLORS, MAX_REGIONS
 
 Auto = Literal["auto"]
@@ -70,7 +70,7 @@ class Options:
             raise InputError(
                 f"{self.n_colors} colours cannot tell {self.n_regions} regions apart.",
                 "ask for fewer regions",
-                Use("n_colors", self.n_regions, "or more"),
+                Setting("n_colors", self.n_regions, "or more"),
             )
 
 

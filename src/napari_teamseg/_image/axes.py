@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from .._base.errors import InputError, InputTypeError, Use
+from .._base.errors import InputError, InputTypeError, Setting
 
 LETTERS = "TZYXC"
 
@@ -55,7 +55,7 @@ def resolve_axes(
     names = "" if dims is None else f" and dimensions {tuple(dims)}"
     raise InputError(
         f"The axes of an image of shape {shape}{names} are ambiguous ({_KEY}).",
-        *(Use("axes", choice) for choice in _USUAL.get(len(shape), ("YX", "XY"))),
+        *(Setting("axes", choice) for choice in _USUAL.get(len(shape), ("YX", "XY"))),
         "any other order",
     )
 

@@ -24,7 +24,9 @@ def is_grey(source: Source) -> bool:
     seen: set[float] = set()
     for frame, box in _boxes(source):
         values = np.asarray(read_box(source.image, source.axes, frame, box))
-        red, green, blue = (values[..., channel] for channel in source.picks or range(3))
+        red, green, blue = (
+            values[..., channel] for channel in source.analysed_channels or range(3)
+        )
         if not all(np.array_equal(red, other, equal_nan=True) for other in (green, blue)):
             return False
         seen.update(np.unique(red[:, ::8, ::8])[:3].tolist())

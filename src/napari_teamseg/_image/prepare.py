@@ -46,7 +46,7 @@ def prepare(source: Source, even_illumination: bool = True, progress: Progress =
     return replace(source, shading=shading, is_prepared=True)
 
 
-def exposed(source: Source, exposure: Exposure | None, progress: Progress) -> Source:
+def with_exposure(source: Source, exposure: Exposure | None, progress: Progress) -> Source:
     """Give a prepared source an exposure correction, and fit its shading again if it has any."""
     source = replace(source, exposure=exposure)
     if source.shading is None:
@@ -64,7 +64,9 @@ def _offset(source: Source, progress: Progress) -> tuple[int, ...]:
 
 def _alpha_notes(source: Source, progress: Progress) -> tuple[str, ...]:
     """A warning if the channel that was taken as opacity looks like a measurement."""
-    plain = replace(source, exclude_glass=False, alpha=False, offset=(), mask=None, picks=())
+    plain = replace(
+        source, exclude_glass=False, alpha=False, offset=(), mask=None, analysed_channels=()
+    )
     patches = draw_patches(plain, _SAMPLE_PIXELS, progress=progress)
     alphas = [
         read_box(source.image, source.axes, patch.frame, patch.box)[..., -1] for patch in patches

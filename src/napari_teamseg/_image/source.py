@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from .._base.boxes import Box, Shape, extent, grown, split, whole, within
 from .._base.checks import yes_or_no
-from .._base.errors import InputError, Use
+from .._base.errors import InputError, Setting
 from .._base.limits import MAX_CHANNELS, MAX_REGIONS
 from .._base.progress import SILENT, Progress
 from .._base.revisions import latest_revision
@@ -47,7 +47,7 @@ class Source:
     exclude_glass: bool = False
     max_hint: int = MAX_REGIONS
     metadata: Metadata = Metadata()  # noqa: RUF009
-    picks: tuple[int, ...] = ()
+    analysed_channels: tuple[int, ...] = ()
     """The stored channels that are analysed, in order. Empty for all of them, as they come."""
 
     is_prepared: bool = False
@@ -99,7 +99,9 @@ class Source:
                 f"limit is {MAX_CHANNELS}. Check the order of the axes, or select fewer channels."
             )
         if source.spacing is None and source.unit not in (None, PIXELS):
-            raise InputError(f"The unit {unit!r} needs the size of a pixel too.", Use("spacing"))
+            raise InputError(
+                f"The unit {unit!r} needs the size of a pixel too.", Setting("spacing")
+            )
         return source.with_mask(mask).with_hints(hints)
 
     def with_mask(self, mask: Any) -> Source:
@@ -132,7 +134,7 @@ class Source:
     @property
     def n_channels(self) -> int:
         """The number of channels that are analysed."""
-        return len(self.picks) or self.n_stored - self.alpha
+        return len(self.analysed_channels) or self.n_stored - self.alpha
 
     @property
     def n_stored(self) -> int:
@@ -176,7 +178,7 @@ class Source:
     @property
     def is_viewed(self) -> bool:
         """Whether a whole frame can be handed on as it lies in memory, with no copy."""
-        converted = self.alpha or self.picks or self.dtype != self.patch_dtype
+        converted = self.alpha or self.analysed_channels or self.dtype != self.patch_dtype
         if converted or not isinstance(self.image, np.ndarray):
             return False
         frame = read_box(self.image, self.axes, 0, whole(self.shape))
@@ -216,9 +218,9 @@ class Source:
             shading=self.shading,
             corrected=self.exposure is not None,
         )
-        return self.hinted(patch)
+        return self.with_strokes(patch)
 
-    def hinted(self, patch: Patch) -> Patch:
+    def with_strokes(self, patch: Patch) -> Patch:
         """A patch of this image with its hints, less those on pixels that are left out."""
         if self.hints is None:
             return patch
@@ -261,7 +263,7 @@ class Source:
         """Read a box's values, and which pixels are finite, not transparent and not masked."""
         shape = extent(box)
         n_channels = self.n_channels
-        channels = list(self.picks) if self.picks else slice(n_channels)
+        channels = list(self.analysed_channels) if self.analysed_channels else slice(n_channels)
         viewed = self.is_viewed and shape[2] == self.shape[2]
         if viewed:
             values = np.ascontiguousarray(read_box(self.image, self.axes, frame, box))

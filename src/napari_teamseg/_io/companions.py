@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -73,21 +72,6 @@ def read_companion(
     if kind == "mask" and file_axes == "YX" and axes != "YX" and data.shape == plane:
         data = np.broadcast_to(reorder(np.asarray(data), "YX", axes), shape)
     return data, notes
-
-
-def with_companions(source: Source, image: ImageFile | None, mask: Any, hints: Any) -> Source:
-    """The source with a mask and hints, each an array, a `Path` or None."""
-    notes = source.metadata.notes
-    mask_name = ""
-    if isinstance(mask, Path):
-        mask_name = mask.name
-        mask, mask_notes = read_companion(mask, "mask", source, image)
-        notes += mask_notes
-    if isinstance(hints, Path):
-        hints, hint_notes = read_companion(hints, "hints", source, image)
-        notes += hint_notes
-    source = replace(source, metadata=replace(source.metadata, notes=notes, mask=mask_name))
-    return source.with_mask(mask).with_hints(hints)
 
 
 def mirror_note(path: Path) -> str:

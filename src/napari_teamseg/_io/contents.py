@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base.errors import InputError, Use, prefixed
+from .._base.errors import InputError, Setting, prefixed
 from .._image.calibration import TimeStep
 
 UNDECLARED = "?"
@@ -132,7 +132,7 @@ class UnreadableError(InputError):
 def check_level(level: int, n_levels: int) -> None:
     if not 0 <= level < n_levels:
         levels = "only level 0" if n_levels == 1 else f"levels 0 to {n_levels - 1}"
-        raise InputError(f"there is no level {level}; the file has {levels}.", Use("level", 0))
+        raise InputError(f"there is no level {level}; the file has {levels}.", Setting("level", 0))
 
 
 def cut_short() -> InputError:

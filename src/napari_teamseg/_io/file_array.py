@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base.errors import InputError, TooLargeError, prefixed
-from .._base.files import whole_file
+from .._base.files import atomic_write
 from .._base.lazy import LazyArray, as_slice
 from .contents import Contents, Request, UnreadableError
 from .formats import format_of
@@ -39,7 +39,7 @@ class Location:
     @classmethod
     def of(cls, request: Request) -> Location:
         path = request.path
-        with explained(path):
+        with decoder_errors(path):
             files = [path / name for name in METADATA_FILES] if path.is_dir() else [path]
             stats = [file.stat() for file in files if file == path or file.exists()]
         version = tuple(n for stat in stats for n in (stat.st_size, stat.st_mtime_ns, stat.st_ino))
@@ -50,7 +50,7 @@ class Location:
         handle = _handles.get(self)
         if handle and (contents := handle.contents):
             return contents
-        with explained(self.request.path):
+        with decoder_errors(self.request.path):
             return format_of(self.request.path).contents(self.request)
 
 
@@ -93,7 +93,7 @@ class FileArray(LazyArray):
 
     def _read(self, box: list[range]) -> NDArray[Any]:
         contents = self._contents()  # held, because its file closes with it
-        with explained(self.location.request.path):
+        with decoder_errors(self.location.request.path):
             if contents.shapes[self.location.request.level] != self._stored_shape:
                 raise InputError("it has been replaced by another image. Open it again.")
             values = contents.read(tuple(map(as_slice, box))).reshape([*map(len, box)])
@@ -124,14 +124,14 @@ def close_files(path: Path | None = None) -> None:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """`whole_file` for an image. Windows cannot replace a file that is open, so it is closed."""
-    with whole_file(path) as partial:
+    """`atomic_write` for an image. Windows cannot replace a file that is open, so it is closed."""
+    with atomic_write(path) as partial:
         yield partial
         close_files(path)  # only now, since what was written may have been read from it
 
 
 @contextmanager
-def explained(path: Path) -> Iterator[None]:
+def decoder_errors(path: Path) -> Iterator[None]:
     """Turn the many exceptions that decoders raise into one error that names the file."""
     try:
         yield

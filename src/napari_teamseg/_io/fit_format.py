@@ -34,7 +34,7 @@ from .._core.quantize.texture import N_FEATURES
 # Refitting on another processor changes a model's last digits, which must not bar a resume.
 _DIGEST_DIGITS = 7
 _LARGEST_WEIGHT = 1e12  # far above any real one, and low enough that no sum overflows
-_CLUMPS = ("means", "covariances", "shares", "ends")
+_MIXTURE_KEYS = ("means", "covariances", "shares", "ends")
 _FOREST = ("splits", "thresholds", "leaves")
 _SCALING = ("low", "step", "floor", "ceiling", "gain")
 
@@ -140,13 +140,13 @@ def _revision(entries: Any) -> int:
 
 
 def write_reference(reference: Reference) -> dict[str, Any]:
-    clumps = reference.clumps
-    arrays = {name: getattr(clumps, name).tolist() for name in _CLUMPS}
+    mixture = reference.mixture
+    arrays = {name: getattr(mixture, name).tolist() for name in _MIXTURE_KEYS}
     images = [
         {"gain": gain.tolist(), "shift": shift.tolist(), "blocks": block_statistics.tolist()}
         for (gain, shift), block_statistics in reference.images
     ]
-    entries: dict[str, Any] = {"pedestal": clumps.pedestal, **arrays}
+    entries: dict[str, Any] = {"pedestal": mixture.pedestal, **arrays}
     # Left out if there are none, so that a model of release 0.2.0 keeps its checksum.
     if images:
         entries["images"] = images
@@ -158,7 +158,7 @@ def read_reference(entries: Any, n_channels: int) -> Reference:
     covariances = _numbers(entries, "covariances", (len(means), n_channels, n_channels))
     _require(bool((np.linalg.slogdet(covariances)[0] > 0).all()), "covariances")
     pedestal = _entry(entries, "pedestal") and float(_numbers(entries, "pedestal", (), 0))
-    clumps = Mixture(
+    mixture = Mixture(
         pedestal or None,
         means,
         covariances,
@@ -166,7 +166,7 @@ def read_reference(entries: Any, n_channels: int) -> Reference:
         _numbers(entries, "ends", (2, n_channels)),
     )
     images = tuple(_known_image(image, n_channels) for image in entries.get("images", ()))
-    return Reference(clumps, images)
+    return Reference(mixture, images)
 
 
 def _known_image(entries: Any, n_channels: int) -> KnownImage:

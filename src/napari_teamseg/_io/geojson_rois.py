@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.words import plural, some
+from .._base.words import plural, short_list
 from .._image.rois import Outline
 from .._image.source import Source
 
@@ -69,7 +69,7 @@ def from_geojson(text: bytes, source: Source) -> tuple[list[Outline], list[str]]
     notes = []
     missing = [shape.name for shape in all_objects if shape.properties.get("isMissing") is True]
     if missing:
-        notes.append(f"Cores that are marked as missing were not measured: {some(missing)}.")
+        notes.append(f"Cores that are marked as missing were not measured: {short_list(missing)}.")
     present = [shape for shape in all_objects if not shape.is_missing]
     objects = [shape for shape in present if not (shape.parent and shape.is_detection)]
     if n_detections := len(present) - len(objects):

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from .._base.errors import InputError
-from .._base.files import whole_file
+from .._base.files import atomic_write
 from .._base.revisions import FIRST_REVISION, latest_revision
 from .._base.version import __version__
 from .._core.fit import Fit
@@ -34,7 +34,7 @@ _HEAD_BYTES = 4096  # bytes looked at first, so that a slide chosen by mistake i
 
 
 def write(model: ModelData, path: str | os.PathLike[str]) -> None:
-    with whole_file(path) as partial:
+    with atomic_write(path) as partial:
         partial.write_bytes(as_text(model).encode())
 
 

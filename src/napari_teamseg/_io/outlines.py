@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base.files import whole_file
+from .._base.files import atomic_write
 from .._base.progress import SILENT, Progress
 from .labels import SPARE_COLOR
 from .planes import Planes
@@ -62,7 +62,7 @@ def write_outlines(
         )
     )
 
-    with whole_file(Path(path)) as temporary, temporary.open("w", encoding="ascii") as file:
+    with atomic_write(Path(path)) as temporary, temporary.open("w", encoding="ascii") as file:
         file.write('{"type":"FeatureCollection","features":[')
         separator = "\n"
         for done, (t, z, y, x) in enumerate(tiles):

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from itertools import permutations
 from pathlib import Path
 
-from .._base.errors import InputError, Message, Use
+from .._base.errors import InputError, Message, Setting
 from .._image import calibration
 from .._image.metadata import Metadata
 from .contents import UNDECLARED, Contents, Display, Sizes, UnreadableError
@@ -123,7 +123,7 @@ def read_image(
     alpha, alpha_notes = _has_opacity(contents, letters, uses_file_axes=axes is None)
     notes += alpha_notes
     file_notes = [
-        note for note in contents.notes if spacing is None or not asks_for(note, "spacing")
+        note for note in contents.notes if spacing is None or not advises(note, "spacing")
     ]
     z, y, x = (contents.origin.get(axis, 0.0) * sizes.get(axis, 1.0) for axis in "ZYX")
     channel = next((d for d, letter in letters.items() if letter == "C"), None)
@@ -155,9 +155,11 @@ def read_image(
     )
 
 
-def asks_for(note: str, setting: str) -> bool:
+def advises(note: str, setting: str) -> bool:
     """Whether the note advises this setting, and so is not needed once the setting is made."""
-    return any(isinstance(use, Use) and use.setting == setting for use in Message(note).remedies)
+    return any(
+        isinstance(use, Setting) and use.setting == setting for use in Message(note).remedies
+    )
 
 
 def _has_opacity(
@@ -173,7 +175,7 @@ def _has_opacity(
         return False, []
     note = Message(
         "The file marks its last channel as opacity, so that channel is not analysed.",
-        Use("axes", "".join(letters.values()), "if it is a measurement"),
+        Setting("axes", "".join(letters.values()), "if it is a measurement"),
     )
     return True, [note]
 
@@ -248,7 +250,7 @@ def _are_axes(letters: str) -> bool:
     return len(set(letters)) == len(letters) and set("YX") <= set(letters) <= set("TZCYX")
 
 
-def _choices(letters: str, shape: tuple[int, ...]) -> Sequence[str | Use]:
+def _choices(letters: str, shape: tuple[int, ...]) -> Sequence[str | Setting]:
     """Every order of axes that agrees with what the file does say, each with its meaning."""
     if "Y" not in letters and letters.endswith("??"):
         letters = letters[:-2] + "YX"
@@ -264,7 +266,7 @@ def _choices(letters: str, shape: tuple[int, ...]) -> Sequence[str | Use]:
         return ", ".join(f"{n} {_COUNTED[letter]}" for letter, n in counts if letter in _COUNTED)
 
     offers = [
-        Use("axes", choice, f"({meaning(choice)})") for choice in choices if _are_axes(choice)
+        Setting("axes", choice, f"({meaning(choice)})") for choice in choices if _are_axes(choice)
     ]
     return offers or ["export it with Y and X and no other axes than time, depth and channel"]
 
@@ -303,12 +305,12 @@ def _pixel_sizes(
         sizes |= dict(zip("XYZ", map(float, reversed(full_spacing)), strict=False))
         if "Z" in spatial and "Z" not in sizes:
             raise InputError(
-                "The file gives no distance between slices.", Use("spacing", ("Z", "Y", "X"))
+                "The file gives no distance between slices.", Setting("spacing", ("Z", "Y", "X"))
             )
     elif known is None:
         raise InputError(
             f"A pixel size cannot be converted to {unit!r}.",
-            Use("spacing", None, "too"),
+            Setting("spacing", None, "too"),
             f"use one of {', '.join(calibration.LENGTHS)}",
         )
 
@@ -321,11 +323,11 @@ def _pixel_sizes(
         if calibration.is_uncalibrated(unitless.values(), None):
             return {}, None, []
         note = "The file gives a pixel size but no unit."
-        return unitless, None, [Message(note, Use("spacing", None, "with its unit"))]
+        return unitless, None, [Message(note, Setting("spacing", None, "with its unit"))]
     missing = " and ".join(axis for axis in spatial if axis not in sizes)
     example = tuple(f"{sizes[a]:.6g}" if a in sizes else a for a in "ZYX" if a in spatial)
     note = f"The file gives no pixel size along {missing}, so it is measured in pixels."
-    return {}, None, [Message(note, Use("spacing", example, f"in {known} to calibrate it"))]
+    return {}, None, [Message(note, Setting("spacing", example, f"in {known} to calibrate it"))]
 
 
 def _believed(contents: Contents) -> tuple[Sizes, list[str]]:
@@ -346,7 +348,7 @@ def _believed(contents: Contents) -> tuple[Sizes, list[str]]:
             continue
         if axis == "X":
             cause = f"The file's pixel size of {size:.4g} {unit} {reason}, so it is not used."
-            notes.append(Message(cause, Use("spacing", None, "to calibrate it")))
+            notes.append(Message(cause, Setting("spacing", None, "to calibrate it")))
     return sizes, notes
 
 

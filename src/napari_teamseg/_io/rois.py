@@ -14,8 +14,8 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 
 from .._base.errors import InputError, TooLargeError
-from .._base.files import whole_file
-from .._base.words import some
+from .._base.files import atomic_write
+from .._base.words import short_list
 from .._image.rois import Outline, Outlines, RoiImage, Rois
 from .._image.source import Source
 from .archives import unpacked
@@ -82,7 +82,7 @@ def read_rois(path: Path, source: Source, image: ImageFile | None = None) -> Roi
 
 def write_rois(outlines: Sequence[Outline], path: Path) -> None:
     """Write outlines, which are in full-resolution pixels, as QuPath's annotations."""
-    with whole_file(path) as partial:
+    with atomic_write(path) as partial:
         partial.write_text(as_geojson(outlines))
 
 
@@ -103,7 +103,7 @@ def _outlines(path: Path, source: Source) -> tuple[list[Outline], list[str]]:
         notes += warnings
     if len(sets) > 1:
         notes.append(
-            f"{path.name} holds several sets of ROIs ({some(sets.values())}), and all were "
+            f"{path.name} holds several sets of ROIs ({short_list(sets.values())}), and all were "
             "measured on this image. If they are of several images, unpack it and give the folder."
         )
     return outlines, notes
@@ -128,7 +128,9 @@ def _on_axes(outlines: list[Outline], source: Source) -> tuple[list[Outline], li
         beyond = [o.name or "unnamed" for o in outlines if (getattr(o, field) or 0) >= length]
         if beyond:
             fate = "measured on its only one" if length == 1 else "not measured"
-            notes.append(f"ROIs on a {word} that the image lacks were {fate}: {some(beyond)}.")
+            notes.append(
+                f"ROIs on a {word} that the image lacks were {fate}: {short_list(beyond)}."
+            )
     if source.shape[0] == 1:
         outlines = [replace(outline, z=None) for outline in outlines]
     if source.n_frames == 1:

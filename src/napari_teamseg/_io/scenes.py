@@ -10,9 +10,9 @@ from functools import lru_cache
 from pathlib import Path
 
 from .._base.errors import InputError
-from .._base.words import some
+from .._base.words import short_list
 from .contents import Request, Scene, UnreadableError
-from .file_array import Location, explained
+from .file_array import Location, decoder_errors
 from .formats import format_of
 
 _LONGEST_NAME = 80  # characters; the name becomes part of the names of results
@@ -41,7 +41,7 @@ def request_for(path: Path) -> Request:
 
 def name_one(file: Path, names: Sequence[str]) -> str:
     """The remedy for a file of several images where one is needed."""
-    others = some(names[1:])
+    others = short_list(names[1:])
     return f"name one as in {file / names[0]} (the others: {others})"
 
 
@@ -59,7 +59,7 @@ def _listed(file: Path) -> tuple[Scene, ...]:
 def _read(location: Location) -> tuple[Scene, ...]:
     """Read the list of scenes. Those of a file get distinct names that can serve in a path."""
     path = location.request.path
-    with explained(path):
+    with decoder_errors(path):
         file_scenes = format_of(path).scenes(path)
         if not file_scenes:
             raise InputError("it holds no image. Copy or export it again.")

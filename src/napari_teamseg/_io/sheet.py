@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from .._base.errors import InputError
-from .._base.words import some
+from .._base.words import short_list
 from .table import FORMULA_STARTS
 
 Grid = list[list[str]]
@@ -91,7 +91,8 @@ def from_frame(frame: pd.DataFrame, score: Score) -> Table:
     columns = [index for index, title in enumerate(grid[0]) if _is_image_title(title)]
     if not columns:
         raise InputError(
-            f"The samples need a column called image, but have only {some(grid[0]) or 'none'}."
+            "The samples need a column called image, but have only "
+            f"{short_list(grid[0]) or 'none'}."
         )
     column = max(columns, key=lambda index: score([row[index] for row in grid[1:]]))
     return _table(grid[0], grid[1:], column, "the samples")
@@ -126,7 +127,7 @@ def _table(header: list[str], body: Grid, image: int, name: str) -> Table:
     columns = [list(cells) for cells in zip_longest(titles, *body, fillvalue="")]
     columns.insert(0, ["image", *columns.pop(image)[1:]])
     if untitled := [tidy(c) for title, *cells in columns if not title for c in cells if tidy(c)]:
-        notes.append(f"A column of {name} has no title, so {some(untitled)} went unused.")
+        notes.append(f"A column of {name} has no title, so {short_list(untitled)} went unused.")
     columns = [cells for cells in columns if cells[0]]
     for cells in columns[1:]:
         if cells[0] == "image":
@@ -134,8 +135,8 @@ def _table(header: list[str], body: Grid, image: int, name: str) -> Table:
         spellings = Counter(map(tidy, set(cells[1:])))
         if merged := [repr(value) for value, count in spellings.items() if value and count > 1]:
             notes.append(
-                f"In the column {cells[0]!r}, {some(merged)} is written with and without spaces "
-                "around it, which was taken to be the same."
+                f"In the column {cells[0]!r}, {short_list(merged)} is written with and without "
+                "spaces around it, which was taken to be the same."
             )
     titles, *rows = ([tidy(cell) for cell in row] for row in zip(*columns, strict=True))
     if twice := [title for title, count in Counter(titles).items() if count > 1]:

@@ -1,9 +1,13 @@
-"""Open image files as the pipeline's sources."""
+"""Make a `Source` of image files, with their mask and strokes.
+
+This is the one place where an image passes from `_io` to `_image`.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,8 +16,8 @@ from numpy.typing import NDArray
 from .._base.lazy import LazyArray, as_slice
 from .._image.metadata import Metadata
 from .._image.source import Source
-from .companions import with_companions
-from .read import ImageFile, asks_for
+from .companions import read_companion
+from .read import ImageFile, advises
 
 
 class Series(LazyArray):
@@ -81,9 +85,7 @@ def source_of(
     overridden = [
         name for name, value in (("mask", mask), ("spacing", spacing)) if value is not None
     ]
-    notes = [
-        note for note in metadata.notes if not any(asks_for(note, name) for name in overridden)
-    ]
+    notes = [note for note in metadata.notes if not any(advises(note, name) for name in overridden)]
     if spacing is not None:
         metadata = replace(metadata, origin=(0.0, 0.0, 0.0))
     source = Source.open(
@@ -96,3 +98,18 @@ def source_of(
         metadata=replace(metadata, notes=tuple(notes)),
     )
     return with_companions(source, first, mask, hints)
+
+
+def with_companions(source: Source, image: ImageFile | None, mask: Any, hints: Any) -> Source:
+    """The source with a mask and hints, each an array, a `Path` or None."""
+    notes = source.metadata.notes
+    mask_name = ""
+    if isinstance(mask, Path):
+        mask_name = mask.name
+        mask, mask_notes = read_companion(mask, "mask", source, image)
+        notes += mask_notes
+    if isinstance(hints, Path):
+        hints, hint_notes = read_companion(hints, "hints", source, image)
+        notes += hint_notes
+    source = replace(source, metadata=replace(source.metadata, notes=notes, mask=mask_name))
+    return source.with_mask(mask).with_hints(hints)

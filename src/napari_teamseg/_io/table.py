@@ -6,14 +6,14 @@ from pathlib import Path
 
 import pandas as pd
 
-from .._base.files import whole_file
+from .._base.files import atomic_write
 
 # A spreadsheet evaluates a cell that starts with one of these, quoted or not.
 FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 def write_table(table: pd.DataFrame, path: str | Path) -> None:
-    with whole_file(Path(path)) as temporary:
+    with atomic_write(Path(path)) as temporary:
         temporary.write_bytes(as_csv(table))
 
 

@@ -42,24 +42,29 @@ class Answers:
     labels: Numbers
     """(N,): the label at each sample point. It is never 0."""
 
-    given: Numbers
+    answered_labels: Numbers
     """(N,): the answer at each sample point, which is its true label. It is never 0."""
 
     weights: NDArray[np.float64]
     """(N,): the inverse of each point's chance of being drawn, up to a factor."""
 
     @classmethod
-    def of(cls, pixels: Any, labels: Any, given: Any, weights: Any) -> Answers:
+    def of(cls, pixels: Any, labels: Any, answered_labels: Any, weights: Any) -> Answers:
         """Collect answers, dropping the points that have none or that lie on pixels left out."""
         labels = np.asarray(labels, np.int64)
-        given = np.asarray(given, np.int64)
-        kept = (labels > 0) & (given > 0)
-        return cls(np.asarray(pixels), labels[kept], given[kept], np.asarray(weights, float)[kept])
+        answered_labels = np.asarray(answered_labels, np.int64)
+        kept = (labels > 0) & (answered_labels > 0)
+        return cls(
+            np.asarray(pixels),
+            labels[kept],
+            answered_labels[kept],
+            np.asarray(weights, float)[kept],
+        )
 
     def relabelled(self, lookup: NDArray[Any]) -> Answers:
         """Return these answers with each label k replaced by ``lookup[k]``."""
         pixels = np.bincount(lookup[1 : len(self.pixels) + 1], self.pixels)[1:].astype(np.int64)
-        return Answers.of(pixels, lookup[self.labels], lookup[self.given], self.weights)
+        return Answers.of(pixels, lookup[self.labels], lookup[self.answered_labels], self.weights)
 
     def intervals(self, n_regions: int, ignored: Sequence[int]) -> dict[str, NDArray[np.float64]]:
         """Estimate each region's corrected share, and the ends of its interval.
@@ -67,7 +72,7 @@ class Answers:
         The weighted answers within each label say what its pixels really are. A label without
         answers is taken to be right.
         """
-        n_regions = int(max(n_regions, len(self.pixels), self.given.max(initial=0)))
+        n_regions = int(max(n_regions, len(self.pixels), self.answered_labels.max(initial=0)))
         # The arrays below have a row for each label that has pixels, and a column for each region.
         present = np.flatnonzero(self.pixels)
         sizes = self.pixels[present]
@@ -94,7 +99,7 @@ class Answers:
         Unequal weights count as fewer points: each row adds up to Kish's effective sample size.
         """
         weights = np.zeros((n_regions, n_regions))
-        np.add.at(weights, (self.labels - 1, self.given - 1), self.weights)
+        np.add.at(weights, (self.labels - 1, self.answered_labels - 1), self.weights)
         squares = np.bincount(self.labels - 1, self.weights**2, n_regions)
         points_per_weight = weights.sum(axis=1) / np.where(squares > 0, squares, 1)
         return np.asarray(weights * points_per_weight[:, None])
@@ -152,11 +157,11 @@ class Points:
     labels: Numbers
     """The label of each stratum."""
 
-    def answered(self, given: Numbers) -> Answers:
-        """Pair the points with their answers: ``given`` has the true label at each, or 0."""
+    def answered(self, answered_labels: Numbers) -> Answers:
+        """Pair the points with their answers: the true label at each point, or 0."""
         pixels = np.bincount(self.labels - 1, self.sizes).astype(np.int64)
-        weights = sampling_weights(self.strata, self.sizes, given > 0)
-        return Answers.of(pixels, self.labels[self.strata], given, weights)
+        weights = sampling_weights(self.strata, self.sizes, answered_labels > 0)
+        return Answers.of(pixels, self.labels[self.strata], answered_labels, weights)
 
 
 def sampling_weights(strata: Any, sizes: Any, answered: NDArray[np.bool_]) -> NDArray[np.float64]:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base.errors import Message, Use
+from .._base.errors import Message, Setting
 from .._base.lazy import LazyArray, as_slice
 from .._base.progress import Progress
 from .._image.sampling import draw_patches, some_pixels
@@ -65,8 +65,8 @@ class Densities:
         order = _rgb_order(source, is_declared)
         if order is None or source.offset:
             return None
-        channels = source.picks or range(3)
-        rgb = replace(source, picks=tuple(channels[index] for index in order))
+        channels = source.analysed_channels or range(3)
+        rgb = replace(source, analysed_channels=tuple(channels[index] for index in order))
         patches = draw_patches(rgb, _SAMPLE, progress=progress.span(0, 0.5))
         if not patches:
             return None
@@ -123,7 +123,7 @@ def _warnings(
             f"The stains {stains_text(stains)} leave {share:.0%} of its colour unexplained, so "
             "their densities may mean little."
         )
-        notes.append(Message(doubt, Use("stains", None, "with the vectors of those used")))
+        notes.append(Message(doubt, Setting("stains", None, "with the vectors of those used")))
     return tuple(notes)
 
 
@@ -154,7 +154,7 @@ def _user_white(rgb: NDArray[np.float64], pixels: NDArray[np.float64]) -> White:
         f"The white that was given, {white_text(tuple(rgb.tolist()))}, is far from its brightest "
         f"pixels, {white_text(tuple(top.tolist()))}, so the stain densities may be wrong."
     )
-    return White(rgb, GIVEN, (Message(doubt, Use("white", None, "in the image's own values")),))
+    return White(rgb, GIVEN, (Message(doubt, Setting("white", None, "in the image's own values")),))
 
 
 def _is_bright_field(pixels: NDArray[np.float64], white: White, source: Source) -> bool:

@@ -46,7 +46,9 @@ def specimen_shares(fields: Sequence[Field], ignored: Sequence[int], *, correcte
     if not corrected:
         return shares(total, ignored)
     areas = np.array([field.areas.sum() for field in fields])
-    counts = np.array([len(field.answers.given) if field.answers else 0 for field in fields])
+    counts = np.array(
+        [len(field.answers.answered_labels) if field.answers else 0 for field in fields]
+    )
     weights = areas
     if not counts.all():
         # Chance has left some images without points, so the others' points stand for them too.
@@ -60,9 +62,9 @@ def _mean_error(field: Field) -> Floats:
     """For each region, its share of the weighted answers minus its share of the points' labels."""
     answers = field.answers
     n_regions = len(field.areas)
-    if answers is None or not len(answers.given):
+    if answers is None or not len(answers.answered_labels):
         return np.zeros(n_regions)
-    answered = np.bincount(answers.given - 1, answers.weights, n_regions)
+    answered = np.bincount(answers.answered_labels - 1, answers.weights, n_regions)
     labelled = np.bincount(answers.labels - 1, answers.weights, n_regions)
     return np.asarray((answered - labelled) / answers.weights.sum())
 

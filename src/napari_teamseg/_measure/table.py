@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from .._base.errors import InputError
 from .._base.progress import SILENT, Progress
 from .._base.version import __version__
-from .._base.words import some
+from .._base.words import short_list
 from .._image.calibration import pixel_measure
 from .._image.rois import Rois
 from .._image.source import Source
@@ -86,13 +86,13 @@ class ModelInfo:
     proportions: tuple[float, ...] = ()
     agreement: tuple[float | None, ...] | None = None
     checksum: str = ""
-    is_own: bool = True
+    fitted_on_image: bool = True
     """Whether it was fitted on this image alone, so that its proportions are this image's."""
 
     @classmethod
-    def of(cls, model: ModelData, checksum: str = "", is_own: bool = True) -> ModelInfo:
+    def of(cls, model: ModelData, checksum: str = "", fitted_on_image: bool = True) -> ModelInfo:
         proportions = tuple(model.fit.proportions.tolist())
-        return cls(model.legend, proportions, model.fit.agreement, checksum, is_own)
+        return cls(model.legend, proportions, model.fit.agreement, checksum, fitted_on_image)
 
     @property
     def ignored(self) -> list[int]:
@@ -153,17 +153,17 @@ class Measurement:
         """Make a measurement from each region's pixels, in each frame or in all together."""
         return cls(ImageInfo.of(source), model, Rows.of(Tally.of_frames(counts, source)))
 
-    def following(self, regions: Legend) -> Measurement:
+    def with_regions_of(self, regions: Legend) -> Measurement:
         """Take over the names, merges and ignored regions from a later legend, ``regions``."""
         old = self.model.regions
-        new = legend.following(old, regions)
+        new = legend.with_regions_of(old, regions)
         if len(new) == len(old):
             return replace(self, model=replace(self.model, regions=new))
         lookup = legend.lookup(old, new)
         proportions = np.bincount(lookup[1 : len(old) + 1] - 1, self.model.proportions)
         agreement = self.model.agreement
         if agreement:
-            agreement = legend.unmerged(agreement, lookup)
+            agreement = legend.values_after_merge(agreement, lookup)
         model = replace(
             self.model, regions=new, proportions=tuple(proportions.tolist()), agreement=agreement
         )
@@ -196,8 +196,8 @@ def measure(
     notes = [*rois.notes, *by_roi.notes]
     if empty := _empty_rois(by_roi, model.ignored):
         notes.append(
-            f"Nothing is measured in ROI {some(empty)}, which therefore has no shares. It lies "
-            "outside the image, or on pixels that are left out."
+            f"Nothing is measured in ROI {short_list(empty)}, which therefore has no shares. It "
+            "lies outside the image, or on pixels that are left out."
         )
     return Measurement(image, model, Rows.of(whole), Rows.of(by_roi)), notes
 
@@ -227,7 +227,7 @@ def columns(
     """
     rows = measurement.by_roi or measurement.whole
     result = _region_columns(measurement, rows)
-    if answers is not None and len(answers.given):
+    if answers is not None and len(answers.answered_labels):
         if measurement.by_roi is None:
             result |= _check_columns(result, answers, measurement.model)
         else:
@@ -256,7 +256,7 @@ def _provenance(measurement: Measurement) -> dict[str, object]:
         values["edited_pixels"] = measurement.edited
     if flags := "; ".join(measurement.flags):
         values["flag"] = flags
-    if not measurement.model.is_own:
+    if not measurement.model.fitted_on_image:
         values["estimated_on"] = OTHER_IMAGES
     return values
 
@@ -392,7 +392,7 @@ def _check_columns(whole: Columns, answers: Answers, model: ModelInfo) -> Column
     intervals = answers.intervals(int(whole["label"].max()), model.ignored)
     suffix = "_all_frames" if "frame" in whole else ""
     result = {name + suffix: values[whole["label"] - 1] for name, values in intervals.items()}
-    result["checked_points"] = _constant_column(whole, len(answers.given))
+    result["checked_points"] = _constant_column(whole, len(answers.answered_labels))
     return result
 
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy.optimize import nnls
 
 from .._base.boxes import Shape
-from .._base.errors import Message, Use
+from .._base.errors import Message, Setting
 from .._image.background import find_glass
 from .._image.patch import Patch
 from .._image.sampling import some_pixels
@@ -27,7 +27,7 @@ _DEEP = 0.75  # weakest over strongest of R, G and B: a tint below this is seldo
 _TINTED = 0.06  # of a counterstain's density; a white-balanced camera's glass has less
 _GRAINY = 0.02  # of the light: a counterstain varies by more than this from pixel to pixel
 _IQR_PER_SD = 1.35  # a normal distribution's interquartile range, in standard deviations
-_REMEDY = Use("white", None, "with the values of an empty field under the same light")
+_REMEDY = Setting("white", None, "with the values of an empty field under the same light")
 
 
 class White(NamedTuple):

@@ -106,11 +106,11 @@ class ModelData:
 
     def merged(self, labels: Iterable[int]) -> ModelData:
         """Merge these regions into one, which takes the place and the name of the lowest."""
-        return self.following(legend.merged(self.legend, labels))
+        return self.with_regions_of(legend.merged(self.legend, labels))
 
-    def following(self, other: Legend) -> ModelData:
+    def with_regions_of(self, other: Legend) -> ModelData:
         """Take over the names, colours and merges that ``other`` has for any of our regions."""
-        new = legend.following(self.legend, other)
+        new = legend.with_regions_of(self.legend, other)
         return self.regrouped(legend.lookup(self.legend, new)[1 : self.n_regions + 1], new)
 
     def regrouped(self, labels: NDArray[np.integer], regions: Legend) -> ModelData:

@@ -52,7 +52,7 @@ class Doubt:
 
 
 @dataclass(frozen=True)
-class Signs:
+class ErrorSigns:
     """What an image shows of its errors. Shares are from 0 to 1."""
 
     unsure: float
@@ -72,7 +72,7 @@ class Signs:
     """Whether this image has strokes, or the model was learned from its own."""
 
 
-def estimate(signs: Signs, place: Place | None) -> Doubt:
+def estimate(signs: ErrorSigns, place: Place | None) -> Doubt:
     """Estimate the error of an image's worst share, and name its main cause."""
     unsure = signs.unsure + (1 - signs.unsure) * signs.unfamiliar / 2
     by_unsure = (UNSURE_IF_PAINTED if signs.painted else UNSURE) * unsure
@@ -100,8 +100,8 @@ def estimate(signs: Signs, place: Place | None) -> Doubt:
         remedy = "Paint more strokes where the confidence is low"
     else:
         remedy = "Paint strokes on this image and fit again"
-    return Doubt(error, f"{cause} {remedy}, or check the shares by points.", place)
+    return Doubt(error, f"{cause} {remedy}, or check the shares at sample points.", place)
 
 
 def _percentage_points(share: float) -> str:
-    return f"{100 * share:.0f} points"
+    return f"{100 * share:.0f} percentage points"

@@ -99,7 +99,7 @@ def merged(legend: Legend, labels: Iterable[int]) -> Legend:
     return kept
 
 
-def following(legend: Legend, other: Legend) -> Legend:
+def with_regions_of(legend: Legend, other: Legend) -> Legend:
     """Take over the names, colours and merges that ``other`` has for any of these regions."""
     new_labels = lookup(legend, other)[1:]
     regions = [
@@ -164,7 +164,7 @@ def pooled(table: Lookup, amounts: NDArray[Any]) -> NDArray[Any]:
     return np.asarray(amounts @ membership)
 
 
-def unmerged(values: Sequence[float | None], table: Lookup) -> tuple[float | None, ...]:
+def values_after_merge(values: Sequence[float | None], table: Lookup) -> tuple[float | None, ...]:
     """Carry each region's value through a `lookup`. A merge of several values gives None."""
     new_labels = table[1 : len(values) + 1].tolist()
     new_values = []
@@ -178,7 +178,7 @@ def unmerged(values: Sequence[float | None], table: Lookup) -> tuple[float | Non
     return tuple(new_values)
 
 
-def lives_on(old: Legend, new: Legend) -> bool:
+def has_same_regions(old: Legend, new: Legend) -> bool:
     """Whether ``new`` has the regions of ``old`` and no others, though some may be merged."""
     return set(lookup(old, new)[1 : len(old) + 1].tolist()) == set(range(1, len(new) + 1))
 

@@ -22,7 +22,7 @@ from .._study.store.events import Event, FilesChanged
 from . import compat
 from .jobs import Runner
 from .layers import camera, to_layers
-from .layers.open_image import DRAWN, OpenImage, is_image
+from .layers.open_image import DRAWN_ROLES, OpenImage, is_image
 from .layers.result_layer import ResultLayer
 from .saver import Saver
 from .segmenter import Segmenter
@@ -56,8 +56,8 @@ class _EventLoopSignal(QObject):
 class Controller:
     """Keeps one dock's panels, the viewer's layers and the studies in step.
 
-    ``wanted`` gives the fit that the dock's settings ask for, or the model to apply. ``fits`` is
-    true for the dock that fits models, and false for the one that applies them.
+    ``wanted`` gives the fit that the dock's settings ask for, or the model to apply.
+    ``fits_models`` is true for the dock that fits models, and false for the one that applies them.
     """
 
     refreshed = Signal()
@@ -69,13 +69,13 @@ class Controller:
     """The dock is closing. Qt may already have deleted its widgets, so touch none."""
 
     def __init__(
-        self, widget: Any, viewer: ViewerModel, wanted: Callable[[], Wanted], *, fits: bool
+        self, widget: Any, viewer: ViewerModel, wanted: Callable[[], Wanted], *, fits_models: bool
     ) -> None:
         self.widget = widget
         self.viewer = compat.unwrapped(viewer)
-        self.fits = fits
+        self.fits_models = fits_models
         compat.guard_drawing(self.viewer)
-        self.workspace = Workspace.of(self.viewer, pools_images=fits)
+        self.workspace = Workspace.of(self.viewer, pools_images=fits_models)
         self.runner = Runner(widget)
         self.status = Status(self.runner)
         self.status.setParent(widget)
@@ -137,7 +137,11 @@ class Controller:
     def why_outdated(self) -> str:
         """Why the table that is shown is not what Run would give now; empty if it is."""
         workspace = self.workspace
-        if workspace.chosen is None or workspace.result is None or workspace.other is not None:
+        if (
+            workspace.chosen is None
+            or workspace.result is None
+            or workspace.other_result is not None
+        ):
             return ""
         return self.segmenter.why_outdated(workspace.chosen)
 
@@ -148,7 +152,7 @@ class Controller:
             return
         self._watch_layers()
         for image in workspace.images:
-            to_layers.remark_on(image, bool(self.segmenter.why_outdated(image)))
+            to_layers.update_table_notes(image, bool(self.segmenter.why_outdated(image)))
         self._show_summary()
         self._show_unsaved()
         self._notify_subscribers()
@@ -236,7 +240,7 @@ class Controller:
         """Describe the result in the status line, if it has changed since it was last described."""
         image = self.workspace.chosen
         result = self.workspace.result
-        shown = None if image is None else image.shown
+        shown = None if image is None else image.displayed
         regions = None if result is None else result.model.legend
         key = (image, shown, result, regions)
         if key != self._summary_key and not self.segmenter.is_long:
@@ -268,10 +272,10 @@ class Controller:
         images = self.workspace.images
         inputs: list[Layer | None] = []
         for image in images:
-            drawn_layers = [image.layer(role) for role in DRAWN]
+            drawn_layers = [image.layer(role) for role in DRAWN_ROLES]
             inputs += [image.image, *image.channels, *drawn_layers]
         self._layer_watcher.follow(layer for layer in inputs if layer is not None)
-        results = [self.workspace.other, *(image.result for image in images)]
+        results = [self.workspace.other_result, *(image.result for image in images)]
         self._follow_results([result for result in results if result is not None])
 
     def _follow_results(self, results: list[ResultLayer]) -> None:
@@ -310,7 +314,7 @@ class Controller:
         """Whether an image that has been worked on is out of sight now that this layer is there."""
         if not image.layers or new_layer in image.channels:
             return False
-        return bool(camera.out_of_sight(image, self.viewer))
+        return bool(camera.other_image_warning(image, self.viewer))
 
     def _on_removed(self, event: Any) -> None:
         self.on_layers()
@@ -328,7 +332,7 @@ class Controller:
         result = ResultLayer.of(layer)
         if result is not None and result is not workspace.result:
             is_result_of_owner = owner is not None and result is owner.result
-            workspace.other = None if is_result_of_owner else result
+            workspace.other_result = None if is_result_of_owner else result
             self.refresh()
 
     def _on_undocked(self) -> None:

@@ -60,7 +60,9 @@ class SegmentRegions(Container[Widget]):
         self._controller: Controller | None = None
         super().__init__()
         self._settings = SettingsPanel()
-        controller = Controller(self.native, napari_viewer, self._settings.request, fits=True)
+        controller = Controller(
+            self.native, napari_viewer, self._settings.request, fits_models=True
+        )
         self._inputs = InputsPanel(controller)
         self._tuning = TuningPanel(controller, self._settings, self._inputs)
         self._regions = RegionsPanel(controller, self._inputs, self._tuning)
@@ -203,7 +205,7 @@ class ApplyModel(Container[Widget]):
         self._controller: Controller | None = None
         super().__init__()
         self._apply = ApplyPanel()
-        controller = Controller(self.native, napari_viewer, self._apply.model, fits=False)
+        controller = Controller(self.native, napari_viewer, self._apply.model, fits_models=False)
         self._inputs = InputsPanel(controller)
         self._check = CheckPanel(controller)
         study_panel = StudyPanel(controller)  # hidden, and used only to ask for a folder
@@ -251,7 +253,7 @@ class ApplyModel(Container[Widget]):
         if not self._apply.is_for_folder:
             segmenter.run_afresh()
             return
-        with segmenter.reported():
+        with segmenter.reporting_errors():
             settings = self._controller.study.contents.settings
             batch = self._apply.batch(settings, self._inputs.pixel_size.value)
             folder = self._apply.folder()
@@ -290,7 +292,7 @@ class ApplyModel(Container[Widget]):
             controller.on_layers()
         controller.refresh()
         if path is not None and path.is_file():  # not while the path is still being typed
-            with controller.segmenter.reported():
+            with controller.segmenter.reporting_errors():
                 model = self._apply.model()
                 if model is not self._model:
                     self._use_model(controller, model)
@@ -321,7 +323,7 @@ def _is_run_due(controller: Controller, contents: Contents) -> bool:
         return True
     if len(contents.images) > 1:
         return False
-    return image.shown is None or bool(controller.why_outdated())
+    return image.displayed is None or bool(controller.why_outdated())
 
 
 def _run_batch(

@@ -13,7 +13,7 @@ from psygnal import Signal
 from .._base.progress import Progress
 from .._study.interactive import InteractiveStudy
 from .jobs import Cancelled, Job, Runner
-from .wording import explained
+from .wording import error_text
 
 _NOT_SAVED = "Your latest work is NOT saved."
 
@@ -67,7 +67,7 @@ class Saver:
             try:
                 study.save_records()
             except Exception as error:
-                _log_and_show(f"{_NOT_SAVED} {explained(error)}")
+                _log_and_show(f"{_NOT_SAVED} {error_text(error)}")
         Job(partial(_save_before_closing, to_save)).start()
 
     def _write_files(self) -> None:
@@ -89,7 +89,7 @@ class Saver:
             state = "Your work is saved, but the study's files and tables may be out of date."
         else:
             state = _NOT_SAVED
-        self.warnings_changed.emit([f"{state} The next change tries again. {explained(error)}"])
+        self.warnings_changed.emit([f"{state} The next change tries again. {error_text(error)}"])
 
 
 def _save_records(studies: list[InteractiveStudy], _: Progress) -> None:
@@ -110,7 +110,7 @@ def _save_before_closing(studies: list[InteractiveStudy], progress: Progress) ->
             continue  # Python is ending, and the next run writes what is missing
         except Exception as error:
             _log_and_show(
-                f"The study in {study.folder} could not be saved in full. {explained(error)}"
+                f"The study in {study.folder} could not be saved in full. {error_text(error)}"
             )
 
 

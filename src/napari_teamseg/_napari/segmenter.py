@@ -24,14 +24,14 @@ from .._core.options import Options
 from .._core.pretrained.weights import download_note
 from .._model.data import ModelData
 from .._study.images.caches import Caches
-from .._study.interactive import InteractiveStudy, Segmented, Wanted
+from .._study.interactive import InteractiveStudy, Segmented, Wanted, options_of
 from .._study.results.labelling import Labelling, View
 from .._study.store import freshness
 from .._study.tables import table
 from .jobs import Runner
 from .layers import camera, changes, outputs, to_layers
 from .layers.export_info import ExportInfo
-from .layers.open_image import CONFIDENCE, REGIONS, OpenImage, Shown
+from .layers.open_image import CONFIDENCE, REGIONS, DisplayedResult, OpenImage
 from .layers.selection import Selection
 from .layers.view import area_in_view
 from .thumbnails import thumbnails
@@ -68,7 +68,7 @@ class Segmenter:
     started = Signal()
     """A run, a preview or the measuring of a study is about to start."""
 
-    landed = Signal(Shown, object)
+    result_shown = Signal(DisplayedResult, object)
     """Labels are on screen. The `Alternatives` come with them, or None."""
 
     message = Signal(str, list)
@@ -84,7 +84,7 @@ class Segmenter:
         self.is_long = False
         """Whether the job writes to a folder. Only Cancel stops such a job, not a newer one."""
 
-        self.seconds = float("inf")
+        self.last_run_seconds = float("inf")
         """How long the chosen image last took."""
 
         self.n_runs = 0
@@ -103,7 +103,7 @@ class Segmenter:
     # Any job
 
     @contextmanager
-    def reported(self) -> Iterator[None]:
+    def reporting_errors(self) -> Iterator[None]:
         """Show what goes wrong in a command or in starting a job, and leave the dock usable."""
         try:
             yield
@@ -155,7 +155,7 @@ class Segmenter:
         """Drop the caches that a further run could have reused, and the last run's time."""
         self._caches = Caches()
         self._cached_study = None
-        self.seconds = float("inf")
+        self.last_run_seconds = float("inf")
 
     def release(self) -> None:
         self.runner.abandon()
@@ -166,7 +166,7 @@ class Segmenter:
     def options(self) -> Options:
         """The options of the fit that the dock asks for, or of the model that it applies."""
         wanted = self._wanted()
-        return wanted.chosen_options if isinstance(wanted, ModelData) else wanted.options
+        return options_of(wanted)
 
     def has_model(self, study: InteractiveStudy) -> bool:
         """Whether a study's model is the one that is asked for."""
@@ -177,16 +177,16 @@ class Segmenter:
 
     def why_outdated(self, image: OpenImage) -> str:
         """Why an image's labels are not what Run would give now; empty if they are."""
-        if image.study is None or image.record is None or image.shown is None:
+        if image.study is None or image.record is None or image.displayed is None:
             return ""
         try:
-            selection = image.selection(tiled=True).at_level(image.shown.selection.level)
+            selection = image.selection(tiled=True).at_level(image.displayed.selection.level)
             only_slice = selection.slice_indices
         except InputError:
             return "The image, its axes or its pixel size changed."
-        if only_slice != image.shown.labelling.view.only_slice:
+        if only_slice != image.displayed.labelling.view.only_slice:
             return "The slice changed."
-        reason = image.study.why_outdated(image.name, image.shown.labelling)
+        reason = image.study.why_outdated(image.name, image.displayed.labelling)
         if reason:
             return reason
         if not self.has_model(image.study):
@@ -197,7 +197,7 @@ class Segmenter:
 
     def run(self, *, is_live: bool = False) -> None:
         """Label the chosen image, with a new model if its strokes or the settings ask for one."""
-        with self.reported():
+        with self.reporting_errors():
             image, study = self._prepare()
             selection = image.selection(self.options())
             view = View(selection.slice_indices)
@@ -207,20 +207,22 @@ class Segmenter:
         """Read all pixels again and `run`, since a script can change them without an event."""
         for image in self.workspace.images:
             for layer in (image.image, *image.channels, *image.layers):
-                changes.look(layer)
+                changes.refresh(layer)
         self.forget()
         self.workspace.study.doubt_arrays()
         self.run()
 
     def take_alternative(self, index: int) -> None:
         """Label the chosen image with another of the models that the last fit found."""
-        with self.reported():
-            self._choice = _ChosenAlternative(self._choice_key(self.workspace.needed()), index)
+        with self.reporting_errors():
+            self._choice = _ChosenAlternative(
+                self._choice_key(self.workspace.require_chosen()), index
+            )
         self.run()
 
     def preview(self, *, is_live: bool = False) -> None:
         """Label the area in view, as a run of the whole image would."""
-        with self.reported():
+        with self.reporting_errors():
             self._default_to_finest_level()
             image, study = self._prepare()
             selection = image.selection(self.options())
@@ -242,14 +244,14 @@ class Segmenter:
                 if not self.with_confidence or _shows_store(image):
                     outputs.remove(image, workspace.viewer, CONFIDENCE)
         chosen = workspace.chosen
-        if chosen is None or chosen.shown is None or not self.with_confidence:
+        if chosen is None or chosen.displayed is None or not self.with_confidence:
             return
-        shown = chosen.shown
+        shown = chosen.displayed
         if shown.result.levels or self.runner.busy:
             return
 
         def show(labelling: Labelling) -> None:
-            if chosen.shown is shown and self.with_confidence:
+            if chosen.displayed is shown and self.with_confidence:
                 shown.labelling = labelling
                 with workspace.arranging():
                     outputs.show_confidence(chosen, workspace.viewer, labelling.result.confidence)
@@ -268,11 +270,11 @@ class Segmenter:
         record = image.record
         if record is None or record.result is None or not study.has_labels(image.name):
             return
-        if image.shown is not None and image.result is not None:
-            layer_is_current = image.shown.role == REGIONS and not self.why_outdated(image)
+        if image.displayed is not None and image.result is not None:
+            layer_is_current = image.displayed.role == REGIONS and not self.why_outdated(image)
             if layer_is_current or not freshness.has_current_labels(study.contents, record):
                 return
-        with self.reported():
+        with self.reporting_errors():
             selection = image.selection(tiled=True).whole().sliced(record.result.only_slice)
             level = selection.level_of(record.result.measurement.image.shape)
             selection = selection.at_level(level)
@@ -288,7 +290,7 @@ class Segmenter:
 
     def measure(self, *, only_chosen: bool = False) -> None:
         """Bring all of the study's images up to date, or just one, after a fit if one is due."""
-        with self.reported():
+        with self.reporting_errors():
             workspace = self.workspace
             wanted = self._wanted()
             self.check_not_busy()
@@ -366,7 +368,7 @@ class Segmenter:
             wanted = replace(wanted, alternative=self._chosen_alternative(image), is_live=is_live)
         viewer_warnings = [
             *image.guess_note,
-            *camera.out_of_sight(image, self.workspace.viewer),
+            *camera.other_image_warning(image, self.workspace.viewer),
             *view_warnings,
         ]
         segment = partial(study.segment, image.name, wanted, view, self._caches_for(study))
@@ -374,7 +376,7 @@ class Segmenter:
 
         def on_done(outcome: _Outcome) -> None:
             self._alternatives = outcome.alternatives
-            self.seconds = outcome.seconds
+            self.last_run_seconds = outcome.seconds
             if not selection.is_current or image.study is not study or image.record is None:
                 self.message.emit("", ["The image's data was replaced during the run. Run again."])
                 return
@@ -398,14 +400,14 @@ class Segmenter:
     ) -> None:
         """Put new or loaded labels on screen. A repeated warning is kept once."""
         unique_warnings = list(dict.fromkeys(warnings))
-        shown = Shown(labelling, selection, ExportInfo.of(selection), unique_warnings)
+        shown = DisplayedResult(labelling, selection, ExportInfo.of(selection), unique_warnings)
         workspace = self.workspace
         with workspace.arranging():
             to_layers.show_result(image, workspace.viewer, shown)
         if image is workspace.chosen:
-            workspace.other = None
+            workspace.other_result = None
         workspace.update()
-        self.landed.emit(shown, alternatives)
+        self.result_shown.emit(shown, alternatives)
         if self._pending_message is not None:
             summary, pending_warnings = self._pending_message
             self.message.emit(summary, [*pending_warnings, *shown.warnings])
@@ -418,7 +420,7 @@ class Segmenter:
         return self._caches
 
     def _default_to_finest_level(self) -> None:
-        image = self.workspace.needed()
+        image = self.workspace.require_chosen()
         if image.image.multiscale and image.level is None:
             image.level = 0
 
@@ -451,7 +453,7 @@ class Segmenter:
 
 def _shows_store(image: OpenImage) -> bool:
     """Whether the labels that an image shows are read from a store on disk."""
-    return image.shown is not None and bool(image.shown.result.levels)
+    return image.displayed is not None and bool(image.displayed.result.levels)
 
 
 def _label_image(

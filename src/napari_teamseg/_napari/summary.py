@@ -7,10 +7,10 @@ from dataclasses import replace
 from .._base.words import plural
 from .._image.calibration import PIXELS
 from .._model.data import ModelData
-from .layers.open_image import OpenImage, Shown
+from .layers.open_image import DisplayedResult, OpenImage
 from .workspace import Workspace
 
-BY = " \N{MULTIPLICATION SIGN} "
+TIMES = " \N{MULTIPLICATION SIGN} "
 
 
 def summary(workspace: Workspace) -> tuple[str, list[str]]:
@@ -19,9 +19,9 @@ def summary(workspace: Workspace) -> tuple[str, list[str]]:
     result = workspace.result
     if image is None:
         return "", []
-    if result is None or result is not image.result or image.shown is None:
+    if result is None or result is not image.result or image.displayed is None:
         return "", image.guess_note
-    shown = image.shown
+    shown = image.displayed
     model = result.model
     fit = workspace.study.contents.fit
     if shown.labelling.made_from.model == fit.id:
@@ -59,7 +59,7 @@ def describe(model: ModelData, n_merged: int = 0) -> str:
     return " ".join(sentences)
 
 
-def _describe_selection(image: OpenImage, shown: Shown) -> list[str]:
+def _describe_selection(image: OpenImage, shown: DisplayedResult) -> list[str]:
     """Sentences about the level, the channels and the slice that were analysed."""
     selection = shown.selection
     parts = []
@@ -75,7 +75,7 @@ def _describe_selection(image: OpenImage, shown: Shown) -> list[str]:
     return parts
 
 
-def _describe_preparation(shown: Shown) -> list[str]:
+def _describe_preparation(shown: DisplayedResult) -> list[str]:
     """Sentences about the mask, the pixel size, the glass and any correction of the light."""
     source = shown.result.source
     info = shown.info
@@ -83,7 +83,7 @@ def _describe_preparation(shown: Shown) -> list[str]:
     if source.mask is not None:
         parts.append(f"Only inside {source.metadata.mask or 'its mask'!r}, all of it together.")
     if info.unit != PIXELS:
-        sizes = BY.join(f"{size:.4g}" for size in info.spacing.values())
+        sizes = TIMES.join(f"{size:.4g}" for size in info.spacing.values())
         parts.append(f"Pixels of {sizes} {info.unit or 'unnamed units'}.")
     if source.exclude_glass:
         parts.append("Glass left out.")

@@ -36,7 +36,7 @@ class LayerWatcher:
                 emitter.disconnect(slot)
         for layer in to_follow - self._view_at_last_redraw.keys():
             self._view_at_last_redraw[layer] = self._current_view()
-            changes.look(layer)
+            changes.refresh(layer)
             for emitter, slot in self._connections(layer):
                 emitter.connect(slot)
 
@@ -45,7 +45,7 @@ class LayerWatcher:
         touched = list(self._touched)
         self._touched = {}
         for layer in touched:
-            changes.look(layer)
+            changes.refresh(layer)
 
     def _connections(self, layer: Layer) -> list[tuple[Any, Callable[[Any], None]]]:
         names = (*_EVENTS, "features") if isinstance(layer, Shapes) else _EVENTS

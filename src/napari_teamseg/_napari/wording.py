@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from napari.utils.notifications import show_error
 
-from .._base.errors import InputError, Use, worded
+from .._base.errors import InputError, Setting, worded
 from . import compat
 
 EXISTING = {"refuse": "stop", "resume": "resume", "overwrite": "replace"}
@@ -32,7 +32,7 @@ def in_dock(message: str) -> str:
     return worded(message, _phrase)
 
 
-def explained(error: BaseException) -> str:
+def error_text(error: BaseException) -> str:
     """Return the text that a dock shows for an error."""
     if isinstance(error, InputError):
         return in_dock(error.message)
@@ -46,12 +46,12 @@ def explained(error: BaseException) -> str:
 def notify(error: BaseException) -> None:
     """Show an error as a notification of napari's. A bug of ours comes with its traceback."""
     if isinstance(error, InputError | OSError | MemoryError):
-        show_error(explained(error))
+        show_error(error_text(error))
     else:
         compat.show_traceback(error)
 
 
-def _phrase(use: Use) -> str | None:
+def _phrase(use: Setting) -> str | None:
     """How to make a setting in a dock, or None if the docks have no such setting."""
     if use.setting not in _PHRASES:
         return None

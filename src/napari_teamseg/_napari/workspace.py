@@ -17,10 +17,10 @@ from .._study.interactive import InteractiveStudy
 from .._study.paths import Input
 from .._study.store.events import Event
 from .._study.store.records import Settings, StudyImage
-from .layers import alignment, camera, to_layers, to_study
+from .layers import camera, outputs, to_layers, to_study
 from .layers.file_layers import image_layers
 from .layers.from_file import from_file
-from .layers.open_image import DRAWN, MASK, ROIS, STROKES, OpenImage
+from .layers.open_image import DRAWN_ROLES, MASK, ROIS, STROKES, OpenImage
 from .layers.result_layer import ResultLayer
 from .layers.selection import Selection
 
@@ -56,7 +56,7 @@ class Workspace:
         self._pools_images = pools_images
         self.images: list[OpenImage] = []
         self.chosen: OpenImage | None = None
-        self.other: ResultLayer | None = None
+        self.other_result: ResultLayer | None = None
         """A selected layer of regions that is no open image's result."""
 
         self.shows_only_study = False
@@ -130,10 +130,10 @@ class Workspace:
     @property
     def result(self) -> ResultLayer | None:
         """The labels that a dock shows the table of."""
-        other = self.other
+        other = self.other_result
         if other is not None and other.is_alive and other.layer in self.viewer.layers:
             return other
-        self.other = None
+        self.other_result = None
         if self.chosen is None or self.chosen.study is not self.study:
             return None
         return self.chosen.result
@@ -159,7 +159,7 @@ class Workspace:
         owner = next((other for other in worked_on if layer in other.channels), None)
         if owner is not None and (image is None or not image.name):
             self.images = [other for other in self.images if other is not image]
-            owner.lead_with(layer)
+            owner.set_main_channel(layer)
             return owner
         if image is None:
             image = OpenImage(layer, self.viewer)
@@ -170,7 +170,7 @@ class Workspace:
         """The open image that this layer was drawn on or made from."""
         return next((image for image in self.images if layer in image.layers), None)
 
-    def needed(self) -> OpenImage:
+    def require_chosen(self) -> OpenImage:
         """Return the chosen image, or raise an `InputError` that says how to get one."""
         if self.chosen is None:
             raise InputError("There is no image. Open one, or try File > Open Sample > TEAMSEG.")
@@ -184,7 +184,7 @@ class Workspace:
             self._last_saved_study = self._current_study
         had_image = self.chosen is not None
         self.chosen = image
-        self.other = None
+        self.other_result = None
         if image is not None:
             self.shows_only_study = False
             with self.arranging():
@@ -199,12 +199,12 @@ class Workspace:
     def join(self, options: Options | None = None) -> tuple[OpenImage, InteractiveStudy]:
         """Make the chosen image one of its study's, and bring the two up to date."""
         self.about_to_save.emit()
-        image = self.needed()
+        image = self.require_chosen()
         selection = image.selection(options).whole()
         study_before = self.study
         with self.arranging():
             if image.record is not None and image.study is study_before:
-                self._carry_to_study(image, selection, closely=True)
+                self._carry_to_study(image, selection, check_pixels=True)
             study = self.study
             if image.record is None or image.study is not study:
                 self._add_to_study(image, study, selection)
@@ -223,7 +223,7 @@ class Workspace:
         study = self.saved_study_without_image
         assert study is not None
         self.save_layers()
-        image = self.needed()
+        image = self.require_chosen()
         warnings = []
         with self.arranging():
             strokes = image.layer(STROKES)
@@ -251,9 +251,9 @@ class Workspace:
             with suppress(InputError):
                 if image.record is not None:
                     with self.arranging():
-                        self._carry_to_study(image, image.selection().whole(), closely=False)
+                        self._carry_to_study(image, image.selection().whole(), check_pixels=False)
                 is_new = image is self.chosen and not image.name
-                if is_new and any(image.layer(role) for role in DRAWN):
+                if is_new and any(image.layer(role) for role in DRAWN_ROLES):
                     self.join()
         self.update()
 
@@ -264,14 +264,14 @@ class Workspace:
         with self.arranging():
             for image in self.images:
                 with suppress(InputError):
-                    to_layers.carry(image, self.viewer)
+                    to_layers.update_layers(image, self.viewer)
         self.layers_updated.emit()
 
     def restore(self, image: OpenImage) -> None:
         """Bring back any closed layers of what is drawn on an image, since they still count."""
         n_layers = len(self.viewer.layers)
         with self.arranging():
-            to_layers.carry(image, self.viewer, restore=True)
+            to_layers.update_layers(image, self.viewer, restore=True)
         if len(self.viewer.layers) != n_layers:
             self.update()
 
@@ -372,11 +372,13 @@ class Workspace:
         to_study.join(image, study, selection)
         if len(study.contents.images) > 1:
             self._explicit_studies.add(study)
-        to_study.carry_reading(image, selection, closely=True)
-        alignment.follow_image(image)
-        to_study.carry_drawings(image)
+        to_study.save_reading(image, selection, check_pixels=True)
+        outputs.follow_image(image)
+        to_study.save_annotations(image)
 
-    def _carry_to_study(self, image: OpenImage, selection: Selection, *, closely: bool) -> None:
+    def _carry_to_study(
+        self, image: OpenImage, selection: Selection, *, check_pixels: bool
+    ) -> None:
         """Tell the study how an image is read, and what is drawn on it.
 
         Layers that no longer show their file count as another image. That image is added to a
@@ -384,9 +386,9 @@ class Workspace:
         """
         study = image.study
         assert study is not None
-        alignment.follow_image(image)
-        if to_study.carry_reading(image, selection, closely=closely):
-            to_study.carry_drawings(image)
+        outputs.follow_image(image)
+        if to_study.save_reading(image, selection, check_pixels=check_pixels):
+            to_study.save_annotations(image)
         elif study.is_temporary:
             old_name = image.name
             has_work = study.contents.images[old_name].has_work
@@ -426,8 +428,8 @@ class Workspace:
     def _attach_and_show(self, image: OpenImage, study: InteractiveStudy, name: str) -> None:
         if image.study is not study or image.name != name:
             image.attach(study, name)
-        to_layers.carry(image, self.viewer, restore=True)
-        alignment.follow_image(image)
+        to_layers.update_layers(image, self.viewer, restore=True)
+        outputs.follow_image(image)
 
     def _close_layers_and_detach(self, image: OpenImage) -> None:
         for layer in image.layers:

@@ -13,7 +13,7 @@ from psygnal import SignalInstance
 
 from .._base.errors import InputError
 from .._base.progress import SILENT, Progress
-from .._core.options import Auto
+from .._core.options import Auto, Options
 from .._io.model_file import checksum_of
 from .._model.data import ModelData
 from .._model.legend import Legend, Region
@@ -34,6 +34,11 @@ from .study import Study
 
 Wanted = FitRequest | ModelData
 """The model that a dock asks for: one to be fitted, or one from a file."""
+
+
+def options_of(wanted: Wanted) -> Options:
+    """The options that decide how much memory it takes to label with the wanted model."""
+    return wanted.chosen_options if isinstance(wanted, ModelData) else wanted.options
 
 
 class Segmented(NamedTuple):
@@ -326,7 +331,7 @@ class InteractiveStudy(Study):
         self, name: str, wanted: Wanted, view: View, caches: Caches, progress: Progress
     ) -> Segmented:
         """Label one image in memory, after a fit if one is due."""
-        options = wanted.chosen_options if isinstance(wanted, ModelData) else wanted.options
+        options = options_of(wanted)
         labelling.check_fits_in_memory(self.contents, name, view, options)
         warnings = identity.identify(self._writer, [name], progress.span(0, 0))
         warnings += identity.notice_changes(
@@ -413,5 +418,9 @@ class InteractiveStudy(Study):
         if contents.model is None or not self.has_model(wanted):
             return True
         is_alone = fitting.images_to_fit(contents, wanted) == [name]
-        is_own = is_alone and contents.fit.fitted_on == (name,) and not contents.fit.is_restored
-        return is_own and (view.window is None or contents.fit.is_of_slice != bool(view.only_slice))
+        fitted_on_image = (
+            is_alone and contents.fit.fitted_on == (name,) and not contents.fit.is_restored
+        )
+        return fitted_on_image and (
+            view.window is None or contents.fit.is_of_slice != bool(view.only_slice)
+        )

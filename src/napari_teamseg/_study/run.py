@@ -13,7 +13,7 @@ import numpy as np
 from .._api.memory import TILE_BY_TILE
 from .._base.errors import InputError, Message, prefixed
 from .._base.progress import SILENT, Progress
-from .._base.words import plural, some
+from .._base.words import plural, short_list
 from .._core.diagnostics import coinciding, diagnose
 from .._image.sampling import BUDGET
 from .._io.file_array import close_files
@@ -279,8 +279,8 @@ def _follow_changes(writer: Writer, names: list[str], progress: Progress) -> lis
                 warnings += _refresh_unless_lost(writer, name, step)
     if postponed:
         cause = (
-            f"The labels and overlays of {plural(len(postponed), 'image')} ({some(postponed)}) "
-            "do not show the latest change yet, though the table does."
+            f"The labels and overlays of {plural(len(postponed), 'image')} "
+            f"({short_list(postponed)}) do not show the latest change yet, though the table does."
         )
         warnings.append(Message(cause, "measure all images to write them again"))
     return warnings

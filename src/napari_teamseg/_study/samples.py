@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from .._base.errors import InputError, InputTypeError
-from .._base.words import plural, some
+from .._base.words import plural, short_list
 from .._io import sheet
 from .paths import folded, n_shared_at_end, stem_of
 from .store.records import Contents, Sheet
@@ -89,8 +89,8 @@ def read_sheet(contents: Contents, samples: Any) -> tuple[Sheet, list[str]]:
     if image_names and not matched.rows:
         raise InputError(
             f"No row of the sheet names an image of the study. The sheet has "
-            f"{some(matched.unused)}, and the study has {some(contents.images)}. Give the images' "
-            "file names."
+            f"{short_list(matched.unused)}, and the study has {short_list(contents.images)}. Give "
+            "the images' file names."
         )
     return new_sheet, [
         *table.notes,
@@ -219,7 +219,7 @@ def titled(contents: Contents, title: object) -> str:
         alike = [other for other in titles if folded(other) == folded(title.strip())]
         if len(alike) == 1:
             return alike[0]
-    raise InputError(f"The samples have no column {title!r}. They have {some(titles, 20)}.")
+    raise InputError(f"The samples have no column {title!r}. They have {short_list(titles, 20)}.")
 
 
 def problems(contents: Contents, titles: Sequence[str]) -> list[str]:
@@ -228,17 +228,17 @@ def problems(contents: Contents, titles: Sequence[str]) -> list[str]:
     warnings = list(matched.conflicts)
     if missing := [name for name in contents.images if name not in matched.rows]:
         warnings.append(
-            f"The sheet has no row for {plural(len(missing), 'image')}: {some(missing, 20)}."
+            f"The sheet has no row for {plural(len(missing), 'image')}: {short_list(missing, 20)}."
         )
     if matched.unused:
         warnings.append(
-            f"The study has no image for these rows of the sheet: {some(matched.unused, 20)}."
+            f"The study has no image for these rows of the sheet: {short_list(matched.unused, 20)}."
         )
     for title in titles:
         if alike := _spelled_alike(column(contents, title).values()):
             warnings.append(
-                f"In the column {title!r}, {some(alike)} differ only in case or spaces, and are "
-                "kept apart. If they are the same, spell them alike."
+                f"In the column {title!r}, {short_list(alike)} differ only in case or spaces, and "
+                "are kept apart. If they are the same, spell them alike."
             )
     return warnings
 
@@ -325,7 +325,7 @@ def _match(samples: Sheet, images: tuple[_ImageNames, ...]) -> Match:
             row_of[name] = best_rows[0]
         used_rows.update(best_rows)
     unused = [
-        cells[0] or f"the row {some(filter(None, cells))}"
+        cells[0] or f"the row {short_list(filter(None, cells))}"
         for row, cells in enumerate(samples.rows)
         if row not in used_rows
     ]
@@ -354,8 +354,8 @@ def _claims(
             continue  # it is in another of the study's folders
         if len(set(target_of.values())) > 1:
             conflicts.append(
-                f"The sheet's {text!r} fits several images ({some(target_of)}). Give its folder or "
-                "its extension too."
+                f"The sheet's {text!r} fits several images ({short_list(target_of)}). Give its "
+                "folder or its extension too."
             )
             continue
         for name, target in target_of.items():

@@ -18,7 +18,7 @@ from typing import Any
 import pandas as pd
 
 from .._api.calls import is_list, one_each
-from .._api.classes import Model, Result, data_of, model_of, result_of
+from .._api.classes import Model, Result, unwrap_model, wrap_model, wrap_result
 from .._api.reporting import as_progress, warn
 from .._base.checks import yes_or_no
 from .._base.errors import InputError, InputTypeError, Message, prefixed
@@ -117,10 +117,10 @@ class Study:
         model = None
         if self._model is not None:
             last_data, last_model = self._model
-            if data.same_fit(last_data) and data.legend == data_of(last_model).legend:
+            if data.same_fit(last_data) and data.legend == unwrap_model(last_model).legend:
                 model = last_model
         if model is None:
-            model = model_of(data)
+            model = wrap_model(data)
             self._saved_regions = list(data.legend)
             model._on_change = partial(_set_field, self._writer.folder, self._saved_regions)
         self._model = data, model
@@ -230,7 +230,7 @@ class Study:
             warnings += outcome.model_warnings
             if contents.model and not freshness.has_current_model(contents):
                 warnings.append(run.NOT_LEARNED)
-        warn([*warnings, *table.about_mixed_units(contents)])
+        warn([*warnings, *table.mixed_units_warnings(contents)])
 
     def result(self, name: str) -> Result:
         """One image's labels, with its corrections.
@@ -263,7 +263,9 @@ class Study:
             warnings.append(f"The result of {name} is out of date. Run the study.")
         warn(warnings)
         corrected = replace(corrected, labels=corrected.labels.copy(), flags=measurement.flags)
-        return result_of(corrected, is_own=measurement.model.is_own, edited=measurement.edited)
+        return wrap_result(
+            corrected, fitted_on_image=measurement.model.fitted_on_image, edited=measurement.edited
+        )
 
     def table(self) -> pd.DataFrame:
         """The rows of all images that have a result, as ``proportions.csv`` holds them.
@@ -280,7 +282,7 @@ class Study:
             If the images' areas are in different units. It names the images of each unit.
         """
         contents, warnings = self._present()
-        warn([*warnings, *table.about_mixed_units(contents)])
+        warn([*warnings, *table.mixed_units_warnings(contents)])
         return table.table(contents)
 
     def review(self) -> pd.DataFrame:
@@ -469,7 +471,7 @@ class Study:
         if self._model is None:
             return
         _, model = self._model
-        now = data_of(model)
+        now = unwrap_model(model)
         self._model = now, model
         edits = regions.edits_between(tuple(self._saved_regions), now.legend)
         self._saved_regions[:] = now.legend

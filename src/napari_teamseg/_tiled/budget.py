@@ -41,7 +41,7 @@ def _bytes_needed(source: Source, fit: Fit, shape: Shape) -> int:
         + BOOKKEEPING_BYTES
         + TEXTURE_BYTES * fit.encoder.texture
     )
-    with threads.single():  # as in a task, whatever the number of cores
+    with threads.single_threaded():  # as in a task, whatever the number of cores
         cutting = cut.bytes_needed(shape, fit.n_regions, whole_graph=fit.method == "paper")
     if fit.classifier is not None:  # its features are gone before the cut begins
         cutting = max(cutting, fit.classifier.bytes_needed(math.prod(shape)))

@@ -89,7 +89,7 @@ class _Confidence(LazyArray):
         labels = read_box(self.labels, source.label_axes, outer.frame, outer.box)[..., 0]
         if not labels.any():
             return np.zeros(tile.shape, np.float32)
-        with threads.single():
+        with threads.single_threaded():
             patch = source.read(outer.frame, outer.box)
             codes = fit.encode(patch)
             confidence = label.confidence(fit, codes, np.ascontiguousarray(labels), patch)

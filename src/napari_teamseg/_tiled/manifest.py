@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from .._base.errors import InputError
-from .._base.files import whole_file
+from .._base.files import atomic_write
 from .layout import Layout
 
 # Raise this when the format changes, and keep reading every older one (docs/stored-formats.md).
@@ -94,5 +94,5 @@ def damaged(folder: Path, error: Exception) -> InputError:
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
-    with whole_file(path) as temporary:
+    with atomic_write(path) as temporary:
         temporary.write_text(json.dumps(content, indent=1), encoding="utf-8")

@@ -71,7 +71,7 @@ def label_to_store(
         colors=colors,
     )
     with _explaining_a_full_disk(path):
-        patch_digests = [tasks.digest_of(source.hinted(patch)) for patch in sample]
+        patch_digests = [tasks.digest_of(source.with_strokes(patch)) for patch in sample]
         sample_digest = _image_digest(patch_digests, source)
         if status(path) == "absent":
             manifest = _begin(path, source, fit, model_digest, sample_digest)

@@ -66,7 +66,7 @@ def mask_covers(tile: Tile, source: Source) -> bool:
 
 def digest(tile: Tile, source: Source) -> str:
     """A digest of all that a tile of the image contributes to the labels."""
-    with threads.single():
+    with threads.single_threaded():
         return digest_of(source.read(tile.frame, tile.box))
 
 
@@ -93,7 +93,7 @@ def label_tile(
     """Label a tile with its overlap, write the tile alone, and then its receipt."""
     lease.check()
     progress = Progress(lease.check)
-    with threads.single():
+    with threads.single_threaded():
         patch = _read_with_overlap(halo, tile, source, progress)
         inner = within(tile.box, patch.box)
         pixels, overlap = _digests(patch, inner)
@@ -116,7 +116,7 @@ def check_tile(
     written = _RECEIPT.fullmatch(text)
     if not written:
         return "damaged"
-    with threads.single():
+    with threads.single_threaded():
         patch = _read_with_overlap(halo, tile, source, SILENT)
     pixels, overlap = _digests(patch, within(tile.box, patch.box))
     if (pixels, overlap) != written.group(1, 2):

@@ -50,7 +50,7 @@ class Learner:
         """(K, N) log-chances for (F, N) points that have just this learner's features."""
         if isinstance(self.rule, Forest):
             return _floored_log(self.rule.chances(points))
-        return _floored_log(softmax(filters.weighed(points, self.rule)))
+        return _floored_log(softmax(filters.weighted_sums(points, self.rule)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,7 +159,9 @@ class Classifier:
                 scores[:, *box] = score(box)
 
             # A finer grid's scores are interpolated from these, so they reach a little further.
-            threads.each(fill, _scored(patch).grown(8).among(blocks(shape), 2**grid), progress)
+            threads.parallel_map(
+                fill, _scored(patch).grown(8).among(blocks(shape), 2**grid), progress
+            )
             return scores
 
         coarse = on_grid(1, on_grid(2, None, progress.span(0, 0.1)), progress.span(0.1, 0.35))
@@ -183,7 +185,7 @@ class Classifier:
                 _add_from(pulls, described.factors(1, 0), box, total)
             out[box] = margins.codes(total)
 
-        threads.each(pack, patch.area.among(blocks(patch.shape)), step)
+        threads.parallel_map(pack, patch.area.among(blocks(patch.shape)), step)
         return out
 
     def _scorer(
@@ -226,7 +228,7 @@ def _scored(patch: Patch) -> Area:
 
 def _add_from(coarser: Stack, factors: Shape, box: Box, total: Stack) -> None:
     """Add coarser scores, enlarged by ``factors``, to the ``total`` of a box."""
-    behind, inner = filters.behind(box, factors)
+    behind, inner = filters.coarse_box(box, factors)
     filters.add_enlarged(coarser[:, *behind], factors, inner, total)
 
 
@@ -281,7 +283,7 @@ def _forest_scores(
     points[first:] = 0
     for level, rows in coarser:
         factors = described.factors(level, grid)
-        behind, inner = filters.behind(box, factors)
+        behind, inner = filters.coarse_box(box, factors)
         target = points[first : first + len(rows)]
         first += len(rows)
         filters.add_enlarged(described.levels[level][rows, *behind], factors, inner, target)
@@ -293,11 +295,11 @@ def _linear_scores(
 ) -> Stack:
     """A logistic regression's scores in a box, from its weights for each level."""
     (grid, grid_rule), *coarser = rules
-    sums = filters.weighed(features, grid_rule)
+    sums = filters.weighted_sums(features, grid_rule)
     for level, rule in coarser:
         factors = described.factors(level, grid)
-        behind, inner = filters.behind(box, factors)
-        part = filters.weighed(described.levels[level][:, *behind], rule)
+        behind, inner = filters.coarse_box(box, factors)
+        part = filters.weighted_sums(described.levels[level][:, *behind], rule)
         filters.add_enlarged(part, factors, inner, sums)
     return _floored_log(softmax(sums))
 
@@ -334,5 +336,5 @@ def _pulls(
         against = chances[members[value - 1]].sum(axis=0) < geodesic.AGAINST
         pulls[members[value - 1]] = geodesic.pull(painted, against, lengths)
 
-    threads.each(add, np.flatnonzero(np.bincount(values)).tolist(), progress)
+    threads.parallel_map(add, np.flatnonzero(np.bincount(values)).tolist(), progress)
     return pulls

@@ -46,7 +46,7 @@ def step_lengths(guide: Stack, sides: tuple[float, float, float]) -> Stack:
             total += np.square(plane[here] - plane[there])
         np.sqrt(total, out=total)
 
-    threads.each(measure, range(len(_BEFORE)))
+    threads.parallel_map(measure, range(len(_BEFORE)))
     return lengths
 
 

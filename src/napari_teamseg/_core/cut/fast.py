@@ -69,10 +69,12 @@ def solve(
         windows = divide(level, bytes_per_pixel(k, n_links), flat=codes.shape[0] == 1)
         step = progress.span(done / n_cells, (done + labels.size) / n_cells)
         if not levels:
-            threads.each(functools.partial(_label, level, guide, max_flow, labels), windows, step)
+            threads.parallel_map(
+                functools.partial(_label, level, guide, max_flow, labels), windows, step
+            )
             return labels
         next_guide = _Guide(np.zeros((*level.shape, k * n_links), np.uint8), labels, level.planes)
-        threads.each(functools.partial(_prepare, level, guide, next_guide), windows, step)
+        threads.parallel_map(functools.partial(_prepare, level, guide, next_guide), windows, step)
         guide = next_guide
         done += labels.size
 

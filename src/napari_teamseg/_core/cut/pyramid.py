@@ -183,7 +183,7 @@ def _coarsen(
         for z in range(0, depth, thickness)
         for y in range(0, height, lines)
     )
-    threads.each(add_up, finer.area.among(slabs, 2 * finer.cell), progress)
+    threads.parallel_map(add_up, finer.area.among(slabs, 2 * finer.cell), progress)
     return floats, table
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
-from ..._base.errors import InputError, Use
+from ..._base.errors import InputError, Setting
 from ..._base.progress import SILENT, Progress
 from ..._image.patch import Patch
 from ..fit import Fit
@@ -104,13 +104,13 @@ def _check(sample: Sample, options: Options, painted: bool) -> None:
     if options.method == "paper" and (painted or options.texture is True):
         raise InputError(
             f"The published method has no {'hints' if painted else 'texture'}.",
-            Use("method", "refined"),
+            Setting("method", "refined"),
         )
     if options.pretrained and not painted:
         raise InputError(
             "Pretrained features are learned from strokes, and there are none on what is analysed.",
             "paint a few strokes on each region",
-            Use("pretrained", False),
+            Setting("pretrained", False),
         )
     k = 1 if options.n_regions == "auto" or painted else options.n_regions
     if present < k and options.texture is not True:

@@ -105,7 +105,9 @@ def ranked(sample: Sample, options: Options, progress: Progress) -> list[Candida
     jobs += [
         partial(_on_level, sample, options, judged, level, textured) for level, textured in levels
     ]
-    candidates = threads.each(lambda job: job(threads.stop_check()), jobs, progress.span(0.3, 1))
+    candidates = threads.parallel_map(
+        lambda job: job(threads.stop_check()), jobs, progress.span(0.3, 1)
+    )
     if by_color:
         candidates[:2] = _pixel_candidates(sample, candidates[0], candidates[1])
     candidates = _best_first(candidates)

@@ -99,7 +99,7 @@ def find(
         counts, borders = outcome
         return float(_negative_log_likelihood(counts).sum() + borders.sum() / 2)
 
-    outcomes = threads.each(refined_twice, starts, progress.span(0.2, 0.8))
+    outcomes = threads.parallel_map(refined_twice, starts, progress.span(0.2, 0.8))
     counts = min(outcomes, key=energy)[0]
     counts = _without_spurious(sample, *refined(counts, progress.span(0.8, 1)))
     histograms = _histograms(counts)

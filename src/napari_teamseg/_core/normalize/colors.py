@@ -25,9 +25,9 @@ ENDS = (0.02, 0.98)
 """Quantiles that stand for the darkest and the brightest material."""
 
 FINEST = 0.003
-"""Noise that is added to pixels, as a share of their spread, so that no clump is a point."""
+"""Noise that is added to pixels, as a share of their spread, so that no component is a point."""
 
-_FEWEST_PIXELS = 200  # fewer show no clumps
+_FEWEST_PIXELS = 200  # fewer show no components
 _PEDESTAL = 0.1  # of white, added before logarithms, or the darkest pixels' noise would rule
 
 

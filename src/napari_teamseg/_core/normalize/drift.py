@@ -59,7 +59,7 @@ def find_drift(source: Source, progress: Progress) -> Drift | None:
         before = corrections[neighbour]
         corrections[index] = before  # unless this frame shows otherwise
         if standard.novelty(frame_blocks, before) > 0:
-            search = Search(standard.clumps, points[index])
+            search = Search(standard.mixture, points[index])
             ranked = standard.suggested_corrections(frame_blocks, search, before)
             if ranked and (remaining := standard.novelty(frame_blocks, ranked[0][1])) < ALIKE:
                 corrections[index] = ranked[0][1]

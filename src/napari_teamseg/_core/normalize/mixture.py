@@ -1,8 +1,8 @@
 """Propose the correction that makes an image's pixels those of a model.
 
-The model's colours are a mixture of a few t distributions, called clumps. An image is corrected
-until each of its pixels lies in one of them, in whatever shares. So a clump may be missing or fill
-the image, which matching percentiles or histograms would take for another exposure.
+The model's colours are a mixture of a few t distributions, its components. An image is corrected
+until each of its pixels lies in one of them, in whatever shares. So a component may be missing or
+fill the image, which matching percentiles or histograms would take for another exposure.
 """
 
 from __future__ import annotations
@@ -17,11 +17,11 @@ from scipy import optimize, special
 from .. import mixtures
 from .colors import ENDS, FINEST, Correction, Floats
 
-N_CLUMPS = 4
-"""Few, because with many a shift from each clump to the next would pass for another make-up."""
+N_COMPONENTS = 4
+"""Few, because with many a shift from each component to the next would pass for another make-up."""
 
 TAILS = 5.0
-"""Degrees of freedom of each clump's t distribution, so that unseen colours pull little."""
+"""Degrees of freedom of each component's t distribution, so that unseen colours pull little."""
 
 STRONGEST = 2.5
 """The most that contrast may be raised or lowered. What needs more is a negative control rather
@@ -42,28 +42,28 @@ EXPOSURE_PENALTY = 0.2
 """A move of all channels alike, as by another exposure, costs this much of a change of colour."""
 
 MAKE_UP = 0.8
-"""Of two matches that fit alike, the one in the model's commoner clumps wins, by this much of their
-log share."""
+"""Of two matches that fit alike, the one in the model's commoner components wins, by this much of
+their log share."""
 
 STRUCTURE = 0.1
-"""`MAKE_UP` holds in full once clumps explain an image this much better than one Gaussian does."""
+"""`MAKE_UP` holds in full once the mixture fits an image this much better than one Gaussian does."""
 
 MISFIT = 1.2
 """Times the root of the number of channels: if the best match is this much less likely than the
-image's own clumps, the image is of another kind, and is left as it is."""
+image's own components, the image is of another kind, and is left as it is."""
 
 APART = 6.0
-"""Standard deviations of a clump. A colour this far from it is another material."""
+"""Standard deviations of a component. A colour this far from it is another material."""
 
-_RAREST = 0.01  # added to a clump's share, so that none is ruled out
+_RAREST = 0.01  # added to a component's share, so that none is ruled out
 # The whole penalty chooses between matches, but would bias each one.
 _PENALTY_WHILE_SEEKING = 0.25
-_EM_STEPS = 25  # for the clumps, which have all but settled by then
+_EM_STEPS = 25  # for the components, which have all but settled by then
 
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """A mixture of M t distributions (clumps) over colours of C channels."""
+    """A mixture of M t distributions over colours of C channels."""
 
     pedestal: float | None
     """For bright-field RGB, where stains multiply and so logarithms are matched; else None."""
@@ -86,8 +86,8 @@ class Mixture:
         scaled = (points - points.mean(axis=0)) / spread
         along = scaled @ np.linalg.eigh(scaled.T @ scaled)[1][:, -1]
         low, high = np.quantile(along, [0.002, 0.998])
-        edges = np.linspace(low, high, N_CLUMPS + 1)[1:-1]
-        members = np.eye(N_CLUMPS)[:, np.digitize(along, edges)]
+        edges = np.linspace(low, high, N_COMPONENTS + 1)[1:-1]
+        members = np.eye(N_COMPONENTS)[:, np.digitize(along, edges)]
         members = members[members.sum(axis=1) > 2]
         weights = members
         ends = np.quantile(points, ENDS, axis=0)
@@ -105,22 +105,22 @@ class Mixture:
         return mixture
 
     def moments(self) -> tuple[Floats, Floats]:
-        """The mean and the covariance of all the clumps together."""
+        """The mean and the covariance of all the components together."""
         mean = self.shares @ self.means
         between = ((self.means - mean).T * self.shares) @ (self.means - mean)
         return mean, between + np.tensordot(self.shares, self.covariances, 1)
 
     def distances(self, points: Floats) -> Floats:
-        """(M, N): each point's distance from each clump, in standard deviations per channel."""
+        """(M, N): each point's distance from each component, in standard deviations per channel."""
         away = points - self.means[:, None]
         squares = (away @ np.linalg.inv(self.covariances) * away).mean(axis=2)
         return np.asarray(np.sqrt(squares))
 
     def densities(self, points: Floats) -> tuple[Floats, Floats, Floats]:
-        """Each clump's log-density at each point, with the two factors of its gradient.
+        """Each component's log-density at each point, with the two factors of its gradient.
 
         Returns the log-densities, (M, N); the direction in which they fall, (M, N, C); and the
-        weight of each point in each clump, (M, N), which falls off in the tails.
+        weight of each point in each component, (M, N), which falls off in the tails.
         """
         away = points - self.means[:, None]
         outward = away @ np.linalg.inv(self.covariances)
@@ -153,7 +153,7 @@ class Search:
         self.unit = self.step / (1 if mixture.pedestal else light)
 
     def negative_log_likelihood(self, correction: Correction) -> float:
-        """The negative log-likelihood of a corrected value, with the clumps in the best shares."""
+        """The negative log-likelihood of a corrected value, under the best shares."""
         return float(self._negative_log_likelihood(self._guess(correction))[0] / self.n_channels)
 
     def penalty(self, correction: Correction) -> float:
@@ -173,7 +173,7 @@ class Search:
         )
 
     def changes_material(self, correction: Correction) -> bool:
-        """Whether most points lie in a clump as they are, and would be moved far out of it."""
+        """Whether most points lie in a component as they are, and would be moved far out of it."""
         before = self.mixture.distances(self.points)
         after = self.mixture.distances(self.points * correction.gain + correction.shift)
         nearest = before.argmin(axis=0), np.arange(len(self.points))
@@ -188,7 +188,7 @@ class Search:
         """The likeliest correction; none unless it is allowed, and is forced or clearly helps."""
         spread = np.atleast_2d(np.cov(self.points.T))
         plain = np.linalg.slogdet(math.tau * math.e * spread)[1] / 2
-        # An image of one plain material has no make-up to go by, and takes the nearest clump.
+        # An image of one plain material has no make-up to go by, and takes the nearest component.
         make_up = MAKE_UP * np.clip((plain - self._best_possible) / STRUCTURE, 0, 1)
 
         def total(guess: Floats) -> float:
@@ -210,7 +210,7 @@ class Search:
 
     @cached_property
     def _best_possible(self) -> float:
-        """A point's negative log-likelihood under clumps of the image's own."""
+        """A point's negative log-likelihood under components of the image's own."""
         image_mixture = Mixture.fitted(self.points, self.mixture.pedestal)
         logs = image_mixture.densities(self.points)[0] + np.log(image_mixture.shares)[:, None]
         return float(-special.logsumexp(logs, axis=0).mean())

@@ -71,7 +71,7 @@ class Match(NamedTuple):
 class Reference:
     """The colours of the images that a model was fitted on."""
 
-    clumps: Mixture
+    mixture: Mixture
     images: tuple[KnownImage, ...] = ()
     """There are none in a model of release 0.2.0, or of images too small for blocks."""
 
@@ -101,7 +101,7 @@ class Reference:
             if len(sample.blocks) >= blocks.FEWEST and len(reference.images) < MOST_IMAGES:
                 described = blocks.describe(sample, pedestal)[:n_blocks]
                 known = KnownImage(correction, _shortened(blocks.corrected(described, correction)))
-                reference = cls(reference.clumps, (*reference.images, known))
+                reference = cls(reference.mixture, (*reference.images, known))
             progress(len(pooled) / len(samples))
         if len(samples) == 1:
             return reference
@@ -111,14 +111,14 @@ class Reference:
 
     def match(self, sample: ColorSample, forced: bool = False) -> Match:
         """Choose an image's correction. If ``forced``, it gets whatever its pixels ask for."""
-        none = Correction.none(self.clumps.means.shape[1])
+        none = Correction.none(self.mixture.means.shape[1])
         if not sample.can_be_matched:
             return Match(none)
-        search = Search(self.clumps, sample.points(self.clumps.pedestal), forced)
+        search = Search(self.mixture, sample.points(self.mixture.pedestal), forced)
         if forced or not self.images or len(sample.blocks) < blocks.FEWEST:
             return _match_by_pixels(search, none)
 
-        described = blocks.describe(sample, self.clumps.pedestal)
+        described = blocks.describe(sample, self.mixture.pedestal)
         # Another field under the conditions of a fitted image shares that image's correction.
         choices = [
             (self._misfit(described, search, correction, known_blocks), correction)
@@ -169,7 +169,7 @@ class Reference:
 
     @cached_property
     def metric(self) -> Metric:
-        return Metric.of(*self.clumps.moments())
+        return Metric.of(*self.mixture.moments())
 
     @cached_property
     def _blocks(self) -> Floats:
@@ -187,7 +187,7 @@ class Reference:
     def _misfit(
         self, described: Floats, search: Search, correction: Correction, known: Floats
     ) -> float:
-        """How unlike the ``known`` blocks and the clumps an image is under a correction."""
+        """How unlike the ``known`` blocks and the components an image is under a correction."""
         mismatch = self.metric.mismatch(blocks.corrected(described, correction), known)
         mismatch -= SHRINKING * float(np.log(correction.gain).mean())
         return mismatch + PIXEL_WEIGHT * search.negative_log_likelihood(correction)

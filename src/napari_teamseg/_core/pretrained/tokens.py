@@ -81,7 +81,7 @@ class Tokens:
 
     def _rgb(self, encoder: Encoder, patch: Patch, box: Box) -> NDArray[np.uint8]:
         """(3, Y, X): a box as the network sees it, mirrored at the far ends to whole tokens."""
-        colors = filters.weighed(encoder.scaled(patch, box), self.to_rgb)[:, 0]
+        colors = filters.weighted_sums(encoder.scaled(patch, box), self.to_rgb)[:, 0]
         rgb = np.rint(255 * colors.clip(0, 1)).astype(np.uint8)
         if patch.valid is not None:
             rgb[:, ~patch.valid[box][0]] = _LEFT_OUT

@@ -78,7 +78,7 @@ def choose_textures(
 ) -> tuple[Encoder, list[NDArray[np.uint16]]]:
     """The encoder with textures added, and the texture codes of each patch."""
     jobs = [(number, box) for number, patch in enumerate(patches) for box in texture_boxes(patch)]
-    features = threads.each(
+    features = threads.parallel_map(
         lambda job: encoder.texture_features(patches[job[0]], job[1]), jobs, progress.span(0, 0.7)
     )
     share = _TEXTURE_POINTS / sum(patch.n_valid for patch in patches)
@@ -95,7 +95,7 @@ def choose_textures(
     )
 
     codes = [np.empty(patch.shape, np.uint16) for patch in patches]
-    halved_codes = threads.each(textures.codes, features, progress.span(0.7, 1))
+    halved_codes = threads.parallel_map(textures.codes, features, progress.span(0.7, 1))
     for (number, box), halved in zip(jobs, halved_codes, strict=True):
         codes[number][box] = upsampled(halved, box)
     return replace(encoder, textures=textures), codes

@@ -77,7 +77,7 @@ class Encoder:
             texture_codes = upsampled(textures.codes(self.texture_features(patch, box)), box)
             codes[box] = self.paired(codes[box], texture_codes)
 
-        threads.each(work, patch.area.among(texture_boxes(patch)), progress.span(0.4, 1))
+        threads.parallel_map(work, patch.area.among(texture_boxes(patch)), progress.span(0.4, 1))
         return codes
 
     def paired(
@@ -110,7 +110,7 @@ class Encoder:
             codes[box] = codes_plus_one.reshape(extent(box)) - 1
 
         pieces = split(whole(patch.shape), 3 * PIECE // max(self.n_channels, 3), _PIECE_STEP)
-        threads.each(work, (patch.area if area is None else area).among(pieces), progress)
+        threads.parallel_map(work, (patch.area if area is None else area).among(pieces), progress)
         return codes
 
     def _known_codes(self, patch: Patch) -> NDArray[np.uint16] | None:

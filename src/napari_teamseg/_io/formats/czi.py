@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from pylibCZIrw.czi import CacheOptions, CziReader
 
 from ..._base.errors import InputError
-from ..._base.words import some
+from ..._base.words import short_list
 from ..._image.calibration import MICROMETRE, time_step
 from ..contents import Contents, Request, Scene, check_level
 from .assemble import TILE, from_planes, on_grid, position_name
@@ -193,7 +193,7 @@ def _doubts(tiles: Tiles, names: dict[int, str | None]) -> tuple[str, ...]:
     lacking = [(plane, n) for plane in planes for n in numbers if (*plane, n) not in tiles]
     notes = []
     if lacking:
-        channels = some(names.get(n) or n + 1 for n in sorted({n for _, n in lacking}))
+        channels = short_list(names.get(n) or n + 1 for n in sorted({n for _, n in lacking}))
         partial = len({plane for plane, _ in lacking})
         if partial == len(planes):
             raise InputError("none of its planes has all channels. Export each channel by itself.")

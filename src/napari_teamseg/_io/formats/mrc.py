@@ -12,7 +12,7 @@ import numpy as np
 from mrcfile.utils import data_dtype_from_header, data_shape_from_header
 from numpy.typing import NDArray
 
-from ..._base.errors import Message, Use
+from ..._base.errors import Message, Setting
 from ..contents import UNDECLARED, Contents, Display, Request, Scene, check_level, cut_short
 
 # IMOD marks its files in this word of the header. The next is odd if their bytes are signed.
@@ -45,7 +45,7 @@ def contents(request: Request) -> Contents:
         doubt = (
             "Its pixel size is read in ångströms, but FEI's programs may have meant micrometres."
         )
-        notes.append(Message(doubt, Use("spacing", None, "if so")))
+        notes.append(Message(doubt, Setting("spacing", None, "if so")))
 
     axes = "TZYX"[-len(shape) :]
     if axes == "ZYX" and header.ispg == 0:  # meant for separate images, but tomograms have it too

@@ -11,7 +11,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from ..._base.errors import InputError, Message, Use
+from ..._base.errors import InputError, Message, Setting
 from ..._image import calibration
 from ..contents import UNDECLARED, Contents, Display, Request, Scene, check_level
 from .palette import hex_color
@@ -105,7 +105,9 @@ def _multiscale_contents(group: Any, ome: dict[str, Any], level: int) -> Content
         scale, shift = _placement([*_steps(datasets[0]), *shared_steps], len(axes))
     except NotImplementedError as error:
         cause = f"Its pixel size is given by a transformation that is not read ({error})."
-        return _contents(arrays, level, axes, notes=(Message(cause, Use("spacing")),), **described)
+        return _contents(
+            arrays, level, axes, notes=(Message(cause, Setting("spacing")),), **described
+        )
 
     sizes = dict(zip(letters, np.abs(scale).tolist(), strict=True))
     units = {letter: axis.get("unit") for letter, axis in zip(letters, axes, strict=True)}

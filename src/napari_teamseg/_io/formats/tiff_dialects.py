@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 import numpy as np
 from tifffile import RESUNIT
 
-from ..._base.errors import Message, Use
+from ..._base.errors import Message, Setting
 from ..._image.calibration import MICROMETRE, conversion, is_pixel_word, symbol, time_step
 from ..contents import Color, Contents
 from .palette import hex_color
@@ -127,7 +127,7 @@ def _with_imagej_sizes(contents: Contents, metadata: Any, image: Any) -> Content
     contents = replace(contents, sizes=sizes)
     if "Z" in contents.sizes and "spacing" not in metadata:
         note = f"The file gives no slice spacing, which ImageJ reads as 1 {units['Z']}."
-        remedy = Use("spacing", ("Z", "Y", "X"), "if that is wrong")
+        remedy = Setting("spacing", ("Z", "Y", "X"), "if that is wrong")
         return replace(contents, notes=(*contents.notes, Message(note, remedy)))
     return contents
 
@@ -192,7 +192,7 @@ def _fei(contents: Contents, tiff: Any, image: Any) -> Contents:
     height, width = _length(contents, "Y"), _length(contents, "X")
     if field.get("ResolutionX", width) != width:
         note = "It was resized or cropped, so the microscope's pixel size and data bar are unknown."
-        return replace(contents, notes=(*contents.notes, Message(note, Use("spacing"))))
+        return replace(contents, notes=(*contents.notes, Message(note, Setting("spacing"))))
     rows = field.get("ResolutionY")
     if not rows:
         rows = height - metadata.get("PrivateFei", {}).get("DatabarHeight", 0)
@@ -229,6 +229,6 @@ def _with_data_bar_note(contents: Contents, image: Any) -> Contents:
     if even[start:].any() and not even[:start].any():
         row = start + int(even[start:].argmax())
         note = f"It seems to have a data bar from row {row} on, which is measured as specimen."
-        remedy = Use("mask", None, "to leave it out")
+        remedy = Setting("mask", None, "to leave it out")
         return replace(contents, notes=(*contents.notes, Message(note, remedy)))
     return contents

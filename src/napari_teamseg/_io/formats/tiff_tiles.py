@@ -49,7 +49,7 @@ def tile_reader(series: Any) -> Reader:
                 inside = tile[0, max(top - y, 0) :, max(left - x, 0) :]
                 target[...] = inside[: target.shape[0], : target.shape[1]]
 
-        threads.each(place, file.read_segments(offsets, sizes, numbers))
+        threads.parallel_map(place, file.read_segments(offsets, sizes, numbers))
         return out[..., box[2] if len(box) > 2 else 0]
 
     return read

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from PIL import Image
 from scipy.ndimage import gaussian_filter
 
-from ..._base.files import whole_file
+from ..._base.files import atomic_write
 from ..._io.table import write_table
 
 SIZE = 256
@@ -56,7 +56,7 @@ def write_sample_study(folder: Path) -> list[Path]:
 
 
 def _write_png(pixels: NDArray[np.uint8], path: Path) -> None:
-    with whole_file(path) as partial:
+    with atomic_write(path) as partial:
         Image.fromarray(pixels).save(partial, "PNG")
 
 
@@ -76,7 +76,7 @@ def _stained_image(labels: NDArray[np.uint8], rng: np.random.Generator) -> NDArr
     grain = 1 + _GRAIN * _smooth_noise((0.8, 2.5), rng)
     density = density_of_region[labels - 1] * grain[..., None]
     light = gaussian_filter(white * np.exp(-density), (1, 1, 0))
-    return rng.normal(light, _NOISE).round().clip(0, 255).astype(np.uint8)
+    return np.asarray(rng.normal(light, _NOISE).round().clip(0, 255), np.uint8)
 
 
 def _smooth_noise(sigmas: tuple[float, float], rng: np.random.Generator) -> NDArray[np.float64]:

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from ..._api.classes import data_of
+from ..._api.classes import unwrap_model
 from ..._base.errors import InputError
 from ..._image.axes import letters_of
 from ..._image.calibration import PIXELS, is_uncalibrated
@@ -18,7 +18,7 @@ from ..._model.data import ModelData
 from ..layers.colormaps import shown_colors
 from ..layers.export_info import ExportInfo
 from ..layers.geometry import Geometry
-from ..layers.result_layer import EXPORT_INFO, MODEL, REMARKS, Remarks
+from ..layers.result_layer import EXPORT_INFO, MODEL, REMARKS, TableNotes
 
 
 def write_csv(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
@@ -58,14 +58,14 @@ def _finest(data: Any) -> Any:
     return data[0] if isinstance(data, Sequence) else data
 
 
-def _remarks(meta: Mapping[str, Any]) -> Remarks:
-    remarks: Remarks = meta["metadata"].get(REMARKS, Remarks(is_own=True))
+def _remarks(meta: Mapping[str, Any]) -> TableNotes:
+    remarks: TableNotes = meta["metadata"].get(REMARKS, TableNotes(fitted_on_image=True))
     return remarks
 
 
 def _model(meta: Mapping[str, Any]) -> ModelData | None:
     model = meta["metadata"].get(MODEL)
-    return None if model is None else data_of(model)
+    return None if model is None else unwrap_model(model)
 
 
 def _export_info(data: Any, meta: Mapping[str, Any]) -> ExportInfo:

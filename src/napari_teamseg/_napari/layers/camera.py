@@ -79,7 +79,7 @@ def match_visibility(layer: Layer, image: Layer) -> None:
         _HIDDEN.add(layer)
 
 
-def out_of_sight(image: OpenImage, viewer: ViewerModel) -> list[str]:
+def other_image_warning(image: OpenImage, viewer: ViewerModel) -> list[str]:
     """Return a warning if the user is looking at another image."""
     channels = [image.image, *image.channels]
     others = _covering(image, viewer)

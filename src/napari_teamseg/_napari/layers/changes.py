@@ -29,14 +29,14 @@ _HISTORIES: weakref.WeakKeyDictionary[Layer, _History] = weakref.WeakKeyDictiona
 
 
 def version(layer: Layer | None) -> int | None:
-    """The layer's version at the last `look`. Undoing a change brings the old version back."""
+    """The layer's version at the last `refresh`. Undoing a change brings the old version back."""
     if layer is None:
         return None
     history = _history(layer)
     return history.versions[history.current]
 
 
-def look(layer: Layer, *, same_meaning: bool = False) -> bool:
+def refresh(layer: Layer, *, same_meaning: bool = False) -> bool:
     """Record the layer's state, and return whether it has changed since the last look.
 
     With ``same_meaning``, the layer keeps its version, so no result goes out of date.
@@ -63,5 +63,5 @@ def _content_key(layer: Layer) -> Hashable:
 
 def _history(layer: Layer) -> _History:
     if layer not in _HISTORIES:
-        look(layer)
+        refresh(layer)
     return _HISTORIES[layer]

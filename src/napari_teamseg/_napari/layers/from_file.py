@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..._base.errors import InputError
 from ..._image.metadata import Metadata
-from ..._io.read import ImageFile, asks_for, read_image
+from ..._io.read import ImageFile, advises, read_image
 from ..._io.scenes import scenes
 from ..compat import is_from_builtin_reader
 
@@ -74,7 +74,7 @@ def opacity_and_notes(file: ImageFile, notes: tuple[str, ...]) -> tuple[bool, tu
     A fourth plane that a file marks as opacity is just as often a fourth stain, and only the
     command has a flag to say so.
     """
-    others = tuple(note for note in notes if not asks_for(note, "axes"))
+    others = tuple(note for note in notes if not advises(note, "axes"))
     if not file.alpha or others == notes:
         return file.alpha, notes
     note = (

@@ -11,18 +11,18 @@ from napari.layers import Image, Labels
 from napari.utils import Colormap
 
 from ..._api import pipeline
-from ..._api.classes import model_of
+from ..._api.classes import wrap_model
 from ..._api.image_cache import ImageCache
 from ..._api.memory import TILE_BY_TILE
 from ..._api.pipeline import ResultData
 from ..._api.reporting import Callback, as_progress, warn
-from ..._base.errors import InputTypeError, Message, Use
+from ..._base.errors import InputTypeError, Message, Setting
 from ..._core.options import Options
 from ..._image.source import Source
 from ..compat import unwrapped
 from .colormaps import OPACITY
 from .export_info import ExportInfo
-from .result_layer import EXPORT_INFO, MODEL, REMARKS, Remarks, ResultLayer, State
+from .result_layer import EXPORT_INFO, MODEL, REMARKS, ResultLayer, State, TableNotes
 from .selection import Selection
 
 if TYPE_CHECKING:
@@ -101,7 +101,9 @@ def segment_layer(
     result = pipeline.run(ImageCache(source), settings, reporter, out=out, placement=placement)
     if level is None and selection.level:
         cause = f"The full resolution does not fit in memory, so level {selection.level} was used."
-        result = result.warning(Message(cause, Use("level", None, "to choose one"), TILE_BY_TILE))
+        result = result.with_warnings(
+            Message(cause, Setting("level", None, "to choose one"), TILE_BY_TILE)
+        )
     warn(result.warnings)
     layer = labels_layer(selection, state_of(ExportInfo.of(selection), result))
     result_layer = ResultLayer.of(layer)
@@ -132,7 +134,7 @@ def state_of(info: ExportInfo, result: ResultData) -> State:
         counts=result.counts,
         model=result.model,
         info=replace(info.after_run(result.source), stored_counts=stored_counts),
-        remarks=Remarks(result.flags, is_own=True),
+        remarks=TableNotes(result.flags, fitted_on_image=True),
     )
 
 
@@ -143,7 +145,7 @@ def labels_layer(selection: Selection, state: State, kind: str = "regions") -> L
         multiscale=isinstance(state.data, list),
         name=layer_name(selection, kind),
         opacity=OPACITY,
-        metadata={MODEL: model_of(state.model), EXPORT_INFO: state.info, REMARKS: state.remarks},
+        metadata={MODEL: wrap_model(state.model), EXPORT_INFO: state.info, REMARKS: state.remarks},
         **selection.label_grid().placement(),
     )
     layer.editable = layer.editable and state.info.stored_counts is None

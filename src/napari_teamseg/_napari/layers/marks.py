@@ -44,7 +44,7 @@ def _in_layers(image: OpenImage, part: str) -> Hashable:
     if part == READING:
         return image.reading_key()
     if part == CORRECTIONS:
-        return None if image.result is None else image.result.counted
+        return None if image.result is None else image.result.counted_checksum
     layer = image.layer(part)
     shapes = (image.every_plane, *rois.names_of(layer)) if isinstance(layer, Shapes) else None
     return changes.version(layer), shapes, changes.version(image.image), image.axes
@@ -62,8 +62,8 @@ def _in_study(image: OpenImage, part: str) -> Hashable:
     labels: tuple[Hashable, ...] = ()
     if part == STROKES and annotation is not None:
         labels = tuple(annotation.labels_among(contents.regions).tolist())
-    if part == CORRECTIONS and image.shown is not None:
-        regions = legend.following(image.shown.result.model.legend, contents.regions)
+    if part == CORRECTIONS and image.displayed is not None:
+        regions = legend.with_regions_of(image.displayed.result.model.legend, contents.regions)
         labels = tuple(legend.ids_of(regions))
     key = None if annotation is None else annotation.key
     return key, labels

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._base.errors import InputError, Use
+from ..._base.errors import InputError, Setting
 from ..._image.axes import letters_of, resolve_axes
 from ..._image.calibration import PIXELS, checked_spacing, checked_unit, conversion, is_uncalibrated
 from .from_file import file_of, levels_of
@@ -98,7 +98,8 @@ def pixel_size(
     ratio = conversion(layer_unit, unit)
     if ratio is None:
         raise InputError(
-            f"{layer.name!r} is measured in {layer_unit}, not {unit}.", Use("spacing", None, "too")
+            f"{layer.name!r} is measured in {layer_unit}, not {unit}.",
+            Setting("spacing", None, "too"),
         )
     return tuple(size * ratio for size in sizes), unit
 

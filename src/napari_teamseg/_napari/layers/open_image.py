@@ -41,7 +41,7 @@ STROKES: Role = "strokes"
 ROIS: Role = "rois"
 CORRECTIONS: Role = "corrections"
 
-DRAWN = (MASK, STROKES, ROIS)
+DRAWN_ROLES = (MASK, STROKES, ROIS)
 """The annotations that have layers of their own. Corrections are painted in the result's."""
 
 # The roles of the layers that are made from an image.
@@ -55,7 +55,7 @@ def is_image(layer: Layer) -> bool:
     return isinstance(layer, Image) and DERIVED not in layer.metadata
 
 
-def typed_sizes(text: str) -> tuple[float, ...] | None:
+def parse_pixel_size(text: str) -> tuple[float, ...] | None:
     """Parse a pixel size as the user typed it. Empty text gives None."""
     try:
         sizes = tuple(float(word.rstrip(",").replace(",", ".")) for word in text.split())
@@ -70,7 +70,7 @@ def typed_sizes(text: str) -> tuple[float, ...] | None:
 
 
 @dataclass(eq=False)
-class Shown:
+class DisplayedResult:
     """The labels that an image's layer shows, and where in the image they lie."""
 
     labelling: Labelling
@@ -147,16 +147,16 @@ class OpenImage:
         self.every_plane = False
         self.one_slice = False
         self.grids: tuple[Geometry, Geometry] | None = None
-        """The grids of its labels and of its strokes, when `alignment` last checked them."""
+        """The grids of its labels and of its strokes, as `outputs.follow_image` last saw them."""
 
         self.attach(None, "")
-        self.describe()
+        self.reset_axes()
 
     def attach(self, study: InteractiveStudy | None, name: str) -> None:
         """Make these the layers of one of a study's images. The name is empty until it joins."""
         self.study = study
         self.name = name
-        self.shown: Shown | None = None
+        self.displayed: DisplayedResult | None = None
         self.layer_marks: dict[str, Hashable] = {}
         self.study_marks: dict[str, Hashable] = {}
         """See `marks`."""
@@ -184,7 +184,7 @@ class OpenImage:
 
     @property
     def result(self) -> ResultLayer | None:
-        return ResultLayer.of(self.layer(self.shown.role)) if self.shown else None
+        return ResultLayer.of(self.layer(self.displayed.role)) if self.displayed else None
 
     @property
     def layers(self) -> list[Layer]:
@@ -228,12 +228,12 @@ class OpenImage:
         else:
             self._links[role] = layer
 
-    def lead_with(self, channel: Image) -> None:
+    def set_main_channel(self, channel: Image) -> None:
         """Make another of its channels the one that results are named after."""
         self._is_channel[self.image] = True
         self.image = channel
 
-    def describe(self) -> None:
+    def reset_axes(self) -> None:
         """Reset the axes to what the layer says, and the level to automatic."""
         self.axes, is_certain = guess_axes(self.image)
         self.guess = "" if is_certain else self.axes
@@ -246,7 +246,7 @@ class OpenImage:
         """
         chosen = [self.image, *self.channels]
         layers = in_channel_order([layer for layer in self._open if layer in chosen])
-        sizes = typed_sizes(self.pixel_size)
+        sizes = parse_pixel_size(self.pixel_size)
         spacing = sizes[0] if sizes and len(sizes) == 1 else sizes
         unit = "µm" if sizes else None
         selection = Selection.of(layers, self.axes.strip() or None, spacing, unit)

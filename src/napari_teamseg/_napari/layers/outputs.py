@@ -1,4 +1,4 @@
-"""Put the layers that are made from an image into the viewer, one of each kind."""
+"""Put the layers that are made from an image into the viewer, and keep them on that image."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from napari.layers import Layer
 
 from . import camera, changes
+from .geometry import Geometry
 from .making import (
     confidence_layer,
     labels_layer,
@@ -16,9 +17,9 @@ from .making import (
     left_out_pixels,
     measured_source,
 )
-from .open_image import CONFIDENCE, LEFT_OUT, MASK, PREVIEW, REGIONS, OpenImage
+from .open_image import CONFIDENCE, DRAWN_ROLES, LEFT_OUT, MASK, PREVIEW, REGIONS, OpenImage
 from .result_layer import ResultLayer, State
-from .strokes import HINTS
+from .strokes import HINTS, strokes_grid
 
 if TYPE_CHECKING:
     from napari.viewer import ViewerModel
@@ -28,10 +29,10 @@ _DEFAULT_NAMES: weakref.WeakKeyDictionary[Layer, str] = weakref.WeakKeyDictionar
 
 
 def show_labels(image: OpenImage, viewer: ViewerModel, state: State) -> None:
-    """Show the labels of ``image.shown``, in their earlier layer if that can take them."""
-    assert image.shown is not None
-    role = image.shown.role
-    selection = image.shown.selection
+    """Show the labels of ``image.displayed``, in their earlier layer if that can take them."""
+    assert image.displayed is not None
+    role = image.displayed.role
+    selection = image.displayed.selection
     _show_left_out(image, viewer, state)
     remove(image, viewer, PREVIEW if role == REGIONS else REGIONS)
     result = ResultLayer.of(image.layer(role))
@@ -48,11 +49,11 @@ def show_labels(image: OpenImage, viewer: ViewerModel, state: State) -> None:
     result.source = measured_source(selection, state.info)
     result.layer.editable = result.layer.editable and role == REGIONS
     if image.layer(MASK) is result.layer:  # labels as their own mask must not start another run
-        changes.look(result.layer, same_meaning=True)
+        changes.refresh(result.layer, same_meaning=True)
 
 
 def show_confidence(image: OpenImage, viewer: ViewerModel, confidence: Any) -> None:
-    shown = image.shown
+    shown = image.displayed
     old = image.layer(CONFIDENCE)
     assert shown is not None
     if old is not None and old.ndim == len(shown.info.axes):
@@ -85,11 +86,33 @@ def add(image: OpenImage, viewer: ViewerModel, role: str, layer: Layer) -> None:
         active.mode = mode
 
 
-def realign(image: OpenImage) -> None:
-    """Put the layers that were made from an image back on it, after it has been moved."""
-    if image.shown is None or not image.shown.selection.is_current:
+def follow_image(image: OpenImage) -> None:
+    """Move an image's annotations and results with it, after it was scaled or moved.
+
+    Layers that the user has placed elsewhere stay where they are.
+    """
+    full = image.full()
+    old_grids = image.grids
+    new_grids = full.label_grid(), strokes_grid(full)[0]
+    image.grids = new_grids
+    if old_grids is None:
         return
-    grid = image.shown.selection.label_grid()
+    if old_grids[0].ndim != new_grids[0].ndim or old_grids[0].equals(new_grids[0]):
+        return
+    for layer in {image.layer(role) for role in DRAWN_ROLES} - {None}:
+        for old, new in zip(old_grids, new_grids, strict=True):
+            if Geometry.of(layer).equals(old.with_last_axes(layer.ndim)):
+                new.with_last_axes(layer.ndim).place(layer)
+                changes.refresh(layer, same_meaning=True)
+                break
+    _realign(image)
+
+
+def _realign(image: OpenImage) -> None:
+    """Put the layers that were made from an image back on it, after it has been moved."""
+    if image.displayed is None or not image.displayed.selection.is_current:
+        return
+    grid = image.displayed.selection.label_grid()
     for layer in map(image.layer, (REGIONS, PREVIEW, CONFIDENCE, LEFT_OUT)):
         if layer is not None and layer.ndim == grid.ndim:
             grid.place(layer)
@@ -108,7 +131,7 @@ def _can_reuse(result: ResultLayer, state: State) -> bool:
 
 
 def _show_left_out(image: OpenImage, viewer: ViewerModel, state: State) -> None:
-    assert image.shown is not None
+    assert image.displayed is not None
     old = image.layer(LEFT_OUT)
     wanted = state.info.exclude_glass
     both_single_scale = old is not None and not old.multiscale and not isinstance(state.data, list)
@@ -118,14 +141,14 @@ def _show_left_out(image: OpenImage, viewer: ViewerModel, state: State) -> None:
         return
     remove(image, viewer, LEFT_OUT)
     if wanted:
-        add(image, viewer, LEFT_OUT, left_out_layer(image.shown.selection, state))
+        add(image, viewer, LEFT_OUT, left_out_layer(image.displayed.selection, state))
 
 
 def _move(image: OpenImage, role: str) -> None:
     """Move and rename an earlier layer for the result of another slice, level or view."""
-    assert image.shown is not None
+    assert image.displayed is not None
     layer = image.layer(role)
-    selection = image.shown.selection
+    selection = image.displayed.selection
     selection.label_grid().place(layer)
     name = layer_name(selection, role)
     old_name = _DEFAULT_NAMES[layer]

@@ -15,7 +15,7 @@ from napari.layers import Labels, Layer
 from numpy.typing import NDArray
 from psygnal import Signal
 
-from ..._api.classes import data_of, model_of
+from ..._api.classes import unwrap_model, wrap_model
 from ..._base.errors import InputError
 from ..._base.progress import SILENT, Progress
 from ..._image.rois import Rois
@@ -58,18 +58,18 @@ def checksum(data: Any) -> tuple[tuple[int, ...], int] | None:
     return data.shape, zlib.crc32(np.ascontiguousarray(data.ravel(order="K")).data)
 
 
-class Remarks(NamedTuple):
+class TableNotes(NamedTuple):
     """What a table of a layer says beyond its counts. A study's are copied here for the writers."""
 
     flags: tuple[str, ...] = ()
-    is_own: bool | None = None
+    fitted_on_image: bool | None = None
     """Whether the model was fitted on this image alone; None if that is not known."""
 
     edited: int = 0
     answers: Answers | None = None
 
     def table(self, measurement: Measurement, *, saved: bool = True) -> pd.DataFrame:
-        model = replace(measurement.model, is_own=bool(self.is_own))
+        model = replace(measurement.model, fitted_on_image=bool(self.fitted_on_image))
         measurement = replace(measurement, model=model, flags=self.flags, edited=self.edited)
         return table(measurement, self.answers, saved=saved)
 
@@ -81,7 +81,7 @@ class State(NamedTuple):
     counts: Counts
     model: ModelData
     info: ExportInfo
-    remarks: Remarks = Remarks()
+    remarks: TableNotes = TableNotes()
 
     @property
     def labels(self) -> Any:
@@ -113,7 +113,7 @@ class ResultLayer:
     def __init__(self, layer: Labels, counts: Counts) -> None:
         self._layer = weakref.ref(layer)
         self._counts = counts
-        self.counted: object = checksum(finest(layer))
+        self.counted_checksum: object = checksum(finest(layer))
         """The checksum of the labels when they were last counted."""
 
         self._unedited = _copy(finest(layer))
@@ -163,7 +163,7 @@ class ResultLayer:
 
     @property
     def model(self) -> ModelData:
-        return data_of(self.layer.metadata[MODEL])
+        return unwrap_model(self.layer.metadata[MODEL])
 
     @property
     def info(self) -> ExportInfo:
@@ -171,12 +171,12 @@ class ResultLayer:
         return info
 
     @property
-    def remarks(self) -> Remarks:
-        remarks: Remarks = self.layer.metadata.get(REMARKS, Remarks())
+    def remarks(self) -> TableNotes:
+        remarks: TableNotes = self.layer.metadata.get(REMARKS, TableNotes())
         return remarks
 
     @remarks.setter
-    def remarks(self, remarks: Remarks) -> None:
+    def remarks(self, remarks: TableNotes) -> None:
         self.layer.metadata[REMARKS] = remarks
 
     @property
@@ -230,13 +230,13 @@ class ResultLayer:
         data = self.layer.data if self.info.stored_counts is not None else np.array(self.layer.data)
         return State(data, self._counts, self.model, self.info, self.remarks)
 
-    def follow(self, other: Legend) -> None:
+    def apply_legend(self, other: Legend) -> None:
         """Take on the names, colours and merges that ``other`` has for any of these regions."""
         layer = self.layer
         before = self.model
-        model = before.following(other)
+        model = before.with_regions_of(other)
         if model.n_regions == before.n_regions:
-            layer.metadata[MODEL] = model_of(model)
+            layer.metadata[MODEL] = wrap_model(model)
             self._publish(recolor=not np.array_equal(model.colors, before.colors))
             return
         data, counts, _, info, remarks = self.state()
@@ -259,7 +259,7 @@ class ResultLayer:
             self._counter.cancel()
         if not legend.starts_with(state.model.legend, self.model.legend):
             layer.show_selected_label = False
-        layer.metadata.update({MODEL: model_of(state.model), EXPORT_INFO: state.info})
+        layer.metadata.update({MODEL: wrap_model(state.model), EXPORT_INFO: state.info})
         self.remarks = state.remarks
         self._updating = True
         try:
@@ -268,7 +268,7 @@ class ResultLayer:
             self._updating = False
         layer.editable = layer.editable and state.info.stored_counts is None
         self._counts = state.counts
-        self.counted = checksum(finest(layer))
+        self.counted_checksum = checksum(finest(layer))
         self._unedited = _copy(finest(layer))
         self._publish(recolor=True)
 
@@ -302,7 +302,7 @@ class ResultLayer:
     ) -> tuple[Any, Counts] | None:
         """Return the labels' checksum and counts, or None if they have not changed."""
         before = checksum(data)
-        if before == self.counted:
+        if before == self.counted_checksum:
             return None
         counts = info.count(data, n_regions, progress)
         if checksum(data) != before:
@@ -312,7 +312,7 @@ class ResultLayer:
 
     def _set_counts(self, counted: tuple[Any, Counts] | None) -> None:
         if counted is not None and self._layer() is not None:
-            self.counted, self._counts = counted
+            self.counted_checksum, self._counts = counted
             self._publish()
 
     def _publish(self, *, recolor: bool = False) -> None:
@@ -320,7 +320,7 @@ class ResultLayer:
         layer = self.layer
         rows = features(self.measurement(pooled=True))
         # napari shows these as the mouse moves, where the model's estimate would pass for a share.
-        if self.remarks.is_own is False:
+        if self.remarks.fitted_on_image is False:
             rows = rows.assign(estimated_on=OTHER_IMAGES)
         layer.features = rows
         if recolor:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from napari.layers import Labels
 
-from ..._api.classes import model_of
+from ..._api.classes import wrap_model
 from ..._base.errors import InputError, TeamsegWarning
 from ..._image.axes import reorder
 from ..._image.metadata import Metadata
@@ -32,8 +32,8 @@ from .result_layer import (
     EXPORT_INFO,
     MODEL,
     REMARKS,
-    Remarks,
     ResultLayer,
+    TableNotes,
     checksum,
     features,
     finest,
@@ -131,8 +131,8 @@ def _layer(path: Path, free_bytes: int) -> Labels:
     if model is None:
         _keep_table(layer, counts)
     else:
-        remarks = Remarks(answers=label_file.check_in(record))
-        layer.metadata.update({MODEL: model_of(model), REMARKS: remarks})
+        remarks = TableNotes(answers=label_file.check_in(record))
+        layer.metadata.update({MODEL: wrap_model(model), REMARKS: remarks})
         ResultLayer.adopt(layer, counts)
     if record["colors"] is not None:
         layer.colormap = colormap(record["colors"][: counts.shape[1]])

@@ -16,7 +16,7 @@ from ..._core.options import Options
 from ..._image.crop import Crop
 from ..._image.metadata import Metadata
 from ..._image.source import Source
-from ..._io.read import asks_for
+from ..._io.read import advises
 from ..._study.images.run_length import shape_of
 from ..._study.store.records import Shape4
 from ..._tiled.layout import Placement
@@ -227,9 +227,9 @@ class Selection:
         metadata = metadata_of(self.layers, self.axes)
         notes = metadata.notes
         if masked:
-            notes = tuple(note for note in notes if not asks_for(note, "mask"))
+            notes = tuple(note for note in notes if not advises(note, "mask"))
         if self.spacing is not None:
-            notes = tuple(note for note in notes if not asks_for(note, "spacing"))
+            notes = tuple(note for note in notes if not advises(note, "spacing"))
         return replace(metadata, notes=tuple(notes))
 
     @property

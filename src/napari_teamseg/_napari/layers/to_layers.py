@@ -23,8 +23,8 @@ from .colormaps import colormap
 from .export_info import ExportInfo
 from .file_reading import data_mark, set_reading
 from .making import state_of
-from .open_image import CORRECTIONS, DRAWN, STROKES, OpenImage, Shown
-from .result_layer import Remarks
+from .open_image import CORRECTIONS, DRAWN_ROLES, STROKES, DisplayedResult, OpenImage
+from .result_layer import TableNotes
 from .selection import Selection
 from .strokes import HINTS, is_on_grid, strokes_grid, strokes_layer
 
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from napari.viewer import ViewerModel
 
 
-def carry(image: OpenImage, viewer: ViewerModel, *, restore: bool = False) -> None:
+def update_layers(image: OpenImage, viewer: ViewerModel, *, restore: bool = False) -> None:
     """Carry over what has changed in the study. ``restore`` also brings back closed layers."""
     if image.study is None:
         return
@@ -42,7 +42,7 @@ def carry(image: OpenImage, viewer: ViewerModel, *, restore: bool = False) -> No
         return
     if marks.has_changed_in_study(image, marks.READING):
         _carry_reading(image, contents, record)
-    for role in DRAWN:
+    for role in DRAWN_ROLES:
         annotation = getattr(record, role)
         if image.layer(role) is None:
             is_due = restore and annotation is not None
@@ -54,17 +54,17 @@ def carry(image: OpenImage, viewer: ViewerModel, *, restore: bool = False) -> No
     _follow_regions(image, viewer, contents)
 
 
-def show_result(image: OpenImage, viewer: ViewerModel, shown: Shown) -> None:
+def show_result(image: OpenImage, viewer: ViewerModel, shown: DisplayedResult) -> None:
     """Put labels into the image's layer, with the study's merges and corrections."""
     record = image.record
     assert image.study is not None and record is not None
-    result = saved_labels.following(shown.result_for_layer(), image.study.contents.regions)
+    result = saved_labels.with_regions_of(shown.result_for_layer(), image.study.contents.regions)
     full_shape = shown.selection.whole().at_level(0).shape
     shown.corrections, all_apply = annotating.corrections_of(
         record, result.model.legend, full_shape
     )
     flags = result.flags if all_apply else (*result.flags, saved_labels.CORRECTIONS_NOT_APPLIED)
-    remarks = Remarks(flags, shown.labelling.is_own)
+    remarks = TableNotes(flags, shown.labelling.fitted_on_image)
     if shown.corrections is not None and result.levels is None:
         corrections = shown.cropped(shown.corrections)
         labels, corrections = annotating.corrected(result.labels, corrections, bool(record.mask))
@@ -73,16 +73,16 @@ def show_result(image: OpenImage, viewer: ViewerModel, shown: Shown) -> None:
         remarks = remarks._replace(edited=int(np.count_nonzero(corrections)))
     elif isinstance(result.labels, np.ndarray):
         result = replace(result, labels=result.labels.copy())
-    image.shown = shown
+    image.displayed = shown
     shown.regions = result.model.legend
     outputs.show_labels(image, viewer, state_of(shown.info, result)._replace(remarks=remarks))
     marks.set_in_sync(image, CORRECTIONS)
 
 
-def remark_on(image: OpenImage, is_outdated: bool) -> None:
+def update_table_notes(image: OpenImage, is_outdated: bool) -> None:
     """Give an image's layer the flags and the answers that its rows in the study have."""
     record = image.record
-    shown = image.shown
+    shown = image.displayed
     layer = image.result
     if image.study is None or record is None or shown is None or layer is None:
         return
@@ -100,7 +100,7 @@ def remark_on(image: OpenImage, is_outdated: bool) -> None:
 
 
 def _answers_apply(
-    shown: Shown, contents: Contents, record: StudyImage, measurement: Measurement
+    shown: DisplayedResult, contents: Contents, record: StudyImage, measurement: Measurement
 ) -> bool:
     """Whether the result has the current ROIs and corrections, and the layer's regions."""
     assert record.result is not None
@@ -114,7 +114,7 @@ def _carry_reading(image: OpenImage, contents: Contents, record: StudyImage) -> 
     if record.array is None:
         set_reading(image, contents.reading(record))
     for layer in (image.image, *image.channels):
-        changes.look(layer)
+        changes.refresh(layer)
     marks.set_in_sync(image, marks.READING)
     selection = image.selection().whole()
     image.pixels_mark = selection.level, data_mark(selection)
@@ -129,16 +129,16 @@ def _follow_regions(image: OpenImage, viewer: ViewerModel, contents: Contents) -
         strokes.colormap = colormap(np.array(colors, np.uint8))
         image.study_marks["colors"] = id(strokes), colors
 
-    shown = image.shown
+    shown = image.displayed
     if shown is None or image.result is None:
         return
     if marks.has_changed_in_study(image, CORRECTIONS):
         show_result(image, viewer, shown)
         return
-    regions = legend.following(shown.regions, contents.regions)
+    regions = legend.with_regions_of(shown.regions, contents.regions)
     if regions != shown.regions:
         shown.regions = regions
-        image.result.follow(regions)
+        image.result.apply_legend(regions)
 
 
 def _show_annotation(
@@ -157,7 +157,7 @@ def _show_annotation(
         old = image.layer(role)
         if old is not None and is_on_grid(old, full):
             compat.replace_labels(old, data)
-            changes.look(old)
+            changes.refresh(old)
             return
         layer = strokes_layer(full)
         layer.data = data

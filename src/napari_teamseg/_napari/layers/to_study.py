@@ -19,7 +19,7 @@ from ..._study.store.records import Annotation, OpenedImage, Role
 from . import marks, rois
 from .export_info import ExportInfo
 from .file_reading import data_mark, file_and_reading
-from .open_image import CORRECTIONS, DRAWN, MASK, STROKES, OpenImage
+from .open_image import CORRECTIONS, DRAWN_ROLES, MASK, STROKES, OpenImage
 from .rasterize import Target, hints_from, mask_from
 from .selection import Selection
 from .strokes import is_on_grid, strokes_grid
@@ -34,14 +34,14 @@ def join(image: OpenImage, study: InteractiveStudy, selection: Selection) -> Non
     del image.layer_marks[marks.READING]  # the layers say how it is read
 
 
-def carry_reading(image: OpenImage, selection: Selection, *, closely: bool) -> bool:
+def save_reading(image: OpenImage, selection: Selection, *, check_pixels: bool) -> bool:
     """Tell the study how the image is read. False if its layers no longer show its file.
 
-    ``selection`` is all of the image, at its level. With ``closely``, this also notices another
-    automatic level, and pixels that were changed in place.
+    ``selection`` is all of the image, at its level. With ``check_pixels``, this also notices
+    another automatic level, and pixels that were changed in place.
     """
     is_changed = marks.has_changed_in_layers(image, marks.READING)
-    if not is_changed and not closely:
+    if not is_changed and not check_pixels:
         return True
     mark = data_mark(selection)
     if not is_changed and image.pixels_mark == (selection.level, mark):
@@ -53,14 +53,14 @@ def carry_reading(image: OpenImage, selection: Selection, *, closely: bool) -> b
     return True
 
 
-def carry_drawings(image: OpenImage) -> list[str]:
+def save_annotations(image: OpenImage) -> list[str]:
     """Carry over strokes, mask, ROIs and corrections. Returns what could not be, and why.
 
     Each is saved whatever is wrong with the others.
     """
     steps: dict[str, Callable[[], str]] = {
         role: partial(_carry_layer, image, role)
-        for role in DRAWN
+        for role in DRAWN_ROLES
         if image.layer(role) is not None and marks.has_changed_in_layers(image, role)
     }
     steps[CORRECTIONS] = partial(_carry_corrections, image)
@@ -163,7 +163,7 @@ def _painted(layer: Labels, full: Selection) -> RunLengthLabels:
 def _carry_corrections(image: OpenImage) -> str:
     """Save what was repainted in the labels. Returns "", since it has no warnings to give."""
     study = image.study
-    shown = image.shown
+    shown = image.displayed
     layer = image.result
     if study is None or shown is None or layer is None:
         return ""

@@ -14,7 +14,7 @@ from ..._model.data import ModelData
 from ..._study.batch.request import Batch
 from ..._study.paths import TABLE
 from ..._study.store.records import Reading, Settings
-from ..layers.open_image import typed_sizes
+from ..layers.open_image import parse_pixel_size
 from ..widgets.fields import narrow, needed_path, path_field, path_in
 from ..wording import EXISTING
 
@@ -78,7 +78,7 @@ class ApplyPanel:
         folder = needed_path(self._images, "the folder that holds the images")
         axes = self._axes.value.strip().upper()
         batch_settings = Settings(
-            reading=Reading(axes=axes or None, level=0, spacing=typed_sizes(pixel_size)),
+            reading=Reading(axes=axes or None, level=0, spacing=parse_pixel_size(pixel_size)),
             exclude_glass=settings.exclude_glass,
             intensities=settings.intensities,
             staining=settings.staining,

@@ -70,10 +70,10 @@ class CheckPanel(QWidget):
     def check_image(self) -> None:
         """Check the chosen image alone, with sample points of its own."""
         workspace = self._controller.workspace
-        with self._controller.segmenter.reported():
+        with self._controller.segmenter.reporting_errors():
             workspace.save_layers()
-            image = workspace.needed()
-            if image.study is None or image.record is None or workspace.other is not None:
+            image = workspace.require_chosen()
+            if image.study is None or image.record is None or workspace.other_result is not None:
                 raise InputError("Only a result of this dock can be checked. Press Run first.")
             self.check(image.study, partial(image.study.check_image, image.name))
 

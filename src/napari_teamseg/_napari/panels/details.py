@@ -201,7 +201,9 @@ class DetailsPanel(QWidget):
         rois_key: object = layer
         if isinstance(layer, Layer):
             rois_key = changes.version(layer), rois.names_of(layer)
-        result_key = None if result is None else (result.counted, result.model.legend, result.info)
+        result_key = (
+            None if result is None else (result.counted_checksum, result.model.legend, result.info)
+        )
         image = self._controller.workspace.chosen
         every_plane = None if image is None else image.every_plane
         return result, result_key, rois_key, every_plane, settings.wanted_intensities
@@ -219,15 +221,15 @@ class DetailsPanel(QWidget):
         self._controller.study.set_settings(intensities=wanted)
 
     def _on_staining(self) -> None:
-        with self._controller.segmenter.reported():
+        with self._controller.segmenter.reporting_errors():
             staining = Staining(self.stains.text(), parse_white(self.white.text()))
             self._controller.study.set_settings(staining=staining)
 
     def _draw(self) -> None:
         workspace = self._controller.workspace
         viewer = self._controller.viewer
-        with self._controller.segmenter.reported():
-            image = workspace.needed()
+        with self._controller.segmenter.reporting_errors():
+            image = workspace.require_chosen()
             workspace.restore(image)
             if not isinstance(image.layer(ROIS), Shapes):
                 full = image.full()

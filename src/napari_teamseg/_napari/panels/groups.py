@@ -26,7 +26,7 @@ from ..jobs import Runner
 from ..widgets.layout import button, column, delayed, fill, row
 from ..widgets.plots import Chart, Plots
 from ..widgets.status import banner, show_text, wrapped_label
-from ..wording import explained, in_dock, notify
+from ..wording import error_text, in_dock, notify
 from .check import CheckPanel
 from .review import ReviewPanel
 from .study import StudyPanel
@@ -159,7 +159,7 @@ class GroupsPanel(QWidget):
 
     def _on_failure(self, error: BaseException) -> None:
         """Show the error in place of the earlier comparison, which would pass for a current one."""
-        self._show(_Outcome(None, [explained(error)], self._counts))
+        self._show(_Outcome(None, [error_text(error)], self._counts))
         notify(error)
 
     def _compare(self) -> None:
@@ -265,7 +265,7 @@ class GroupsPanel(QWidget):
         chosen, kind = QFileDialog.getSaveFileName(self, "Save figure", start, kinds)
         if not chosen or self.comparison is None:
             return
-        with self._controller.segmenter.reported():
+        with self._controller.segmenter.reporting_errors():
             path = Path(chosen)
             if not path.suffix:
                 suffix = kind[:3].lower() or "svg"

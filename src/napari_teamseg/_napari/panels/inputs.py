@@ -17,7 +17,7 @@ from ..layers.from_file import levels_of
 from ..layers.open_image import MASK, ROIS, STROKES, OpenImage, is_image
 from ..layers.result_layer import MODEL
 from ..layers.selection import Selection
-from ..summary import BY
+from ..summary import TIMES
 from ..widgets.fields import narrow, relist
 from .pixel_size import SizeForAll, study_size
 
@@ -111,7 +111,7 @@ class InputsPanel:
         )
         rest = [self.mask, self.every_plane, self.glass, self.one_slice, self.channels]
         self.folded = Container(widgets=[*rest, self.pixel_size])
-        if controller.fits:
+        if controller.fits_models:
             self._size_for_all = SizeForAll(controller, self.pixel_size)
             self.folded.append(self._size_for_all.button)
         self._menus: dict[str, ComboBox] = {MASK: self.mask, ROIS: self.rois, STROKES: self.strokes}
@@ -207,7 +207,7 @@ class InputsPanel:
             automatic = "the finest that fits"
         choices: list[tuple[str, int | None]] = [(f"automatic ({automatic})", None)]
         for level, data in enumerate(levels_of(image)):
-            size = BY.join(f"{n:,}" for n in data.shape[: image.ndim])
+            size = TIMES.join(f"{n:,}" for n in data.shape[: image.ndim])
             choices.append((f"level {level}: {size}", level))
         return choices
 
@@ -227,7 +227,7 @@ class InputsPanel:
             and len(image.axes.strip()) != image.image.data.ndim
             and not self.axes.native.hasFocus()
         ):
-            image.describe()
+            image.reset_axes()
         self._load()
 
     def _on_image(self) -> None:

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from magicgui.widgets import LineEdit, PushButton
 
-from ..._base.words import some
+from ..._base.words import short_list
 from ..._image.calibration import conversion
 from ..._study.store.records import Contents
 from ..controller import Controller
-from ..layers.open_image import typed_sizes
+from ..layers.open_image import parse_pixel_size
 
 
 class SizeForAll:
@@ -33,9 +33,9 @@ class SizeForAll:
 
     def _give_to_study(self) -> None:
         workspace = self._controller.workspace
-        with self._controller.segmenter.reported():
+        with self._controller.segmenter.reporting_errors():
             self._controller.segmenter.check_not_busy()
-            spacing = typed_sizes(self._field.value)
+            spacing = parse_pixel_size(self._field.value)
             chosen = workspace.join()[0].name if workspace.chosen else ""
             workspace.study.set_pixel_size(spacing, chosen)
             self._tell(workspace.study.contents, chosen)
@@ -52,7 +52,7 @@ class SizeForAll:
         ]
         warnings = []
         if exceptions:
-            warnings.append(f"These images keep their own pixel size: {some(exceptions)}.")
+            warnings.append(f"These images keep their own pixel size: {short_list(exceptions)}.")
         self._controller.status.say(summary, warnings)
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from qtpy.QtWidgets import QMessageBox, QWidget
 
-from ..._base.words import some
+from ..._base.words import short_list
 from ..._study import recovery
 from ..controller import Controller
 from ..jobs import Runner
@@ -42,14 +42,14 @@ class RecoveryPanel(QWidget):
         self.setVisible(bool(unsaved))
         if unsaved:
             when = time.strftime("%Y-%m-%d at %H:%M", time.localtime(unsaved[0].changed))
-            images = some(unsaved[0].images, 2) or "a study"
+            images = short_list(unsaved[0].images, 2) or "a study"
             show_text(self._text, f"Your work on {images} of {when} was kept.")
 
     def _next(self) -> None:
         self._offer(self._unsaved[1:])
 
     def _reopen(self) -> None:
-        with self._controller.segmenter.reported():
+        with self._controller.segmenter.reporting_errors():
             self._open_study(self._unsaved[0].folder)
             self.hide()
 

@@ -19,7 +19,7 @@ from ..._study.interactive import InteractiveStudy
 from ..._study.model.regions import edited
 from ..controller import Controller
 from ..layers.open_image import PREVIEW
-from ..layers.result_layer import Remarks, ResultLayer
+from ..layers.result_layer import ResultLayer, TableNotes
 from ..widgets import charts
 from ..widgets.layout import Folds, button, column, fill, row
 from ..widgets.plots import Chart, Plots
@@ -133,7 +133,7 @@ class RegionsPanel(QWidget):
     @property
     def _can_teach(self) -> bool:
         """Whether strokes can teach the model of the regions in the table."""
-        return self._tuning is not None and self._workspace.other is None
+        return self._tuning is not None and self._workspace.other_result is None
 
     def _release(self) -> None:
         self._result = None
@@ -148,7 +148,7 @@ class RegionsPanel(QWidget):
         workspace = self._workspace
         why_outdated = self._controller.why_outdated()
         result = workspace.result
-        other = workspace.other
+        other = workspace.other_result
         regions = other.model.legend if other else workspace.study.contents.regions
         self._follow(result, regions)
         pooled = None
@@ -183,7 +183,7 @@ class RegionsPanel(QWidget):
         self._add.setVisible(self._can_teach and workspace.chosen is not None and result is None)
         self._brush_row.setVisible(self._can_teach)
         has_merges = bool(workspace.study.contents.before_merges)
-        self._undo.setVisible(workspace.other is None and has_merges)
+        self._undo.setVisible(workspace.other_result is None and has_merges)
         self._offer_merge()
 
     def _offer_merge(self) -> None:
@@ -198,9 +198,9 @@ class RegionsPanel(QWidget):
         of the image, or of a layer that belongs to no open image.
         """
         image = self._workspace.chosen
-        if image is None or image.shown is None or result is not image.result:
+        if image is None or image.displayed is None or result is not image.result:
             return False
-        return bool(result.remarks.is_own) and image.shown.role != PREVIEW
+        return bool(result.remarks.fitted_on_image) and image.displayed.role != PREVIEW
 
     def _outdated_text(self, why: str) -> str:
         """Word the line under a table that is out of date, naming any setting that has changed."""
@@ -214,7 +214,7 @@ class RegionsPanel(QWidget):
 
     def _describe(self, result: ResultLayer, pooled: pd.DataFrame) -> None:
         """Show a result's title and plots. ``pooled`` is its table with all frames added up."""
-        by_frame = Remarks().table(result.measurement(), saved=False)
+        by_frame = TableNotes().table(result.measurement(), saved=False)
         model = result.model
         colors = result.colors
         parts = [result.layer.name]
@@ -286,7 +286,7 @@ class RegionsPanel(QWidget):
                 raise InputError("That row is no region of the model. Raise Regions to add one.")
             edits = [(self._regions[label - 1], fields)]
             if layer is not None:
-                layer.follow(edited(self._regions, edits))
+                layer.apply_legend(edited(self._regions, edits))
             else:
                 self._joined_study().edit_regions(edits)
 
@@ -295,7 +295,7 @@ class RegionsPanel(QWidget):
         with self._editing() as layer:
             merged = legend.merged(self._regions, labels)  # refuses a row that is no region
             if layer is not None:
-                layer.follow(merged)
+                layer.apply_legend(merged)
             else:
                 chosen = [self._regions[label - 1] for label in labels]
                 self._joined_study().merge(chosen)
@@ -310,7 +310,7 @@ class RegionsPanel(QWidget):
         self.exports.status.say("")
         try:
             self._workspace.save_layers()
-            yield self._workspace.other
+            yield self._workspace.other_result
         except InputError as error:
             self.exports.status.fail(error)
             self._refresh()

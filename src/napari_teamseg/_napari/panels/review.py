@@ -19,7 +19,7 @@ from qtpy.QtCore import (  # type: ignore[attr-defined]
 from qtpy.QtWidgets import QHeaderView, QMenu, QWidget
 
 from ..._base.progress import Progress
-from ..._base.words import plural, some
+from ..._base.words import plural, short_list
 from ..._model.legend import Legend
 from ..._study.interactive import InteractiveStudy, Outlook
 from ..._study.store import events
@@ -198,7 +198,7 @@ class ReviewPanel(QWidget):
         return self._rows.entries
 
     def open(self, name: str) -> None:
-        with self._controller.segmenter.reported():
+        with self._controller.segmenter.reporting_errors():
             self._controller.workspace.save_layers()
             self._controller.workspace.open(name)
 
@@ -206,7 +206,7 @@ class ReviewPanel(QWidget):
         workspace = self._controller.workspace
         candidates = [entry for entry in self.entries if entry.place]
         entry = max(candidates, key=lambda candidate: candidate.error)
-        with self._controller.segmenter.reported():
+        with self._controller.segmenter.reporting_errors():
             workspace.save_layers()
             image = workspace.open(entry.name)
             result = workspace.study.contents.image(entry.name).result
@@ -232,7 +232,7 @@ class ReviewPanel(QWidget):
         study = controller.study
         warnings = list(self._warnings)
         is_behind = study.contents.model is not None and not controller.segmenter.has_model(study)
-        if is_behind and controller.fits and not controller.runner.busy:
+        if is_behind and controller.fits_models and not controller.runner.busy:
             warnings.insert(0, "The model has not yet learned the latest strokes or settings.")
         show_text(self._banner, "\n".join(map(in_dock, warnings)))
 
@@ -245,7 +245,7 @@ class ReviewPanel(QWidget):
         def work(progress: Progress) -> tuple[list[Entry], Outlook, list[str]]:
             contents = study.contents
             entries = review.entries(contents, progress)
-            return entries, study.outlook(progress), table.about_mixed_units(contents)
+            return entries, study.outlook(progress), table.mixed_units_warnings(contents)
 
         self._runner.submit(work, partial(self._show, study))
 
@@ -257,8 +257,8 @@ class ReviewPanel(QWidget):
         self.has_moved = outlook.has_moved
         if outlook.with_old_files and not self._controller.segmenter.is_long:
             self._warnings.append(
-                f"The labels or overlays of {some(outlook.with_old_files)} in the study's folder "
-                "are missing or out of date. Press Measure all."
+                f"The labels or overlays of {short_list(outlook.with_old_files)} in the study's "
+                "folder are missing or out of date. Press Measure all."
             )
         self._show_warnings()
         selected = self._selected_names()
@@ -268,7 +268,7 @@ class ReviewPanel(QWidget):
         self._fill_rows(study, entries)
         self.setVisible(bool(entries))
         has_places = any(entry.place for entry in entries)
-        self._where_button.setVisible(self._controller.fits and has_places)
+        self._where_button.setVisible(self._controller.fits_models and has_places)
         self._fit_columns()
         self._select(selected or [self._open_name()])
         bar.setValue(scrolled)
@@ -346,7 +346,7 @@ class ReviewPanel(QWidget):
         self._remove(self._selected_names())
 
     def _remove(self, names: list[str]) -> None:
-        with self._controller.segmenter.reported():
+        with self._controller.segmenter.reporting_errors():
             self._controller.workspace.remove(names)
 
     def _on_click(self, index: QModelIndex) -> None:

@@ -122,7 +122,7 @@ class SamplesPanel(QWidget):
         kinds = "Sample sheets (*.csv *.tsv *.txt *.xlsx);;All files (*)"
         path = QFileDialog.getOpenFileName(self, "Sample sheet", start, kinds)[0]
         if path:
-            with self._controller.segmenter.reported():
+            with self._controller.segmenter.reporting_errors():
                 study = self._controller.study
                 warnings = study.load_sheet(Path(path))
                 shown_below = samples.problems(study.contents, [])
@@ -130,7 +130,7 @@ class SamplesPanel(QWidget):
                 self._controller.status.say("Loaded the sheet.", others)
 
     def _from_folders(self) -> None:
-        with self._controller.segmenter.reported():
+        with self._controller.segmenter.reporting_errors():
             self._controller.study.take_groups_from_subfolders()
 
     def _on_typed(self, index: QModelIndex, text: str) -> None:

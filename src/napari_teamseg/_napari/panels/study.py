@@ -63,7 +63,7 @@ class StudyPanel(QWidget):
         self.in_folder(self._segmenter.measure)
 
     def go_back(self) -> None:
-        with self._segmenter.reported():
+        with self._segmenter.reporting_errors():
             self._segmenter.check_not_busy()
             self._controller.runner.cancel()
             self._workspace.save_layers()
@@ -76,7 +76,7 @@ class StudyPanel(QWidget):
 
     def in_folder(self, then: Callable[[], None] = lambda: None) -> None:
         """Call back once the study has a folder of its own, which is asked for if need be."""
-        with self._segmenter.reported():
+        with self._segmenter.reporting_errors():
             self._workspace.save_layers()
             if not self._controller.study.is_temporary:
                 then()
@@ -93,7 +93,7 @@ class StudyPanel(QWidget):
             self._segmenter.start(partial(study.move_to, folder), on_moved, long=True)
 
     def add_images(self) -> None:
-        with self._segmenter.reported():
+        with self._segmenter.reporting_errors():
             folder = self._ask_for_folder("Folder of images")
             if folder is None:
                 return
@@ -106,7 +106,7 @@ class StudyPanel(QWidget):
             self._segmenter.start(partial(study.add_images, folder), on_added, long=True)
 
     def ask_and_open(self) -> None:
-        with self._segmenter.reported():
+        with self._segmenter.reporting_errors():
             folder = self._ask_for_folder("Open study")
             if folder is not None:
                 self.open(folder)
@@ -116,7 +116,7 @@ class StudyPanel(QWidget):
         self._segmenter.start(partial(InteractiveStudy.open, folder), self._on_opened, long=True)
 
     def find_images(self) -> None:
-        with self._segmenter.reported():
+        with self._segmenter.reporting_errors():
             self._ask_and_find(self._controller.study, partial(self._controller.status.say, ""))
 
     def offer_to_find(self, is_wanted: bool) -> None:
@@ -158,7 +158,7 @@ class StudyPanel(QWidget):
         return True
 
     def _take_rois(self) -> None:
-        with self._segmenter.reported():
+        with self._segmenter.reporting_errors():
             folder = self._ask_for_folder("Folder of ROIs")
             if folder is None:
                 return
@@ -168,7 +168,7 @@ class StudyPanel(QWidget):
             self._segmenter.start(take, on_done, long=True)
 
     def _new(self) -> None:
-        with self._segmenter.reported():
+        with self._segmenter.reporting_errors():
             self._segmenter.check_not_busy()
             self._workspace.start_new_study()
             text = "This image and those you open next have regions of their own."
@@ -216,7 +216,7 @@ class OutsidePanel(QWidget):
         controller.refreshed.connect(self._refresh)
 
     def _add(self) -> None:
-        with self._controller.segmenter.reported():
+        with self._controller.segmenter.reporting_errors():
             self._controller.segmenter.check_not_busy()
             self._controller.runner.cancel()
             warnings = self._controller.workspace.add_to_saved_study()
@@ -227,7 +227,7 @@ class OutsidePanel(QWidget):
         study = workspace.saved_study_without_image
         self.setVisible(study is not None)
         if study is not None:
-            name = workspace.needed().image.name
+            name = workspace.require_chosen().image.name
             text = (
                 f"{name!r} is not in the study {study.folder.name!r}, and Run leaves that as it is."
             )

@@ -15,7 +15,7 @@ from ..._base.words import plural
 from ..._core.options import Auto
 from ..controller import Controller
 from ..layers import outputs
-from ..layers.open_image import PREVIEW, STROKES, Shown
+from ..layers.open_image import PREVIEW, STROKES, DisplayedResult
 from ..layers.strokes import strokes_layer
 from ..segmenter import Alternatives
 from ..widgets.choices import Choices
@@ -85,7 +85,7 @@ class TuningPanel:
         controller.chosen_changed.connect(self._on_chosen)
         controller.refreshed.connect(self._refresh)
         controller.segmenter.started.connect(self._on_start)
-        controller.segmenter.landed.connect(self._on_result)
+        controller.segmenter.result_shown.connect(self._on_result)
 
     def begin(self) -> None:
         """Allow live updates of the chosen image, now that the user has pressed Run."""
@@ -126,7 +126,7 @@ class TuningPanel:
         """Select the brush for strokes, with this region if one is given."""
         workspace = self._controller.workspace
         viewer = self._controller.viewer
-        with self._controller.segmenter.reported():
+        with self._controller.segmenter.reporting_errors():
             image, _ = workspace.join()
             workspace.restore(image)
             with workspace.arranging():
@@ -185,13 +185,13 @@ class TuningPanel:
 
     def _shows_preview(self) -> bool:
         image = self._controller.workspace.chosen
-        return image is not None and image.shown is not None and image.shown.role == PREVIEW
+        return image is not None and image.displayed is not None and image.displayed.role == PREVIEW
 
     def _is_quick(self) -> bool:
         image = self._controller.workspace.chosen
         if (
             image is None
-            or self._controller.segmenter.seconds <= QUICK_SECONDS
+            or self._controller.segmenter.last_run_seconds <= QUICK_SECONDS
             or self._shows_preview()
         ):
             return True
@@ -248,11 +248,11 @@ class TuningPanel:
         self._last_inputs = self._run_inputs()
         self._started_options = self._settings.options()
 
-    def _on_result(self, shown: Shown, alternatives: Alternatives | None) -> None:
+    def _on_result(self, shown: DisplayedResult, alternatives: Alternatives | None) -> None:
         image = self._controller.workspace.chosen
         model = shown.result.model
         self._settings.show_choices(model)
-        is_here = image is not None and image.shown is shown
+        is_here = image is not None and image.displayed is shown
         if is_here and alternatives is not None:
             for index, alternative in enumerate(alternatives.models):
                 if alternative.same_fit(model):

@@ -9,7 +9,7 @@ from qtpy.QtWidgets import QLabel, QProgressBar, QPushButton, QWidget
 
 from ..jobs import Runner
 from ..warm_up import warm_up
-from ..wording import explained, in_dock, notify
+from ..wording import error_text, in_dock, notify
 from .layout import fill, row
 
 BAR_STEPS = 1000
@@ -101,7 +101,7 @@ class Status(QWidget):
 
     def fail(self, error: BaseException) -> None:
         """Explain a user's error; anything else also goes to napari with its traceback."""
-        self._show("", explained(error), _ERROR)
+        self._show("", error_text(error), _ERROR)
         notify(error)
 
     def _show(self, summary: str, notice: str, style: str) -> None:

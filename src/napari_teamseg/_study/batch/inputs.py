@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from ..._base.errors import InputError, Message, Use
+from ..._base.errors import InputError, Message, Setting
 from ..._base.progress import SILENT, Progress
-from ..._base.words import some
+from ..._base.words import short_list
 from ..._io.companions import checked_pixels
 from ..._io.contents import UnreadableError
 from ..._io.formats import NAMES
@@ -29,13 +29,15 @@ _KINDS: tuple[Kind, ...] = ("mask", "hints", "rois")
 def find(batch: Batch, sides: Sequence[SideFiles], say: Say) -> list[Input]:
     files, others = paths.find_images(batch.inputs, batch.recursive)
     files = [path for path in files if not any(side.includes(path) for side in sides)]
-    skipped = some(f"{path.name}/" if path.is_dir() else path.name for path in others)
+    skipped = short_list(f"{path.name}/" if path.is_dir() else path.name for path in others)
     remedies = []
     if any(map(Path.is_dir, others)):
-        remedies.append(Use("recursive", True, "to look in subfolders"))
+        remedies.append(Setting("recursive", True, "to look in subfolders"))
     if not files:
         ending = f", only {skipped}." if others else ". Check the path."
-        raise InputError(f"There is no {NAMES} image in {some(batch.inputs)}{ending}", *remedies)
+        raise InputError(
+            f"There is no {NAMES} image in {short_list(batch.inputs)}{ending}", *remedies
+        )
     if others:
         say(Message(f"Skipping {skipped}: not {NAMES} files.", *remedies))
     return paths.each_scene(files)

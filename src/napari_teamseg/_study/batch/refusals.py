@@ -6,7 +6,7 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..._base.errors import InputError, Use
+from ..._base.errors import InputError, Setting
 from ..._base.files import check_can_create, check_not_held
 from ..._io import model_file
 from ..._model import legend
@@ -17,7 +17,7 @@ from ..store import own_files
 from ..store.records import Contents, StudyImage
 from .request import Batch, model_digest
 
-START_AGAIN = Use("existing", "overwrite", "to start again"), "choose another folder"
+START_AGAIN = Setting("existing", "overwrite", "to start again"), "choose another folder"
 
 
 def check_protected(folder: Path, inputs: Sequence[Input]) -> None:
@@ -40,11 +40,11 @@ def check_unused(batch: Batch, folder: Path, inputs: Sequence[Input]) -> None:
     is_begun = opening.holds_study(folder) and batch.existing == "refuse"
     if existing or is_begun:
         example = f", such as {existing[0].name}" if existing else ""
-        resume = [Use("existing", "resume", "to finish that run")] if is_begun else []
+        resume = [Setting("existing", "resume", "to finish that run")] if is_begun else []
         raise InputError(
             f"{folder} already holds results{example}.",
             *resume,
-            Use("existing", "overwrite", "to replace them"),
+            Setting("existing", "overwrite", "to replace them"),
             "choose another folder",
         )
 

@@ -11,7 +11,7 @@ from ..._api.reporting import as_progress
 from ..._base.errors import InputError, Message
 from ..._base.files import check_not_held
 from ..._base.progress import SILENT, Progress
-from ..._base.words import plural, some
+from ..._base.words import plural, short_list
 from ..._core.pretrained.weights import download_note
 from ..._model import legend
 from ..._model.data import ModelData
@@ -179,7 +179,7 @@ class BatchStudy(Study):
         if others := [name for name in left if name.endswith(paths.ENDINGS)]:
             warnings.append(
                 f"The folder also holds results of an earlier run, which {paths.TABLE} and "
-                f"{paths.MODEL} do not describe: {some(others)}."
+                f"{paths.MODEL} do not describe: {short_list(others)}."
             )
         return warnings
 
@@ -198,7 +198,7 @@ class BatchStudy(Study):
             *run_outcome.warnings,
         ]
         self._write_report(batch, outcome)
-        outcome.warnings += table.about_mixed_units(self.contents)
+        outcome.warnings += table.mixed_units_warnings(self.contents)
         outcome.warnings = list(dict.fromkeys(outcome.warnings))
 
     def _write_report(self, batch: Batch, outcome: BatchOutcome) -> None:
@@ -237,7 +237,7 @@ def _new_image_warnings(before: Contents, now: Contents, failed: Iterable[str]) 
     known = {name for name, image in before.images.items() if image.result}
     known.update(before.fit.fitted_on, failed)
     new = [name for name in now.images if name not in known]
-    return [f"The model was fitted without {some(new)}."] if new else []
+    return [f"The model was fitted without {short_list(new)}."] if new else []
 
 
 def _with_batch_settings(contents: Contents, batch: Batch, resumes: bool) -> Contents:

@@ -61,14 +61,14 @@ def read_labels(
     return ResultData(model, source, values, np.zeros((0, 0), np.int64), ()), opened
 
 
-def measurement_of(rows: pd.DataFrame, saved: ResultData, is_own: bool) -> Measurement:
+def measurement_of(rows: pd.DataFrame, saved: ResultData, fitted_on_image: bool) -> Measurement:
     """The measurement that these rows of a table were made from."""
     first = rows.iloc[0].dropna()
     source = saved.source
     whole_name = source.metadata.mask or "whole image"
     is_whole = rows["roi"].isin([whole_name, "mask"]) if "roi" in rows else rows["label"] > 0
     checksum = first.get("model_checksum") or model_file.checksum_of(saved.model)
-    model = ModelInfo.of(saved.model, checksum, is_own)
+    model = ModelInfo.of(saved.model, checksum, fitted_on_image)
     if is_whole.any():
         measurement = Measurement.of_counts(np.zeros((1, 1), np.int64), source, model)
         measurement = replace(measurement, whole=_rows(rows[is_whole], model, source, by_roi=False))

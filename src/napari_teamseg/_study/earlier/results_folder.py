@@ -145,11 +145,11 @@ def _add_result(
         _allow_for_level(draft, name, round(saved.source.metadata.downsample))
     _add_first_check(draft, name, [path, folder / (stem + paths.CHECKED)], saved)
 
-    is_own = flags["--separately"] or (len(run["images"]) == 1 and not flags["--model"])
+    fitted_on_image = flags["--separately"] or (len(run["images"]) == 1 and not flags["--model"])
     store = folder / (stem + paths.STORE)
     result = ImageResult(
         Inputs(),
-        results.measurement_of(pd.DataFrame(done["table"]), saved, is_own),
+        results.measurement_of(pd.DataFrame(done["table"]), saved, fitted_on_image),
         _messages(done["warnings"]),
         earlier_labels_path=(store if is_linked and store.exists() else path).as_posix(),
     )

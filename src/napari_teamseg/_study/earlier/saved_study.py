@@ -201,7 +201,7 @@ def _add_result(
         return
     record = _record_of(path)
     saved, opened = results.read_labels(path, label_file.model_in(record, path), record, name)
-    saved = labels.following(saved, draft.contents.regions)
+    saved = labels.with_regions_of(saved, draft.contents.regions)
     opened = opened._replace(full_shape=full_shape)
     only_slice = {axis: index for axis, index in stored.get("slice", {}).items() if axis != "C"}
     if "edits" in stored:
@@ -213,8 +213,8 @@ def _add_result(
     if rows is None or rows.empty:
         measurement = measure(saved.labels, saved.source, ModelInfo.of(saved.model))[0]
     else:
-        is_own = draft.contents.painted in ([], [name])
-        measurement = results.measurement_of(rows, saved, is_own)
+        fitted_on_image = draft.contents.painted in ([], [name])
+        measurement = results.measurement_of(rows, saved, fitted_on_image)
     result = ImageResult(
         Inputs(), measurement, earlier_labels_path=path.as_posix(), only_slice=only_slice
     )

@@ -11,7 +11,7 @@ from scipy.optimize import linear_sum_assignment
 
 from ..._base.errors import InputError
 from ..._base.progress import SILENT, Progress
-from ..._base.words import plural, some
+from ..._base.words import plural, short_list
 from ..._image.calibration import conversion, pixel_measure
 from ..._measure import groups
 from ..._measure.check import Answers
@@ -71,7 +71,7 @@ class Comparison:
 
     @property
     def n_answers(self) -> int:
-        return sum(len(part.given) for part in self.answered)
+        return sum(len(part.answered_labels) for part in self.answered)
 
     def values(self, label: int, group: str) -> Floats:
         """One region's share in each specimen of a group."""
@@ -118,7 +118,8 @@ class Comparison:
     def _error_rate(self, label: int) -> float:
         """The part of the answers that disagree with the labels about this region."""
         n_wrong = sum(
-            np.sum((part.given == label) != (part.labels == label)) for part in self.answered
+            np.sum((part.answered_labels == label) != (part.labels == label))
+            for part in self.answered
         )
         return float(n_wrong) / self.n_answers
 
@@ -182,7 +183,7 @@ def _add_specimens(
             comparison.specimens.append(Specimen(name, group, image_names, shares))
     if empty:
         comparison.warnings.append(
-            f"Nothing is left to measure in {some(empty, 20)}, which is left out."
+            f"Nothing is left to measure in {short_list(empty, 20)}, which is left out."
         )
     if comparison.is_checked:
         for fields in fields_of.values():
@@ -213,12 +214,12 @@ def _images_by_specimen(
     in_several = [specimen for specimen, names in groups_of.items() if len(names) > 1]
     if in_several:
         raise InputError(
-            f"The {comparison.specimen} {some(in_several)} is in more than one group. If these are "
-            "different specimens, give each a name of its own. Paired designs are not compared "
-            "here."
+            f"The {comparison.specimen} {short_list(in_several)} is in more than one group. If "
+            "these are different specimens, give each a name of its own. Paired designs are not "
+            "compared here."
         )
     comparison.warnings += [
-        f"Left out: {plural(len(names), 'image')} {why} ({some(names, len(names))})."
+        f"Left out: {plural(len(names), 'image')} {why} ({short_list(names, len(names))})."
         for why, names in left_out.items()
     ]
     return images_of
@@ -336,8 +337,8 @@ def _check_warnings(
             how_far = f" ({np.count_nonzero(study_answers)} of {n_points} sample points)"
         return [
             f"{UNCHECKED} The check is only partly done{how_far}, so it has not been used: "
-            f"answers are missing for {some(unchecked)}. Finish it, with more sample points if "
-            "needed.",
+            f"answers are missing for {short_list(unchecked)}. Finish it, with more sample points "
+            "if needed.",
             *warnings,
         ]
     if n_open := np.sum(study_answers == 0):
@@ -360,9 +361,13 @@ def _check_warnings(
 
 def _seem_swapped(answered: Answers) -> bool:
     """Whether the answers agree far better with the labels under another order of regions."""
-    n_labels = max(answered.labels.max(), answered.given.max())
+    n_labels = max(answered.labels.max(), answered.answered_labels.max())
     confusion = np.zeros((n_labels, n_labels))
-    np.add.at(confusion, (answered.labels - 1, answered.given - 1), 1 / len(answered.given))
+    np.add.at(
+        confusion,
+        (answered.labels - 1, answered.answered_labels - 1),
+        1 / len(answered.answered_labels),
+    )
     best_agreement = confusion[linear_sum_assignment(-confusion)].sum()
     return bool(best_agreement - confusion.trace() > _SWAPPED)
 
@@ -373,8 +378,8 @@ def _group_warnings(comparison: Comparison) -> list[str]:
     for count, text in ((0, "no specimen with a result"), (1, "only one specimen")):
         if few := [repr(group) for group, size in sizes.items() if size == count]:
             warnings.append(
-                f"The group {some(few)} has {text}, so the spread between specimens is not known, "
-                "and there is no interval and no p."
+                f"The group {short_list(few)} has {text}, so the spread between specimens is not "
+                "known, and there is no interval and no p."
             )
     if len(comparison.groups) == 1:
         warnings.append(

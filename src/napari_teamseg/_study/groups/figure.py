@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..._base.errors import InputError
-from ..._base.files import whole_file
+from ..._base.files import atomic_write
 from ..._measure import groups
 from .compare import Comparison
 
@@ -86,5 +86,5 @@ def rendered(comparison: Comparison, kind: str) -> bytes:
 def save(comparison: Comparison, path: Path) -> None:
     if path.suffix.lower() not in (".svg", ".png"):
         raise InputError(f"A figure is saved as .svg or .png, not as {path.name}.")
-    with whole_file(path) as partial:
+    with atomic_write(path) as partial:
         partial.write_bytes(rendered(comparison, path.suffix.lower()[1:]))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from importlib.metadata import version
 
 from ..._base.version import __version__
-from ..._base.words import plural, some
+from ..._base.words import plural, short_list
 from ..._model.data import ModelData
 from ..points import answers
 from ..store import freshness
@@ -69,8 +69,8 @@ def _model(contents: Contents, model: ModelData) -> list[str]:
         f"seed {model.options.seed}",
     ]
     sentences = [
-        f"One model of {plural(model.n_regions, 'region')} ({some(model.names, 32)}) served all "
-        f"images. It {source} ({', '.join(settings)})."
+        f"One model of {plural(model.n_regions, 'region')} ({short_list(model.names, 32)}) served "
+        f"all images. It {source} ({', '.join(settings)})."
     ]
     network = fit.network.network if fit.network else None
     if network:
@@ -79,7 +79,7 @@ def _model(contents: Contents, model: ModelData) -> list[str]:
     if fit.encoder.even_illumination:
         sentences.append("Uneven illumination was evened out where it was detected.")
     if ignored := [region.name for region in model.legend if region.ignored]:
-        sentences.append(f"Shares do not count {some(ignored, 32)}.")
+        sentences.append(f"Shares do not count {short_list(ignored, 32)}.")
     return sentences
 
 
@@ -139,7 +139,7 @@ def _images(contents: Contents, images: list[StudyImage]) -> list[str]:
     sentences = []
     levels = sorted({contents.reading(image).level or 0 for image in images})
     if any(levels):
-        sentences.append(f"Images were analysed at pyramid level {some(levels)}.")
+        sentences.append(f"Images were analysed at pyramid level {short_list(levels)}.")
     if contents.settings.exclude_glass:
         sentences.append("Empty glass was left out.")
 

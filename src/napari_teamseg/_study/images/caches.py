@@ -28,7 +28,7 @@ class Caches:
         if len(sources) == 1:
             ((name, source),) = sources.items()
             self._for_fit = {}
-            return [self.for_labels(contents, name, source, view, is_own=True)]
+            return [self.for_labels(contents, name, source, view, fitted_on_image=True)]
         kept: dict[Hashable, ImageCache] = {}
         for name, source in sources.items():
             key = _key(contents, name), tuple(sources)
@@ -37,10 +37,16 @@ class Caches:
         return list(kept.values())
 
     def for_labels(
-        self, contents: Contents, name: str, source: Source, view: Hashable, *, is_own: bool
+        self,
+        contents: Contents,
+        name: str,
+        source: Source,
+        view: Hashable,
+        *,
+        fitted_on_image: bool,
     ) -> ImageCache:
         """The cache to label an image with. Only the last is kept, as it holds all its pixels."""
-        key = _key(contents, name), view, is_own
+        key = _key(contents, name), view, fitted_on_image
         self._for_labels = {key: _reused(self._for_labels.get(key), source)}
         return self._for_labels[key]
 

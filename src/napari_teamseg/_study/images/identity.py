@@ -15,7 +15,7 @@ from pathlib import Path
 
 from ..._base.errors import InputError
 from ..._base.progress import Progress
-from ..._base.words import some
+from ..._base.words import short_list
 from ..._io.formats import reader_of, reader_revision
 from .. import samples
 from ..store import own_files
@@ -43,9 +43,9 @@ def has_strokes_on_other_pixels(image: StudyImage) -> bool:
 
 def other_pixels_warning(names: Iterable[str]) -> str:
     return (
-        f"The strokes on {some(names)} were painted before the image's pixels changed, and still "
-        "teach the model. If they no longer lie on their regions, erase them. If they do, paint "
-        "any stroke there to say so."
+        f"The strokes on {short_list(names)} were painted before the image's pixels changed, and "
+        "still teach the model. If they no longer lie on their regions, erase them. If they do, "
+        "paint any stroke there to say so."
     )
 
 
@@ -119,7 +119,7 @@ def _read(study: Editable, images: list[StudyImage], progress: Progress) -> list
     study.remember(lambda newest: _with_sightings(newest, sightings, new_names))
     if not new_names:
         return []
-    moves = some(f"{old} is now {new}" for old, new in new_names.items())
+    moves = short_list(f"{old} is now {new}" for old, new in new_names.items())
     return [f"Files were renamed: {moves}. Strokes and answers have gone with their pixels."]
 
 

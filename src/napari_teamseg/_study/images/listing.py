@@ -10,16 +10,16 @@ from dataclasses import replace
 from itertools import count
 from pathlib import Path
 
-from ..._base.errors import InputError, Message, Use
+from ..._base.errors import InputError, Message, Setting
 from ..._base.progress import Progress
-from ..._base.words import plural, some
+from ..._base.words import plural, short_list
 from ..._io.formats import NAMES
 from ..paths import Input, each_scene, find_images, folded, n_shared_at_end, named, stem_of
 from ..store.records import Contents, StudyImage
 from ..store.writer import Editable
 from . import digests, identity
 
-FIND_THEM = Use("images", None, "to say which folder has them now")
+FIND_THEM = Setting("images", None, "to say which folder has them now")
 
 
 def image_files(places: Sequence[str | Path]) -> tuple[list[Path], list[str]]:
@@ -35,7 +35,7 @@ def image_files(places: Sequence[str | Path]) -> tuple[list[Path], list[str]]:
         if not files:
             files = find_images([place], recursive=True)[0]
         elif skipped := _names_with_images(folders):
-            warnings.append(f"The images in the subfolders {some(skipped)} were not added.")
+            warnings.append(f"The images in the subfolders {short_list(skipped)} were not added.")
         if not files or not all(path.exists() or path.parent.is_file() for path in files):
             raise InputError(f"There is no {NAMES} image at {place}. Check the path.")
         paths += files
@@ -110,7 +110,8 @@ def missing(contents: Contents, names: Collection[str] | None = None) -> list[St
 
 
 def not_found(images: Sequence[StudyImage]) -> Message:
-    names = f"{plural(len(images), 'image')} of the study ({some(image.name for image in images)})"
+    listed = short_list(image.name for image in images)
+    names = f"{plural(len(images), 'image')} of the study ({listed})"
     if all(image.is_array for image in images):
         return Message(f"There is no file of {names}.", "open each in the viewer under its name")
     where = f" in {Path(images[0].file).parent}" if images[0].file else ""

@@ -10,7 +10,7 @@ from typing import Any
 from ..._base.errors import InputError
 from ..._image.crop import Crop
 from ..._image.source import Source
-from ..._io.read import ImageFile, asks_for, read_image
+from ..._io.read import ImageFile, advises, read_image
 from ..._io.sources import source_of
 from ..._tiled.layout import Placement
 from ..store.records import Contents, OpenedImage, Reading, StudyImage
@@ -31,7 +31,7 @@ def open_file(path: Path, reading: Reading) -> OpenedImage:
     if reading.channels:
         names = tuple(file.channels[index] for index in reading.channels if file.channels)
         metadata = replace(source.metadata, channels=names)
-        source = replace(source, picks=reading.channels, metadata=metadata)
+        source = replace(source, analysed_channels=reading.channels, metadata=metadata)
     lengths = dict(zip(file.axes, file.shapes[0], strict=True))
     t, z, y, x = (lengths.get(axis, 1) for axis in "TZYX")
     return OpenedImage(source, (t, z, y, x), Placement(file.downsample, file.origin), file)
@@ -63,7 +63,7 @@ def open_image(contents: Contents, image: StudyImage) -> OpenedImage:
     warnings = source.metadata.notes
     if image.mask is not None:
         source = source.with_mask(annotating.mask_on(image.mask, opened))
-        warnings = tuple(warning for warning in warnings if not asks_for(warning, "mask"))
+        warnings = tuple(warning for warning in warnings if not advises(warning, "mask"))
         warnings += image.mask.warnings
     elif "mask" in contents.settings.expects:
         raise InputError(f"It has no mask. Add one named {image.stem}_mask.png or .tif.")
@@ -99,7 +99,7 @@ def slice_of(source: Source, indices: Mapping[str, int]) -> Source:
         alpha=source.alpha,
         metadata=source.metadata,
     )
-    return replace(part, picks=source.picks)
+    return replace(part, analysed_channels=source.analysed_channels)
 
 
 def _new_letters(kept: list[str], *, is_side_view: bool) -> dict[str, str]:

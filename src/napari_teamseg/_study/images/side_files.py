@@ -15,10 +15,10 @@ from numpy.typing import NDArray
 from ..._base.boxes import Box, extent
 from ..._base.errors import InputError, prefixed
 from ..._base.progress import Progress
-from ..._base.words import some
+from ..._base.words import short_list
 from ..._image.rois import Outlines, Rois
-from ..._io.companions import with_companions
 from ..._io.rois import read_rois, roi_stem
+from ..._io.sources import with_companions
 from ..paths import find_images, folded, stem_of
 from ..store.records import Annotation, Contents, OpenedImage, Role, StudyImage
 from ..store.writer import Command, Editable
@@ -72,7 +72,7 @@ class SideFiles:
         candidates = self._of(image)
         if len(candidates) > 1:
             raise InputError(
-                f"{some(file.name for file in candidates)} in {self.path} could each be its "
+                f"{short_list(file.name for file in candidates)} in {self.path} could each be its "
                 f"{self.kind}. Keep one of them there."
             )
         return candidates[0] if candidates else None
@@ -93,8 +93,8 @@ class SideFiles:
         if not left:
             return []
         return [
-            f"No image has the name of {some(left)} in {self.path}, which went unused. Name each "
-            f"file after its image, as in {images[0].stem}_{self.kind}{Path(left[0]).suffix}."
+            f"No image has the name of {short_list(left)} in {self.path}, which went unused. Name "
+            f"each file after its image, as in {images[0].stem}_{self.kind}{Path(left[0]).suffix}."
         ]
 
     def _of(self, image: StudyImage) -> list[Path]:

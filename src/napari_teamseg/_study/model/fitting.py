@@ -10,7 +10,7 @@ import numpy as np
 from ..._api import fitting, match_channels
 from ..._api.image_cache import ImageCache
 from ..._base.boxes import bounds
-from ..._base.errors import InputError, Message, Use, prefixed
+from ..._base.errors import InputError, Message, Setting, prefixed
 from ..._base.progress import Progress
 from ..._base.words import plural
 from ..._core.options import Auto, Options
@@ -136,7 +136,7 @@ def fit(
 def images_to_fit(contents: Contents, request: FitRequest) -> list[str]:
     """The painted images if they show every region, and otherwise an even sample of all too."""
     if not contents.images:
-        raise InputError("The study has no images.", Use("images", None, "to add some"))
+        raise InputError("The study has no images.", Setting("images", None, "to add some"))
     n_regions, _ = _count(contents, request)
     painted = contents.painted
     if painted and (n_regions == "auto" or len(regions.painted_labels(contents)) >= n_regions):
@@ -173,7 +173,7 @@ def _open(
             failures[name] = Message(
                 f"It has {plural(n_channels, 'channel')}, and the model has {channels.number}.",
                 "measure it in a study of its own",
-                Use("separately", True, "for a model per image"),
+                Setting("separately", True, "for a model per image"),
             )
     return opened, failures
 
@@ -237,7 +237,7 @@ def _regions_to_match(contents: Contents, n_found: int, n_to_merge: int) -> Matc
         has_work = any(region.ids & unused_work for region in earlier.regions)
         if has_work and len(earlier.regions) == n_found:
             named = history.with_present_names(earlier.regions, contents.regions)
-            return MatchRegions(named, history.model_of(earlier), (), 0)
+            return MatchRegions(named, history.load_earlier(earlier), (), 0)
     return present
 
 
@@ -276,7 +276,7 @@ def _with_model_merged(
     """Take a model with the merges made during its fit. Any other change needs a new fit."""
     has_same_regions = legend.ids_of(model.legend) == legend.ids_of(at_start.regions)
     n_merged = len(at_start.regions) - len(contents.regions)
-    is_merged = n_merged > 0 and legend.lives_on(at_start.regions, contents.regions)
+    is_merged = n_merged > 0 and legend.has_same_regions(at_start.regions, contents.regions)
     if not has_same_regions or not is_merged:
         raise RegionsChangedError
     n_unpainted = max(contents.fit.n_merged_unpainted - at_start.fit.n_merged_unpainted, 0)
@@ -285,7 +285,7 @@ def _with_model_merged(
         n_merged=record.n_merged + n_merged,
         n_merged_unpainted=record.n_merged_unpainted + n_unpainted,
     )
-    return history.with_model(contents, model.following(contents.regions), record)
+    return history.with_model(contents, model.with_regions_of(contents.regions), record)
 
 
 # In words

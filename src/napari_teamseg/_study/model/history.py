@@ -112,7 +112,7 @@ def snapshot(contents: Contents) -> EarlierModel:
     return EarlierModel(contents.regions, contents.fit, text.encode())
 
 
-def model_of(earlier: EarlierModel) -> ModelData | None:
+def load_earlier(earlier: EarlierModel) -> ModelData | None:
     if not earlier.model_file:
         return None
     return model_file.from_content(json.loads(earlier.model_file), "an earlier model of the study")
@@ -136,12 +136,14 @@ def restored(contents: Contents, earlier: EarlierModel) -> Contents:
         and (is_same_model or region.ids & painted or legend.is_named(region))
     )
     regions = legend.renumbered([*regions, *added])
-    model = model_of(earlier)
+    model = load_earlier(earlier)
     fit = replace(earlier.fit, is_live=False, asked_at=next_request_number())
     images = {name: _painted_with_parts(image, regions) for name, image in contents.images.items()}
     removed = tuple(_painted_with_parts(image, regions) for image in contents.removed)
     contents = replace(contents, images=images, removed=removed)
-    return replace(contents, regions=regions, fit=fit, model=model and model.following(regions))
+    return replace(
+        contents, regions=regions, fit=fit, model=model and model.with_regions_of(regions)
+    )
 
 
 def with_present_names(earlier: Legend, present: Legend) -> Legend:
@@ -189,7 +191,7 @@ def _with_parts(annotation: Annotation | None, regions: Legend) -> Annotation | 
 def _is_merged_in(before_merge: EarlierModel, earlier: EarlierModel) -> bool:
     """Whether an earlier model has a merge in it, which can then still be undone."""
     has_fewer = len(earlier.regions) < len(before_merge.regions)
-    return has_fewer and legend.lives_on(before_merge.regions, earlier.regions)
+    return has_fewer and legend.has_same_regions(before_merge.regions, earlier.regions)
 
 
 def _with_present_model_kept(contents: Contents) -> Contents:

@@ -151,5 +151,5 @@ def without_last_merge(contents: Contents) -> Contents:
 
 
 def _with_regions(contents: Contents, regions: Legend) -> Contents:
-    model = contents.model and contents.model.following(regions)
+    model = contents.model and contents.model.with_regions_of(regions)
     return replace(contents, regions=regions, model=model)

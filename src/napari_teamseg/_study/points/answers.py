@@ -65,7 +65,7 @@ def labels_of(sample: PointSample, regions: Legend) -> Integers:
     """Each point's latest answer among ``regions``: a label, 0 for none, or `SKIPPED`."""
     labels = np.zeros(len(sample.places), np.int64)
     for answers in sample.answers:
-        if legend.lives_on(answers.regions, regions):
+        if legend.has_same_regions(answers.regions, regions):
             answered = np.array(answers.labels, np.int64)
             is_label = answered > 0
             labels[is_label] = legend.lookup(answers.regions, regions)[answered[is_label]]
@@ -157,12 +157,12 @@ def of_whole_image(
 
 def joined(parts: Sequence[Answers]) -> Answers | None:
     """Join answers into one set. None if there is no answer."""
-    if not any(len(part.given) for part in parts):
+    if not any(len(part.answered_labels) for part in parts):
         return None
     return Answers(
         parts[0].pixels,
         np.concatenate([part.labels for part in parts]),
-        np.concatenate([part.given for part in parts]),
+        np.concatenate([part.answered_labels for part in parts]),
         np.concatenate([part.weights for part in parts]),
     )
 

@@ -151,7 +151,7 @@ def _n_points(contents: Contents, image: StudyImage) -> int:
 
 def _pixels(contents: Contents, image: StudyImage) -> int:
     assert image.result is not None
-    measurement = image.result.measurement.following(contents.regions)
+    measurement = image.result.measurement.with_regions_of(contents.regions)
     return int(measuring.measured_pixels(image.result, measurement).sum())
 
 

@@ -65,7 +65,7 @@ def refresh(writer: Writer, name: str, progress: Progress, keeps_edits: bool = F
             step = progress.span(0, 0.4)
             result = measuring.measured(contents, image, opened, corrected, corrections, step)
         else:
-            measurement = image.result.measurement.following(contents.regions)
+            measurement = image.result.measurement.with_regions_of(contents.regions)
             result = replace(image.result, measurement=measurement)
         writer.apply(_with_rows, name, image.result, result)
 
@@ -171,7 +171,7 @@ def _is_edited(writer: Writer, name: str, labels_key: str) -> bool:
 
 def _picture_key(contents: Contents, image: StudyImage) -> str:
     assert image.result is not None
-    regions = legend.following(image.result.measurement.model.regions, contents.regions)
+    regions = legend.with_regions_of(image.result.measurement.model.regions, contents.regions)
     return freshness.picture_key(image.result.made_from, regions, image.corrections)
 
 

@@ -50,7 +50,7 @@ class Labelling:
 
     result: ResultData
     made_from: Inputs
-    is_own: bool
+    fitted_on_image: bool
     """Whether the model was fitted on this image alone."""
 
     view: View = field(default_factory=View)
@@ -74,27 +74,34 @@ def label(
     opened = reading.open_image(contents, image)
     source = reading.slice_of(opened.source, view.only_slice)
     model = contents.model or contents.fit.options
-    is_own = _is_own(contents, image, view)
+    fitted_on_image = _is_own(contents, image, view)
     if caches is None:
         cache = ImageCache(source)
     else:
         cache = caches.for_labels(
-            contents, name, source, tuple(view.only_slice.items()), is_own=is_own
+            contents, name, source, tuple(view.only_slice.items()), fitted_on_image=fitted_on_image
         )
 
     if view.window is not None:
         z, y, x, t = (view.window.get(axis, range(1)) for axis in "ZYXT")
         box = slice(z.start, z.stop), slice(y.start, y.stop), slice(x.start, x.stop)
         window = reading.window_of(source, view.window)
-        result = pipeline.preview(cache, model, window, t.start, box, progress, own=is_own)
+        result = pipeline.preview(
+            cache, model, window, t.start, box, progress, fitted_on_image=fitted_on_image
+        )
     else:
         store = None if caches else _store_for(writer, contents, image, source, progress)
         result = pipeline.run(
-            cache, model, progress, out=store, placement=opened.placement, own=is_own
+            cache,
+            model,
+            progress,
+            out=store,
+            placement=opened.placement,
+            fitted_on_image=fitted_on_image,
         )
 
     made_from = freshness.only(freshness.inputs_of(contents, image), freshness.LABELS)
-    labelling = Labelling(result, made_from, is_own, view)
+    labelling = Labelling(result, made_from, fitted_on_image, view)
     if view.is_whole:
         writer.apply(with_result, image, labelling)
     return labelling
@@ -129,9 +136,9 @@ def with_result(contents: Contents, at_start: StudyImage, labelling: Labelling) 
         if has_current_labels and legend.ids_of(counted_regions) == legend.ids_of(new.model.legend):
             result = replace(image.result, unwritten=new)  # the same labels, so its rows still hold
             return contents.with_image(name, result=result, failure=None)
-        if not legend.lives_on(counted_regions, new.model.legend):
+        if not legend.has_same_regions(counted_regions, new.model.legend):
             contents = _without_merged_file(contents, image, labelling)
-    model = ModelInfo.of(new.model, checksum_of(new.model), labelling.is_own)
+    model = ModelInfo.of(new.model, checksum_of(new.model), labelling.fitted_on_image)
     measurement = replace(Measurement.of_counts(new.counts, new.source, model), flags=new.flags)
     result = ImageResult(
         made_from=labelling.made_from,

@@ -56,7 +56,7 @@ def load(folder: Path, contents: Contents, image: StudyImage, opened: OpenedImag
     result = image.result
     assert result is not None
     if result.unwritten is not None:
-        return following(result.unwritten, contents.regions)
+        return with_regions_of(result.unwritten, contents.regions)
     source = _source_of(result, opened)
     path = _labels_path(folder, contents, image)
     levels = None
@@ -99,7 +99,7 @@ def load(folder: Path, contents: Contents, image: StudyImage, opened: OpenedImag
         levels=levels,
         flags=tuple(flag for flag in result.measurement.flags if flag != CORRECTIONS_NOT_APPLIED),
     )
-    return following(loaded, contents.regions)
+    return with_regions_of(loaded, contents.regions)
 
 
 def reopen(
@@ -113,17 +113,19 @@ def reopen(
     result = load(folder, contents, image, opened)
     if image.result.unwritten is None:
         if result.levels is not None and image.corrections is None:
-            counts = np.array(measurement.following(contents.regions).whole.pixels)[:, 1:]
+            counts = np.array(measurement.with_regions_of(contents.regions).whole.pixels)[:, 1:]
         else:
             counts = counted(result, progress.span(0, 0.5))
         result = replace(result, counts=counts)
         if not isinstance(opened.source.image, _Absent):
             cache = ImageCache(result.source)
-            is_own = measurement.model.is_own
-            source = pipeline.prepared(cache, result.model, is_own, progress.span(0.5, 1))
+            fitted_on_image = measurement.model.fitted_on_image
+            source = pipeline.prepared(cache, result.model, fitted_on_image, progress.span(0.5, 1))
             result = replace(result, source=source)
     view = View(image.result.only_slice)
-    return Labelling(result, image.result.made_from, measurement.model.is_own, view), opened
+    return Labelling(
+        result, image.result.made_from, measurement.model.fitted_on_image, view
+    ), opened
 
 
 def can_be_loaded(folder: Path, contents: Contents, image: StudyImage) -> bool:
@@ -142,9 +144,9 @@ def counted(result: ResultData, progress: Progress) -> NDArray[np.int64]:
     return np.pad(counts, ((0, 0), (0, max(result.model.n_regions - counts.shape[1], 0))))
 
 
-def following(result: ResultData, regions: Legend) -> ResultData:
+def with_regions_of(result: ResultData, regions: Legend) -> ResultData:
     """With the names, colours and merges that ``regions`` have for any of its own."""
-    model = result.model.following(regions)
+    model = result.model.with_regions_of(regions)
     if model.legend == result.model.legend:
         model = result.model  # the same object, so that its checksum is not computed again
     if model.n_regions == result.model.n_regions:
@@ -228,7 +230,7 @@ def _labels_path(folder: Path, contents: Contents, image: StudyImage) -> Path:
 
 def _has_undone_merge(in_file: Legend, counted: Legend, present: Legend) -> bool:
     """Whether a file has regions as one that both its image's rows and the study keep apart."""
-    wanted = legend.following(counted, present)
+    wanted = legend.with_regions_of(counted, present)
     return any(
         sum(bool(separate.ids & region.ids) for separate in wanted) > 1 for region in in_file
     )

@@ -48,7 +48,9 @@ def measured(
     labels = corrected.labels
     rois = annotating.rois_of(image, opened)
     intensities = contents.settings.wanted_intensities
-    model = ModelInfo.of(corrected.model, checksum_of(corrected.model), before.model.is_own)
+    model = ModelInfo.of(
+        corrected.model, checksum_of(corrected.model), before.model.fitted_on_image
+    )
     warnings: list[str] = []
     if rois or intensities or corrections is not None or not corrected.counts.size:
         rows, warnings = measure(labels, source, model, rois, intensities, progress.span(0, 0.8))

@@ -83,7 +83,7 @@ def why_labels_differ(
     """Why labels of these regions are not what the model would give now; empty if they are."""
     if reason := why_changed(made_from, inputs_of(contents, image), LABELS):
         return reason
-    if contents.model is not None and not legend.lives_on(regions, contents.model.legend):
+    if contents.model is not None and not legend.has_same_regions(regions, contents.model.legend):
         return OTHER_REGIONS
     return ""
 
@@ -96,7 +96,7 @@ def why_out_of_date(contents: Contents, image: StudyImage) -> str:
     regions = result.measurement.model.regions
     if reason := why_changed(result.made_from, inputs_of(contents, image), ROWS):
         return reason
-    if contents.model is not None and not legend.lives_on(regions, contents.model.legend):
+    if contents.model is not None and not legend.has_same_regions(regions, contents.model.legend):
         return OTHER_REGIONS
     if any(sample.id not in result.labels_at_points for sample in image.checks):
         return "Points have been drawn since it was measured."

@@ -18,7 +18,7 @@ from pathlib import Path
 import numpy as np
 
 from ..._base.errors import InputError
-from ..._base.files import check_not_held, whole_file
+from ..._base.files import atomic_write, check_not_held
 from ..._io.file_array import close_files
 from ..._io.labels import read_record
 from ..._io.read import read_image
@@ -82,7 +82,7 @@ def write(
     path.parent.mkdir(exist_ok=True)
     check_not_held(path)
     warnings = _clear_the_way(writer, name)
-    with whole_file(path) as partial:
+    with atomic_write(path) as partial:
         write_to(partial)
         warnings += _clear_the_way(writer, name)  # writing a slide's labels takes minutes
         record = replace(

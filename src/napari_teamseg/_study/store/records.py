@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 
 from ..._api.pipeline import ResultData
 from ..._base.errors import InputError, Message
-from ..._base.words import some
+from ..._base.words import short_list
 from ..._core.options import Options
 from ..._image.source import Source
 from ..._io.read import ImageFile
@@ -494,7 +494,7 @@ class Contents:
         """The image of this name, or an error that lists the names."""
         if isinstance(name, str) and name in self.images:
             return self.images[name]
-        known = f"Its images are {some(self.images)}." if self.images else "It has none yet."
+        known = f"Its images are {short_list(self.images)}." if self.images else "It has none yet."
         raise InputError(f"The study has no image {name!r}. {known}")
 
     def reading(self, image: StudyImage) -> Reading:

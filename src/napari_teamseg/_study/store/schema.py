@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Mapping, MutableMapping
 from functools import lru_cache
 from typing import Any, TypeVar
 
-from ..._base.errors import Message, Use
+from ..._base.errors import Message, Setting
 from ..._core.options import Options
 from ..._measure.stains import Staining
 from ..._measure.table import ImageInfo, Measurement, ModelInfo, Rows
@@ -477,7 +477,7 @@ def write_measurement(measurement: Measurement) -> Json:
             "proportions": model.proportions,
             "agreement": model.agreement,
             "checksum": model.checksum,
-            "is_own": model.is_own,
+            "is_own": model.fitted_on_image,
         },
         "whole": write_rows(measurement.whole),
         "by_roi": _optional(write_rows, measurement.by_roi),
@@ -506,7 +506,7 @@ def read_measurement(stored: Json) -> Measurement:
             proportions=tuple(model["proportions"]),
             agreement=_optional(tuple, model["agreement"]),
             checksum=model["checksum"],
-            is_own=bool(model["is_own"]),
+            fitted_on_image=bool(model["is_own"]),
         ),
         whole=read_rows(stored["whole"]),
         by_roi=_optional(read_rows, stored["by_roi"]),
@@ -558,14 +558,14 @@ def write_message(text: str) -> Json:
 
 
 def read_message(stored: Mapping[str, Any]) -> Message:
-    remedies: list[str | Use] = []
+    remedies: list[str | Setting] = []
     for remedy in stored["remedies"]:
         if isinstance(remedy, str):
             remedies.append(remedy)
         else:
             setting, value, purpose = remedy
             remedies.append(
-                Use(setting, tuple(value) if isinstance(value, list) else value, purpose)
+                Setting(setting, tuple(value) if isinstance(value, list) else value, purpose)
             )
     return Message(stored["cause"], *remedies)
 

@@ -7,8 +7,8 @@ from weakref import WeakKeyDictionary
 
 import pandas as pd
 
-from ..._base.errors import Message, Use
-from ..._base.words import some
+from ..._base.errors import Message, Setting
+from ..._base.words import short_list
 from ..._image.calibration import pixel_measure
 from ..._io.model_file import checksum_of
 from ..._measure.table import OUT_OF_DATE, Columns, Measurement, columns, stacked
@@ -51,7 +51,7 @@ def measurement(contents: Contents, image: StudyImage) -> Measurement:
     """An image's measurement under the study's present names and merges, with all its flags."""
     assert image.result is not None
     stored = image.result.measurement
-    present = stored.following(contents.regions)
+    present = stored.with_regions_of(contents.regions)
     flags = list(present.flags)
     if freshness.has_current_labels(contents, image):
         flags += contents.fit.flags
@@ -73,7 +73,7 @@ def warnings_of(contents: Contents, image: StudyImage) -> list[str]:
         return []
     warnings = [*image.result.label_warnings, *image.result.row_warnings]
     if image.checks:
-        regions = legend.following(image.result.measurement.model.regions, contents.regions)
+        regions = legend.with_regions_of(image.result.measurement.model.regions, contents.regions)
         if count := answers.n_unused(contents, image, regions):
             warnings.append(answers.why_unused(count))
     if identity.has_strokes_on_other_pixels(image):
@@ -81,7 +81,7 @@ def warnings_of(contents: Contents, image: StudyImage) -> list[str]:
     return list(dict.fromkeys(warnings))
 
 
-def about_mixed_units(contents: Contents) -> list[str]:
+def mixed_units_warnings(contents: Contents) -> list[str]:
     """A warning that names the images of each unit, if the table's sizes have several."""
     names_by_unit: dict[str, list[str]] = {}
     for name, image in contents.images.items():
@@ -91,12 +91,12 @@ def about_mixed_units(contents: Contents) -> list[str]:
             names_by_unit.setdefault(unit, []).append(name)
     if len(names_by_unit) <= 1:
         return []
-    listed = "; ".join(f"{unit} for {some(names)}" for unit, names in names_by_unit.items())
+    listed = "; ".join(f"{unit} for {short_list(names)}" for unit, names in names_by_unit.items())
     return [
         Message(
             f"The table mixes units, so sizes cannot be added up or compared: {listed}.",
-            Use("spacing", None, "where there is no pixel size"),
-            Use("unit", None, "to convert them"),
+            Setting("spacing", None, "where there is no pixel size"),
+            Setting("unit", None, "to convert them"),
         )
     ]
 

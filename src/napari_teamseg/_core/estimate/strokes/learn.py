@@ -126,7 +126,7 @@ def learn(
 
     # Fold -1 holds nothing out: those learners are kept, and the others only test them.
     jobs = [(spec, features, fold) for fold in range(-1, N_FOLDS) for spec, features in chosen]
-    learners, scores = zip(*threads.each(fitted, jobs, progress), strict=True)
+    learners, scores = zip(*threads.parallel_map(fitted, jobs, progress), strict=True)
     held = np.empty((len(chosen), k, len(classes)), np.float32)
     for fold in range(N_FOLDS):
         held[..., examples.folds == fold] = scores[(fold + 1) * len(chosen) :][: len(chosen)]

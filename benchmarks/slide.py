@@ -48,7 +48,7 @@ SAMPLING = 0.1  # seconds between looks at the memory of a process and its worke
 
 
 def open_slide(path: str):
-    from napari_teamseg._io.read import read_image
+    from napari_teamseg._io.images.read import read_image
 
     return read_image(path).data
 

@@ -21,7 +21,7 @@ def open_viewer():
 
 def segment_sample():
     import napari_teamseg as teamseg
-    from napari_teamseg._io.overlay import write_overlay
+    from napari_teamseg._io.exports.overlay import write_overlay
     from napari_teamseg._napari.contributions.samples import stained_tissue
 
     [(image, _, _)] = stained_tissue()

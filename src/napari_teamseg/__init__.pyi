@@ -10,5 +10,5 @@ from ._base.errors import InputError as InputError
 from ._base.errors import TeamsegWarning as TeamsegWarning
 from ._base.errors import TooLargeError as TooLargeError
 from ._base.version import __version__ as __version__
-from ._napari.layers.making import segment_layer as segment_layer
+from ._napari.layers.labels.new_layers import segment_layer as segment_layer
 from ._study.study import Study as Study

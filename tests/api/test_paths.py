@@ -11,7 +11,7 @@ from PIL import Image
 
 import napari_teamseg as teamseg
 from napari_teamseg._io import model_file
-from napari_teamseg._io.file_array import close_files
+from napari_teamseg._io.images.file_array import close_files
 
 PLAIN = {"radius": 1, "smoothness": 1, "texture": False}
 GREEN = np.outer((0, 257, 0), np.arange(256)).astype(np.uint16)

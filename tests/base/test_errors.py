@@ -11,7 +11,7 @@ from napari_teamseg._api import pipeline
 from napari_teamseg._base.errors import Message, Setting, worded
 from napari_teamseg._cli import main
 from napari_teamseg._cli.arguments import as_flag
-from napari_teamseg._io.read import read_image
+from napari_teamseg._io.images.read import read_image
 from napari_teamseg._napari.wording import in_dock
 
 

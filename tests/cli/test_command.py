@@ -16,7 +16,7 @@ from shapely.geometry import shape
 
 import napari_teamseg
 from napari_teamseg._cli.arguments import parse
-from napari_teamseg._io.read import read_image
+from napari_teamseg._io.images.read import read_image
 
 FIT = ("-k", 2, "--radius", 1, "--texture", "off")
 

@@ -12,7 +12,7 @@ import zarr
 from shapely.geometry import shape
 
 from napari_teamseg._io import companions
-from napari_teamseg._io.formats import tiff
+from napari_teamseg._io.images.formats import tiff
 from napari_teamseg._study.results import files, labelling
 
 FIT = ("-k", 2, "--radius", 1, "--texture", "off")
@@ -109,7 +109,7 @@ def test_a_cluster_reads_the_slide_and_gives_the_same_labels(slide, teamseg):
     distributed = pytest.importorskip("distributed")
 
     def files_opened():
-        from napari_teamseg._io.file_array import _opened
+        from napari_teamseg._io.images.file_array import _opened
 
         return _opened.cache_info().misses
 

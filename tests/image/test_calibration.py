@@ -5,8 +5,8 @@ from napari.layers import Image
 
 import napari_teamseg as teamseg
 from napari_teamseg._image.calibration import conversion, symbol
-from napari_teamseg._io.read import read_image
-from napari_teamseg._napari.layers.selection import Selection
+from napari_teamseg._io.images.read import read_image
+from napari_teamseg._napari.layers.images.selection import Selection
 
 
 @pytest.mark.parametrize(

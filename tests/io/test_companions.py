@@ -12,7 +12,7 @@ from PIL import Image
 from napari_teamseg._base.errors import InputError
 from napari_teamseg._image.source import Source
 from napari_teamseg._io.companions import read_companion
-from napari_teamseg._io.read import read_image
+from napari_teamseg._io.images.read import read_image
 from napari_teamseg._io.sources import source_of
 
 DRAWN = np.random.default_rng(0).integers(0, 3, (9, 16)).astype(np.uint8)

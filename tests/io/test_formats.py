@@ -20,11 +20,11 @@ from pylibCZIrw import czi
 from napari_teamseg._base import memory
 from napari_teamseg._base.errors import InputError, TooLargeError
 from napari_teamseg._image.axes import reorder
-from napari_teamseg._io.file_array import close_files
-from napari_teamseg._io.formats import czi as czi_reader
-from napari_teamseg._io.formats import slide as slide_reader
-from napari_teamseg._io.read import read_image
-from napari_teamseg._io.scenes import scenes
+from napari_teamseg._io.images.file_array import close_files
+from napari_teamseg._io.images.formats import czi as czi_reader
+from napari_teamseg._io.images.formats import slide as slide_reader
+from napari_teamseg._io.images.read import read_image
+from napari_teamseg._io.images.scenes import scenes
 from napari_teamseg._io.sources import source_of
 
 RAMP = np.arange(256)
@@ -90,7 +90,7 @@ def test_czi_colours_are_put_in_order_and_a_mosaic_s_gaps_are_transparent(monkey
 )
 def test_a_missing_library_names_the_extra(tmp_path, monkeypatch, library, module, name, start):
     monkeypatch.setitem(sys.modules, library, None)
-    monkeypatch.delitem(sys.modules, f"napari_teamseg._io.formats.{module}")
+    monkeypatch.delitem(sys.modules, f"napari_teamseg._io.images.formats.{module}")
     (tmp_path / name).write_bytes(start)
     with pytest.raises(InputError, match=r"napari-teamseg\[formats\]"):
         read_image(name)
@@ -155,7 +155,7 @@ def test_nd2_positions_and_an_experiment_that_was_stopped(tmp_path, monkeypatch)
             super().__init__(self)
             self.read_frame, self.close = values.reshape(6, 4, 5, 3).__getitem__, lambda: None
 
-    monkeypatch.setattr("napari_teamseg._io.formats.nd2.ND2File", Stopped)
+    monkeypatch.setattr("napari_teamseg._io.images.formats.nd2.ND2File", Stopped)
     (tmp_path / "a.nd2").write_bytes(b"\xda\xce\xbe\n")
     assert names(tmp_path / "a.nd2") == ["A1", "Position 2"]
     first, second = read_image("a.nd2/A1"), read_image("a.nd2/Position 2")
@@ -189,7 +189,7 @@ def test_imod_s_bytes_are_unsigned(tmp_path):
 
 def test_openslide_gives_levels_and_leaves_out_what_was_not_scanned(monkeypatch):
     """OpenSlide goes by content, so a tiled TIFF can stand in for a scanner's file."""
-    monkeypatch.setattr("napari_teamseg._io.formats.assemble.TILE", 48)
+    monkeypatch.setattr("napari_teamseg._io.images.formats.assemble.TILE", 48)
     values = noise(128, 192, 3)
     options = {"tile": (64, 64), "compression": "zlib", "metadata": None}
     with tifffile.TiffWriter("a.ndpi") as file:

@@ -6,8 +6,8 @@ import pytest
 import tifffile
 
 from napari_teamseg._base.errors import InputError
-from napari_teamseg._io.file_array import OPEN_FILES, close_files, replacing
-from napari_teamseg._io.read import read_image
+from napari_teamseg._io.images.file_array import OPEN_FILES, close_files, replacing
+from napari_teamseg._io.images.read import read_image
 
 
 def is_open(path):

@@ -9,8 +9,8 @@ import shapely
 from scipy import ndimage
 from shapely.geometry import shape
 
-from napari_teamseg._io import outlines
-from napari_teamseg._io.outlines import write_outlines
+from napari_teamseg._io.exports import outlines
+from napari_teamseg._io.exports.outlines import write_outlines
 
 NAMES = ['tumour, "dense"', "épithélium", "stroma"]
 COLORS = np.array([[255, 0, 0], [0, 128, 0], [1, 2, 3]], np.uint8)

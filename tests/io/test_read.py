@@ -11,11 +11,11 @@ import tifffile
 import zarr
 from PIL import Image
 
-from napari_teamseg._io.contents import UnreadableError
-from napari_teamseg._io.file_array import close_files
-from napari_teamseg._io.formats import tiff as tiff_reader
-from napari_teamseg._io.read import read_image
-from napari_teamseg._io.scenes import scenes
+from napari_teamseg._io.images.contents import UnreadableError
+from napari_teamseg._io.images.file_array import close_files
+from napari_teamseg._io.images.formats import tiff as tiff_reader
+from napari_teamseg._io.images.read import read_image
+from napari_teamseg._io.images.scenes import scenes
 
 LIF = "LeicaLASX_wavelength-sweep_example.lif"
 

@@ -16,7 +16,7 @@ from napari_teamseg._base.errors import InputError, TooLargeError
 from napari_teamseg._image.metadata import Metadata
 from napari_teamseg._image.rois import Outline
 from napari_teamseg._image.source import Source
-from napari_teamseg._io.rois import read_rois, roi_stem, write_rois
+from napari_teamseg._io.roi_files.read import read_rois, roi_stem, write_rois
 
 LENGTHS = {"T": 3, "Z": 4, "C": 2, "Y": 200, "X": 200}
 

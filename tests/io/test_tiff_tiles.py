@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import tifffile
 
-from napari_teamseg._io.formats import tiff, tiff_tiles
-from napari_teamseg._io.read import read_image
+from napari_teamseg._io.images.formats import tiff, tiff_tiles
+from napari_teamseg._io.images.read import read_image
 
 
 @pytest.mark.parametrize(

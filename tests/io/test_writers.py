@@ -11,11 +11,11 @@ import tifffile
 from PIL import Image
 
 from napari_teamseg._base.progress import Progress
-from napari_teamseg._io import labels as label_writer
-from napari_teamseg._io import overlay, planes
-from napari_teamseg._io.labels import write_labels
-from napari_teamseg._io.outlines import write_outlines
-from napari_teamseg._io.overlay import write_overlay
+from napari_teamseg._io.exports import labels as label_writer
+from napari_teamseg._io.exports import overlay, planes
+from napari_teamseg._io.exports.labels import write_labels
+from napari_teamseg._io.exports.outlines import write_outlines
+from napari_teamseg._io.exports.overlay import write_overlay
 from napari_teamseg._io.table import write_table
 
 COLORS = np.array([[255, 0, 0], [0, 0, 255]], np.uint8)

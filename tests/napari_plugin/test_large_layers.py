@@ -9,8 +9,8 @@ from qtpy.QtWidgets import QFileDialog
 from shapely.geometry import shape
 
 from napari_teamseg._api import memory
-from napari_teamseg._napari.layers import view
-from napari_teamseg._napari.layers.strokes import HINT_PIXELS
+from napari_teamseg._napari.layers.images import view
+from napari_teamseg._napari.layers.labels.strokes import HINT_PIXELS
 from napari_teamseg._tiled.store import status
 
 

@@ -14,7 +14,7 @@ from napari.layers import Image, Labels
 
 import napari_teamseg as teamseg
 from napari_teamseg._api import memory
-from napari_teamseg._napari.layers.metadata import guess_axes
+from napari_teamseg._napari.layers.images.axes_and_size import guess_axes
 
 
 def random_geometry(seed, ndim=2):

@@ -9,8 +9,8 @@ from shapely import Polygon, contains_xy
 
 import napari_teamseg as teamseg
 from napari_teamseg._image.crop import Crop
-from napari_teamseg._napari.layers import rasterize
-from napari_teamseg._napari.layers.selection import Selection
+from napari_teamseg._napari.layers.images import rasterize
+from napari_teamseg._napari.layers.images.selection import Selection
 
 
 def mask_of(roi, image, axes=None, level=0, **options):

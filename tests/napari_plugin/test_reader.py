@@ -21,10 +21,11 @@ from napari_teamseg._api import pipeline
 from napari_teamseg._api.classes import unwrap_model
 from napari_teamseg._api.image_cache import ImageCache
 from napari_teamseg._cli import main
-from napari_teamseg._io.file_array import close_files
-from napari_teamseg._io.labels import write_labels
-from napari_teamseg._napari.layers import file_layers, saved_labels
-from napari_teamseg._napari.layers.selection import Selection
+from napari_teamseg._io.exports.labels import write_labels
+from napari_teamseg._io.images.file_array import close_files
+from napari_teamseg._napari.layers.images import file_layers
+from napari_teamseg._napari.layers.images.selection import Selection
+from napari_teamseg._napari.layers.labels import saved_labels
 
 OURS = "napari-teamseg"
 HALF = {"PhysicalSizeX": 0.5, "PhysicalSizeY": 0.5}

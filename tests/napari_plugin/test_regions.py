@@ -14,8 +14,8 @@ from shapely.geometry import shape
 
 import napari_teamseg as teamseg
 from napari_teamseg._model import legend
-from napari_teamseg._napari.layers import result_layer as regions_module
-from napari_teamseg._napari.layers.result_layer import ResultLayer
+from napari_teamseg._napari.layers.labels import result_layer as regions_module
+from napari_teamseg._napari.layers.labels.result_layer import ResultLayer
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QApplication, QFileDialog
 
 import napari_teamseg as teamseg
-from napari_teamseg._napari.layers.result_layer import ResultLayer
+from napari_teamseg._napari.layers.labels.result_layer import ResultLayer
 from napari_teamseg._napari.panels.regions import RegionsPanel
 from napari_teamseg._napari.widgets.table import NO_NUMBER, readable
 

@@ -15,7 +15,7 @@ from napari_teamseg._api import pipeline
 from napari_teamseg._core import estimate
 from napari_teamseg._core.quantize.encoder import Encoder
 from napari_teamseg._napari.jobs import Runner
-from napari_teamseg._napari.layers.result_layer import ResultLayer
+from napari_teamseg._napari.layers.labels.result_layer import ResultLayer
 from napari_teamseg._napari.warm_up import warm_up
 from napari_teamseg._napari.widgets.status import time_left
 

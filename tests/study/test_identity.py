@@ -15,7 +15,7 @@ from PIL import Image
 
 import napari_teamseg as teamseg
 from napari_teamseg._cli import main
-from napari_teamseg._io import formats
+from napari_teamseg._io.images import formats
 from napari_teamseg._study.images import digests
 
 pytestmark = pytest.mark.filterwarnings("ignore::napari_teamseg.TeamsegWarning")

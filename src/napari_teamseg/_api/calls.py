@@ -9,7 +9,7 @@ from typing import Any
 
 from .._base.errors import InputError, InputTypeError, prefixed
 from .._core.options import Auto, Method, Options
-from .._io.contents import UnreadableError
+from .._io.images.contents import UnreadableError
 from . import fitting, pipeline
 from .classes import Model, Result, wrap_model, wrap_result
 from .image_cache import ImageCache

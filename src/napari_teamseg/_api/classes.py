@@ -20,7 +20,8 @@ from .._base.files import check_ending
 from .._base.words import plural
 from .._core.options import Auto
 from .._image.rois import Rois
-from .._io import label_file, model_file
+from .._io import model_file
+from .._io.exports import label_file
 from .._measure.check import draw
 from .._measure.stains import Staining
 from .._measure.table import Measurement, ModelInfo, measure, table
@@ -445,7 +446,7 @@ class Result:
         path : str or path-like
             Such as "outlines.geojson". Any file of that name is replaced.
         """
-        from .._io.outlines import write_outlines
+        from .._io.exports.outlines import write_outlines
 
         path = check_ending(path, ".geojson")
         model = unwrap_model(self._model)

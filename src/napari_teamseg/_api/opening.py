@@ -10,9 +10,9 @@ from .._base.errors import InputError, InputTypeError
 from .._image.calibration import checked_unit
 from .._image.rois import RoiImage, Rois
 from .._image.source import Source
-from .._io.read import read_image
-from .._io.rois import read_rois
-from .._io.scenes import name_one, scenes
+from .._io.images.read import read_image
+from .._io.images.scenes import name_one, scenes
+from .._io.roi_files.read import read_rois
 from .._io.sources import are_alike, source_of, with_companions
 
 

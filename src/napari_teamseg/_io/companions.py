@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from .._base.errors import InputError
 from .._image.axes import reorder
 from .._image.source import Source
-from .contents import UnreadableError
-from .labels import read_record
-from .read import ImageFile, read_image
+from .exports.labels import read_record
+from .images.contents import UnreadableError
+from .images.read import ImageFile, read_image
 
 # Files up to this size are decoded once when opened, so that a damaged one is known early.
 _LARGEST_CHECKED_BYTES = 2**26

@@ -17,7 +17,7 @@ from .._base.lazy import LazyArray, as_slice
 from .._image.metadata import Metadata
 from .._image.source import Source
 from .companions import read_companion
-from .read import ImageFile, advises
+from .images.read import ImageFile, advises
 
 
 class Series(LazyArray):

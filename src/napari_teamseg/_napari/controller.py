@@ -22,8 +22,8 @@ from .._study.store.events import Event, FilesChanged
 from . import compat
 from .jobs import Runner
 from .layers import camera, to_layers
+from .layers.labels.result_layer import ResultLayer
 from .layers.open_image import DRAWN_ROLES, OpenImage, is_image
-from .layers.result_layer import ResultLayer
 from .saver import Saver
 from .segmenter import Segmenter
 from .summary import summary

@@ -30,10 +30,10 @@ from .._study.store import freshness
 from .._study.tables import table
 from .jobs import Runner
 from .layers import camera, changes, outputs, to_layers
-from .layers.export_info import ExportInfo
+from .layers.images.selection import Selection
+from .layers.images.view import area_in_view
+from .layers.labels.export_info import ExportInfo
 from .layers.open_image import CONFIDENCE, REGIONS, DisplayedResult, OpenImage
-from .layers.selection import Selection
-from .layers.view import area_in_view
 from .thumbnails import thumbnails
 from .workspace import Workspace
 

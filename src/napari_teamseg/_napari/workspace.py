@@ -18,11 +18,11 @@ from .._study.paths import Input
 from .._study.store.events import Event
 from .._study.store.records import Settings, StudyImage
 from .layers import camera, outputs, to_layers, to_study
-from .layers.file_layers import image_layers
-from .layers.from_file import from_file
+from .layers.images.file_layers import image_layers
+from .layers.images.file_origin import from_file
+from .layers.images.selection import Selection
+from .layers.labels.result_layer import ResultLayer
 from .layers.open_image import DRAWN_ROLES, MASK, ROIS, STROKES, OpenImage
-from .layers.result_layer import ResultLayer
-from .layers.selection import Selection
 
 if TYPE_CHECKING:
     from napari.viewer import ViewerModel

@@ -14,10 +14,10 @@ from pathlib import Path
 
 from .._base.errors import InputError
 from .._base.progress import SILENT, Progress
-from .._io.contents import Scene
-from .._io.formats import EXTENSIONS
-from .._io.formats.ome_zarr import is_zarr
-from .._io.scenes import scenes
+from .._io.images.contents import Scene
+from .._io.images.formats import EXTENSIONS
+from .._io.images.formats.ome_zarr import is_zarr
+from .._io.images.scenes import scenes
 
 # The hidden folder of a study, and the file in it that holds the records.
 RECORDS = ".teamseg"

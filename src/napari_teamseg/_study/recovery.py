@@ -18,7 +18,7 @@ import platformdirs
 
 from .._base.errors import InputError
 from .._base.progress import Progress
-from .._io.file_array import close_files
+from .._io.images.file_array import close_files
 from . import opening, paths, run
 from .store.database import BusyError, Database
 from .store.records import Contents, Settings, StudyImage

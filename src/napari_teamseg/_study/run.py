@@ -16,7 +16,7 @@ from .._base.progress import SILENT, Progress
 from .._base.words import plural, short_list
 from .._core.diagnostics import coinciding, diagnose
 from .._image.sampling import BUDGET
-from .._io.file_array import close_files
+from .._io.images.file_array import close_files
 from . import paths
 from .images import arrays, identity, listing, reading
 from .model import history, regions

@@ -46,7 +46,7 @@ MAKE_UP = 0.8
 their log share."""
 
 STRUCTURE = 0.1
-"""`MAKE_UP` holds in full once the mixture fits an image this much better than one Gaussian does."""
+"""`MAKE_UP` holds in full once the mixture fits an image this much better than a Gaussian."""
 
 MISFIT = 1.2
 """Times the root of the number of channels: if the best match is this much less likely than the

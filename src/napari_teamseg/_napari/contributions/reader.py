@@ -9,11 +9,11 @@ from typing import Any
 from napari.layers import Layer
 
 from ..._base.errors import InputError
-from ..._io.formats import EXTENSIONS, NAMES
+from ..._io.images.formats import EXTENSIONS, NAMES
 from ..._study.earlier.label_files import label_files
 from ..._study.paths import each_scene, find_images
-from ..layers.file_layers import image_layers
-from ..layers.saved_labels import is_saved_labels, labels_layers
+from ..layers.images.file_layers import image_layers
+from ..layers.labels.saved_labels import is_saved_labels, labels_layers
 from ..wording import in_dock
 
 

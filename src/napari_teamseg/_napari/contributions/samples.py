@@ -7,7 +7,7 @@ import platformdirs
 from numpy.typing import NDArray
 
 from ..._study.paths import each_scene
-from ..layers.file_layers import LayerData, image_layers
+from ..layers.images.file_layers import LayerData, image_layers
 from .sample_study import write_sample_study
 
 MOSAIC_SIZE = 384

@@ -15,10 +15,10 @@ from ..._io import model_file
 from ..._io.table import write_table
 from ..._measure.table import ModelInfo
 from ..._model.data import ModelData
-from ..layers.colormaps import shown_colors
-from ..layers.export_info import ExportInfo
-from ..layers.geometry import Geometry
-from ..layers.result_layer import EXPORT_INFO, MODEL, REMARKS, TableNotes
+from ..layers.images.geometry import Geometry
+from ..layers.labels.colormaps import shown_colors
+from ..layers.labels.export_info import ExportInfo
+from ..layers.labels.result_layer import EXPORT_INFO, MODEL, REMARKS, TableNotes
 
 
 def write_csv(path: str, data: Any, meta: dict[str, Any]) -> list[str]:

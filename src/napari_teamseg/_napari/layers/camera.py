@@ -10,9 +10,9 @@ from napari.layers import Image, Layer
 
 from ..._model.doubt import Place
 from ..._study.store.records import Shape4
-from .export_info import ExportInfo
-from .file_layers import MOST_SHOWN
-from .geometry import Geometry, unit_ratio
+from .images.file_layers import MOST_SHOWN
+from .images.geometry import Geometry, unit_ratio
+from .labels.export_info import ExportInfo
 from .open_image import OpenImage, is_image
 
 if TYPE_CHECKING:

@@ -10,9 +10,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from napari.layers import Labels, Layer, Shapes
 
-from .from_file import levels_of
-from .geometry import Geometry
-from .result_layer import checksum
+from .images.file_origin import levels_of
+from .images.geometry import Geometry
+from .labels.result_layer import checksum
 
 _VERSIONS = itertools.count()
 

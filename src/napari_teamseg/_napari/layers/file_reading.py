@@ -13,14 +13,14 @@ import numpy as np
 from ..._base.errors import InputError
 from ..._image.calibration import PIXELS, conversion
 from ..._image.source import Source
-from ..._io.read import ImageFile, read_image
+from ..._io.images.read import ImageFile, read_image
 from ..._study.images import reading
 from ..._study.images.run_length import shape_of
 from ..._study.store.records import Reading
-from .from_file import from_file
+from .images.file_origin import from_file
+from .images.selection import Selection
+from .labels.result_layer import checksum
 from .open_image import OpenImage
-from .result_layer import checksum
-from .selection import Selection
 
 _COMPARED_SIDE = 64  # the side of the box of pixels on which a lazy layer is compared with its file
 _MOST_BYTES = 2**27  # that are checked before each live update, in about a tenth of a second

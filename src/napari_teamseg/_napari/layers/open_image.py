@@ -24,14 +24,14 @@ from ..._study.results.labelling import Labelling
 from ..._study.store import freshness
 from ..._study.store.records import ImageResult, Role, Shape4, StudyImage
 from . import changes
-from .channels import in_channel_order, siblings
-from .export_info import ExportInfo
-from .geometry import Geometry
-from .making import DERIVED
-from .metadata import guess_axes
-from .result_layer import ResultLayer
-from .selection import Selection
-from .view import slice_in_view
+from .images.axes_and_size import guess_axes
+from .images.channels import in_channel_order, siblings
+from .images.geometry import Geometry
+from .images.selection import Selection
+from .images.view import slice_in_view
+from .labels.export_info import ExportInfo
+from .labels.new_layers import DERIVED
+from .labels.result_layer import ResultLayer
 
 if TYPE_CHECKING:
     from napari.viewer import ViewerModel

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 from napari.layers import Layer
 
 from . import camera, changes
-from .geometry import Geometry
-from .making import (
+from .images.geometry import Geometry
+from .labels.new_layers import (
     confidence_layer,
     labels_layer,
     layer_name,
@@ -17,9 +17,9 @@ from .making import (
     left_out_pixels,
     measured_source,
 )
+from .labels.result_layer import ResultLayer, State
+from .labels.strokes import HINTS, strokes_grid
 from .open_image import CONFIDENCE, DRAWN_ROLES, LEFT_OUT, MASK, PREVIEW, REGIONS, OpenImage
-from .result_layer import ResultLayer, State
-from .strokes import HINTS, strokes_grid
 
 if TYPE_CHECKING:
     from napari.viewer import ViewerModel

@@ -18,15 +18,16 @@ from ..._study.store import freshness
 from ..._study.store.records import Annotation, Contents, Role, StudyImage
 from ..._study.tables import table
 from .. import compat
-from . import changes, marks, outputs, rois
-from .colormaps import colormap
-from .export_info import ExportInfo
+from . import changes, outputs, sync_marks
 from .file_reading import data_mark, set_reading
-from .making import state_of
+from .images import rois
+from .images.selection import Selection
+from .labels.colormaps import colormap
+from .labels.export_info import ExportInfo
+from .labels.new_layers import state_of
+from .labels.result_layer import TableNotes
+from .labels.strokes import HINTS, is_on_grid, strokes_grid, strokes_layer
 from .open_image import CORRECTIONS, DRAWN_ROLES, STROKES, DisplayedResult, OpenImage
-from .result_layer import TableNotes
-from .selection import Selection
-from .strokes import HINTS, is_on_grid, strokes_grid, strokes_layer
 
 if TYPE_CHECKING:
     from napari.viewer import ViewerModel
@@ -40,17 +41,17 @@ def update_layers(image: OpenImage, viewer: ViewerModel, *, restore: bool = Fals
     record = contents.images.get(image.name)
     if record is None:
         return
-    if marks.has_changed_in_study(image, marks.READING):
+    if sync_marks.has_changed_in_study(image, sync_marks.READING):
         _carry_reading(image, contents, record)
     for role in DRAWN_ROLES:
         annotation = getattr(record, role)
         if image.layer(role) is None:
             is_due = restore and annotation is not None
         else:
-            is_due = role in image.study_marks and marks.has_changed_in_study(image, role)
+            is_due = role in image.study_marks and sync_marks.has_changed_in_study(image, role)
         if is_due:
             _show_annotation(image, viewer, contents, role, annotation)
-            marks.set_in_sync(image, role)
+            sync_marks.set_in_sync(image, role)
     _follow_regions(image, viewer, contents)
 
 
@@ -76,7 +77,7 @@ def show_result(image: OpenImage, viewer: ViewerModel, shown: DisplayedResult) -
     image.displayed = shown
     shown.regions = result.model.legend
     outputs.show_labels(image, viewer, state_of(shown.info, result)._replace(remarks=remarks))
-    marks.set_in_sync(image, CORRECTIONS)
+    sync_marks.set_in_sync(image, CORRECTIONS)
 
 
 def update_table_notes(image: OpenImage, is_outdated: bool) -> None:
@@ -115,7 +116,7 @@ def _carry_reading(image: OpenImage, contents: Contents, record: StudyImage) -> 
         set_reading(image, contents.reading(record))
     for layer in (image.image, *image.channels):
         changes.refresh(layer)
-    marks.set_in_sync(image, marks.READING)
+    sync_marks.set_in_sync(image, sync_marks.READING)
     selection = image.selection().whole()
     image.pixels_mark = selection.level, data_mark(selection)
 
@@ -132,7 +133,7 @@ def _follow_regions(image: OpenImage, viewer: ViewerModel, contents: Contents) -
     shown = image.displayed
     if shown is None or image.result is None:
         return
-    if marks.has_changed_in_study(image, CORRECTIONS):
+    if sync_marks.has_changed_in_study(image, CORRECTIONS):
         show_result(image, viewer, shown)
         return
     regions = legend.with_regions_of(shown.regions, contents.regions)

@@ -16,13 +16,14 @@ from ..._study.images.run_length import RunLengthLabels
 from ..._study.interactive import InteractiveStudy
 from ..._study.model.regions import edits_between
 from ..._study.store.records import Annotation, OpenedImage, Role
-from . import marks, rois
-from .export_info import ExportInfo
+from . import sync_marks
 from .file_reading import data_mark, file_and_reading
+from .images import rois
+from .images.rasterize import Target, hints_from, mask_from
+from .images.selection import Selection
+from .labels.export_info import ExportInfo
+from .labels.strokes import is_on_grid, strokes_grid
 from .open_image import CORRECTIONS, DRAWN_ROLES, MASK, STROKES, OpenImage
-from .rasterize import Target, hints_from, mask_from
-from .selection import Selection
-from .strokes import is_on_grid, strokes_grid
 
 
 def join(image: OpenImage, study: InteractiveStudy, selection: Selection) -> None:
@@ -30,8 +31,8 @@ def join(image: OpenImage, study: InteractiveStudy, selection: Selection) -> Non
     path, _ = file_and_reading(selection)
     name = study.add_array(image.image.name) if path is None else study.add_file(path)
     image.attach(study, name)
-    marks.set_in_sync(image, marks.READING)
-    del image.layer_marks[marks.READING]  # the layers say how it is read
+    sync_marks.set_in_sync(image, sync_marks.READING)
+    del image.layer_marks[sync_marks.READING]  # the layers say how it is read
 
 
 def save_reading(image: OpenImage, selection: Selection, *, check_pixels: bool) -> bool:
@@ -40,7 +41,7 @@ def save_reading(image: OpenImage, selection: Selection, *, check_pixels: bool) 
     ``selection`` is all of the image, at its level. With ``check_pixels``, this also notices
     another automatic level, and pixels that were changed in place.
     """
-    is_changed = marks.has_changed_in_layers(image, marks.READING)
+    is_changed = sync_marks.has_changed_in_layers(image, sync_marks.READING)
     if not is_changed and not check_pixels:
         return True
     mark = data_mark(selection)
@@ -48,7 +49,7 @@ def save_reading(image: OpenImage, selection: Selection, *, check_pixels: bool) 
         return True
     if not _send_reading(image, selection, mark):
         return False
-    marks.set_in_sync(image, marks.READING)
+    sync_marks.set_in_sync(image, sync_marks.READING)
     image.pixels_mark = selection.level, mark
     return True
 
@@ -61,7 +62,7 @@ def save_annotations(image: OpenImage) -> list[str]:
     steps: dict[str, Callable[[], str]] = {
         role: partial(_carry_layer, image, role)
         for role in DRAWN_ROLES
-        if image.layer(role) is not None and marks.has_changed_in_layers(image, role)
+        if image.layer(role) is not None and sync_marks.has_changed_in_layers(image, role)
     }
     steps[CORRECTIONS] = partial(_carry_corrections, image)
     for role, step in steps.items():
@@ -79,7 +80,7 @@ def use_layer(image: OpenImage, role: Role, layer: Layer | None) -> None:
     """
     image.link(role, layer)
     image.problems.pop(role, None)
-    marks.forget(image, role)
+    sync_marks.forget(image, role)
     if image.study is not None:
         image.study.set_aside(image.name, role)
 
@@ -115,7 +116,7 @@ def _carry_layer(image: OpenImage, role: Role) -> str:
         image.stroke_regions = image.study.contents.regions
     else:
         image.study.set_area(image.name, role, _area(image, role, layer, full))
-    marks.set_in_sync(image, role)
+    sync_marks.set_in_sync(image, role)
     return warning
 
 
@@ -171,7 +172,7 @@ def _carry_corrections(image: OpenImage) -> str:
         before = shown.regions
         shown.regions = layer.model.legend
         study.edit_regions(edits_between(before, shown.regions))
-    if not marks.has_changed_in_layers(image, CORRECTIONS):
+    if not sync_marks.has_changed_in_layers(image, CORRECTIONS):
         return ""
     edits = layer.edits()
     if edits is None:
@@ -188,7 +189,7 @@ def _carry_corrections(image: OpenImage) -> str:
         regions = shown.regions
     full_shape = shown.selection.whole().at_level(0).shape
     study.set_corrections(image.name, corrections, regions, full_shape, shown.labelling)
-    marks.set_in_sync(image, CORRECTIONS)
+    sync_marks.set_in_sync(image, CORRECTIONS)
 
     layer.remarks = layer.remarks._replace(edited=int(np.count_nonzero(shown.cropped(corrections))))
     record = image.record

@@ -18,11 +18,12 @@ from ..._measure.stains import Staining, parse_white, stains_text, white_text
 from ..._study.store.records import Settings
 from ..controller import Controller
 from ..jobs import Runner
-from ..layers import changes, rois, to_study
-from ..layers.export_info import ExportInfo
-from ..layers.making import layer_name
+from ..layers import changes, to_study
+from ..layers.images import rois
+from ..layers.labels.export_info import ExportInfo
+from ..layers.labels.new_layers import layer_name
+from ..layers.labels.result_layer import ResultLayer
 from ..layers.open_image import ROIS
-from ..layers.result_layer import ResultLayer
 from ..widgets.layout import button, column, delayed, fill, row
 from ..widgets.status import Status
 from ..widgets.table import ROWS_IN_VIEW, percent, readable

@@ -17,7 +17,7 @@ from ..._io.table import as_text, write_table
 from ..._measure.table import OUT_OF_DATE
 from ..._study.paths import file_stem
 from ..jobs import Runner
-from ..layers.result_layer import ResultLayer, finest
+from ..layers.labels.result_layer import ResultLayer, finest
 from ..widgets.layout import button
 from ..widgets.status import Status
 from .details import DetailsPanel

@@ -13,10 +13,10 @@ from ..._base.errors import InputError
 from ..._study.store.records import Role
 from ..controller import Controller
 from ..layers import to_study
-from ..layers.from_file import levels_of
+from ..layers.images.file_origin import levels_of
+from ..layers.images.selection import Selection
+from ..layers.labels.result_layer import MODEL
 from ..layers.open_image import MASK, ROIS, STROKES, OpenImage, is_image
-from ..layers.result_layer import MODEL
-from ..layers.selection import Selection
 from ..summary import TIMES
 from ..widgets.fields import narrow, relist
 from .pixel_size import SizeForAll, study_size

@@ -8,8 +8,8 @@ import numpy as np
 from napari.layers import Image, Layer, Points
 
 from ..._study.points.surroundings import REACH, Surroundings
-from ..layers.file_layers import COLORMAPS, MOST_SHOWN
-from ..layers.making import DERIVED
+from ..layers.images.file_layers import COLORMAPS, MOST_SHOWN
+from ..layers.labels.new_layers import DERIVED
 from ..workspace import Workspace
 
 FIELD = 200

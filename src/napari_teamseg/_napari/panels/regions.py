@@ -18,8 +18,8 @@ from ..._model.legend import Legend
 from ..._study.interactive import InteractiveStudy
 from ..._study.model.regions import edited
 from ..controller import Controller
+from ..layers.labels.result_layer import ResultLayer, TableNotes
 from ..layers.open_image import PREVIEW
-from ..layers.result_layer import ResultLayer, TableNotes
 from ..widgets import charts
 from ..widgets.layout import Folds, button, column, fill, row
 from ..widgets.plots import Chart, Plots

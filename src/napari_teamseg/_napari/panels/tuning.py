@@ -15,8 +15,8 @@ from ..._base.words import plural
 from ..._core.options import Auto
 from ..controller import Controller
 from ..layers import outputs
+from ..layers.labels.strokes import strokes_layer
 from ..layers.open_image import PREVIEW, STROKES, DisplayedResult
-from ..layers.strokes import strokes_layer
 from ..segmenter import Alternatives
 from ..widgets.choices import Choices
 from ..widgets.fields import side_by_side

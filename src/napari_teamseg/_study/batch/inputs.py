@@ -10,8 +10,8 @@ from ..._base.errors import InputError, Message, Setting
 from ..._base.progress import SILENT, Progress
 from ..._base.words import short_list
 from ..._io.companions import checked_pixels
-from ..._io.contents import UnreadableError
-from ..._io.formats import NAMES
+from ..._io.images.contents import UnreadableError
+from ..._io.images.formats import NAMES
 from .. import paths
 from ..images import digests, identity, listing, reading, side_files
 from ..images.side_files import Kind, SideFiles

@@ -12,7 +12,7 @@ from typing import Any, Literal
 from ..._base.errors import InputError
 from ..._core.options import Options
 from ..._io import fit_format
-from ..._io.read import check_axes, check_spacing
+from ..._io.images.read import check_axes, check_spacing
 from ..._measure.stains import stains_text, white_text
 from ..._model import legend
 from ..._model.data import ModelData

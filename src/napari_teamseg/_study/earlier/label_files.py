@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..._base.errors import InputError
 from ..._io import model_file
-from ..._io.read import read_image
+from ..._io.images.read import read_image
 from ..._model.data import ModelData
 from ..paths import IMAGE_MODEL, LABELS, MODEL, RECORDS, STORE, TABLE, in_order, stem_of
 from .results_folder import RUN

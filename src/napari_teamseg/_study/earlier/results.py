@@ -13,9 +13,10 @@ import pandas as pd
 from ..._api.pipeline import ResultData
 from ..._image.metadata import Metadata
 from ..._image.source import Source
-from ..._io import label_file, model_file
-from ..._io.labels import read_record
-from ..._io.read import read_image
+from ..._io import model_file
+from ..._io.exports import label_file
+from ..._io.exports.labels import read_record
+from ..._io.images.read import read_image
 from ..._measure.table import OUT_OF_DATE, Measurement, ModelInfo, Rows, measure
 from ..._model.data import ModelData
 from ..._model.legend import Legend

@@ -15,9 +15,10 @@ from ..._api.pipeline import ResultData
 from ..._base.errors import InputError, Message
 from ..._base.progress import SILENT
 from ..._core.options import Options
-from ..._io import label_file, model_file
-from ..._io.labels import read_record
-from ..._io.rois import read_rois
+from ..._io import model_file
+from ..._io.exports import label_file
+from ..._io.exports.labels import read_record
+from ..._io.roi_files.read import read_rois
 from ..._model.data import ModelData
 from .. import paths
 from ..images import annotating, identity, listing, side_files

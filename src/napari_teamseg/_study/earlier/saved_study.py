@@ -14,9 +14,10 @@ import pandas as pd
 
 from ..._base.errors import InputError
 from ..._core.options import Options
-from ..._io import label_file, model_file
-from ..._io.labels import read_record
-from ..._io.read import read_image
+from ..._io import model_file
+from ..._io.exports import label_file
+from ..._io.exports.labels import read_record
+from ..._io.images.read import read_image
 from ..._measure.table import ModelInfo, measure
 from ..._model import legend
 from ..._tiled.store import open_store

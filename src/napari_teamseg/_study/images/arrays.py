@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..._base.progress import Progress
-from ..._io.labels import write_image
+from ..._io.exports.labels import write_image
 from ..store import own_files
 from ..store.records import Contents, OpenedImage, Reading, StudyImage, WrittenFile
 from ..store.writer import Writer

@@ -17,8 +17,8 @@ from numpy.typing import NDArray
 from ..._base.errors import InputError
 from ..._base.progress import Progress
 from ..._image.arrays import read_box
-from ..._io.formats import reader_of
-from ..._io.read import ImageFile, read_image
+from ..._io.images.formats import reader_of
+from ..._io.images.read import ImageFile, read_image
 from .. import paths
 from ..store.records import DIGEST_LENGTH, StudyImage, digest
 

@@ -16,7 +16,7 @@ from pathlib import Path
 from ..._base.errors import InputError
 from ..._base.progress import Progress
 from ..._base.words import short_list
-from ..._io.formats import reader_of, reader_revision
+from ..._io.images.formats import reader_of, reader_revision
 from .. import samples
 from ..store import own_files
 from ..store.records import Contents, FitRecord, Identity, PixelVersion, StudyImage

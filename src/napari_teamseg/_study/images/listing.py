@@ -13,7 +13,7 @@ from pathlib import Path
 from ..._base.errors import InputError, Message, Setting
 from ..._base.progress import Progress
 from ..._base.words import plural, short_list
-from ..._io.formats import NAMES
+from ..._io.images.formats import NAMES
 from ..paths import Input, each_scene, find_images, folded, n_shared_at_end, named, stem_of
 from ..store.records import Contents, StudyImage
 from ..store.writer import Editable

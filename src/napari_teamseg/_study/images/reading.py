@@ -10,7 +10,7 @@ from typing import Any
 from ..._base.errors import InputError
 from ..._image.crop import Crop
 from ..._image.source import Source
-from ..._io.read import ImageFile, advises, read_image
+from ..._io.images.read import ImageFile, advises, read_image
 from ..._io.sources import source_of
 from ..._tiled.layout import Placement
 from ..store.records import Contents, OpenedImage, Reading, StudyImage

@@ -17,7 +17,7 @@ from ..._base.errors import InputError, prefixed
 from ..._base.progress import Progress
 from ..._base.words import short_list
 from ..._image.rois import Outlines, Rois
-from ..._io.rois import read_rois, roi_stem
+from ..._io.roi_files.read import read_rois, roi_stem
 from ..._io.sources import with_companions
 from ..paths import find_images, folded, stem_of
 from ..store.records import Annotation, Contents, OpenedImage, Role, StudyImage

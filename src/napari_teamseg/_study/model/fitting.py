@@ -16,7 +16,7 @@ from ..._base.words import plural
 from ..._core.options import Auto, Options
 from ..._image.sampling import budgets
 from ..._io import model_file
-from ..._io.contents import UnreadableError
+from ..._io.images.contents import UnreadableError
 from ..._model import legend
 from ..._model.data import ModelData
 from ..images import annotating, identity, listing, reading

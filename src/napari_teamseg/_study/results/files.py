@@ -14,11 +14,12 @@ from ..._api.pipeline import ResultData
 from ..._base.errors import InputError
 from ..._base.progress import Progress
 from ..._image.axes import reorder
-from ..._io import label_file, model_file
-from ..._io.outlines import write_outlines
-from ..._io.overlay import LONGEST_SIDE, write_overlay
-from ..._io.read import ImageFile, read_image
-from ..._io.rois import write_rois
+from ..._io import model_file
+from ..._io.exports import label_file
+from ..._io.exports.outlines import write_outlines
+from ..._io.exports.overlay import LONGEST_SIDE, write_overlay
+from ..._io.images.read import ImageFile, read_image
+from ..._io.roi_files.read import write_rois
 from ..._model import legend
 from .. import paths
 from ..images import annotating, reading

@@ -20,9 +20,9 @@ from ..._base.progress import Progress
 from ..._image.axes import reorder
 from ..._image.metadata import Metadata
 from ..._image.source import Source
-from ..._io import label_file
-from ..._io.labels import read_record
-from ..._io.read import read_image
+from ..._io.exports import label_file
+from ..._io.exports.labels import read_record
+from ..._io.images.read import read_image
 from ..._measure.tally import tally
 from ..._model import legend
 from ..._model.data import ModelData

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import lru_cache
 
-from ..._io.formats import reader_revision
+from ..._io.images.formats import reader_revision
 from ..._measure.stains import stains_text
 from ..._model import legend
 from ..._model.legend import Legend

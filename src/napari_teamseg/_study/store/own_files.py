@@ -19,9 +19,9 @@ import numpy as np
 
 from ..._base.errors import InputError
 from ..._base.files import atomic_write, check_not_held
-from ..._io.file_array import close_files
-from ..._io.labels import read_record
-from ..._io.read import read_image
+from ..._io.exports.labels import read_record
+from ..._io.images.file_array import close_files
+from ..._io.images.read import read_image
 from ..._tiled.store import status
 from .. import paths
 from .records import DIGEST_LENGTH, ROLES, Contents, WrittenFile, digest_of_bytes

@@ -23,7 +23,7 @@ from ..._base.errors import InputError, Message
 from ..._base.words import short_list
 from ..._core.options import Options
 from ..._image.source import Source
-from ..._io.read import ImageFile
+from ..._io.images.read import ImageFile
 from ..._measure.stains import Staining
 from ..._measure.table import Measurement
 from ..._model.data import ModelData
@@ -129,7 +129,7 @@ class Identity:
     """If it spans several files: those after the first, relative to the first's folder."""
 
     reader: str = ""
-    """The name of the module in `_io.formats` that reads it. Empty if that is not known yet."""
+    """The module in `_io.images.formats` that reads it. Empty if that is not known yet."""
 
     header: str = ""
     """A digest of what its file says about the pixels, such as their size."""

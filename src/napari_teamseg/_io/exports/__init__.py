@@ -1,0 +1,1 @@
+"""Write a result to files: its labels, its outlines and its overlay."""

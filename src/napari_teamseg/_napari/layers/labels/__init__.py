@@ -1,0 +1,1 @@
+"""The Labels layers that show a result or hold strokes."""

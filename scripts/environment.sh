@@ -90,6 +90,7 @@ prepare_environment() {
         case $1 in test | dev) install_cpu_torch ;; esac
         pip_install python --editable "$ROOT${1:+[$1]}"
         echo "$wanted" >"$stamp"
+        [ "$1" != dev ] || cp "$stamp" "$VENV/.installed-test" # dev includes test
     fi
 }
 

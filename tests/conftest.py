@@ -1,5 +1,6 @@
 """Fixtures that every part of the test suite may use."""
 
+import gc
 import os
 import tarfile
 import uuid
@@ -68,6 +69,13 @@ def released_0_3(tmp_path) -> Path:
     with tarfile.open(Path(__file__).parent / "study" / "released_0_3.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
     return tmp_path
+
+
+@pytest.fixture(autouse=True, scope="module")
+def quick_garbage_collection():
+    """napari collects garbage whenever a layer is removed. Let that skip all older objects."""
+    gc.collect()
+    gc.freeze()
 
 
 def pytest_collection_modifyitems(items):

@@ -42,6 +42,7 @@ def test_examples_are_found_and_marked_ones_skipped():
 # An example may rightly show a doubt about its result.
 @pytest.mark.filterwarnings("default::napari_teamseg.TeamsegWarning")
 @each_page
+@pytest.mark.slow
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}

@@ -107,6 +107,7 @@ def test_rare_bright_spots_are_not_taken_for_hot_pixels():
 
 
 @pytest.mark.parametrize("corner", [100, 620, 1010])
+@pytest.mark.slow
 def test_one_small_focus_in_a_large_image_is_found(corner):
     truth = np.tile(np.arange(1400) // 700, (1400, 1))
     truth[corner : corner + 50, corner : corner + 50] = 2

@@ -48,6 +48,7 @@ CHANGES = {
 
 @pytest.mark.parametrize("change", CHANGES)
 @pytest.mark.parametrize("fitted_on", ["all", "one"])
+@pytest.mark.slow
 def test_one_section_under_other_conditions_keeps_its_shares(change, fitted_on):
     images = [IHC, *(image.round().astype(np.uint8) for image in CHANGES[change])]
     found = shares(teamseg.fit(images if fitted_on == "all" else IHC, 3), images)
@@ -56,6 +57,7 @@ def test_one_section_under_other_conditions_keeps_its_shares(change, fitted_on):
 
 
 @pytest.mark.parametrize("fitted_on", [slice(None), slice(2, 3), slice(4, 5)])
+@pytest.mark.slow
 def test_real_differences_survive_whatever_the_light(fitted_on):
     right = [0, 0.05, 0.3, 0.6, 0.9, 1]
     lights = [0.85, 1, 0.8, 1.05, 0.9, 1]
@@ -75,6 +77,7 @@ def test_a_grey_image_of_one_phase_stays_that_phase(dark):
 
 @pytest.mark.filterwarnings("ignore:The image's value range")
 @pytest.mark.parametrize("with_controls", [False, True])
+@pytest.mark.slow
 def test_a_fluorescent_control_stays_negative(with_controls):
     positive = [glowing(0.3), glowing(0.15, 1, 1400, 160), glowing(0.5, 2, 2600, 60)]
     controls = [
@@ -138,6 +141,7 @@ def weave(truth, period):
 
 @pytest.mark.parametrize(("size", "period"), [(512, 16), (384, 12), (192, 6)])
 @pytest.mark.parametrize("painted", [False, True])
+@pytest.mark.slow
 def test_a_model_works_at_its_own_scale(size, period, painted, tmp_path, monkeypatch):
     def halves(size):
         return np.indices((size, size))[0] * 2 // size

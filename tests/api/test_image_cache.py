@@ -80,6 +80,7 @@ def test_only_what_a_change_requires_is_redone(scene, calls):
 
 @pytest.mark.filterwarnings("ignore::napari_teamseg.TeamsegWarning")
 @pytest.mark.parametrize("kind", ["whole", "sampled", "movie"])
+@pytest.mark.slow
 def test_any_history_gives_what_a_fresh_call_gives(scene, monkeypatch, kind):
     if kind == "sampled":
         monkeypatch.setattr(sampling, "BUDGET", 2**12)

@@ -138,6 +138,7 @@ def test_strokes_on_one_frame_or_one_image_serve_all():
 
 
 @pytest.mark.filterwarnings("ignore:On strokes")
+@pytest.mark.slow
 def test_threads_pieces_and_tiles_change_no_label(tissue, monkeypatch, tmp_path):
     image, glands = (np.pad(each, [(0, 0), (0, 800)], "symmetric") for each in tissue[::2])
     mask, hints = blobs(glands.shape, 40, 0.9) > 0, strokes(glands, 8, 30)

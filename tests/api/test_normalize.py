@@ -64,6 +64,7 @@ def test_a_field_is_labelled_as_it_is_within_its_image(tmp_path):
 @pytest.mark.filterwarnings("ignore::napari_teamseg.TeamsegWarning")
 @pytest.mark.parametrize("lamp", [245, 215])
 @pytest.mark.parametrize("density", [0, 0.05, 0.1, 0.2])
+@pytest.mark.slow
 def test_a_trace_of_dab_does_not_turn_positive(density, lamp):
     strong = [stained(part, 0.8, seed) for seed, part in enumerate((0.3, 0.2, 0.5))]
     faint = stained(0.3, density, 7, lamp)
@@ -74,6 +75,7 @@ def test_a_trace_of_dab_does_not_turn_positive(density, lamp):
 
 
 @pytest.mark.parametrize(("n_frames", "last", "moving"), [(6, 0.7, 0), (5, 0.5, 1), (40, 0.6, 0)])
+@pytest.mark.slow
 def test_a_bleaching_series_keeps_its_shares(n_frames, last, moving, tmp_path):
     left = np.geomspace(1, last, n_frames)
     parts = np.linspace(0.3, 0.3 + 0.2 * moving, n_frames)

@@ -73,6 +73,7 @@ def tiny(tiny_original, tmp_path):
     return Path(shutil.copytree(tiny_original, tmp_path / "network"))
 
 
+@pytest.mark.slow
 def test_tokens_are_those_of_the_library():
     import torch
     import transformers

@@ -57,6 +57,7 @@ LAYOUTS = {
 
 @pytest.mark.parametrize("grey", [False, True], ids=["rgb", "grey"])
 @pytest.mark.parametrize("name", TYPES)
+@pytest.mark.slow
 def test_every_type_gives_the_true_regions(scene, name, grey):
     image, truth = scene()
     image = TYPES[name](image[..., 1] if grey else image)
@@ -70,6 +71,7 @@ def test_every_type_gives_the_true_regions(scene, name, grey):
 
 @pytest.mark.filterwarnings("ignore::napari_teamseg.TeamsegWarning")  # diagnose about real tissue
 @pytest.mark.parametrize("grey", [False, True], ids=["rgb", "grey"])
+@pytest.mark.slow
 def test_real_tissue_gives_the_same_regions_in_every_type(grey):
     image = data.immunohistochemistry()[100:260, 100:300]
     image = image[..., 2] if grey else image
@@ -149,6 +151,7 @@ def test_a_fourth_channel_that_is_no_opacity_is_not_dropped_in_silence(scene):
 
 
 @pytest.mark.parametrize("seed", range(20))
+@pytest.mark.slow
 def test_type_axis_order_and_mask_together(scene, seed):
     rng = np.random.default_rng(seed)
     n_frames, depth = rng.integers(1, 3), rng.choice([1, 4])

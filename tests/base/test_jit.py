@@ -35,6 +35,7 @@ def run(tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_a_second_process_loads_and_a_damaged_cache_is_replaced(run, tmp_path):
     assert [run(), run()] == ["42 compiled", "42 loaded"]
     (index,) = tmp_path.glob("__pycache__/*.nbi")
@@ -44,6 +45,7 @@ def test_a_second_process_loads_and_a_damaged_cache_is_replaced(run, tmp_path):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="the user's cache folder cannot be moved")
 @pytest.mark.parametrize("home_is_writable", [True, False])
+@pytest.mark.slow
 def test_a_read_only_install_works(home_is_writable, run, tmp_path):
     (tmp_path / "__pycache__").touch()  # a file in the folder's place stops even root
     if not home_is_writable:

@@ -73,6 +73,7 @@ def test_the_published_method_scores_as_published(process, mask, shared_data):
     assert row["D_B"] == pytest.approx(paper.PUBLISHED["paper", "D_B"][cell] / 1000, abs=0.005)
 
 
+@pytest.mark.slow
 def test_the_command_prints_the_table_and_draws_the_sweeps(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(sweeps, "SLICES", (4, 86))
     monkeypatch.setattr(sweeps, "SIGMAS", (16,))

@@ -193,6 +193,7 @@ def test_help_and_version(teamseg):
     assert teamseg("--version") == f"teamseg {version('napari-teamseg')}\n"
 
 
+@pytest.mark.slow
 def test_a_new_process_needs_no_display_and_shows_progress(scene):
     scene("é.png")
     code = (

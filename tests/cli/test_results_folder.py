@@ -79,6 +79,7 @@ def test_not_even_overwrite_replaces_an_input_or_a_foreign_folder(scene, teamseg
 
 
 @pytest.mark.parametrize("out", ["in", "in/results"])
+@pytest.mark.slow
 def test_results_among_the_inputs_do_not_become_inputs(teamseg, out):
     for _ in range(2):
         teamseg(*RUN, "-o", out, "--recursive", "--overwrite")
@@ -86,6 +87,7 @@ def test_results_among_the_inputs_do_not_become_inputs(teamseg, out):
 
 
 @pytest.mark.parametrize("limit", [0.05, 0.2, 0.37, 0.5, 0.99])
+@pytest.mark.slow
 def test_a_resumed_run_equals_an_unbroken_one(teamseg, limit):
     fractions = []
     BatchStudy("whole").run_batch(Batch(["in"], OPTIONS), Progress(fractions.append))

@@ -66,6 +66,7 @@ def truth(step=1):
 @pytest.mark.usefixtures("all_is_large")
 @pytest.mark.parametrize("name", ["a.svs", "a.ome.tif", "a.ome.zarr"])
 @pytest.mark.parametrize(("level", "step"), [(0, 1), (1, 4)])
+@pytest.mark.slow
 def test_a_large_slide_is_tiled_by_itself(slide, teamseg, name, level, step):
     teamseg(slide(name), "-o", "out", *FIT, "--level", level, "--geojson")
     store = zarr.open_group("out/a_labels.ome.zarr", mode="r")
@@ -105,6 +106,7 @@ def test_a_damaged_tile_fails_its_slide_only(slide, teamseg):
     assert not list(Path("out").glob("bad*"))
 
 
+@pytest.mark.slow
 def test_a_cluster_reads_the_slide_and_gives_the_same_labels(slide, teamseg):
     distributed = pytest.importorskip("distributed")
 

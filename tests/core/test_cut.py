@@ -377,6 +377,7 @@ def test_labels_do_not_depend_on_the_threads(shape, small_windows, monkeypatch):
         ((128, 60, 70), 6, 0.8, 1, 0),
     ],
 )
+@pytest.mark.slow
 def test_tiles_with_their_reach_get_the_labels_of_the_whole(shape, size, contrast, weight, axis):
     codes, costs = scene(shape, 3, size, contrast)
     weights, step = (weight,) * 3, ALIGN[axis]
@@ -405,6 +406,7 @@ def test_up_to_weight_12_the_overlap_of_a_large_tile_is_under_a_fifth_of_its_wor
 @pytest.mark.parametrize(
     ("shape", "k"), [((1, 2000, 2000), 4), ((1, 700, 700), 32), ((60, 130, 130), 4)]
 )
+@pytest.mark.slow
 def test_memory_stays_within_its_estimate(shape, k):
     rng = np.random.default_rng(0)
     codes = rng.integers(0, 32, shape, dtype=np.uint16)

@@ -227,6 +227,7 @@ def beside_pale_tissue(colour, fibres=12, end=144):
     ],
     ids=["8 bits", "16 bits", "dark-field", "uneven light"],
 )
+@pytest.mark.slow
 def test_pale_tissue_that_stands_clear_of_the_noise_is_kept(colour, end, convert):
     kept = found(convert(beside_pale_tissue(colour, end=end)))
     assert kept[:, :60].mean() < 0.01

@@ -355,6 +355,7 @@ def test_a_picture_too_large_to_decode_is_refused_from_its_header(tmp_path, monk
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="caps the address space")
+@pytest.mark.slow
 def test_a_cap_on_the_address_space_is_a_limit(tmp_path):
     write_png_header(tmp_path / "a.png", 25_000)
     program = (

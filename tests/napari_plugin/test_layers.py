@@ -247,6 +247,7 @@ def test_the_store_of_a_coarse_level_says_where_the_layer_lay(tmp_path, pyramid,
     assert shift["translation"] == labels.translate.tolist() == [30.25, 40.25]
 
 
+@pytest.mark.slow
 def test_segment_layer_needs_no_widgets():
     code = (
         "import sys, napari_teamseg; napari_teamseg.segment_layer;"

@@ -294,6 +294,7 @@ def test_a_layer_s_pixel_size_is_not_a_folder_s(viewer, open_dock, finish, pictu
     assert dock.field("Pixel size (µm)").value == "7"
 
 
+@pytest.mark.slow
 def test_every_real_file_opens_in_the_viewer(shared_data):
     from napari_teamseg._napari.contributions.reader import read
 

@@ -149,6 +149,7 @@ def test_answers_correct_a_wrong_model_and_its_denominator_but_never_train_it(
     assert (tmp_path / "study" / "model.json").read_bytes() == model
 
 
+@pytest.mark.slow
 def test_points_and_shares_keep_to_the_rois(tmp_path, mice):
     rois = np.zeros((48, 96), np.uint8)
     rois[:, :40] = 1
@@ -180,6 +181,7 @@ def test_a_specimen_s_corrected_share_has_no_bias(n_points):
     assert np.mean(found) == pytest.approx(0.3, abs=4 * stats.sem(found))
 
 
+@pytest.mark.slow
 def test_the_command_writes_the_comparison_and_the_report(tmp_path, mice, capsys):
     mice[1].to_csv(tmp_path / "s.csv", index=False)
     words = f"segment {tmp_path}/in -o {tmp_path}/out -k 3 --radius 1 --samples {tmp_path}/s.csv"
@@ -197,6 +199,7 @@ def test_the_command_writes_the_comparison_and_the_report(tmp_path, mice, capsys
 
 
 @pytest.mark.filterwarnings("ignore::napari_teamseg.TeamsegWarning")
+@pytest.mark.slow
 def test_a_browser_shows_the_report_whole_and_names_as_text(study, mice, tmp_path):
     browser = next(filter(None, map(shutil.which, ("chromium", "google-chrome"))), None)
     if browser is None:

@@ -52,6 +52,7 @@ def test_names_that_were_given_since_are_kept(study, plain):
 
 
 @pytest.mark.parametrize("way_back", ["undo", "fit"])
+@pytest.mark.slow
 def test_answers_and_corrections_return_with_their_regions(
     truths, tmp_path, folder, plain, reopen, correct, answer_truly, way_back
 ):

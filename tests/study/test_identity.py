@@ -89,6 +89,7 @@ def before(study, truths, correct, answer_truly):
 
 
 @pytest.mark.parametrize("kind", RENAMES)
+@pytest.mark.slow
 def test_work_follows_renamed_files(before, images, folder, reopen, kind):
     rename(images, RENAMES[kind])
     with pytest.warns(teamseg.TeamsegWarning, match=r"Files were renamed.*b\.tif is now"):
@@ -313,6 +314,7 @@ def command(images, folder, *flags):
 
 @pytest.mark.parametrize("kind", RENAMES)
 @pytest.mark.parametrize("flags", ["--resume", f"--overwrite {FIT}"])
+@pytest.mark.slow
 def test_the_command_follows_renamed_files(before, images, folder, reopen, capsys, kind, flags):
     rename(images, RENAMES[kind])
     assert command(images, folder, *flags.split()) == 0
@@ -375,6 +377,7 @@ def work_before_any_change(folder):
     [{B: "z.ome.tif"}, {B: C, C: B}, {A: B, B: C, C: A}],
     ids=["rename", "swap", "cycle"],
 )
+@pytest.mark.slow
 def test_released_work_follows_renamed_files(earlier, reopen, new_names):
     work = work_before_any_change(earlier / "study")
     assert all(work[B][1:])
@@ -385,6 +388,7 @@ def test_released_work_follows_renamed_files(earlier, reopen, new_names):
     assert outdated(study) == []
 
 
+@pytest.mark.slow
 def test_released_work_returns_with_its_file(earlier, reopen):
     work = work_before_any_change(earlier / "study")
     path = earlier / "images" / B
@@ -400,6 +404,7 @@ def test_released_work_returns_with_its_file(earlier, reopen):
     assert work_of(study) == work
 
 
+@pytest.mark.slow
 def test_released_work_outlives_saving_again_once_the_study_has_been_run(earlier, reopen):
     study = teamseg.Study(earlier / "study")
     work = work_of(study)
@@ -447,6 +452,7 @@ def test_a_corrected_reader_outdates_only_its_own_results(
 
 
 @pytest.mark.parametrize("reader", ["czi", "tiff"])
+@pytest.mark.slow
 def test_a_corrected_reader_outdates_only_its_released_results(
     earlier, reopen, monkeypatch, labelled, reader
 ):

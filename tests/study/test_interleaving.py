@@ -491,6 +491,7 @@ def user(request, tmp_path, write, reopen):
 
 
 @pytest.mark.parametrize("user", seeds(2), indirect=True)
+@pytest.mark.slow
 def test_seeded_interleavings_lose_nothing(user):
     for _ in range(20):
         user.step()
@@ -651,6 +652,7 @@ def test_a_save_that_fails_is_raised_and_loses_nothing(user, monkeypatch):
 
 
 @pytest.mark.parametrize("job", ["save", "measure", "report"])
+@pytest.mark.slow
 def test_the_csv_is_true_or_flagged_wherever_a_job_is_cancelled(user, job):
     for number in count():
         user.correct()

@@ -24,6 +24,7 @@ def assert_has_rows(study, folder):
 
 
 @pytest.mark.parametrize("kind", ["study", "results", "command", "version_0.1"])
+@pytest.mark.slow
 def test_it_opens_whole_and_is_not_rewritten(released, kind, files_in, labelled, reopen):
     before, folder = files_in(released), released / kind
     study = teamseg.Study(folder)
@@ -52,6 +53,7 @@ def test_a_saved_study_takes_in_the_folder_that_it_was_applied_to(released):
 
 @pytest.mark.filterwarnings("ignore::napari_teamseg.TeamsegWarning")
 @pytest.mark.parametrize("kind", ["study", "results"])
+@pytest.mark.slow
 def test_strokes_masks_corrections_and_answers_outlive_a_refit(released, kind, plain):
     study = teamseg.Study(released / kind)
     before = {name: study.result(name).labels for name in study.images}

@@ -113,6 +113,7 @@ def test_opening_and_reading_write_nothing(released_0_3, files_in, name):
 
 
 @pytest.mark.parametrize("file_times", ["kept", "changed"])
+@pytest.mark.slow
 def test_a_run_labels_nothing_and_sets_nothing_aside(
     released_0_3, folder, expected, labelled, file_times
 ):
@@ -127,6 +128,7 @@ def test_a_run_labels_nothing_and_sets_nothing_aside(
     assert_same_table(pd.read_csv(folder / "proportions.csv"), expected / "table.csv")
 
 
+@pytest.mark.slow
 def test_all_still_holds_after_a_change_and_a_reopening(folder, expected, reopen, labelled):
     teamseg.Study(folder).model.names = ["cells", "stroma", "lumen"]
     study = reopen(folder)
@@ -195,6 +197,7 @@ def test_strokes_corrections_and_answers_outlive_a_refit(folder, expected, reope
     pd.testing.assert_frame_equal(pd.read_csv(folder / "answers.csv")[answers.columns], answers)
 
 
+@pytest.mark.slow
 def test_a_removed_image_comes_back_with_its_work(released_0_3, folder, reopen, labelled):
     teamseg.Study(folder).model.names = ["cells", "stroma", "lumen"]
     reopen(folder).model.names = ["nuclei", "stroma", "lumen"]
@@ -275,6 +278,7 @@ def test_the_command_still_refuses_to_resume_with_another_mask(released_0_3, mon
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_a_model_gives_the_same_labels(released_0_3, name):
     folder = released_0_3 / "models" / name
     model = teamseg.Model.load(folder / "model.json")

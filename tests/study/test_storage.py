@@ -66,6 +66,7 @@ def test_another_image_of_the_same_name_is_not_taken_for_a_missing_one(
         assert reopen(tmp_path / "study", tmp_path / "others").images[-1] == "others/b.tif"
 
 
+@pytest.mark.slow
 def test_a_second_program_is_told_and_changes_nothing(study, files_in, tmp_path):
     code = """if True:
         import sys, napari_teamseg as teamseg
@@ -89,6 +90,7 @@ def test_without_locks_a_stale_copy_cannot_write(study, reopen, tmp_path):
     assert reopen(tmp_path / "study").model.names == ["x", "y", "z"]
 
 
+@pytest.mark.slow
 def test_a_run_resumes_after_a_kill_at_any_write(
     study, hints, plain, reopen, monkeypatch, tmp_path
 ):

@@ -64,6 +64,7 @@ def test_a_saved_table_has_the_flag_of_a_result_in_doubt(study, tmp_path):
     assert "unfamiliar colours" in pd.read_csv(tmp_path / "a.csv")["flag"][0]
 
 
+@pytest.mark.slow
 def test_a_run_labels_only_what_is_missing_or_out_of_date(
     study, labelled, write, hints, plain, reopen, tmp_path
 ):
@@ -123,6 +124,7 @@ def test_every_change_is_on_disk_when_its_call_returns(study, reopen, hints, pla
     assert pickle.loads(pickle.dumps(study.model)).names[0] == "empty"
 
 
+@pytest.mark.slow
 def test_corrections_outlive_a_refit_a_merge_and_its_undoing(study, truths, plain):
     correct(study, "b.tif", slice(0, 4), 2)
     expected = truths["b.tif"].copy()

@@ -42,6 +42,7 @@ def client(cluster):
 
 
 @pytest.mark.parametrize("kind", ["zarr", "dask", "persisted", "memmap", "numpy"])
+@pytest.mark.slow
 def test_workers_give_the_same_labels(job, image, expected, client, tmp_path, monkeypatch, kind):
     monkeypatch.setattr("napari_teamseg._tiled.portable.RECIPE_BYTES", 100_000)
     monkeypatch.chdir(tmp_path)  # which the workers do not follow

@@ -66,6 +66,7 @@ def cut_pixels(monkeypatch):
 
 @pytest.mark.parametrize("painted", [False, True], ids=["found", "painted"])
 @pytest.mark.parametrize("left_out", [False, True], ids=["glass as a region", "glass left out"])
+@pytest.mark.slow
 def test_nothing_on_the_glass_is_lost(painted, left_out, tmp_path, cut_pixels):
     image, k = slide(), 4 - left_out
     options = {"hints": strokes(k)} if painted else {"radius": 2, "texture": False}
@@ -83,6 +84,7 @@ def test_nothing_on_the_glass_is_lost(painted, left_out, tmp_path, cut_pixels):
     assert sum(cut_pixels) < 0.55 * SIDE**2  # a quarter is tissue; these tiles overlap by 40 %
 
 
+@pytest.mark.slow
 def test_the_glass_is_labelled_only_inside_a_mask(tmp_path):
     image, mask = slide(), np.hypot(*np.ogrid[-700 : SIDE - 700, -700 : SIDE - 700]) < 650
     model = teamseg.fit(image, 4, radius=2, texture=False, normalize=False)
@@ -91,6 +93,7 @@ def test_the_glass_is_labelled_only_inside_a_mask(tmp_path):
     assert np.mean(tiled == model.segment(image, mask=mask).labels) >= 0.9999
 
 
+@pytest.mark.slow
 def test_a_stroke_on_the_glass_keeps_its_value(tmp_path):
     image, hints = slide(), np.zeros((SIDE, SIDE), np.uint8)
     hints[700:702, 1100:1104] = 1
@@ -101,6 +104,7 @@ def test_a_stroke_on_the_glass_keeps_its_value(tmp_path):
 
 
 @pytest.mark.parametrize("difference", ["tint", "grain"])
+@pytest.mark.slow
 def test_two_regions_that_both_look_like_glass_stay_apart(difference, tmp_path):
     rng = np.random.default_rng(0)
     noise = rng.normal(0, 2, (SIDE, SIDE, 1))
@@ -121,6 +125,7 @@ def test_two_regions_that_both_look_like_glass_stay_apart(difference, tmp_path):
 
 
 @pytest.mark.parametrize("masked", [False, True])
+@pytest.mark.slow
 def test_scattered_cells_are_not_taken_for_dust(masked, tmp_path):
     """The cells are alike, and the model tells crowded ones from lonely ones."""
     rng, cells = np.random.default_rng(0), np.zeros((SIDE, SIDE), np.uint8)
@@ -168,6 +173,7 @@ def test_the_measures_of_a_square_are_those_of_its_pixels(dtype):
     np.testing.assert_allclose(blank._measures(plane)[1, 3], expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_slide_is_read_once(tmp_path):
     class Counted:
         image, pixels = slide(), 0

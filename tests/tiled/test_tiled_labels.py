@@ -43,6 +43,7 @@ def assert_seamless(job, out):
     ],
     ids=["small radius", "large radius", "texture", "paper"],
 )
+@pytest.mark.slow
 def test_no_seams(scene, make_job, tmp_path, options, noise, blob):
     job = make_job(scene((400, 640), noise, blob), (1, 256, 256), options)
     assert len(np.unique(assert_seamless(job, tmp_path / "out.zarr"))) == 3

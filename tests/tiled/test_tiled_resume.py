@@ -109,6 +109,7 @@ with dask.config.set(num_workers=1):
 """
 
 
+@pytest.mark.slow
 def test_resume_after_a_kill(job, out, expected, cuts):
     command = [sys.executable, "-c", KILLED_IN_A_WRITE, out]
     child = subprocess.run(command, input=pickle.dumps((job.source, job.fit, job.tile)))

@@ -76,3 +76,36 @@ def test_automatic_k_adds_unpainted_regions():
 def test_the_published_method_takes_no_additions(option):
     with pytest.raises(ValueError, match='Give method="refined"'):
         teamseg.segment(scene("independent"), 3, method="paper", **option)
+
+
+def grainy_disc_on_glass():
+    """A grainy disc of radius 70 on smooth glass, blurred as by a lens; and the true disc."""
+    rng = np.random.default_rng(0)
+    y, x = np.indices((240, 240))
+    disc = np.hypot(y - 120, x - 120) < 70
+    grain = ndimage.gaussian_filter(rng.normal(0, 50, disc.shape), 1)
+    return ndimage.gaussian_filter(np.where(disc, 110 + grain, 240), 1), disc, rng
+
+
+def test_strokes_far_from_a_border_leave_no_halo():
+    image, disc, rng = grainy_disc_on_glass()
+    hints = np.zeros(disc.shape, np.uint8)
+    hints[100:103, 90:150] = hints[140:143, 90:150] = 1
+    hints[10:13, 20:80] = hints[225:228, 160:220] = 2
+    labels = teamseg.segment(rng.normal(image, 3), 2, hints=hints).labels
+    halo_width = (np.sum(labels == 1) - disc.sum()) / (2 * np.pi * 70)
+    assert abs(halo_width) < 0.25
+
+
+def test_a_stroke_on_a_pale_hole_keeps_such_holes_in_their_region():
+    image, disc, rng = grainy_disc_on_glass()
+    holes = np.zeros_like(disc)
+    for y, x in ((80, 100), (120, 160), (160, 110), (118, 70)):
+        holes[y : y + 7, x : x + 7] = True
+    image[holes] = 240
+    hints = np.zeros(disc.shape, np.uint8)
+    hints[100:103, 90:150] = hints[140:143, 90:150] = hints[80:87, 100:107] = 1
+    hints[120:127, 160:167] = 1
+    hints[10:13, 20:80] = hints[225:228, 160:220] = 2
+    labels = teamseg.segment(rng.normal(image, 3), 2, hints=hints).labels
+    assert np.all(labels[holes] == 1)

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from ..._base.progress import SILENT, Progress
 from ..._image.patch import Patch
-from ..features import TOP, Description, FeaturePyramid
+from ..features import TOP, UNIT, Description, FeaturePyramid
 from ..fit import Fit, Floats
 from ..options import Options
 from ..paper import moments
@@ -48,6 +48,8 @@ class SampledPixels:
     colors: NDArray[np.uint16]
     alpha: Floats
     """(L,): the share of each colour in the whole sample."""
+    code_colors: Floats
+    """(L, D): each code's colour, as the first D features would give it."""
 
     @cached_property
     def mean(self) -> NDArray[np.float32]:
@@ -212,11 +214,13 @@ class Sample:
                 codes.ravel()[positions]
                 for codes, positions in zip(self.codes, places, strict=True)
             ]
+            projection = self.pyramid.projection
             return SampledPixels(
                 places,
                 self.features(self.patches, places, progress),
                 np.concatenate(colors),
                 self.alpha,
+                UNIT * (self.encoder.colors.centres @ projection[:, :-1].T + projection[:, -1]),
             )
 
         return self.cached("points", draw)

@@ -16,6 +16,7 @@ from ...features import COLOR, FeaturePyramid
 from ...filters import Stack
 from ...fit import Floats
 from ..sample import SampledPixels, normalised
+from .color_scores import color_scores, histograms
 from .examples import N_FOLDS, Examples, Numbers, balanced
 from .token_sample import TokenSample
 
@@ -56,9 +57,6 @@ an error below this."""
 PRIOR = 0.3
 """Strokes are balanced and images are not, so rare regions would swell. This much of the log of a
 region's share is added; much more, and a rare region shrinks to nothing."""
-
-HISTOGRAM_WEIGHT = 0.3
-"""Of the paper's colour histograms, where they tell the strokes apart. They sharpen borders."""
 
 _NEWTON_STEPS = 20  # with momentum, enough for weights that are drawn to 0 this hard
 _FOLD_TREES = 4  # enough to compare the learners
@@ -149,7 +147,8 @@ def learn(
         overall = (1 - share) * overall + share * token_scores
         held_out = (1 - share) * held_out + share * token_held_out
 
-    by_color = _color_scores(overall, image)
+    first_chances = softmax(2 * SHARPNESS * (overall + _prior(overall)))
+    by_color = color_scores(first_chances, image, examples)
     overall += by_color[:, image.colors]
     prior = _prior(overall)
     chances = softmax(SHARPNESS * (overall + prior))
@@ -162,23 +161,12 @@ def learn(
     classifier = Classifier(pyramid, kept, (by_color + prior).astype(np.float32), token_learner)
     return Learned(
         classifier,
-        _histograms(final, image),
+        histograms(final, image),
         normalised(final.sum(axis=1)),
         held_out.argmax(axis=0),
         normalised(chances @ chances.T),
         2**scale,
     )
-
-
-def _color_scores(scores: Stack, image: SampledPixels) -> Floats:
-    """(K, L): what each colour adds to each region's score, from the (K, N) scores of ``image``.
-
-    The histograms are those of the first labels, and count as far as they tell those apart.
-    """
-    chances = softmax(2 * SHARPNESS * (scores + _prior(scores)))
-    log_histograms = np.log(_histograms(chances, image))
-    log_histograms -= log_histograms.max(axis=0)
-    return np.asarray(HISTOGRAM_WEIGHT * np.maximum(log_histograms, -3.5))
 
 
 def _odds(held_out: Stack, classes: Numbers, weights: Floats) -> float:
@@ -263,11 +251,3 @@ def _prior(scores: Stack) -> NDArray[np.float32]:
         shares = softmax(SHARPNESS * (scores + prior)).mean(axis=1, keepdims=True)
         prior = PRIOR * np.log(shares + 1e-3)
     return prior
-
-
-def _histograms(chances: Stack, image: SampledPixels) -> Floats:
-    """Each region's colours, with one more pixel for each code, spread like the whole image."""
-    counts = np.array(
-        [np.bincount(image.colors, region_chances, len(image.alpha)) for region_chances in chances]
-    )
-    return normalised(counts + len(image.alpha) * image.alpha / len(chances) + 1e-9)

@@ -112,7 +112,6 @@ def main(folder):
         check.answer(int(script["truth"][point.image][point.place[2:]]))
     tutorial.wait()
     tutorial.go_on()
-    tutorial.dock._groups.plots.tabs.setCurrentIndex(1)
     tutorial.shoot("tutorial-compare.png")
     tutorial.viewer.close()
 

@@ -21,10 +21,12 @@ COLLAGEN = {
 }
 """Collagen's share of the tissue in each mouse. The groups' means are 28 % and 16 %."""
 
-_MUSCLE_LABEL = 1
-_COLLAGEN_LABEL = 2
+# A fit numbers regions from dark to bright, and shows the first in blue, as trichrome shows
+# collagen.
+_COLLAGEN_LABEL = 1
+_MUSCLE_LABEL = 2
 _GLASS_LABEL = 3
-_COLORS = np.array([[185, 60, 80], [95, 110, 185], [243, 241, 240]])  # in the order of the labels
+_COLORS = np.array([[60, 80, 165], [205, 85, 100], [243, 241, 240]])  # in the order of the labels
 _GRAIN = 0.22  # how much the stain's density varies within a tissue
 _NOISE = 4.0  # the camera's noise, in grey levels
 

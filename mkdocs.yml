@@ -11,6 +11,7 @@ nav:
   - Home: index.md
   - tutorial.md
   - How to:
+      - teaching.md
       - settings.md
       - studies.md
       - measuring.md

@@ -169,6 +169,23 @@ def transfer(tool, cases):
     return pd.DataFrame(rows).astype(float).mean().to_dict()
 
 
+def taught(tool, cases):
+    """As `transfer`, after rounds of corrections on the painted images."""
+    painted, others = cases[: (len(cases) + 1) // 2], cases[(len(cases) + 1) // 2 :]
+    for _ in range(ROUNDS - 1):
+        model, _ = taught_model(tool, painted + others)
+        painted = [
+            case._replace(hints=with_corrections(case.truth, model(case.image), case.hints))
+            for case in painted
+        ]
+    model, _ = taught_model(tool, painted + others)
+    found = [(case.truth, model(case.image)) for case in others]
+    return {
+        "taught": np.mean([class_jac(*pair) for pair in found]),
+        "taught-error": np.mean([class_share_error(*pair) for pair in found]),
+    }
+
+
 def view(tool, cases):
     model, others = taught_model(tool, cases)
 
@@ -187,7 +204,7 @@ def view(tool, cases):
 EACH_IMAGE = {
     track.__name__: track for track in (auto, button, merge, steady, strokes, brush, check)
 }
-EACH_SET = {track.__name__: track for track in (cohort, transfer, view)}
+EACH_SET = {track.__name__: track for track in (cohort, transfer, taught, view)}
 
 
 def cases_in(folder, count):

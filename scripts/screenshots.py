@@ -2,8 +2,8 @@
 
     xvfb-run -a -s "-screen 0 1600x1000x24" python scripts/screenshots.py [FOLDER]
 
-They show only sample images that may be redistributed. The strokes are those of the tutorial's
-script, and the check is answered from the true labels.
+They show only sample images that may be redistributed. The answers are simulated from the true
+labels.
 """
 
 import os
@@ -22,6 +22,7 @@ from qtpy.QtWidgets import QFileDialog, QLabel
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 WINDOW = (1280, 720)  # a laptop's screen
 SETTLE_MS = 800  # for the plot and the canvas to be drawn
+N_ANSWERS = 40
 N_COLORS = 256  # a palette makes each file a quarter of the size
 
 
@@ -36,8 +37,8 @@ class Tutorial:
             "napari-teamseg", "Segment regions"
         )
 
-    def wait(self):
-        QTest.qWait(SETTLE_MS)
+    def wait(self, milliseconds=SETTLE_MS):
+        QTest.qWait(milliseconds)
         while any(timer.isActive() for timer in self.dock.native.findChildren(QTimer)):
             QTest.qWait(50)
 
@@ -74,18 +75,28 @@ class Tutorial:
         self.dock._steps.next_button.click()
         self.wait()
 
-    def paint(self, names, hints):
+    def answer(self, truth, count):
+        screen = self.dock._screen
+        for _ in range(count):
+            while not screen._is_shown:
+                QTest.qWait(5)
+            point = screen._session.points[screen._index]
+            screen.answer(int(truth[point.image][point.place[2:]]))
+            if screen._session is not None and screen._session.can_teach:
+                self.wait(50)  # a person is slower than the fit
+
+    def name(self, names):
         table = self.dock._regions.table
-        self.dock.run()
-        self.wait()
         if table.rowCount() != len(names):
             self.dock.n_regions.value = len(names)
             self.wait()
         for label, name in enumerate(names, start=1):
             table.renamed.emit(label, name)
-        table.picked.emit(1)
-        self.viewer.layers.selection.active.data = hints
         table.ticked.emit(3, True)
+
+    def paint(self, hints):
+        self.dock._regions.table.picked.emit(1)
+        self.viewer.layers.selection.active.data = hints
 
 
 def main(folder):
@@ -94,22 +105,19 @@ def main(folder):
     tutorial = Tutorial(folder, "small_study")
     tutorial.dock.run()
     tutorial.shoot("tutorial-run.png")
-    tutorial.paint(script["model"].names, script["hints"])
-    tutorial.shoot("tutorial-strokes.png")
-
+    tutorial.name(script["model"].names)
     tutorial.go_on(script["folder"])
+    tutorial.go_on()
+    tutorial.answer(script["truth"], N_ANSWERS)
+    tutorial.shoot("tutorial-ask.png", fit=False)
+    tutorial.dock._screen.stop()
+    tutorial.wait()
     tutorial.go_on(Path("results").absolute())
-    tutorial.dock._review.show_where_to_paint()
     tutorial.shoot("tutorial-review.png")
 
     for _ in range(3):  # to the samples, load them, and start the check
         tutorial.go_on(script["folder"] / "samples.csv")
-    tutorial.shoot("tutorial-check.png", fit=False)
-    check = tutorial.dock._check
-    for point in list(check._points):
-        while not check._is_shown:
-            QTest.qWait(5)
-        check.answer(int(script["truth"][point.image][point.place[2:]]))
+    tutorial.answer(script["truth"], len(tutorial.dock._screen._session.points))
     tutorial.wait()
     tutorial.go_on()
     tutorial.shoot("tutorial-compare.png")
@@ -120,7 +128,10 @@ def main(folder):
     hints[296:299, 170:230] = hints[386:476, 199:202] = 2
     hints[306:351, 10:13] = hints[368:396, 26:29] = 3
     section = Tutorial(folder, "stained_tissue")
-    section.paint(["epithelium", "stroma", "glass"], hints)
+    section.dock.run()
+    section.wait()
+    section.name(["epithelium", "stroma", "glass"])
+    section.paint(hints)
     section.shoot("screenshot.png", whole=True)
     section.viewer.close()
 

@@ -109,3 +109,15 @@ def test_a_stroke_on_a_pale_hole_keeps_such_holes_in_their_region():
     hints[10:13, 20:80] = hints[225:228, 160:220] = 2
     labels = teamseg.segment(rng.normal(image, 3), 2, hints=hints).labels
     assert np.all(labels[holes] == 1)
+
+
+def test_pale_specks_that_no_stroke_crosses_stay_in_their_region():
+    image, disc, rng = grainy_disc_on_glass()
+    y, x = np.indices(disc.shape)
+    specks = (y % 20 > 15) & (x % 20 > 15) & (np.hypot(y - 120, x - 120) < 60)
+    image[specks] = 200
+    hints = np.zeros(disc.shape, np.uint8)
+    hints[104:107, 90:150] = hints[144:147, 90:150] = 1
+    hints[10:13, 20:80] = hints[225:228, 160:220] = 2
+    labels = teamseg.segment(rng.normal(image, 3), 2, hints=hints).labels
+    assert np.mean(labels[specks] == 1) > 0.95

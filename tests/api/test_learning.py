@@ -85,7 +85,8 @@ def test_an_exception_is_mended_in_place_and_spoils_nothing_else():
 
 
 def test_confused_regions_are_named_and_the_table_says_how_well_each_was_learned():
-    truth = np.tile(np.arange(300) // 100, (300, 1))
+    y, x = np.indices((300, 300))
+    truth = np.where(x < 100, 0, 1 + y // 150)  # nothing around them tells 1 from 2, either
     image = 60 + 100 * (truth == 0) + noise(truth.shape, 8)
     with pytest.warns(
         teamseg.TeamsegWarning, match="region (2|3) is taken for region (3|2)"

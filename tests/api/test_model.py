@@ -84,7 +84,7 @@ def test_a_cohort_that_does_not_match_gives_warnings(scene):
 def test_files_of_different_pixel_sizes_give_a_warning(scene):
     def notes(*sizes):
         sources = [Source.open(scene()[0], spacing=size, unit=unit) for size, unit in sizes]
-        return " ".join(fitting.fit(list(map(ImageCache, sources)), Options(3))[0].warnings)
+        return " ".join(fitting.fit(list(map(ImageCache, sources)), Options(3)).models[0].warnings)
 
     assert "Image 3: The image's pixel size (0.25 x 0.25 µm) is not" in notes(
         (None, None), (0.5, "µm"), (0.25, "µm")

@@ -137,11 +137,11 @@ def test_other_kinds_of_image(axes, make):
     assert unwrap_model(result.model).fit.classifier.token_learner.weight > 0.3
 
 
-def test_only_a_model_with_a_network_is_of_format_3(model, tmp_path):
+def test_only_a_model_with_a_network_names_one_in_its_file(model, tmp_path):
     model.save(tmp_path / "with.json")
     teamseg.fit(IMAGE, 2, hints=HINTS).save(tmp_path / "without.json")
     new, old = (json.loads((tmp_path / f"{n}.json").read_bytes()) for n in ("with", "without"))
-    assert (new["version"], old["version"]) == (3, 2)
+    assert (new["version"], old["version"]) == (4, 4)
     assert "pretrained" not in {*old["settings"]["requested"], *old["fit"]["classifier"]}
     assert new["fit"]["classifier"]["pretrained"]["network"] == "facebook/dinov2-small"
     loaded = teamseg.Model.load(tmp_path / "with.json")

@@ -8,7 +8,7 @@ from sklearn.linear_model import LogisticRegression
 from napari_teamseg._core.classify import geodesic, margins
 from napari_teamseg._core.classify.classifier import Learner, softmax
 from napari_teamseg._core.classify.forest import Forest
-from napari_teamseg._core.estimate.strokes import examples, learn
+from napari_teamseg._core.estimate.strokes import examples, learners
 from napari_teamseg._image.patch import Patch
 
 
@@ -34,8 +34,10 @@ def test_the_regression_is_scikit_learn_s():
     rng = np.random.default_rng(0)
     classes = rng.integers(3, size=600)
     points = (rng.normal(size=(5, 600)) + np.eye(5, 3)[:, classes]).astype(np.float32)
-    rule = learn._regression(points, classes, np.ones(600), 3, np.zeros(5, "f4"), np.ones(5, "f4"))
-    theirs = LogisticRegression(C=1 / (600 * learn.RIDGE * 5**0.5)).fit(points.T, classes)
+    rule = learners._regression(
+        points, classes, np.ones(600), 3, np.zeros(5, "f4"), np.ones(5, "f4")
+    )
+    theirs = LogisticRegression(C=1 / (600 * learners.RIDGE * 5**0.5)).fit(points.T, classes)
     ours = np.exp(Learner(np.arange(5), rule).scores(points)) - 0.03
     np.testing.assert_allclose(ours.T, theirs.predict_proba(points.T), atol=0.005)
 

@@ -166,7 +166,7 @@ def test_where_an_update_is_slow_a_stroke_only_marks_the_table(
     dock.stroke(1, 70)
     finish(dock)
     np.testing.assert_array_equal(viewer.layers["section regions"].data, truth)
-    assert "stroke changed" in dock.outdated
+    assert "stroke or an answer changed" in dock.outdated
     assert not dock.field("Update live").value
 
     dock.field("Update live").value = True

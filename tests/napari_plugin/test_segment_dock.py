@@ -193,7 +193,7 @@ def test_with_live_update_off_a_stroke_starts_nothing(segmented, dock, finish, t
     dock.stroke(1, 70)
     finish(dock)
     np.testing.assert_array_equal(segmented.data, truth)
-    assert "stroke changed" in dock.outdated
+    assert "stroke or an answer changed" in dock.outdated
 
 
 def test_a_half_typed_pixel_size_starts_nothing(segmented, dock, finish):

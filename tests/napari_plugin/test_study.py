@@ -12,7 +12,7 @@ import pytest
 import tifffile
 from qtpy.QtCore import Qt
 from qtpy.QtTest import QTest
-from qtpy.QtWidgets import QTreeView
+from qtpy.QtWidgets import QFileDialog, QTreeView
 
 import napari_teamseg as teamseg
 from napari_teamseg import _cli
@@ -308,14 +308,20 @@ def test_the_tutorial_and_its_script_give_one_table(
     assert dock.table.rowCount() == 3
     for label, name in enumerate(script["model"].names, 1):
         dock.rename(label, name)
-        dock.click(label)
-        viewer.layers.selection.active.data_setitem(np.nonzero(script["hints"] == label), label)
-        finish(dock)
     dock.ignore(3)
-    for folder in (tmp_path / "fibrosis", tmp_path / "results"):
-        choose(folder)
-        dock.next.click()
-        finish(dock)
-    columns = ["name", "measured_proportion", "pixels", "stroke_agreement"]
+    choose(tmp_path / "fibrosis")
+    press(dock, "Next: add the study's other images")
+    assert dock.next.text() == "Next: teach it by answering"
+
+    # Which points the dock asks about depends on how fast they are answered.
+    script["study"].taught().to_csv(tmp_path / "answers.csv")
+    monkeypatch.setattr(QFileDialog, "getOpenFileName", lambda *_: (tmp_path / "answers.csv", ""))
+    menu = dock.button("Take answers from").menu()
+    menu.aboutToShow.emit()
+    menu.actions()[-1].trigger()
+    finish(dock)
+    choose(tmp_path / "results")
+    press(dock, "Next: measure all images")
+    columns = ["name", "measured_proportion", "pixels"]
     table = pd.read_csv(tmp_path / "results" / "proportions.csv")
     pd.testing.assert_frame_equal(table[columns], script["table"][columns].reset_index(drop=True))

@@ -92,7 +92,7 @@ def test_what_weakens_a_comparison_is_said(study, mice, tmp_path, write):
 
 def test_points_are_shared_equally_resume_and_can_be_added_to(study, mice, tmp_path, reopen, write):
     points = study.check(60)
-    assert list(points) == ["image", "y", "x", "answer"]
+    assert list(points) == ["image", "y", "x", "answer", "skipped"]
     assert set(Counter(points["image"].str[:5]).values()) == {10}
     assert set(points["image"].str.endswith("_0.tif").groupby(points["image"].str[:5]).sum()) == {7}
     assert (points["image"].values[1:] != points["image"].values[:-1]).mean() > 0.7
@@ -121,7 +121,7 @@ def test_a_partly_done_check_does_not_pass_for_a_whole_one(study, mice):
 def test_bad_answers_are_refused_whole(study):
     points = study.check(12)
     for bad, why in (
-        (points.assign(answer=[1] * 11 + [4]), "from 0 to 3, not 4"),
+        (points.assign(answer=[1] * 11 + [4]), "from -1 to 3, not 4"),
         (points.assign(answer=1, x=points["x"] + 1000), "no sample point at"),
         (points.drop(columns="y"), "no column 'y'"),
     ):

@@ -38,7 +38,7 @@ INPUTS = {
     "reader_revision": 1,
     "reading": "YXC 1 [0.5, 0.25] µm [2, 0]",
     "area": "True 3629010b6ada6363d616",
-    "strokes": "b238e7bb20df71c2a846",
+    "strokes": "b238e7bb20df71c2a8466822d23772eec5c7d064",
     "model": "fit id",
     "rois": "8d3665e6c431231531ba",
     "corrections": "e342813c61e2331a9bc7",
@@ -77,6 +77,10 @@ FIT = {
     "is_of_slice": False,
     "is_restored": True,
     "taught": "It learned from strokes.",
+    "n_answers": 7,
+    "contradicted": [["a.tif", [0, 0, 3, 4], ["r1", "r3"]]],
+    "in_doubt": ["a.tif"],
+    "uncorrected": ["b.tif"],
     "choice": 2,
     "n_merged": 1,
     "n_spare": 0,
@@ -141,7 +145,17 @@ POINTS = {
     "said": [{"regions": REGIONS, "labels": [2, -1]}],
     "order": [8, 9],
     "expected": 2.5,
+    "is_retired": True,
 }
+TAUGHT_POINT = {
+    "place": [0, 0, 3, 4],
+    "region": ["r1", "r3"],
+    "is_skipped": False,
+    "predicted": ["r2"],
+    "number": 5,
+    "is_confirmed": True,
+}
+TEACHING = {"full_shape": [1, 1, 8, 9], "fingerprint": "second", "points": [TAUGHT_POINT]}
 IMAGE = {
     "name": "a.czi/left",
     "stem": "a_left",
@@ -168,6 +182,8 @@ IMAGE = {
     "rois": annotation(b"rois", "shapes"),
     "corrections": annotation(b"edits", regions=REGIONS),
     "replaced": [annotation(b"old")],
+    "teaching": TEACHING,
+    "earlier_teaching": [TEACHING | {"fingerprint": "first"}],
     "checks": [POINTS],
     "result": {
         "made_from": INPUTS,
@@ -263,7 +279,9 @@ def test_what_was_current_when_it_was_stored_still_is(contents):
     inputs = freshness.inputs_of(contents, image)._replace(reader_revision=1)
     assert inputs == image.result.made_from
     assert freshness.area_key(contents, image, in_rois=True) == POINTS["area_key"]
-    assert freshness.labels_key(inputs) == "317aac8440e9252ee338"
+    assert (
+        freshness.labels_key(inputs._replace(strokes=image.strokes.key)) == "317aac8440e9252ee338"
+    )
     assert records.digest("a", [1, None]) == key_of(b'["a", [1, null]]')
 
 

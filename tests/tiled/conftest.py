@@ -72,7 +72,7 @@ def make_job():
     def make(image, tile=(1, 128, 128), options=None, **reading):
         source = prepare(Source.open(image, **reading))
         given = {"n_regions": 3, "radius": 2, "smoothness": 1, "texture": False, "n_colors": 32}
-        fit = estimate(draw_patches(source), [], Options(**given | (options or {})))[0]
+        fit = estimate(draw_patches(source), [], Options(**given | (options or {}))).fits[0]
         return Job(source, fit, tile)
 
     return make

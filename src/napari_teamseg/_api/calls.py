@@ -282,7 +282,7 @@ def fit(
     caches = _open_images(
         images, mask, hints, axes=axes, spacing=spacing, unit=unit, exclude_glass=exclude_glass
     )
-    model = fitting.fit(caches, options, as_progress(progress))[0]
+    model = fitting.fit(caches, options, as_progress(progress)).models[0]
     warn(model.warnings)
     return wrap_model(model)
 

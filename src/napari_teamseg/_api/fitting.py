@@ -4,29 +4,42 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base.errors import prefixed
+from .._base.errors import InputError, prefixed
 from .._base.limits import MAX_REGIONS
 from .._base.progress import SILENT, Progress
 from .._base.revisions import latest_revision
 from .._core import mixtures
 from .._core.diagnostics import coinciding
-from .._core.estimate import estimate
+from .._core.estimate import Estimate, estimate
+from .._core.estimate.strokes.answers import AnsweredPoint, Answers
 from .._core.fit import Fit
+from .._core.normalize.reference import MOST_IMAGES, Reference
 from .._core.options import Options
 from .._core.rescale import rescaled
 from .._image.patch import Patch
-from .._image.sampling import budgets, some_pixels
-from .._image.source import Source
+from .._image.sampling import budgets, some_pixels, with_surroundings
+from .._image.source import Answer, Source
 from .._model.compatibility import FittedImage, disagreements, resampling
 from .._model.data import ModelData
-from . import match_channels, validation
+from . import match_channels, settling, validation
 from .image_cache import ImageCache
 
 _BLANK_PIXELS = 2**14  # if this many are alike, whatever else an image shows is a speck
+
+
+class Fitted(NamedTuple):
+    """The models of a fit, and the estimate that they come from."""
+
+    models: list[ModelData]
+    """The best comes first, followed by any that really differ from it."""
+    estimate: Estimate
+    zooms: list[float]
+    """For each image: the width of the model's pixels in its own."""
 
 
 def fit(
@@ -34,28 +47,88 @@ def fit(
     options: Options,
     progress: Progress = SILENT,
     names: Sequence[str] | None = None,
-) -> list[ModelData]:
-    """Fit models to a bounded sample of each image.
+) -> Fitted:
+    """Fit models to a bounded sample of each image, with its strokes and its answers.
 
-    The best model comes first, followed by any that really differ from it. Warnings refer to the
-    images by ``names``, or else by number.
+    Warnings refer to the images by ``names``, or else by number.
     """
     validation.check_radius(options, [cache.source for cache in caches])
     origin = _make_alike(caches, options, progress.span(0, 0.15))
-    sources = [cache.source for cache in caches]
+    zooms = [origin.zoom(FittedImage.of(cache.source)) for cache in caches]
+    samples, found = _sample_and_estimate(caches, zooms, options, progress.span(0.15, 1))
 
-    samples, painted = _draw_samples(caches, origin, options, progress.span(0.15, 0.3))
+    sources = [cache.source for cache in caches]
+    notes = list(sources[0].notes)
+    if len(sources) > 1:
+        notes = _cohort_notes(origin, sources, samples, names)
+        image_shares = [_rough_shares(found.fits[0], sample) for sample in samples if sample]
+        notes += coinciding(np.array(image_shares))
+    models = [ModelData.new(each, options, origin, [*notes, *each.notes]) for each in found.fits]
+    return Fitted(models, found, zooms)
+
+
+def _in_model_pixels(index: int, zoom: float) -> int:
+    """The row or the column of the model's pixels in which an image's row or column lies."""
+    return int((index + 0.5) / zoom)
+
+
+def _sample_and_estimate(
+    caches: Sequence[ImageCache], zooms: list[float], options: Options, progress: Progress
+) -> tuple[list[list[Patch]], Estimate]:
+    """Return the sampled patches of each image, and the estimate from all of them."""
+    sources = [cache.source for cache in caches]
+    common_dtype = np.result_type(*(source.patch_dtype for source in sources))
+
+    def to_common_scale(patch: Patch, image: int) -> Patch:
+        scaled = rescaled(patch, zooms[image])
+        return replace(scaled, values=scaled.values.astype(common_dtype, copy=False), image=image)
+
+    radius = 1 if options.radius == "auto" else options.radius  # a patch has room for any "auto"
+    samples = []
+    painted = []
+    for index, (cache, budget) in enumerate(zip(caches, budgets(sources), strict=True)):
+        step = progress.span(0, 0.2).part(index, len(caches))
+        sample = cache.sample(budget, options.seed, radius, step.span(0, 0.5))
+        samples.append([to_common_scale(patch, index) for patch in sample])
+        with_strokes = cache.painted(budget, step.span(0.5, 1))
+        painted += [to_common_scale(patch, index) for patch in with_strokes]
     patches = [patch for sample in samples for patch in sample]
     if not patches:
         raise validation.nothing_to_analyse(sources[0])
 
-    fits = estimate(patches, painted, options, progress.span(0.3, 1), caches[0].estimates)
-    notes = list(sources[0].notes)
-    if len(sources) > 1:
-        notes = _cohort_notes(origin, sources, samples, names)
-        image_shares = [_rough_shares(fits[0], sample) for sample in samples if sample]
-        notes += coinciding(np.array(image_shares))
-    return [ModelData.new(fitted, options, origin, [*notes, *fitted.notes]) for fitted in fits]
+    answer_at = answered_points(sources, zooms)
+
+    def surroundings(point: AnsweredPoint) -> Patch:
+        source = sources[point.image].with_hints(None)
+        box = with_surroundings(source, answer_at[point].box)
+        return to_common_scale(source.read(point.frame, box), point.image)
+
+    answers = Answers(tuple(answer_at), surroundings) if answer_at else None
+    # What is cached of the sample holds only for as long as no image has another exposure.
+    exposures = [source.exposure for source in sources]
+    cached = caches[0].estimates
+    if cached.get("exposures") != exposures:
+        cached.clear()
+        cached["exposures"] = exposures
+    return samples, estimate(patches, painted, options, progress.span(0.2, 1), cached, answers)
+
+
+def answered_points(
+    sources: Sequence[Source], zooms: Sequence[float]
+) -> dict[AnsweredPoint, Answer]:
+    """Each answer of these images, by its place in the model's pixels."""
+    answer_at = {}
+    for image, (source, zoom) in enumerate(zip(sources, zooms, strict=True)):
+        for answer in source.answers:
+            if answer.label > source.max_hint > 1:  # a fit of one region learns nothing
+                raise InputError(
+                    f"An answer names region {answer.label}, but the regions end at "
+                    f"{source.max_hint}. Fit more regions, or change the answer."
+                )
+            y = _in_model_pixels(answer.y, zoom)
+            x = _in_model_pixels(answer.x, zoom)
+            answer_at[AnsweredPoint(image, answer.frame, answer.z, y, x, answer.label)] = answer
+    return answer_at
 
 
 def _make_alike(caches: Sequence[ImageCache], options: Options, progress: Progress) -> FittedImage:
@@ -79,18 +152,44 @@ def _make_alike(caches: Sequence[ImageCache], options: Options, progress: Progre
         for index, budget in enumerate(budgets(sources)):
             step = progress.span(0.35, 0.7).part(index, len(caches))
             colors.append(caches[index].colors(step, budget, zooms[index]))
-        # A model keeps only so many images, and the painted ones matter most.
-        painted_first = sorted(range(len(caches)), key=lambda index: sources[index].hints is None)
-        colors = [colors[index] for index in painted_first]
+        colors = [colors[index] for index in _reference_images(sources)]
         reference = caches[0].reference(colors, forced, progress.span(0.7, 0.85))
 
+    kept = _to_leave_uncorrected(caches, reference, forced, zooms, progress.span(0.85, 0.95))
     for index, (cache, zoom) in enumerate(zip(caches, zooms, strict=True)):
-        step = progress.span(0.85, 1).part(index, len(caches))
+        step = progress.span(0.95, 1).part(index, len(caches))
+        cache.source = replace(cache.source, keeps_exposure=index in kept)
         if len(caches) == 1 and reference is not None:
             cache.remove_drift(step)
         else:
             cache.normalize(reference, forced, step, zoom)
     return replace(origin, channels=channels.names, reference=reference)
+
+
+def _to_leave_uncorrected(
+    caches: Sequence[ImageCache],
+    reference: Reference | None,
+    forced: bool,
+    zooms: list[float],
+    progress: Progress,
+) -> list[int]:
+    """Match each image to the reference, and return those whose answers speak against that."""
+    if reference is None or len(caches) == 1:
+        return []
+    exposures = []
+    for index, (cache, zoom) in enumerate(zip(caches, zooms, strict=True)):
+        match = cache.matched(reference, forced, progress.part(index, len(caches)), zoom)
+        exposures.append(cache.exposure(match.correction, reference, zoom))
+    return settling.best_left_uncorrected(caches, exposures, progress.span(1, 1))
+
+
+def _reference_images(sources: Sequence[Source]) -> list[int]:
+    """The images whose colours a model keeps: the painted ones, then others from all over."""
+    painted = [index for index, source in enumerate(sources) if source.hints is not None]
+    others = [index for index, source in enumerate(sources) if source.hints is None]
+    n_others = min(len(others), max(MOST_IMAGES - len(painted), 0))
+    places = np.linspace(0, len(others) - 1, n_others).round().astype(int)
+    return painted + [others[place] for place in places]
 
 
 def _prepare_images(caches: Sequence[ImageCache], options: Options, progress: Progress) -> None:
@@ -102,36 +201,6 @@ def _prepare_images(caches: Sequence[ImageCache], options: Options, progress: Pr
         cache.prepare(options.evens_illumination, offset, latest_revision(), step)
         offset = cache.source.offset
         cache.source = replace(cache.source, max_hint=max_hint)
-
-
-def _draw_samples(
-    caches: Sequence[ImageCache], origin: FittedImage, options: Options, progress: Progress
-) -> tuple[list[list[Patch]], list[Patch]]:
-    """Return a list of sampled patches for each image, and the painted patches of all images.
-
-    All patches are brought to the pixel size of ``origin``, and to one dtype.
-    """
-    radius = 1 if options.radius == "auto" else options.radius  # a patch has room for any "auto"
-    sources = [cache.source for cache in caches]
-    common_dtype = np.result_type(*(source.patch_dtype for source in sources))
-
-    def to_common_scale(patches: list[Patch], image_index: int) -> list[Patch]:
-        zoom = origin.zoom(FittedImage.of(sources[image_index]))
-        converted = []
-        for patch in patches:
-            scaled = rescaled(patch, zoom)
-            values = scaled.values.astype(common_dtype, copy=False)
-            converted.append(replace(scaled, values=values, image=image_index))
-        return converted
-
-    samples = []
-    painted = []
-    for index, (cache, budget) in enumerate(zip(caches, budgets(sources), strict=True)):
-        step = progress.part(index, len(caches))
-        sample = cache.sample(budget, options.seed, radius, step.span(0, 0.5))
-        samples.append(to_common_scale(sample, index))
-        painted += to_common_scale(cache.painted(budget, step.span(0.5, 1)), index)
-    return samples, painted
 
 
 def _rough_shares(fit: Fit, sample: Sequence[Patch]) -> NDArray[np.float64]:

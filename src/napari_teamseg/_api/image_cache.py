@@ -19,7 +19,7 @@ from .._image.exposure import Exposure
 from .._image.patch import Patch
 from .._image.prepare import prepare, with_exposure
 from .._image.sampling import budgets, draw_patches, painted_patches, sample_key
-from .._image.source import Source
+from .._image.source import Answer, Source
 
 JUDGED_PIXELS = 2**18  # 16 small patches
 _LEAST_PART = 8  # the exposure is judged on at least this part of a sample: 32 small patches
@@ -50,6 +50,7 @@ class ImageCache:
         self._drift_is_known = False
         self._drift_exposure: Exposure | None = None  # corrects the drift and nothing else
         self._colors: dict[float, ColorSample] = {}  # by zoom
+        self._answer_colors: dict[Answer, NDArray[np.float64]] = {}
         self._matched: tuple[object, Match] | None = None
         self._reference: tuple[object, Reference | None] | None = None
 
@@ -125,14 +126,35 @@ class ImageCache:
         match = None
         exposure = None
         if reference is not None:
-            key = (reference, forced, zoom)
-            if self._matched is None or self._matched[0] != key:
-                colors = self.colors(progress, zoom=zoom)
-                self._matched = (key, reference.match(colors, forced))
-            match = self._matched[1]
+            match = self.matched(reference, forced, progress, zoom)
+            if self.source.keeps_exposure:
+                match = Match(Correction.none(self.source.n_channels))
             exposure = self.exposure(match.correction, reference, zoom)
         self._set_exposure(exposure, progress.span(1, 1))
         self.match = match
+
+    def matched(self, reference: Reference, forced: bool, progress: Progress, zoom: float) -> Match:
+        """The correction that the image's pixels ask for. It is not applied."""
+        key = (reference, forced, zoom)
+        if self._matched is None or self._matched[0] != key:
+            colors = self.colors(progress, zoom=zoom)
+            self._matched = (key, reference.match(colors, forced))
+        return self._matched[1]
+
+    @property
+    def uncorrected(self) -> Source:
+        """The source, corrected only for drift."""
+        return replace(self.source, exposure=self._drift_exposure, shading=None)
+
+    def color_at(self, answer: Answer) -> NDArray[np.float64]:
+        """The `uncorrected` colour of an answered pixel. It is 0 where there is no number."""
+        pixel = answer._replace(label=0)
+        if pixel not in self._answer_colors:
+            values = self.uncorrected.with_hints(None).read(answer.frame, answer.box).values
+            self._answer_colors[pixel] = np.nan_to_num(
+                values.ravel().astype(float), posinf=0, neginf=0
+            )
+        return self._answer_colors[pixel]
 
     def exposure(
         self, correction: Correction, reference: Reference, zoom: float
@@ -190,13 +212,15 @@ class ImageCache:
         key = None
         if fit.classifier is not None:  # its codes also depend on the strokes and the regions
             coder = fit.classifier
-            key = (patch.hints_digest, fit.regions.tobytes())
+            key = (patch.hints_digest, fit.regions.tobytes(), fit.trust)
         if self._coder is not coder:
             self._coder = coder
             self._codes = {}
 
         cached_key, codes = self._codes.get(frame, (None, None))
-        if fit.zoom == 1 and (codes is None or cached_key != key):
+        if cached_key != key:
+            codes = None
+        if codes is None and fit.zoom == 1 and not fit.trust:
             codes = known_codes(self.estimates, fit, patch, step)
         if not self.reused:
             self._sample = None

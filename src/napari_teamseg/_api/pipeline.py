@@ -29,7 +29,7 @@ from .._measure.tally import count_labels
 from .._model.compatibility import OTHER_COLORS, OTHER_RANGE, FittedImage, differences, resampling
 from .._model.data import ModelData
 from .._model.doubt import FLAG, Doubt
-from . import match_channels, memory, uncertainty, validation
+from . import match_channels, memory, trust, uncertainty, validation
 from .fitting import fit
 from .image_cache import ImageCache
 
@@ -256,29 +256,31 @@ def _fit_or_prepare(
 ) -> list[ModelData]:
     """Prepare the cached image, and return the models that can label it, best first."""
     if isinstance(model, Options):
-        return fit([cache], model, progress)
+        return fit([cache], model, progress).models
     return [_prepare_for_model(cache, model, fitted_on_image, progress)]
 
 
 def _prepare_for_model(
     cache: ImageCache, model: ModelData, fitted_on_image: bool, progress: Progress
 ) -> ModelData:
-    """Correct the image's illumination and exposure, and return the model at the image's zoom."""
+    """Correct the image's illumination and exposure, and return the model as it suits that."""
     origin = model.origin
     even_illumination = model.fit.encoder.even_illumination
     cache.prepare(even_illumination, origin.offset, model.fit.revision, progress.span(0, 0.5))
 
     zoom = origin.zoom(FittedImage.of(cache.source))
-    step = progress.span(0.5, 1)
+    fit = replace(model.fit, zoom=zoom, trust=())
+    step = progress.span(0.5, 0.9)
     if not fitted_on_image:
         forced = model.options.normalize is True
         cache.normalize(origin.reference, forced, step, zoom)
+        fit = replace(fit, trust=trust.learner_trust(cache, fit, progress.span(0.9, 1)))
     elif origin.reference is not None and cache.match is None:
         cache.remove_drift(step)
 
-    if zoom == model.fit.zoom:
+    if fit.zoom == model.fit.zoom and fit.trust == model.fit.trust:
         return model  # the same object, so that what is cached for it still holds
-    return replace(model, fit=replace(model.fit, zoom=zoom))
+    return replace(model, fit=fit)
 
 
 def _label_in_memory(

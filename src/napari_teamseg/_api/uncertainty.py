@@ -105,7 +105,8 @@ def estimate_doubt(
     learned_from_strokes = fit.classifier is not None
     is_painted = False
     if learned_from_strokes:
-        is_painted = fitted_on_image or has_strokes(source, progress.span(0.3, 0.3))
+        is_own_strokes = fitted_on_image and not source.answers
+        is_painted = is_own_strokes or has_strokes(source, progress.span(0.3, 0.3))
 
     # For each region, the largest difference in any frame between measured and estimated share.
     departures = np.abs(_shares(frame_counts) - _shares(fit.proportions[is_counted])).max(axis=0)
@@ -115,6 +116,7 @@ def estimate_doubt(
 
     patches = [patch for patch, _ in sample]
     swing, lead = _exposure_swing(cache, model, patches, is_counted, progress.span(0.3, 1))
+    is_missed = _missed_answers(source, labels) if learned_from_strokes else []
     signs = doubt.ErrorSigns(
         unsure=mean_uncertainty,
         unfamiliar=unfamiliar_share(fit, patches) if has_unfamiliar_colors else 0.0,
@@ -123,8 +125,28 @@ def estimate_doubt(
         lead=lead,
         region=model.names[np.flatnonzero(is_counted)[departures.argmax()]],
         painted=is_painted,
+        distrusted=_distrusted_share(fit),
+        n_answers=len(is_missed),
+        n_missed=sum(is_missed),
     )
     return doubt.estimate(signs, peak_place)
+
+
+def _distrusted_share(fit: Fit) -> float:
+    if fit.classifier is None or not fit.trust:
+        return 0.0
+    weights = [learner.weight for learner in fit.classifier.learners]
+    return float(np.dot(weights, np.subtract(1, fit.trust)))
+
+
+def _missed_answers(source: Source, labels: Any) -> list[bool]:
+    """For each answer on an analysed pixel: whether the pixel has another label."""
+    is_missed = []
+    for answer in source.answers:
+        label_there = read_box(labels, source.label_axes, answer.frame, answer.box).item()
+        if label_there:
+            is_missed.append(label_there != answer.label)
+    return is_missed
 
 
 def _sample_uncertainty(

@@ -68,12 +68,15 @@ class Fit:
     classifier: Classifier | None = None
     """What strokes have taught. It then gives the costs, and the histograms only describe."""
     agreement: tuple[float | None, ...] | None = None
-    """(K,): the share of held-out strokes that were right; None for a region with under two."""
+    """(K,): the share of held-out strokes that were right; None for a region with under two.
+    It is None as a whole if there were no strokes."""
     revision: int = field(default_factory=latest_revision)
     """Its way of labelling, one of `REVISIONS`. A new fit gets the latest, and keeps it."""
 
     zoom: float = 1.0
     """The width of the model's pixels in those of the image at hand. It is not saved."""
+    trust: tuple[float, ...] = ()
+    """How far each learner holds on the image at hand; empty if all do in full. It is not saved."""
 
     @property
     def texture(self) -> bool:
@@ -103,7 +106,8 @@ class Fit:
             return rescale.encoded(patch, self.zoom, self.reach(patch.steps), encode, progress)
         if self.classifier is None:
             return self.encoder.encode(patch, progress)
-        return self.classifier.encode(self.encoder, patch, self.members, progress)
+        classifier = self.classifier.trusting(self.trust)
+        return classifier.encode(self.encoder, patch, self.members, progress)
 
     @property
     def n_regions(self) -> int:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +25,20 @@ from .illumination import Shading
 from .metadata import Metadata
 from .patch import Patch
 from .values import convert, finite, working_type
+
+
+class Answer(NamedTuple):
+    """The region that a person says one pixel is in."""
+
+    frame: int
+    z: int
+    y: int
+    x: int
+    label: int
+
+    @property
+    def box(self) -> Box:
+        return slice(self.z, self.z + 1), slice(self.y, self.y + 1), slice(self.x, self.x + 1)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,6 +63,10 @@ class Source:
     metadata: Metadata = Metadata()  # noqa: RUF009
     analysed_channels: tuple[int, ...] = ()
     """The stored channels that are analysed, in order. Empty for all of them, as they come."""
+    answers: tuple[Answer, ...] = ()
+    """They teach a fit. Unlike strokes, they change no label directly."""
+    keeps_exposure: bool = False
+    """Whether its answers have shown that it must not be normalised. A fit sets this."""
 
     is_prepared: bool = False
     revision: int = field(default_factory=latest_revision)

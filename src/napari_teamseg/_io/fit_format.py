@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from .._base.limits import MAX_CHANNELS, MAX_COLORS, MAX_REGIONS
 from .._base.revisions import FIRST_REVISION, latest_revision
 from .._core.classify.classifier import Classifier, Learner, TokenLearner
+from .._core.classify.familiarity import Familiarity
 from .._core.classify.forest import MOST_TREES, Forest
 from .._core.features import TOP, FeaturePyramid
 from .._core.fit import Fit
@@ -77,6 +78,8 @@ def digest(fit: Fit) -> str:
     entries = write(fit)
     if fit.zoom != 1:
         entries["zoom"] = fit.zoom
+    if fit.trust:
+        entries["trust"] = fit.trust
     content = json.loads(json.dumps(entries), parse_float=rounded, parse_int=rounded)
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
@@ -188,7 +191,7 @@ def _learner_entries(learner: Learner) -> dict[str, Any]:
 def _classifier_entries(classifier: Classifier, agreement: Any) -> dict[str, Any]:
     pyramid = classifier.pyramid
     return {
-        "agreement": list(agreement),
+        "agreement": None if agreement is None else list(agreement),
         "classifier": {
             "projection": pyramid.projection.tolist(),
             "color_groups": pyramid.groups.tolist(),
@@ -197,7 +200,20 @@ def _classifier_entries(classifier: Classifier, agreement: Any) -> dict[str, Any
             "color_scores": classifier.by_color.tolist(),
             "learners": [_learner_entries(learner) for learner in classifier.learners],
             **_token_entries(classifier.token_learner),
+            **_familiarity_entries(classifier.familiarity),
         },
+    }
+
+
+def _familiarity_entries(familiarity: Familiarity | None) -> dict[str, Any]:
+    if familiarity is None:
+        return {}
+    return {
+        "familiarity": {
+            "mean": familiarity.mean.tolist(),
+            "spread": familiarity.spread.tolist(),
+            "usual": familiarity.usual.tolist(),
+        }
     }
 
 
@@ -235,7 +251,17 @@ def _classifier(entries: Any, encoder: Encoder, n_components: int) -> Classifier
     token_learner = None
     if "pretrained" in parts:
         token_learner = _token_learner(parts["pretrained"], encoder, n_components)
-    return Classifier(pyramid, read_learners, by_color, token_learner)
+    familiarity = None
+    if "familiarity" in parts:
+        familiarity = _familiarity(parts["familiarity"], len(pyramid.features), len(learners))
+    return Classifier(pyramid, read_learners, by_color, token_learner, familiarity)
+
+
+def _familiarity(parts: Any, n_features: int, n_learners: int) -> Familiarity:
+    spread = _float32s(parts, "spread", (n_features,))
+    _require(bool((spread > 0).all()), "spread")
+    mean = _float32s(parts, "mean", (n_features,))
+    return Familiarity(mean, spread, _float32s(parts, "usual", (n_learners,)))
 
 
 def _token_learner(parts: Any, encoder: Encoder, n_components: int) -> TokenLearner:
@@ -271,8 +297,10 @@ def _learner(parts: Any, pyramid: FeaturePyramid, n_components: int) -> Learner:
     )
 
 
-def _agreement(entries: Any, n_regions: int) -> tuple[float | None, ...]:
+def _agreement(entries: Any, n_regions: int) -> tuple[float | None, ...] | None:
     shares = _entry(entries, "agreement")
+    if shares is None:
+        return None
     _require(isinstance(shares, list) and len(shares) == n_regions, "agreement")
     _require(all(share is None or 0 <= share <= 1 for share in shares), "agreement")
     return tuple(shares)

@@ -108,8 +108,9 @@ def _image_entries(model: ModelData) -> dict[str, Any]:
 
 def _version_for(fit: Fit) -> int:
     """The lowest version that can hold the fit, so that as many releases as possible read it."""
-    if fit.revision > FIRST_REVISION:
-        return 4  # release 0.3.0 knows of no revisions, and would label in its own way
+    has_familiarity = fit.classifier is not None and fit.classifier.familiarity is not None
+    if fit.revision > FIRST_REVISION or has_familiarity:
+        return 4  # release 0.3.0 knows of neither, and would label in its own way
     if fit.network is not None:
         return 3
     return 2

@@ -27,6 +27,24 @@ HALF_BELIEVED = 0.08
 """With this share of unsure pixels, half of that departure counts as error. With none it is all
 real: a study is made to find such differences."""
 
+DISTRUSTED = 3
+"""Learners that are not trusted on an image no longer dissent, which makes its labels look surer.
+So the share of unsure pixels rises by this many times the share of the vote that they lost."""
+
+BY_ANSWERS = 0.5
+"""With n answers and a share u of unsure pixels, the error is this times the root of u / n."""
+
+SETTLED = 0.05
+"""Below this error, an image needs no more answers."""
+
+MOST_MISSED = 0.5
+FEWEST_MISSED = 3
+"""Labels that differ from this share of an image's answers, and this many, are not to be trusted.
+Most answers are about hard pixels, so fewer say little."""
+
+FEWEST_FOR_EXPOSURE = 4
+"""Fewer answers cannot show whether an image's exposure was corrected rightly."""
+
 CLOSE_CALL = 0.2
 """The lead of one correction of the exposure over another, at which the other is 1/e as likely."""
 
@@ -70,21 +88,45 @@ class ErrorSigns:
     """The name of the region whose share departs most."""
     painted: bool
     """Whether this image has strokes, or the model was learned from its own."""
+    distrusted: float = 0.0
+    """The share of the learners' vote that was taken from those to which the image is strange."""
+    n_answers: int = 0
+    n_missed: int = 0
+    """The answers that this image has taught the model, and how many differ from the labels."""
+
+
+def error_with_answers(unsure: float, n_answers: float) -> float:
+    """How far a share may be off, on an image with this share of unsure pixels."""
+    if not n_answers:
+        return UNSURE_IF_PAINTED * unsure
+    return min(UNSURE_IF_PAINTED * unsure, BY_ANSWERS * math.sqrt(unsure / n_answers))
 
 
 def estimate(signs: ErrorSigns, place: Place | None) -> Doubt:
     """Estimate the error of an image's worst share, and name its main cause."""
-    unsure = signs.unsure + (1 - signs.unsure) * signs.unfamiliar / 2
+    unsure = min(signs.unsure * (1 + DISTRUSTED * signs.distrusted), 1.0)
+    unsure += (1 - unsure) * signs.unfamiliar / 2
     by_unsure = (UNSURE_IF_PAINTED if signs.painted else UNSURE) * unsure
     by_departure = signs.departure * unsure / (unsure + HALF_BELIEVED)
     by_exposure = signs.swing * math.exp(-signs.lead / CLOSE_CALL)
     error = min(max(by_unsure + by_departure, by_exposure), 1.0)
+    if signs.n_answers:
+        missed = signs.n_missed / signs.n_answers
+        if missed >= MOST_MISSED and signs.n_missed >= FEWEST_MISSED:
+            reason = (
+                f"The labels differ from {signs.n_missed} of the {signs.n_answers} answers on this "
+                "image. Look at those answers again, and answer more sample points."
+            )
+            return Doubt(max(error, missed / 2), reason, place)
+        error = min(error, BY_ANSWERS * math.sqrt(max(unsure, missed) / signs.n_answers))
+        if signs.n_answers < FEWEST_FOR_EXPOSURE:
+            error = max(error, by_exposure)
 
-    if error < THRESHOLD / 2:
+    if error < SETTLED:
         reason = "Nothing points to a large error. Only a check can rule one out."
         return Doubt(error, reason, place)
 
-    if by_exposure >= error:
+    if by_exposure >= by_unsure + by_departure:
         cause = (
             "It is unclear whether the image differs in its exposure or in what it shows, and "
             f"that choice moves a share by {_percentage_points(signs.swing)}."
@@ -99,8 +141,8 @@ def estimate(signs: ErrorSigns, place: Place | None) -> Doubt:
     if signs.painted:
         remedy = "Paint more strokes where the confidence is low"
     else:
-        remedy = "Paint strokes on this image and fit again"
-    return Doubt(error, f"{cause} {remedy}, or check the shares at sample points.", place)
+        remedy = "Paint strokes or answer sample points on this image and fit again"
+    return Doubt(error, f"{cause} {remedy}, or check the shares.", place)
 
 
 def _percentage_points(share: float) -> str:

@@ -56,12 +56,17 @@ def new_region(others: Sequence[Region]) -> Region:
     return Region(default_name(len(others) + 1), color, frozenset([uuid.uuid4().hex[:12]]))
 
 
-def renamed(legend: Legend, names: Iterable[str]) -> Legend:
+def checked_names(names: Iterable[str]) -> list[str]:
     if isinstance(names, str | dict | set) or not isinstance(names, Iterable):
         raise InputTypeError(f"names must be a list with one name for each region, not {names!r}.")
     listed = list(names)
     if not all(isinstance(name, str) for name in listed):
         raise InputTypeError(f"Every name must be text, but names is {listed!r}.")
+    return listed
+
+
+def renamed(legend: Legend, names: Iterable[str]) -> Legend:
+    listed = checked_names(names)
     if len(listed) != len(legend):
         raise InputError(
             f"The model has {len(legend)} regions, but {len(listed)} names were given."

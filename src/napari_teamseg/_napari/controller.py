@@ -23,7 +23,7 @@ from . import compat
 from .jobs import Runner
 from .layers import camera, to_layers
 from .layers.labels.result_layer import ResultLayer
-from .layers.open_image import DRAWN_ROLES, OpenImage, is_image
+from .layers.open_image import ANSWERS, DRAWN_ROLES, OpenImage, is_image
 from .saver import Saver
 from .segmenter import Segmenter
 from .summary import summary
@@ -83,7 +83,7 @@ class Controller:
         self.unsaved = banner("unsaved")
         self.is_closed = True  # until it is opened: magicgui calls reset_choices early
         self.is_blind = False
-        """During a check, nothing that could sway the observer is drawn."""
+        """While sample points are answered, nothing that could sway the observer is drawn."""
 
         self._saver = Saver(widget)
         self._saver_warnings: list[str] = []
@@ -272,7 +272,7 @@ class Controller:
         images = self.workspace.images
         inputs: list[Layer | None] = []
         for image in images:
-            drawn_layers = [image.layer(role) for role in DRAWN_ROLES]
+            drawn_layers = [image.layer(role) for role in (*DRAWN_ROLES, ANSWERS)]
             inputs += [image.image, *image.channels, *drawn_layers]
         self._layer_watcher.follow(layer for layer in inputs if layer is not None)
         results = [self.workspace.other_result, *(image.result for image in images)]

@@ -20,10 +20,10 @@ from .._study.interactive import InteractiveStudy
 from .._study.store.records import Contents
 from .controller import Controller
 from .panels.apply import ApplyPanel
-from .panels.check import CheckPanel
 from .panels.groups import GroupsPanel
 from .panels.inputs import InputsPanel
 from .panels.large import LargePanel
+from .panels.point_screen import PointScreen
 from .panels.recovery import RecoveryPanel
 from .panels.regions import RegionsPanel
 from .panels.review import ReviewPanel
@@ -31,6 +31,7 @@ from .panels.samples import SamplesPanel
 from .panels.settings import SettingsPanel
 from .panels.steps import PRIMARY, Step, StepsPanel
 from .panels.study import OutsidePanel, StudyPanel
+from .panels.teaching import TeachingPanel
 from .panels.tuning import TuningPanel
 from .widgets.fields import path_in
 from .widgets.layout import Folds, Scroll, as_form, button, column, delayed, line_up
@@ -68,14 +69,16 @@ class SegmentRegions(Container[Widget]):
         self._regions = RegionsPanel(controller, self._inputs, self._tuning)
         self._study = StudyPanel(controller)
         self._review = ReviewPanel(controller)
-        self._check = CheckPanel(controller)
+        self._screen = PointScreen(controller)
+        self._teaching = TeachingPanel(controller, self._screen, self._settings, self._tuning)
         self._samples = SamplesPanel(controller)
-        self._groups = GroupsPanel(controller, self._study, self._review, self._check)
+        self._groups = GroupsPanel(controller, self._study, self._review, self._screen)
 
         n_regions = self._settings.n_regions
         self._run = _run_button(controller, self.run, self.cancel)
-        n_regions.native.layout().addWidget(self._run.native, 1)
-        n_regions.native.layout().setStretch(0, 1)
+        n_regions.native.layout().addWidget(self._run.native, 2)
+        n_regions.native.layout().addWidget(self._teaching.ask_button, 2)
+        n_regions.native.layout().setStretch(0, 4)
 
         self._steps = self._make_pages(controller)
         fields: list[Any] = [self._inputs.image, self._inputs.axes, self._inputs.level, n_regions]
@@ -85,8 +88,14 @@ class SegmentRegions(Container[Widget]):
             controller,
             fields,
             fixed=[self._steps.tabs],
-            scrolled=[recovery, OutsidePanel(controller), self._steps, self._regions],
-            check=self._check,
+            scrolled=[
+                recovery,
+                OutsidePanel(controller),
+                self._steps,
+                self._teaching,
+                self._regions,
+            ],
+            screen=self._screen,
         )
         self.native.layout().addWidget(self._steps.next_button)
 
@@ -94,7 +103,7 @@ class SegmentRegions(Container[Widget]):
             controller.refreshed,
             self._review.listed,
             self._groups.compared,
-            self._check.active_changed,
+            self._screen.active_changed,
             self._steps.turned,
         ):
             signal.connect(self._refresh)
@@ -106,7 +115,7 @@ class SegmentRegions(Container[Widget]):
     def run(self) -> None:
         """Start a run in the background, as the Run button does. It replaces a run under way."""
         assert self._controller is not None
-        self._check.stop()
+        self._screen.stop()
         self._tuning.begin()
         self._controller.workspace.save_layers()
         self._controller.segmenter.run_afresh()
@@ -124,7 +133,7 @@ class SegmentRegions(Container[Widget]):
 
     def _make_pages(self, controller: Controller) -> StepsPanel:
         advanced = Folds({"Advanced": as_form(self._settings.advanced)})
-        adjust = column(as_form(self._settings.tuning), advanced)
+        adjust = column(as_form(self._settings.tuning), self._teaching.take_button, advanced)
         folds = Folds({"Adjust": adjust, "What to analyse": as_form(self._inputs.folded)})
         large = LargePanel(controller, self._study.in_folder)
         return StepsPanel(
@@ -132,7 +141,9 @@ class SegmentRegions(Container[Widget]):
                 REGIONS: column(large, folds),
                 IMAGES: column(self._study, self._review),
                 SAMPLES: self._samples,
-                CHECK: column(self._groups.checking, _check_button(self._check)),
+                CHECK: column(
+                    self._groups.checking, _check_button(self._screen), self._teaching.check_button
+                ),
                 COMPARE: self._groups,
             }
         )
@@ -151,6 +162,7 @@ class SegmentRegions(Container[Widget]):
         self._settings.n_regions.visible = not is_blind
         self._inputs.show_fields()
         self._regions.show_parts(table=page in (REGIONS, IMAGES, CHECK), details=page == REGIONS)
+        self._teaching.setVisible(page in (REGIONS, IMAGES))
         self._scroll.let_grow(self._steps, page == IMAGES and bool(self._review.entries))
         self._study.offer_to_find(self._review.has_moved)
         if is_blind or self._controller.segmenter.is_long:
@@ -174,6 +186,9 @@ class SegmentRegions(Container[Widget]):
             return Step("open an image, or a study…", IMAGES, self._study.ask_and_open)
         if self._review.has_moved:
             return Step("say where the images are…", IMAGES, self._study.find_images)
+        n_measured = sum(image.result is not None for image in contents.images.values())
+        if len(contents.images) > 1 and n_measured <= 1 and not contents.taught:
+            return Step("teach it by answering", IMAGES, self._teaching.ask)
         if _is_run_due(controller, contents):
             return Step("run", REGIONS, self.run)
         if len(contents.images) <= 1:
@@ -207,7 +222,7 @@ class ApplyModel(Container[Widget]):
         self._apply = ApplyPanel()
         controller = Controller(self.native, napari_viewer, self._apply.model, fits_models=False)
         self._inputs = InputsPanel(controller)
-        self._check = CheckPanel(controller)
+        self._screen = PointScreen(controller)
         study_panel = StudyPanel(controller)  # hidden, and used only to ask for a folder
         study_panel.setParent(self.native)
         study_panel.hide()
@@ -230,16 +245,16 @@ class ApplyModel(Container[Widget]):
             folds,
             review,
             RegionsPanel(controller, self._inputs),
-            _check_button(self._check),
+            _check_button(self._screen),
         ]
         self._scroll = _lay_out(
-            self, controller, fields, [run_button.native], scrolled, self._check
+            self, controller, fields, [run_button.native], scrolled, self._screen
         )
         self._scroll.let_grow(review, True)
 
         self._model: ModelData | None = None
         self._apply.changed.connect(self._on_change)
-        self._check.active_changed.connect(self._show_fields)
+        self._screen.active_changed.connect(self._show_fields)
         self._controller = controller
         controller.open()
         self._show_fields()
@@ -248,7 +263,7 @@ class ApplyModel(Container[Widget]):
         """Start a run in the background, as the Run button does. It replaces a run under way."""
         assert self._controller is not None
         segmenter = self._controller.segmenter
-        self._check.stop()
+        self._screen.stop()
         self._controller.workspace.save_layers()
         if not self._apply.is_for_folder:
             segmenter.run_afresh()
@@ -319,7 +334,7 @@ def _is_run_due(controller: Controller, contents: Contents) -> bool:
     image = controller.workspace.chosen
     if image is None or contents.settings.separately:
         return False
-    if contents.model is None:
+    if contents.model is None and not contents.has_answers:
         return True
     if len(contents.images) > 1:
         return False
@@ -351,9 +366,9 @@ def _run_button(
     return run_button
 
 
-def _check_button(check: CheckPanel) -> QWidget:
+def _check_button(screen: PointScreen) -> QWidget:
     tip = "Judge 100 sample points. Your answers correct the shares and give them error bars."
-    return button("Check this image", tip, check.check_image)
+    return button("Check this image", tip, screen.check_image)
 
 
 def _lay_out(
@@ -362,7 +377,7 @@ def _lay_out(
     fields: list[Widget],
     fixed: list[QWidget],
     scrolled: list[QWidget],
-    check: CheckPanel,
+    screen: PointScreen,
 ) -> Scroll:
     """Fill a dock from top to bottom, and return its scroll area.
 
@@ -376,7 +391,7 @@ def _lay_out(
     layout = dock.native.layout()
     for part in scrolled:
         scroll.add(part)
-    for part in (*fixed, check):
+    for part in (*fixed, screen):
         layout.addWidget(part)
     layout.addWidget(scroll, 1)
     layout.addStretch()

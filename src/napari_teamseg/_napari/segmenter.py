@@ -190,7 +190,7 @@ class Segmenter:
         if reason:
             return reason
         if not self.has_model(image.study):
-            return "A setting or a stroke changed."
+            return "A setting, a stroke or an answer changed."
         return ""
 
     # One image

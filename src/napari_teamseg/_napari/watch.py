@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
-from napari.layers import Labels, Layer, Shapes
+from napari.layers import Labels, Layer, Points, Shapes
 
 from . import compat
 from .layers import changes
@@ -48,7 +48,7 @@ class LayerWatcher:
             changes.refresh(layer)
 
     def _connections(self, layer: Layer) -> list[tuple[Any, Callable[[Any], None]]]:
-        names = (*_EVENTS, "features") if isinstance(layer, Shapes) else _EVENTS
+        names = (*_EVENTS, "features") if isinstance(layer, Shapes | Points) else _EVENTS
         connections: list[tuple[Any, Callable[[Any], None]]] = [
             (getattr(layer.events, name), self._on_change)
             for name in names

@@ -4,26 +4,31 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
+import pandas as pd
 from psygnal import SignalInstance
 
 from .._base.errors import InputError
 from .._base.progress import SILENT, Progress
+from .._core.estimate.strokes.fit import NothingToLearnError
 from .._core.options import Auto, Options
 from .._io.model_file import checksum_of
 from .._model.data import ModelData
 from .._model.legend import Legend, Region
 from . import opening, paths, recovery, run, samples
-from .images import annotating, arrays, identity, listing, side_files
+from .images import annotating, arrays, identity, listing, side_files, teaching
 from .images.caches import Caches
 from .images.run_length import RunLengthLabels
+from .images.teaching import Question
 from .model import fitting, history, regions
+from .model.asking import Asked
 from .model.fitting import FitRequest
-from .points import answers, drawing
+from .points import answers, drawing, teaching_table
 from .points.answers import Point
 from .results import files, labelling, labels
 from .results.labelling import Labelling, View
@@ -136,7 +141,7 @@ class InteractiveStudy(Study):
         return run.holds_work(contents) or bool(contents.painted)
 
     def has_model(self, wanted: Wanted) -> bool:
-        """Whether its model is the one that is asked for, and has learned all strokes."""
+        """Whether its model is the one that is asked for, and has learned all that is taught."""
         contents = self.contents
         if isinstance(wanted, ModelData):
             return contents.model is not None and contents.fit.id == checksum_of(wanted)
@@ -162,6 +167,13 @@ class InteractiveStudy(Study):
         """Whether `load` would find an image's labels."""
         contents = self.contents
         return labels.can_be_loaded(self.folder, contents, contents.image(name))
+
+    def second_look(self) -> list[Question]:
+        """The answers that the rest contradict, the clearest first. Answering one confirms it."""
+        contents = self.contents
+        by_place = {(each.image, each.full_place): each for each in teaching_table.taught(contents)}
+        places = (place for place in teaching.to_look_at_again(contents) if place in by_place)
+        return [by_place[place]._replace(is_confirmed=True) for place in places]
 
     def outlook(self, progress: Progress) -> Outlook:
         contents = self.contents
@@ -234,6 +246,10 @@ class InteractiveStudy(Study):
     def answer_point(self, point: Point, choices: Legend) -> None:
         """Keep a point's answer, which is a label among ``choices``."""
         self._writer.apply(answers.with_answers, [point], {point.image: choices})
+
+    def teach_points(self, questions: Sequence[Question], choices: Legend) -> None:
+        """Keep answers that teach, which are labels among ``choices``. 0 removes an answer."""
+        self._writer.apply(teaching.with_answers, questions, choices)
 
     # Edits of one image
 
@@ -334,9 +350,7 @@ class InteractiveStudy(Study):
         options = options_of(wanted)
         labelling.check_fits_in_memory(self.contents, name, view, options)
         warnings = identity.identify(self._writer, [name], progress.span(0, 0))
-        warnings += identity.notice_changes(
-            self._writer, progress.span(0, 0), self.contents.painted
-        )
+        warnings += identity.notice_changes(self._writer, progress.span(0, 0), self.contents.taught)
         alternatives: list[ModelData] = []
         if isinstance(wanted, ModelData):
             self._take_model(wanted)
@@ -365,6 +379,45 @@ class InteractiveStudy(Study):
         """The labels that the study has of an image."""
         with self._writer.reading_files(progress):
             return labels.reopen(self.folder, self.contents, name, progress)[0]
+
+    def learn(self, wanted: FitRequest, progress: Progress) -> None:
+        """Fit the model if there are answers that it has not learned, as a live update."""
+        contents = self.contents
+        can_learn = len(contents.regions) > 1 and teaching.n_answers(contents)
+        if can_learn and not self.has_model(wanted):
+            with suppress(NothingToLearnError):  # the next answers will lie on what is analysed
+                self._fit(replace(wanted, is_live=True), progress)
+
+    def learn_and_ask(self, wanted: FitRequest, n_points: int, progress: Progress) -> Asked:
+        """`learn`, and then choose the next questions."""
+        self.learn(wanted, progress.span(0, 0.8))
+        return self._ask(wanted.options, n_points, 0, progress.span(0.8, 1))
+
+    def teach_from_file(self, path: Path, progress: Progress) -> list[str]:
+        return self._teach(teaching_table.answers_in(self.contents, path), progress)
+
+    def teach_from_layer(self, table: pd.DataFrame, progress: Progress) -> list[str]:
+        """As `teach`, for points in full-resolution pixels."""
+        questions = teaching_table.answers_in(self.contents, table, at_full_resolution=True)
+        return self._teach(questions, progress)
+
+    def teach_from_checks(self, progress: Progress) -> list[str]:
+        """Learn from the answers of all checks, which retires them."""
+        contents = self.contents
+        if contents.model is None:
+            raise InputError(
+                "Each image has regions of its own. Fit one model for all of them first."
+            )
+        questions = []
+        for name, image in contents.images.items():
+            for sample in answers.in_force(contents, image):
+                shapes = teaching_table.shapes_of(contents, name)
+                labels = answers.labels_of(sample, answers.regions_of(contents, image)).tolist()
+                for place, label in zip(sample.places, labels, strict=True):
+                    if label > 0:
+                        level_place = teaching.moved(place, sample.shape, shapes[0])
+                        questions.append(Question(name, level_place, *shapes, label))
+        return self._teach(questions, progress)
 
     def check_image(self, name: str, progress: Progress) -> list[Point]:
         """The points of one image's own check."""

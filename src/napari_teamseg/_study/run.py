@@ -29,8 +29,8 @@ from .tables import table
 from .tables.publish import publish
 
 NOT_LEARNED = (
-    "Strokes or images have changed since the model was fitted, so it has not learned from them. "
-    "Fit it again."
+    "Strokes, answers or images have changed since the model was fitted, so it has not learned "
+    "from them. Fit it again."
 )
 
 MOST_PIXELS_SAVED = 2**27

@@ -25,14 +25,16 @@ from .._base.errors import InputError, InputTypeError, Message, prefixed
 from .._base.progress import SILENT, Progress
 from .._core.options import Auto, Options
 from .._model.data import ModelData
-from .._model.legend import Legend, Region
+from .._model.legend import Legend, Region, checked_names
 from . import opening, run, samples
 from .groups.compare import compare
-from .images import identity, listing, reading, side_files
+from .images import identity, listing, reading, side_files, teaching
 from .images.caches import Caches
-from .model import fitting, history, regions
+from .images.teaching import Question
+from .model import asking, fitting, history, regions
+from .model.asking import Asked
 from .model.fitting import FitOutcome, FitRequest
-from .points import answers, study_check
+from .points import answers, study_check, teaching_table
 from .points.answers import Point
 from .results import labels
 from .store import freshness
@@ -77,6 +79,9 @@ class Study:
 
     _model: tuple[ModelData, Model] | None
     """What `model` was last made from, and what it returned."""
+
+    _teaching_caches: Caches
+    """The sample of all images and the features of the answers, which every round uses again."""
 
     _saved_regions: list[Region]
     """That model's regions as they were last saved. Any difference is an edit made in place."""
@@ -127,6 +132,20 @@ class Study:
         return model
 
     @property
+    def names(self) -> list[str]:
+        """list of str: The regions' names, in the order of their labels.
+
+        Set it to name the regions before there is a model. A longer list adds regions.
+        """
+        self._take_edited_lists()
+        return [region.name for region in self._writer.contents.regions]
+
+    @names.setter
+    def names(self, names: Iterable[str]) -> None:
+        self._apply(partial(regions.with_names, names=checked_names(names)))
+        warn(run.save(self._writer))
+
+    @property
     def samples(self) -> pd.DataFrame | None:
         """pandas.DataFrame or None: Which specimen and group each image is of, all as text.
 
@@ -162,10 +181,70 @@ class Study:
         self._apply(draft.replay)
         warn([*warnings, *run.save(self._writer)])
 
+    def ask(self, n_points: int = 100, seed: int = 0) -> pd.DataFrame:
+        """The sample points at which an answer would teach the model most.
+
+        It needs no model, and takes all strokes and answers so far into account. A few rounds of
+        some points each teach more than one round of many.
+
+        Parameters
+        ----------
+        n_points : int, default 100
+            How many. There are fewer only if the images have no more pixels to ask about.
+        seed : int, default 0
+            Chooses among points that are about as useful.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As from `check`, with none that was answered before. Fill in ``answer`` for `teach`.
+        """
+        self._take_edited_lists()
+        opening.claim(self._writer)
+        asked = self._ask(self._writer.contents.fit.options, n_points, seed, SILENT)
+        self._writer.save()
+        warn([*asked.warnings, *_failed(asked.failures)])
+        return teaching_table.of_questions(asked.questions)
+
+    def teach(self, points: pd.DataFrame | str | os.PathLike[str]) -> None:
+        """Keep answers for the model to learn from. The next `fit` does, with or without strokes.
+
+        Parameters
+        ----------
+        points : pandas.DataFrame or path-like
+            Rows of `ask` or `check`, or any table or CSV file with ``image``, ``y``, ``x`` and
+            ``answer``, and ``z`` or ``t`` for a stack or a series. An answer is a label from 1, as
+            in strokes, or a region's name. It replaces an earlier answer about the same pixel.
+            0 changes nothing, and -1 says that the point cannot be judged.
+
+        Warns
+        -----
+        TeamsegWarning
+            If a point is one of a check's. That whole check is then retired.
+        """
+        self._take_edited_lists()
+        warnings = self._teach(teaching_table.answers_in(self._writer.contents, points), SILENT)
+        warn([*warnings, *run.save(self._writer)])
+
+    def taught(self) -> pd.DataFrame:
+        """The answers that `teach` has kept, and how far the teaching has come.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of `ask`. For a point that was drawn evenly, ``predicted`` is the label that
+            was expected before it was answered; otherwise it is 0. ``contradicted`` marks answers
+            that deserve a second look. ``attrs["notes"]`` has the running score in words, and
+            ``attrs["in_doubt"]`` the images that need more answers. The marks and those images are
+            as of the last `fit`.
+        """
+        return teaching_table.of_taught(self._writer.contents)
+
     def fit(self, n_regions: int | Auto = "auto", **options: Any) -> Model:
         """Fit the model. It keeps the names of the regions, and earlier results are out of date.
 
-        If every region has strokes, it is fitted on the painted images, and otherwise on all.
+        It learns from all strokes and answers. If every region has strokes and there are no
+        answers, it is fitted on the painted images, and otherwise on all.
         `undo_fit` goes back to the earlier model.
 
         Parameters
@@ -293,7 +372,7 @@ class Study:
         pandas.DataFrame
             A row for each image, with ``image``, ``reason`` (in plain words, with the remedy),
             ``flag``, ``expected_error`` (how far its worst share may be off, from 0 to 1),
-            ``painted`` and ``checked_points``.
+            ``painted``, ``checked_points`` and ``taught_points``.
         """
         contents, warnings = self._present()
         warn(warnings)
@@ -317,20 +396,20 @@ class Study:
         -------
         pandas.DataFrame
             In random order: ``image``, ``y`` and ``x`` in the pixels of its labels, ``z`` and ``t``
-            if any image has them, and ``answer``, which is 0 if there is none yet.
+            if any image has them, ``answer``, which is 0 if there is none, and ``skipped``.
         """
         points, warnings = self._check(n_points, seed, SILENT)
         warn(warnings)
         return study_check.as_frame(self._writer.contents, points)
 
     def answer(self, points: pd.DataFrame) -> None:
-        """Keep an observer's answers. They correct the shares, and never train the model.
+        """Keep an observer's answers. They correct the shares, and do not teach the model.
 
         Parameters
         ----------
         points : pandas.DataFrame
             Rows from `check`, with ``answer`` set to the true label, which may be an ignored one.
-            Rows in which it is 0 or empty change nothing.
+            Rows in which it is 0 or empty change nothing. -1 skips a point that cannot be judged.
         """
         contents = self._writer.contents
         answered = study_check.answers_in(contents, points)
@@ -397,6 +476,7 @@ class Study:
     def _attach(self, writer: Writer) -> None:
         self._writer = writer
         self._model = None
+        self._teaching_caches = Caches()
 
     def _apply(self, command: Command) -> None:
         """Make a change and save it, or do neither."""
@@ -418,10 +498,33 @@ class Study:
         while True:
             draft = Draft(self._writer.contents)
             prepare(draft)
-            outcome = fitting.fit(draft, request, progress, caches)
+            contents = draft.contents
+            if contents.has_answers and (caches is None or len(contents.images) > 1):
+                with self._teaching_caches.reserved(progress):
+                    outcome = fitting.fit(draft, request, progress, self._teaching_caches)
+            else:
+                outcome = fitting.fit(draft, request, progress, caches)
             with suppress(fitting.RegionsChangedError):  # by another thread, so start again
                 self._apply(draft.replay)
                 return outcome
+
+    def _ask(self, options: Options, n_points: int, seed: int, progress: Progress) -> Asked:
+        with self._teaching_caches.reserved(progress):
+            return asking.ask(
+                self._writer, options, n_points, seed, progress, self._teaching_caches
+            )
+
+    def _teach(self, questions: Sequence[Question], progress: Progress) -> list[str]:
+        """Keep answers, which are labels among the study's regions. It is all or nothing."""
+        before = self._writer.contents
+        draft = Draft(before)
+        names = list(dict.fromkeys(question.image for question in questions))
+        warnings = identity.identify(draft, names, progress)
+        draft.apply(teaching.with_answers, questions, before.regions)
+        self._apply(draft.replay)
+        if teaching.n_retired(draft.contents) > teaching.n_retired(before):
+            warnings.append(teaching.CHECK_RETIRED)
+        return warnings
 
     def _check(self, n_points: int, seed: int, progress: Progress) -> tuple[list[Point], list[str]]:
         contents, warnings = self._present()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -22,6 +22,7 @@ from ..filters import Stack
 from ..pretrained.tokens import CELL, Tokens
 from ..quantize.encoder import Encoder
 from . import geodesic, margins
+from .familiarity import Familiarity
 from .forest import Forest
 
 FLOOR = np.float32(0.03)
@@ -77,6 +78,8 @@ class Classifier:
     by_color: Stack
     """(K, L): the score that each colour code adds, with the region's prior."""
     token_learner: TokenLearner | None = None
+    familiarity: Familiarity | None = None
+    """None in a model of release 0.3.0 or earlier, whose learners weigh the same on any image."""
 
     @property
     def sources(self) -> list[FeatureSource]:
@@ -94,7 +97,25 @@ class Classifier:
             return self
         total = sum(each.weight for each in self.learners) or 1
         learners = tuple(replace(each, weight=each.weight / total) for each in self.learners)
-        return Classifier(self.pyramid, learners, self.by_color)
+        return replace(self, learners=learners, token_learner=None)
+
+    def trusting(self, trust: Sequence[float]) -> Classifier:
+        """This classifier with each learner's weight times its ``trust``, and the same total.
+
+        A network has seen all kinds of image, so the token learner is always trusted.
+        """
+        if not trust:
+            return self
+        weights = np.multiply([each.weight for each in self.learners], trust)
+        tokens = self.token_learner
+        total = weights.sum() + (0 if tokens is None else tokens.weight)
+        learners = tuple(
+            replace(each, weight=float(weight / total))
+            for each, weight in zip(self.learners, weights, strict=True)
+        )
+        if tokens is not None:
+            tokens = replace(tokens, weight=float(tokens.weight / total))
+        return replace(self, learners=learners, token_learner=tokens)
 
     def reach(self, steps: Steps) -> Shape:
         """How far away a pixel or a stroke can change a code."""

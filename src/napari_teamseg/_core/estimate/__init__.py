@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,10 +17,20 @@ from ..._image.patch import Patch
 from ..fit import Fit
 from ..options import Options
 from .sample import Sample
-from .strokes.fit import from_strokes
+from .strokes.answers import Answers
+from .strokes.fit import Lesson, from_examples
 from .unsupervised import as_published, without_strokes
 
 _thread_pools = cache(ThreadpoolController)
+
+
+class Estimate(NamedTuple):
+    """The models that were found, and what they were found from."""
+
+    fits: list[Fit]
+    """The best comes first. Without strokes and answers, others follow if they really differ."""
+    sample: Sample
+    lesson: Lesson | None = None
 
 
 def estimate(
@@ -29,10 +39,9 @@ def estimate(
     options: Options,
     progress: Progress = SILENT,
     cache: dict[Any, Any] | None = None,
-) -> list[Fit]:
-    """Estimate each region's look and share from sampled patches, and from those with strokes.
-
-    The best fit comes first. Without strokes, others follow if they really differ.
+    answers: Answers | None = None,
+) -> Estimate:
+    """Estimate each region's look and share from sampled patches, and any strokes and answers.
 
     The caller may keep ``cache`` between calls for as long as pixels and masks stay the same.
     """
@@ -42,17 +51,18 @@ def estimate(
         cache.update(places=places, samples={}, asked=None)
     # The smoothness is only the cut's, so a change of it needs no new estimate.
     settings = replace(options, smoothness="auto", normalize="auto")
-    request = settings, [(patch.frame, patch.box, patch.hints_digest) for patch in painted]
+    strokes = [(patch.image, patch.frame, patch.box, patch.hints_digest) for patch in painted]
+    request = settings, strokes, None if answers is None else answers.points
     if cache["asked"] != request:
         # These matrices are small: more threads are slower, and could round differently.
         with _thread_pools().limit(limits=1, user_api="blas"):
-            new_fits = _estimate(patches, painted, settings, progress, cache["samples"])
-        cache.update(fits=new_fits, asked=request)
+            new = _estimate(patches, painted, answers, settings, progress, cache["samples"])
+        cache.update(estimate=new, asked=request)
     progress(1)
-    fits: list[Fit] = cache["fits"]
+    found: Estimate = cache["estimate"]
     if options.smoothness == "auto":
-        return fits
-    return [replace(fit, smoothness=options.smoothness) for fit in fits]
+        return found
+    return found._replace(fits=[replace(fit, smoothness=options.smoothness) for fit in found.fits])
 
 
 def known_codes(
@@ -68,10 +78,11 @@ def known_codes(
 def _estimate(
     patches: Sequence[Patch],
     painted: Sequence[Patch],
+    answers: Answers | None,
     options: Options,
     progress: Progress,
     cache: dict[Any, Any],
-) -> list[Fit]:
+) -> Estimate:
     """Quantise the sample, unless it is cached, and fit it by the method that applies."""
     refined = options.method == "refined"
     key = options.method, options.n_colors, options.seed, options.even_illumination
@@ -79,21 +90,23 @@ def _estimate(
         sampled = [patch.cropped() for patch in patches] if refined else patches
         cache[key] = Sample(sampled, options, progress.span(0, 0.2))
     sample: Sample = cache[key]
-    _check(sample, options, bool(painted))
+    is_taught = bool(painted) or answers is not None
+    _check(sample, options, is_taught)
     progress = progress.span(0.2, 1)
     if not refined:
         refined_options = replace(options, method="refined", texture=False, even_illumination=False)
 
         def refined_fit() -> Fit:
-            return _estimate(patches, [], refined_options, progress, cache)[0]
+            return _estimate(patches, [], None, refined_options, progress, cache).fits[0]
 
-        return [as_published(sample, options, refined_fit)]
-    if painted and options.n_regions != 1:
-        return [from_strokes(sample, painted, options, progress)]
-    return without_strokes(sample, options, progress)
+        return Estimate([as_published(sample, options, refined_fit)], sample)
+    if is_taught and options.n_regions != 1:
+        fit, lesson = from_examples(sample, painted, answers, options, progress)
+        return Estimate([fit], sample, lesson)
+    return Estimate(without_strokes(sample, options, progress), sample)
 
 
-def _check(sample: Sample, options: Options, painted: bool) -> None:
+def _check(sample: Sample, options: Options, is_taught: bool) -> None:
     """Raise `InputError` if this sample cannot be fitted with these options."""
     present = np.count_nonzero(sample.alpha)
     if present == 1:
@@ -101,18 +114,19 @@ def _check(sample: Sample, options: Options, painted: bool) -> None:
             "The image is constant where it is analysed, so it has no regions. "
             "Choose another image, channel or mask."
         )
-    if options.method == "paper" and (painted or options.texture is True):
+    if options.method == "paper" and (is_taught or options.texture is True):
         raise InputError(
-            f"The published method has no {'hints' if painted else 'texture'}.",
+            f"The published method has no {'hints or answers' if is_taught else 'texture'}.",
             Setting("method", "refined"),
         )
-    if options.pretrained and not painted:
+    if options.pretrained and not is_taught:
         raise InputError(
-            "Pretrained features are learned from strokes, and there are none on what is analysed.",
+            "Pretrained features are learned from strokes or answers, and there are none on what "
+            "is analysed.",
             "paint a few strokes on each region",
             Setting("pretrained", False),
         )
-    k = 1 if options.n_regions == "auto" or painted else options.n_regions
+    k = 1 if options.n_regions == "auto" or is_taught else options.n_regions
     if present < k and options.texture is not True:
         raise InputError(
             f"The image has only {present} distinct colours, too few for {k} regions. "

@@ -43,6 +43,8 @@ class SampledPixels:
 
     places: list[NDArray[np.intp]]
     """Flat positions in each patch. The other fields run over all of them in turn."""
+    images: NDArray[np.intp]
+    """Which of a cohort's images each is from."""
     features: NDArray[np.float32]
     """(F, N), from the feature pyramid."""
     colors: NDArray[np.uint16]
@@ -217,6 +219,7 @@ class Sample:
             projection = self.pyramid.projection
             return SampledPixels(
                 places,
+                np.repeat([patch.image for patch in self.patches], list(map(len, places))),
                 self.features(self.patches, places, progress),
                 np.concatenate(colors),
                 self.alpha,

@@ -8,7 +8,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 
 import numpy as np
-from napari.layers import Labels, Layer, Shapes
+from napari.layers import Labels, Layer, Points, Shapes
 
 from .images.file_origin import levels_of
 from .images.geometry import Geometry
@@ -52,9 +52,11 @@ def refresh(layer: Layer, *, same_meaning: bool = False) -> bool:
 
 
 def _content_key(layer: Layer) -> Hashable:
-    """Identify shapes and labels in memory by their content, and other arrays by their id."""
+    """Identify shapes, points and labels in memory by content, and other arrays by their id."""
     if isinstance(layer, Shapes):
         return hash(tuple(np.asarray(shape).tobytes() for shape in layer.data))
+    if isinstance(layer, Points):
+        return hash((layer.data.tobytes(), layer.features.to_json()))
     data = levels_of(layer)[0]
     if isinstance(layer, Labels) and isinstance(data, np.ndarray):
         return checksum(data)

@@ -44,6 +44,9 @@ CORRECTIONS: Role = "corrections"
 DRAWN_ROLES = (MASK, STROKES, ROIS)
 """The annotations that have layers of their own. Corrections are painted in the result's."""
 
+ANSWERS = "answers"
+"""The role of the layer that shows the answers which teach."""
+
 # The roles of the layers that are made from an image.
 REGIONS = "regions"
 PREVIEW = "preview"
@@ -159,13 +162,16 @@ class OpenImage:
         self.displayed: DisplayedResult | None = None
         self.layer_marks: dict[str, Hashable] = {}
         self.study_marks: dict[str, Hashable] = {}
-        """See `marks`."""
+        """See `sync_marks`."""
 
         self.pixels_mark: tuple[int, Hashable] | None = None
         """The level and the data that the study was last told of."""
 
         self.stroke_regions: Legend = ()
         """What the labels in its layer of strokes stand for."""
+
+        self.shown_answers: dict[Shape4, int] = {}
+        """What its layer of answers was last given, in the labels of ``stroke_regions``."""
 
         self.problems: dict[str, str] = {}
         """By role: why something that is drawn on it is not saved in full."""

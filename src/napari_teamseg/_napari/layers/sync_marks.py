@@ -3,8 +3,8 @@
 The study holds the work, and a layer only shows it: closing a layer takes nothing away.
 
 A mark is a value that changes whenever a part of an image does. Each part (its reading, mask,
-strokes, ROIs and corrections) has one mark for the layers and one for the study. If the layers'
-mark has changed, `to_study` carries the change over. If the study's has, `to_layers` does.
+strokes, ROIs, corrections and answers) has one mark for the layers and one for the study. If the
+layers' mark has changed, `to_study` carries the change over. If the study's has, `to_layers` does.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ from napari.layers import Shapes
 from ..._model import legend
 from . import changes
 from .images import rois
-from .open_image import CORRECTIONS, STROKES, OpenImage
+from .open_image import ANSWERS, CORRECTIONS, STROKES, OpenImage
 
 READING = "reading"
 """The part that says how the image is read. The others are the roles of its annotations."""
@@ -47,6 +47,8 @@ def _in_layers(image: OpenImage, part: str) -> Hashable:
     if part == CORRECTIONS:
         return None if image.result is None else image.result.counted_checksum
     layer = image.layer(part)
+    if part == ANSWERS:
+        return changes.version(layer)
     shapes = (image.every_plane, *rois.names_of(layer)) if isinstance(layer, Shapes) else None
     return changes.version(layer), shapes, changes.version(image.image), image.axes
 
@@ -59,6 +61,8 @@ def _in_study(image: OpenImage, part: str) -> Hashable:
         return None
     if part == READING:
         return contents.reading(record)
+    if part == ANSWERS:
+        return record.teaching and record.teaching.key, record.identity.pixels_id, contents.regions
     annotation = getattr(record, part)
     labels: tuple[Hashable, ...] = ()
     if part == STROKES and annotation is not None:

@@ -18,7 +18,7 @@ from ..._study.store import freshness
 from ..._study.store.records import Annotation, Contents, Role, StudyImage
 from ..._study.tables import table
 from .. import compat
-from . import changes, outputs, sync_marks
+from . import answers_layer, changes, outputs, sync_marks
 from .file_reading import data_mark, set_reading
 from .images import rois
 from .images.selection import Selection
@@ -27,7 +27,7 @@ from .labels.export_info import ExportInfo
 from .labels.new_layers import state_of
 from .labels.result_layer import TableNotes
 from .labels.strokes import HINTS, is_on_grid, strokes_grid, strokes_layer
-from .open_image import CORRECTIONS, DRAWN_ROLES, STROKES, DisplayedResult, OpenImage
+from .open_image import ANSWERS, CORRECTIONS, DRAWN_ROLES, STROKES, DisplayedResult, OpenImage
 
 if TYPE_CHECKING:
     from napari.viewer import ViewerModel
@@ -52,6 +52,7 @@ def update_layers(image: OpenImage, viewer: ViewerModel, *, restore: bool = Fals
         if is_due:
             _show_annotation(image, viewer, contents, role, annotation)
             sync_marks.set_in_sync(image, role)
+    _show_answers(image, viewer, contents, record, restore=restore)
     _follow_regions(image, viewer, contents)
 
 
@@ -119,6 +120,28 @@ def _carry_reading(image: OpenImage, contents: Contents, record: StudyImage) -> 
     sync_marks.set_in_sync(image, sync_marks.READING)
     selection = image.selection().whole()
     image.pixels_mark = selection.level, data_mark(selection)
+
+
+def _show_answers(
+    image: OpenImage, viewer: ViewerModel, contents: Contents, record: StudyImage, *, restore: bool
+) -> None:
+    layer = image.layer(ANSWERS)
+    if layer is None and not (restore and record.has_answers):
+        return
+    full = image.full()
+    if layer is not None and layer.ndim != full.label_grid().ndim:  # the image has other axes now
+        outputs.remove(image, viewer, ANSWERS)
+        layer = None
+    if layer is None:
+        layer = answers_layer.new_layer(full)
+        outputs.add(image, viewer, ANSWERS, layer)
+        sync_marks.forget(image, ANSWERS)
+    full.label_grid().place(layer)
+    if sync_marks.has_changed_in_study(image, ANSWERS):
+        image.shown_answers = answers_layer.answers_of(contents, record, full.shape)
+        answers_layer.show(layer, image.shown_answers, contents.regions, full)
+        changes.refresh(layer)
+        sync_marks.set_in_sync(image, ANSWERS)
 
 
 def _follow_regions(image: OpenImage, viewer: ViewerModel, contents: Contents) -> None:

@@ -16,14 +16,14 @@ from ..._study.images.run_length import RunLengthLabels
 from ..._study.interactive import InteractiveStudy
 from ..._study.model.regions import edits_between
 from ..._study.store.records import Annotation, OpenedImage, Role
-from . import sync_marks
+from . import answers_layer, sync_marks
 from .file_reading import data_mark, file_and_reading
 from .images import rois
 from .images.rasterize import Target, hints_from, mask_from
 from .images.selection import Selection
 from .labels.export_info import ExportInfo
 from .labels.strokes import is_on_grid, strokes_grid
-from .open_image import CORRECTIONS, DRAWN_ROLES, MASK, STROKES, OpenImage
+from .open_image import ANSWERS, CORRECTIONS, DRAWN_ROLES, MASK, STROKES, OpenImage
 
 
 def join(image: OpenImage, study: InteractiveStudy, selection: Selection) -> None:
@@ -55,7 +55,7 @@ def save_reading(image: OpenImage, selection: Selection, *, check_pixels: bool) 
 
 
 def save_annotations(image: OpenImage) -> list[str]:
-    """Carry over strokes, mask, ROIs and corrections. Returns what could not be, and why.
+    """Carry over strokes, mask, ROIs, corrections and answers. Returns what could not be, and why.
 
     Each is saved whatever is wrong with the others.
     """
@@ -65,6 +65,9 @@ def save_annotations(image: OpenImage) -> list[str]:
         if image.layer(role) is not None and sync_marks.has_changed_in_layers(image, role)
     }
     steps[CORRECTIONS] = partial(_carry_corrections, image)
+    is_shown = image.layer(ANSWERS) is not None and ANSWERS in image.layer_marks
+    if is_shown and sync_marks.has_changed_in_layers(image, ANSWERS):
+        steps[ANSWERS] = partial(_carry_answers, image)
     for role, step in steps.items():
         try:
             image.problems[role] = step()
@@ -117,6 +120,19 @@ def _carry_layer(image: OpenImage, role: Role) -> str:
     else:
         image.study.set_area(image.name, role, _area(image, role, layer, full))
     sync_marks.set_in_sync(image, role)
+    return warning
+
+
+def _carry_answers(image: OpenImage) -> str:
+    """Save what was changed in the layer of answers. Returns any warning."""
+    assert image.study is not None
+    regions = image.stroke_regions
+    changed, warning = answers_layer.edits(
+        image.layer(ANSWERS), image.shown_answers, image.name, image.full(), len(regions)
+    )
+    sync_marks.forget(image, ANSWERS)  # so that the layer is drawn again, as the study has it
+    if changed:
+        image.study.teach_points(changed, regions)
     return warning
 
 

@@ -27,7 +27,7 @@ from ..widgets.layout import button, column, delayed, fill, row
 from ..widgets.plots import Chart, Plots
 from ..widgets.status import banner, show_text, wrapped_label
 from ..wording import error_text, in_dock, notify
-from .check import CheckPanel
+from .point_screen import PointScreen
 from .review import ReviewPanel
 from .study import StudyPanel
 
@@ -75,7 +75,7 @@ class GroupsPanel(QWidget):
     compared = Signal()
 
     def __init__(
-        self, controller: Controller, study: StudyPanel, review: ReviewPanel, check: CheckPanel
+        self, controller: Controller, study: StudyPanel, review: ReviewPanel, check: PointScreen
     ) -> None:
         super().__init__()
         self._controller = controller

@@ -15,7 +15,7 @@ from ..workspace import Workspace
 FIELD = 200
 """Pixels across the view at the start: enough to tell the tissue, and to see the one pixel."""
 
-# The names of the layers that a check adds.
+# The names of the layers that show a sample point.
 MARKER = "check point"
 PICTURE = "check"
 
@@ -25,7 +25,7 @@ _RINGS = ((25.4, "black"), (24, "yellow"), (5.4, "black"), (4, "yellow"))
 
 
 class _SavedView(NamedTuple):
-    """What the viewer showed before the check."""
+    """What the viewer showed before the first sample point."""
 
     active_layer: Any
     ndisplay: Any
@@ -58,7 +58,7 @@ class PointView:
         self._workspace.viewer.scene.camera.center = (REACH, REACH)
 
     def close(self) -> None:
-        """Remove the check's layers, and restore the user's layers and view."""
+        """Remove these layers, and restore the user's layers and view."""
         view = self._saved_view
         if not self._layers or view is None:
             return

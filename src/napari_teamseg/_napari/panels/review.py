@@ -233,7 +233,9 @@ class ReviewPanel(QWidget):
         warnings = list(self._warnings)
         is_behind = study.contents.model is not None and not controller.segmenter.has_model(study)
         if is_behind and controller.fits_models and not controller.runner.busy:
-            warnings.insert(0, "The model has not yet learned the latest strokes or settings.")
+            warnings.insert(
+                0, "The model has not yet learned the latest strokes, answers or settings."
+            )
         show_text(self._banner, "\n".join(map(in_dock, warnings)))
 
     def _list(self) -> None:

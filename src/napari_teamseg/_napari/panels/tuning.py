@@ -14,9 +14,9 @@ from ..._base.limits import MAX_REGIONS
 from ..._base.words import plural
 from ..._core.options import Auto
 from ..controller import Controller
-from ..layers import outputs
+from ..layers import answers_layer, outputs
 from ..layers.labels.strokes import strokes_layer
-from ..layers.open_image import PREVIEW, STROKES, DisplayedResult
+from ..layers.open_image import ANSWERS, PREVIEW, STROKES, DisplayedResult
 from ..segmenter import Alternatives
 from ..widgets.choices import Choices
 from ..widgets.fields import side_by_side
@@ -37,7 +37,7 @@ QUICK_SECONDS = 2.0
 class _RunInputs(NamedTuple):
     """What a run on the chosen image depends on."""
 
-    strokes: Hashable
+    taught: Hashable
     all_else: Hashable
 
 
@@ -91,6 +91,12 @@ class TuningPanel:
         """Allow live updates of the chosen image, now that the user has pressed Run."""
         self._has_begun = True
 
+    def update_soon(self) -> None:
+        """Run shortly if live updates are on, because the study has been taught something."""
+        self._has_begun = True
+        if self._live.value and self._controller.study.contents.has_answers:
+            self._timer.start()
+
     def stop(self) -> None:
         self._timer.stop()
 
@@ -123,9 +129,21 @@ class TuningPanel:
         self._on_setting()
 
     def paint(self, label: int | None = None) -> None:
-        """Select the brush for strokes, with this region if one is given."""
+        """Select the brush for strokes, with this region if one is given.
+
+        While the layer of answers is selected, the region goes to its selected points instead.
+        """
         workspace = self._controller.workspace
         viewer = self._controller.viewer
+        active = viewer.layers.selection.active
+        if (
+            label
+            and active is not None
+            and workspace.chosen
+            and active is workspace.chosen.layer(ANSWERS)
+        ):
+            answers_layer.set_label(active, label)
+            return
         with self._controller.segmenter.reporting_errors():
             image, _ = workspace.join()
             workspace.restore(image)
@@ -146,8 +164,11 @@ class TuningPanel:
             return None
         record = image.record
         strokes = record.strokes.key if record and record.strokes else None
+        answers = record.teaching.key if record and record.teaching else ""
         glass = workspace.study.contents.settings.exclude_glass
-        return _RunInputs(strokes, (self._settings.options(), glass, image.analysed_key()))
+        return _RunInputs(
+            (strokes, answers), (self._settings.options(), glass, image.analysed_key())
+        )
 
     def _refresh(self) -> None:
         self._follow_fit()
@@ -161,7 +182,7 @@ class TuningPanel:
         fit = contents.fit
         is_ours = fit.options == self._started_options and not fit.is_restored
         if fit.id and self._fit_id != fit.id and not is_ours:
-            self._show_settings()  # a script has fitted the study, or a merge was undone
+            self.show_settings()  # a script has fitted the study, or a merge was undone
         self._fit_id = fit.id
         self._settings.n_regions.step_from(len(contents.regions) + fit.n_merged)
 
@@ -173,7 +194,7 @@ class TuningPanel:
             return
         self._last_inputs = now
         self.choices.hide()  # they answer the settings as they were
-        has_painted = before.strokes != now.strokes
+        has_painted = before.taught != now.taught
         if has_painted or self._shows_preview():
             self._has_begun = True
         if self._has_begun and self._live.value:
@@ -213,7 +234,7 @@ class TuningPanel:
         else:
             controller.segmenter.run(is_live=True)
 
-    def _show_settings(self) -> None:
+    def show_settings(self) -> None:
         """Set the fields to the study's fit, counting any regions that were added since."""
         contents = self._controller.study.contents
         fit = contents.fit
@@ -234,7 +255,7 @@ class TuningPanel:
         self._last_inputs = None
         self._fit_id = workspace.study.contents.fit.id
         if workspace.is_in_use(workspace.study):
-            self._show_settings()
+            self.show_settings()
         else:
             workspace.study.set_region_count(self._settings.n_regions.value)
         self._last_inputs = self._run_inputs()

@@ -232,7 +232,7 @@ def _follow_renames(draft: Draft, places: Sequence[Input], progress: Progress) -
 
 def _new_image_warnings(before: Contents, now: Contents, failed: Iterable[str]) -> list[str]:
     """A warning if a resumed run has images that its model was not fitted on."""
-    if not before.fit.fitted_on or now.painted:
+    if not before.fit.fitted_on or now.taught:
         return []
     known = {name for name, image in before.images.items() if image.result}
     known.update(before.fit.fitted_on, failed)

@@ -20,6 +20,7 @@ from ..._measure.table import Measurement
 from ..._model import legend
 from ..._model.legend import Legend
 from .. import samples
+from ..images.teaching import SKIPPED
 from ..points import answers
 from ..results import measuring
 from ..run import NOT_LEARNED
@@ -345,7 +346,7 @@ def _check_warnings(
         warnings.append(
             f"{n_open} of the {n_points} sample points have no answer yet. The others were used."
         )
-    if n_skipped := np.sum(study_answers == answers.SKIPPED):
+    if n_skipped := np.sum(study_answers == SKIPPED):
         warnings.append(
             f"{n_skipped} of the sample points were skipped. If those were the hard ones, a bias "
             "remains."

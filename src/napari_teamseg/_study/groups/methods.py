@@ -7,6 +7,7 @@ from importlib.metadata import version
 from ..._base.version import __version__
 from ..._base.words import plural, short_list
 from ..._model.data import ModelData
+from ..images import teaching
 from ..points import answers
 from ..store import freshness
 from ..store.records import Contents, StudyImage
@@ -48,6 +49,8 @@ def methods(contents: Contents, comparison: Comparison | None) -> tuple[str, lis
     sentences += _algorithms(contents, images)
     sentences += _images(contents, images)
     sentences += _statistics(comparison) if comparison else _checks(contents, images)
+    if teaching.n_retired(contents):
+        sentences.append("An earlier check was given up, because its answers had taught the model.")
     text = " ".join(sentences)
     return text, [work for name, work in _REFERENCES.items() if name in text]
 
@@ -72,6 +75,11 @@ def _model(contents: Contents, model: ModelData) -> list[str]:
         f"One model of {plural(model.n_regions, 'region')} ({short_list(model.names, 32)}) served "
         f"all images. It {source} ({', '.join(settings)})."
     ]
+    if record.n_answers:
+        sentences.append(
+            "An answer names the region at one pixel. Answers that taught the model were not used "
+            "to check it."
+        )
     network = fit.network.network if fit.network else None
     if network:
         cited = " (Oquab et al., 2024)" if "dinov2" in network.lower() else ""
@@ -107,7 +115,8 @@ def _algorithms(contents: Contents, images: list[StudyImage]) -> list[str]:
     # The default method may try TEAM as one start of several, but a model does not record that.
     estimate = "The regions' histograms were estimated by the program's default method."
     if by_strokes and model is not None:
-        estimate = "A classifier that was trained on the strokes scored each pixel."
+        examples = "these examples" if contents.fit.n_answers else "the strokes"
+        estimate = f"A classifier that was trained on {examples} scored each pixel."
     elif by_strokes:
         estimate += " In images with strokes, a classifier trained on them scored each pixel."
     if smoothness == 0:

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+import threading
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
 
 from ..._api.image_cache import ImageCache
+from ..._base.progress import Progress
+from ..._base.threads import HEARTBEAT
 from ..._image.source import Source
 from ..store import freshness
-from ..store.records import Contents
+from ..store.records import Contents, digest
 
 
 class Caches:
@@ -20,6 +25,17 @@ class Caches:
     def __init__(self) -> None:
         self._for_fit: dict[Hashable, ImageCache] = {}
         self._for_labels: dict[Hashable, ImageCache] = {}
+        self._lock = threading.RLock()
+
+    @contextmanager
+    def reserved(self, progress: Progress) -> Iterator[None]:
+        """Keep other jobs from using these caches. ``progress`` can cancel the wait."""
+        while not self._lock.acquire(timeout=HEARTBEAT):
+            progress(0)
+        try:
+            yield
+        finally:
+            self._lock.release()
 
     def for_fit(
         self, contents: Contents, sources: Mapping[str, Source], view: Hashable
@@ -29,9 +45,10 @@ class Caches:
             ((name, source),) = sources.items()
             self._for_fit = {}
             return [self.for_labels(contents, name, source, view, fitted_on_image=True)]
+        all_keys = digest([_key(contents, name) for name in sources])  # a fit's sample is of all
         kept: dict[Hashable, ImageCache] = {}
         for name, source in sources.items():
-            key = _key(contents, name), tuple(sources)
+            key = _key(contents, name), all_keys
             kept[key] = _reused(self._for_fit.get(key), source)
         self._for_fit = kept
         return list(kept.values())
@@ -59,5 +76,9 @@ def _key(contents: Contents, name: str) -> Hashable:
 def _reused(cache: ImageCache | None, source: Source) -> ImageCache:
     if cache is None:
         return ImageCache(source, reused=True)
-    cache.source = cache.source.with_hints(source.hints)
+    cache.source = replace(
+        cache.source.with_hints(source.hints),
+        answers=source.answers,
+        keeps_exposure=source.keeps_exposure,
+    )
     return cache

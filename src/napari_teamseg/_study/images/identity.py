@@ -19,7 +19,7 @@ from ..._base.words import short_list
 from ..._io.images.formats import reader_of, reader_revision
 from .. import samples
 from ..store import own_files
-from ..store.records import Contents, FitRecord, Identity, PixelVersion, StudyImage
+from ..store.records import Contents, EarlierModel, FitRecord, Identity, PixelVersion, StudyImage
 from ..store.writer import Editable
 from . import digests
 from .digests import Digests
@@ -275,17 +275,42 @@ def _with_new_names(contents: Contents, new_names: Mapping[str, str]) -> Content
             images[name] = StudyImage(name, place.stem, place.file, place.scene)
 
     fit = _fit_with_new_names(contents.fit, new_names)
-    after = replace(contents, images=images, removed=tuple(removed), fit=fit)
+    after = replace(
+        contents,
+        images=images,
+        removed=tuple(removed),
+        fit=fit,
+        earlier_models=_models_with_new_names(contents.earlier_models, new_names),
+        before_merges=_models_with_new_names(contents.before_merges, new_names),
+    )
     old_stems = [contents.images[name].stem for name in new_names if name not in images]
     after = own_files.with_files_abandoned(after, old_stems)
     return samples.following_renames(contents, after, new_names)
 
 
+def _models_with_new_names(
+    models: Iterable[EarlierModel], new_names: Mapping[str, str]
+) -> tuple[EarlierModel, ...]:
+    return tuple(replace(each, fit=_fit_with_new_names(each.fit, new_names)) for each in models)
+
+
 def _fit_with_new_names(fit: FitRecord, new_names: Mapping[str, str]) -> FitRecord:
     kept = {name: inputs for name, inputs in fit.made_from.items() if name not in new_names}
     moved = {new_names[name]: fit.made_from[name] for name in fit.made_from.keys() & new_names}
-    fitted_on = tuple(new_names.get(name, name) for name in fit.fitted_on)
-    return replace(fit, fitted_on=fitted_on, made_from=kept | moved)
+
+    def renamed(names: Iterable[str]) -> tuple[str, ...]:
+        return tuple(new_names.get(name, name) for name in names)
+
+    return replace(
+        fit,
+        fitted_on=renamed(fit.fitted_on),
+        made_from=kept | moved,
+        images_in_doubt=renamed(fit.images_in_doubt),
+        uncorrected=renamed(fit.uncorrected),
+        contradicted=tuple(
+            (new_names.get(name, name), place, ids) for name, place, ids in fit.contradicted
+        ),
+    )
 
 
 def _with_returned_work(contents: Contents, name: str, seen: Digests) -> Contents:
@@ -334,7 +359,21 @@ def _with_digests(image: StudyImage, seen: Digests) -> StudyImage:
     strokes = image.strokes
     if strokes is not None and not strokes.pixels_id:
         strokes = replace(strokes, pixels_id=pixels_id)
-    return replace(image, identity=identity, strokes=strokes)
+    return _with_teaching_for(replace(image, identity=identity, strokes=strokes), pixels_id)
+
+
+def _with_teaching_for(image: StudyImage, pixels_id: str) -> StudyImage:
+    """The image, with the answers that were given about these pixels in use."""
+    present = image.teaching
+    if present is None or present.pixels_id == pixels_id:
+        return image
+    if not present.pixels_id:
+        return replace(image, teaching=replace(present, pixels_id=pixels_id))
+    for earlier in reversed(image.earlier_teaching):
+        if earlier.pixels_id == pixels_id:
+            others = [each for each in (*image.earlier_teaching, present) if each is not earlier]
+            return replace(image, teaching=earlier, earlier_teaching=tuple(others))
+    return image
 
 
 def _new_id(identity: Identity, seen: Digests) -> str:

@@ -14,7 +14,8 @@ from ..._io.images.read import ImageFile, advises, read_image
 from ..._io.sources import source_of
 from ..._tiled.layout import Placement
 from ..store.records import Contents, OpenedImage, Reading, StudyImage
-from . import annotating, identity, listing
+from . import annotating, identity, listing, teaching
+from .run_length import shape_of
 
 
 def open_file(path: Path, reading: Reading) -> OpenedImage:
@@ -57,7 +58,7 @@ def open_plain(contents: Contents, image: StudyImage) -> OpenedImage:
 
 
 def open_image(contents: Contents, image: StudyImage) -> OpenedImage:
-    """An image with its mask and its strokes."""
+    """An image with its mask, its strokes and its answers."""
     opened = open_plain(contents, image)
     source = opened.source
     warnings = source.metadata.notes
@@ -72,6 +73,9 @@ def open_image(contents: Contents, image: StudyImage) -> OpenedImage:
         strokes = annotating.labels_of(image.strokes, contents.regions)
         source = source.with_hints(strokes.on_source(source))
         warnings += image.strokes.warnings
+    answers = teaching.answers_on(contents, image, shape_of(source), opened.full_shape)
+    keeps_exposure = image.name in contents.fit.uncorrected
+    source = replace(source, answers=answers, keeps_exposure=keeps_exposure)
     source = replace(source, metadata=replace(source.metadata, notes=warnings))
     return opened._replace(source=source)
 
@@ -99,7 +103,9 @@ def slice_of(source: Source, indices: Mapping[str, int]) -> Source:
         alpha=source.alpha,
         metadata=source.metadata,
     )
-    return replace(part, analysed_channels=source.analysed_channels)
+    return replace(
+        part, analysed_channels=source.analysed_channels, keeps_exposure=source.keeps_exposure
+    )
 
 
 def _new_letters(kept: list[str], *, is_side_view: bool) -> dict[str, str]:
@@ -112,7 +118,7 @@ def _new_letters(kept: list[str], *, is_side_view: bool) -> dict[str, str]:
 
 def window_of(source: Source, ranges: Mapping[str, range]) -> Source:
     """A box of an image as an image of its own, without mask and strokes."""
-    plain = source.with_mask(None).with_hints(None)
+    plain = replace(source.with_mask(None).with_hints(None), answers=())
     return replace(plain, image=_crop(source.image, source.axes, ranges, hide=False))
 
 

@@ -2,25 +2,30 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._api import fitting, match_channels
+from ..._api import asking, fitting, match_channels
+from ..._api.fitting import Fitted
 from ..._api.image_cache import ImageCache
 from ..._base.boxes import bounds
 from ..._base.errors import InputError, Message, Setting, prefixed
 from ..._base.progress import Progress
-from ..._base.words import plural
+from ..._base.words import plural, short_list
 from ..._core.options import Auto, Options
 from ..._image.sampling import budgets
+from ..._image.source import Source
 from ..._io import model_file
 from ..._io.images.contents import UnreadableError
 from ..._model import legend
 from ..._model.data import ModelData
-from ..images import annotating, identity, listing, reading
+from ..images import annotating, identity, listing, reading, teaching
 from ..images.caches import Caches
+from ..images.run_length import shape_of
 from ..store.records import Annotation, Contents, FitRecord, OpenedImage
 from ..store.writer import Editable
 from . import history, regions
@@ -60,7 +65,7 @@ class FitRequest:
     """Which of the fit's alternative models to take, if there are that many."""
 
     only_slice: Mapping[str, int] = field(default_factory=dict)
-    """Its index along each fixed axis. It counts only if the fit is of one image."""
+    """Its index along each fixed axis. It counts only for one image without answers."""
 
     is_live: bool = False
     """Whether no one asked for it but by painting or by moving a slider."""
@@ -82,6 +87,22 @@ class FitOutcome:
     warnings: list[str]
 
 
+class Found(NamedTuple):
+    """What was estimated from some of a study's images."""
+
+    fitted: Fitted
+    opened: dict[str, OpenedImage]
+    caches: dict[str, ImageCache]
+    """Both have the images that took part, in the order of the fit."""
+
+    failures: dict[str, Message]
+    """Why the others did not."""
+
+    @property
+    def sources(self) -> list[Source]:
+        return [cache.source for cache in self.caches.values()]
+
+
 def fit(
     study: Editable, request: FitRequest, progress: Progress, caches: Caches | None = None
 ) -> FitOutcome:
@@ -93,58 +114,76 @@ def fit(
     warnings = identity.identify(study, images_to_fit(study.contents, request), progress.span(0, 0))
     contents = study.contents
     names = images_to_fit(contents, request)
-    if lost := listing.missing(contents, names):
-        raise InputError(listing.not_found(lost))
     n_regions, n_to_merge = _count(contents, request)
     options = replace(request.options, n_regions=n_regions)
 
-    opened, failures = _open(contents, names)
-    only_slice = request.only_slice if len(names) == 1 else {}
-    alternatives, fitted = _estimate(
-        contents, opened, only_slice, options, failures, progress, caches
-    )
+    only_slice = request.only_slice if len(names) == 1 and not contents.has_answers else {}
+    found = estimate(contents, names, options, only_slice, progress, caches)
+    alternatives = found.fitted.models
+    failures = found.failures
     alternative = request.alternative if request.alternative < len(alternatives) else 0
     model = alternatives[alternative]
 
     last_step = progress.span(1, 1)
-    painted_labels, taught = _strokes_in_use(fitted, last_step)
+    taught_labels, painted = _strokes_in_use(found.caches, last_step)
+    answered = [list(found.caches)[image] for image in asking.used_answers(found.fitted)]
+    answered_labels = {answer.label for source in found.sources for answer in source.answers}
+    if not answered_labels <= taught_labels:  # the fit has then chosen no label by itself
+        taught_labels = set(range(1, model.n_regions + 1))
     if regions.are_in_use(contents):
         match = _regions_to_match(contents, model.n_regions, n_to_merge)
-        first_cache = next(iter(fitted.values()))
-        model = replace(match, painted=painted_labels)(model, first_cache, last_step)
+        first_cache = next(iter(found.caches.values()))
+        model = replace(match, painted=taught_labels)(model, first_cache, last_step)
 
+    uncorrected = [name for name, cache in found.caches.items() if cache.source.keeps_exposure]
     n_merged = len(model.fit.regions) - model.n_regions
     asked = request.options.n_regions
     record = FitRecord(
         id=model_file.checksum_of(model),
         options=request.options,
-        fitted_on=tuple(fitted),
-        made_from=history.fit_inputs(contents, [*fitted, *contents.painted]),
+        fitted_on=tuple(found.caches),
+        made_from=history.fit_inputs(contents, [*found.caches, *contents.taught]),
         is_of_slice=bool(only_slice),
-        learned_from=_learned_from(contents, taught),
+        learned_from=_learned_from(contents, painted, answered),
+        n_answers=len(answered),
+        uncorrected=tuple(uncorrected),
         alternative=alternative,
         n_merged=n_merged if asked == "auto" else asked - model.n_regions,
         n_merged_unpainted=n_merged,
-        warnings=(*model.warnings, *_stroke_warnings(contents, taught, failures)),
+        warnings=(
+            *model.warnings,
+            *_stroke_warnings(contents, painted, failures),
+            *_answer_warnings(contents, answered),
+            *_uncorrected_warnings(uncorrected),
+        ),
         is_live=request.is_live,
         asked_at=asked_at,
     )
+    record = _with_doubts(record, contents, found)
     study.apply(_with_fitted_model, contents, model, record, failures)
     return FitOutcome(alternatives, failures, warnings)
 
 
 def images_to_fit(contents: Contents, request: FitRequest) -> list[str]:
-    """The painted images if they show every region, and otherwise an even sample of all too."""
+    """The painted images if they show every region, and otherwise images from all over the study.
+
+    With answers it is always the latter, so that further answers do not change the sample.
+    """
+    n_regions, _ = _count(contents, request)
+    shows_all = n_regions == "auto" or len(teaching.taught_labels(contents)) >= n_regions
+    if contents.painted and shows_all and not contents.has_answers:
+        return contents.painted
+    return all_over(contents)
+
+
+def all_over(contents: Contents) -> list[str]:
+    """An even sample of the images, and all that have strokes or answers."""
     if not contents.images:
         raise InputError("The study has no images.", Setting("images", None, "to add some"))
-    n_regions, _ = _count(contents, request)
-    painted = contents.painted
-    if painted and (n_regions == "auto" or len(regions.painted_labels(contents)) >= n_regions):
-        return painted
     readable = [name for name, image in contents.images.items() if not image.failure]
     candidates = readable or list(contents.images)
     places = np.linspace(0, len(candidates) - 1, min(len(candidates), MOST_SAMPLED)).round()
-    chosen = {*painted, *(candidates[int(place)] for place in places)}
+    chosen = {*contents.taught, *(candidates[int(place)] for place in places)}
     return [name for name in contents.images if name in chosen]
 
 
@@ -152,7 +191,11 @@ def _count(contents: Contents, request: FitRequest) -> tuple[int | Auto, int]:
     """How many regions to find, and how many of them to merge into others."""
     if request.keeps_merges:
         return regions.count_with_merges(contents, request.options.n_regions)
-    return request.options.n_regions, 0
+    asked = request.options.n_regions
+    if asked == "auto" and teaching.n_answers(contents):
+        named = (label for label, each in enumerate(contents.regions, 1) if legend.is_named(each))
+        return max([*teaching.taught_labels(contents), *named]), 0
+    return asked, 0
 
 
 def _open(
@@ -178,16 +221,18 @@ def _open(
     return opened, failures
 
 
-def _estimate(
+def estimate(
     contents: Contents,
-    opened: Mapping[str, OpenedImage],
-    only_slice: Mapping[str, int],
+    names: list[str],
     options: Options,
-    failures: dict[str, Message],
+    only_slice: Mapping[str, int],
     progress: Progress,
     caches: Caches | None,
-) -> tuple[list[ModelData], dict[str, ImageCache]]:
-    """The models, and the images that took part. Damaged files are added to ``failures``."""
+) -> Found:
+    """Fit models to these images, without those that cannot be read. The study is not changed."""
+    if lost := listing.missing(contents, names):
+        raise InputError(listing.not_found(lost))
+    opened, failures = _open(contents, names)
     while names := [name for name in opened if name not in failures]:
         sources = {name: reading.slice_of(opened[name].source, only_slice) for name in names}
         if caches is None:
@@ -195,7 +240,7 @@ def _estimate(
         else:
             images = caches.for_fit(contents, sources, tuple(only_slice.items()))
         try:
-            models = fitting.fit(images, options, progress, names)
+            fitted = fitting.fit(images, options, progress, names)
         except UnreadableError as error:
             files = {name: opened[name].file for name in names}
             damaged = [name for name, file in files.items() if file and error.path in file.files]
@@ -203,7 +248,8 @@ def _estimate(
                 raise
             failures |= dict.fromkeys(damaged, error.message)
         else:
-            return models, dict(zip(names, images, strict=True))
+            took_part = {name: opened[name] for name in names}
+            return Found(fitted, took_part, dict(zip(names, images, strict=True)), failures)
     raise NothingReadableError(failures)
 
 
@@ -223,6 +269,19 @@ def _strokes_in_use(
     return labels, names
 
 
+def _with_doubts(record: FitRecord, contents: Contents, found: Found) -> FitRecord:
+    """The record, with the answers and the images that the fit has doubts about."""
+    names = list(found.opened)
+    contradicted = []
+    for index, place in asking.contradicted(found.fitted, found.sources):
+        opened = found.opened[names[index]]
+        for point in teaching.in_force(contents.images[names[index]]):
+            if teaching.moved(point.place, opened.full_shape, shape_of(opened.source)) == place:
+                contradicted.append((names[index], point.place, point.region))
+    in_doubt = (names[index] for index in asking.images_in_doubt(found.fitted, found.sources))
+    return replace(record, contradicted=tuple(contradicted), images_in_doubt=tuple(in_doubt))
+
+
 def _regions_to_match(contents: Contents, n_found: int, n_to_merge: int) -> MatchRegions:
     """The study's regions, or those of an earlier model if this fit comes back to their number.
 
@@ -230,7 +289,7 @@ def _regions_to_match(contents: Contents, n_found: int, n_to_merge: int) -> Matc
     """
     present = MatchRegions(contents.regions, contents.model, (), n_to_merge)
     in_model = contents.model.n_regions if contents.model else 0
-    if contents.painted or n_to_merge or n_found == in_model:
+    if contents.taught or n_to_merge or n_found == in_model:
         return present
     unused_work = regions.ids_with_work(contents).difference(*legend.ids_of(contents.regions))
     for earlier in reversed(contents.earlier_models):
@@ -291,13 +350,49 @@ def _with_model_merged(
 # In words
 
 
-def _learned_from(contents: Contents, taught: list[str]) -> str:
-    if not taught:
-        return "No stroke lies on what is analysed." if contents.painted else ""
-    all_strokes = (contents.images[name].strokes for name in taught)
-    n_strokes = sum(_n_strokes(strokes) for strokes in all_strokes if strokes)
-    where = f"{len(taught)} images" if len(taught) > 1 else repr(taught[0])
-    return f"Learned from {plural(n_strokes, 'stroke')} on {where}."
+def _learned_from(contents: Contents, painted: list[str], answered: list[str]) -> str:
+    """``painted`` are the images whose strokes were used, and ``answered`` each answer's image."""
+
+    def where(names: list[str]) -> str:
+        return f"{len(set(names))} images" if len(set(names)) > 1 else repr(names[0])
+
+    parts = []
+    if painted:
+        all_strokes = (contents.images[name].strokes for name in painted)
+        n_strokes = sum(_n_strokes(strokes) for strokes in all_strokes if strokes)
+        parts.append(f"{plural(n_strokes, 'stroke')} on {where(painted)}")
+    if answered:
+        parts.append(f"{plural(len(answered), 'answer')} on {where(answered)}")
+    if parts:
+        return f"Learned from {' and '.join(parts)}."
+    return "No stroke lies on what is analysed." if contents.painted else ""
+
+
+def _uncorrected_warnings(names: list[str]) -> list[str]:
+    if not names:
+        return []
+    return [
+        f"The answers on {short_list(names)} speak against normalising, so this study does not "
+        "normalise there. The model's file does not hold that: applied outside the study, it "
+        "would give other shares."
+    ]
+
+
+def _answer_warnings(contents: Contents, answered: list[str]) -> list[str]:
+    """A warning if any image has more answers than the fit has used."""
+    n_used = Counter(answered)
+    n_unused = {}
+    for name, image in contents.images.items():
+        points = image.teaching.points if image.teaching else ()
+        if count := sum(bool(point.region) for point in points) - n_used[name]:
+            n_unused[name] = count
+    if not n_unused:
+        return []
+    return [
+        f"The model has not learned from {sum(n_unused.values())} of the answers on "
+        f"{short_list(n_unused)}. They lie outside what is analysed, or their region or their "
+        "image's pixels have changed. They are kept, and count again if that is undone."
+    ]
 
 
 def _stroke_warnings(
@@ -306,7 +401,7 @@ def _stroke_warnings(
     warnings: list[str] = [
         prefixed(f"{name} took no part in the fit: ", reason)
         for name, reason in failures.items()
-        if contents.images[name].strokes
+        if name in contents.taught
     ]
     images = (contents.images[name] for name in taught)
     if changed := [image.name for image in images if identity.has_strokes_on_other_pixels(image)]:

@@ -12,6 +12,7 @@ from ..._io import model_file
 from ..._model import legend
 from ..._model.data import ModelData
 from ..._model.legend import Legend
+from ..images import teaching
 from ..store import freshness, schema
 from ..store.records import (
     Annotation,
@@ -52,7 +53,7 @@ def with_given_model(contents: Contents, model: ModelData) -> Contents:
     fit = FitRecord(
         id=model_file.checksum_of(model),
         options=replace(model.options, n_regions=len(model.fit.regions)),
-        made_from=fit_inputs(contents, contents.painted),
+        made_from=fit_inputs(contents, contents.taught),
         n_merged=n_merged,
         n_merged_unpainted=n_merged,
         asked_at=next_request_number(),
@@ -96,7 +97,7 @@ def with_earlier_model(contents: Contents) -> Contents:
             regions = with_present_names(regions, before_merge.regions)
     contents = replace(contents, earlier_models=tuple(older), before_merges=tuple(before_merges))
     contents = restored(contents, replace(last, regions=regions))
-    names = [name for name in (*last.fit.made_from, *contents.painted) if name in contents.images]
+    names = [name for name in (*last.fit.made_from, *contents.taught) if name in contents.images]
     made_from = fit_inputs(contents, names)
     is_of_other_pixels = any(
         freshness.why_changed(last.fit.made_from[name], made_from[name], freshness.PIXELS)
@@ -121,13 +122,14 @@ def load_earlier(earlier: EarlierModel) -> ModelData | None:
 def restored(contents: Contents, earlier: EarlierModel) -> Contents:
     """With an earlier model, and its regions under their present names.
 
-    A region that has come since stays if anything is painted with it or it has a name.
+    A region that has come since stays if anything is painted or answered with it, or it has a name.
     """
     regions = with_present_names(earlier.regions, contents.regions)
     painted = set[str]()
     for image in contents.images.values():
         for region in image.strokes.regions if image.strokes else ():
             painted |= region.ids
+        painted.update(*(point.region for point in teaching.in_force(image)))
     is_same_model = earlier.fit.id == contents.fit.id
     added = (
         region

@@ -5,7 +5,7 @@ Commands name a region by its ids, never by its label, which a merge may have ch
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +15,7 @@ from ..._core.options import Auto
 from ..._model import legend
 from ..._model.colors import distinct_colors
 from ..._model.legend import Legend, Region
+from ..images import teaching
 from ..store.records import Contents
 from . import history
 
@@ -39,14 +40,6 @@ def are_in_use(contents: Contents) -> bool:
     return are_edited(contents.regions) or contents.has_work_on_images or bool(contents.painted)
 
 
-def painted_labels(contents: Contents) -> set[int]:
-    labels = set[int]()
-    for image in contents.images.values():
-        if image.strokes is not None:
-            labels.update(image.strokes.labels_among(contents.regions).tolist())
-    return labels - {0}
-
-
 def ids_with_work(contents: Contents) -> set[str]:
     """The ids of all regions that strokes, corrections or answers refer to."""
     ids = set[str]()
@@ -57,6 +50,7 @@ def ids_with_work(contents: Contents) -> set[str]:
         legends += [answers.regions for sample in image.checks for answers in sample.answers]
         for regions in legends:
             ids.update(*legend.ids_of(regions))
+        ids.update(*(point.region for point in teaching.in_force(image)))
     return ids
 
 
@@ -88,6 +82,10 @@ def count_with_merges(contents: Contents, asked: int | Auto) -> tuple[int | Auto
     """
     fit = contents.fit
     n_regions = len(contents.regions)
+    if contents.has_answers:  # they teach each region as one, so nothing is left to merge
+        if asked == "auto":
+            return n_regions or "auto", 0
+        return max(min(n_regions, asked), asked - fit.n_merged), 0
     is_painted = bool(contents.painted)
     n_to_merge = fit.n_merged_unpainted if is_painted else fit.n_merged
     if asked != "auto":
@@ -107,6 +105,20 @@ def with_edits(contents: Contents, edits: Sequence[Edit]) -> Contents:
     return contents if regions == contents.regions else _with_regions(contents, regions)
 
 
+def with_names(contents: Contents, names: Iterable[str]) -> Contents:
+    """With the regions under these names. Further names add regions."""
+    listed = legend.checked_names(names)
+    if len(listed) > MAX_REGIONS:
+        raise InputError(f"A study can have {MAX_REGIONS} regions, but {len(listed)} are named.")
+    regions = contents.regions
+    while len(regions) < len(listed):
+        regions = (*regions, legend.new_region(regions))
+    n_in_model = contents.model.n_regions if contents.model else 0
+    n_needed = max([n_in_model, len(listed), *teaching.taught_labels(contents)])
+    regions = legend.renamed(regions[:n_needed], listed)
+    return contents if regions == contents.regions else _with_regions(contents, regions)
+
+
 def with_count(contents: Contents, asked: int | Auto) -> Contents:
     """With regions added, or with those dropped that the model lacks and no work has gone into."""
     regions = list(contents.regions)
@@ -116,7 +128,7 @@ def with_count(contents: Contents, asked: int | Auto) -> Contents:
         count = max(asked - contents.fit.n_merged, n_in_model, 1)
     while len(regions) < count:
         regions.append(legend.new_region(regions))
-    count = max([count, *painted_labels(contents)])
+    count = max([count, *teaching.taught_labels(contents)])
     while len(regions) > count and not legend.is_named(regions[-1]):
         regions.pop()
     if len(regions) == len(contents.regions):
@@ -132,7 +144,7 @@ def with_merge(contents: Contents, merged: Collection[Region]) -> Contents:
         if legend.share_any((region,), tuple(merged))
     ]
     regions = legend.merged(contents.regions, labels)
-    n_painted = len(painted_labels(contents) & set(labels))
+    n_painted = len(teaching.taught_labels(contents) & set(labels))
     fit = replace(
         contents.fit,
         n_merged=contents.fit.n_merged + len(labels) - 1,

@@ -1,1 +1,1 @@
-"""The sample points of a check, and an observer's answers."""
+"""The sample points of a check with an observer's answers, and tables of those that teach."""

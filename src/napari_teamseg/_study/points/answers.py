@@ -17,12 +17,11 @@ from ..._measure.check import Answers, sampling_weights
 from ..._measure.table import Measurement
 from ..._model import legend
 from ..._model.legend import Legend
+from ..images.teaching import SKIPPED
 from ..results import measuring
 from ..results.measuring import Integers
 from ..store import freshness
 from ..store.records import Contents, PointAnswers, PointSample, Shape4, StudyImage
-
-SKIPPED = -1
 
 NOT_APPLIED = "answers not applied"
 """The flag of an image that has answers which are kept, but no longer correct its shares."""
@@ -53,11 +52,12 @@ def regions_of(contents: Contents, image: StudyImage) -> Legend:
 
 
 def in_force(contents: Contents, image: StudyImage) -> list[PointSample]:
-    """The samples that were drawn from the pixels that are analysed now."""
+    """The samples that were drawn from the pixels that are analysed now, unless retired."""
     return [
         sample
         for sample in image.checks
-        if sample.area_key == freshness.area_key(contents, image, in_rois=sample.is_of_study)
+        if not sample.is_retired
+        and sample.area_key == freshness.area_key(contents, image, in_rois=sample.is_of_study)
     ]
 
 
@@ -106,6 +106,8 @@ def n_unused(contents: Contents, image: StudyImage, regions: Legend) -> int:
     answered_kinds = {sample.is_of_study for sample in usable if sample.answers}
     count = 0
     for sample in image.checks:
+        if sample.is_retired:
+            continue
         was_answered = np.any([np.array(answers.labels) > 0 for answers in sample.answers], axis=0)
         if sample in usable:
             count += int(np.sum(was_answered & (labels_of(sample, regions) == 0)))

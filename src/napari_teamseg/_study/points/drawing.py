@@ -16,7 +16,7 @@ from ..._base.errors import InputError
 from ..._base.progress import Progress
 from ..._image.arrays import read_box
 from ..._measure import check
-from ..images import annotating
+from ..images import annotating, teaching
 from ..results import labels, measuring
 from ..store import freshness
 from ..store.records import Contents, ImageResult, PointSample, StudyImage
@@ -52,7 +52,12 @@ def of_image(writer: Writer, name: str, progress: Progress) -> list[Point]:
     if not freshness.has_current_labels(contents, image):
         raise InputError(f"{name} has no current result of the whole image to check. Run it first.")
     if all(sample.is_of_study for sample in answers.in_force(contents, image)):
-        draw(writer, {name: Quota(N_POINTS)}, np.random.default_rng(0), progress)
+        # Points that have taught the model must not be drawn again.
+        seed = [
+            sum(each.is_retired for each in image.checks),
+            len(teaching.labels_on(contents, image)),
+        ]
+        draw(writer, {name: Quota(N_POINTS)}, np.random.default_rng(seed), progress)
     contents = writer.contents
     image = contents.image(name)
     samples = (sample for sample in answers.in_force(contents, image) if not sample.is_of_study)

@@ -19,17 +19,17 @@ from ..._base.errors import InputError, InputTypeError
 from ..._base.progress import Progress
 from ..._image.calibration import pixel_measure
 from .. import samples
+from ..images import teaching
+from ..images.teaching import SKIPPED
 from ..results import measuring
 from ..store import freshness
 from ..store.records import Contents, PointSample, StudyImage
 from ..store.writer import Writer
-from . import answers, drawing
+from . import answers, drawing, teaching_table
 from .answers import Point
 from .drawing import Quota
 
 MOST_POINTS = 100_000  # at three seconds each, two weeks of work
-
-_AXES = "tzyx"
 
 
 def specimens(contents: Contents) -> list[list[StudyImage]]:
@@ -70,7 +70,8 @@ def draw(writer: Writer, n_points: int, seed: int, progress: Progress) -> None:
     if not members:
         raise InputError("No image has a result with anything to check. See the study's review.")
     first = _next_in_order(contents)
-    rng = np.random.default_rng([seed, first])
+    # Answers that teach may be those of a check elsewhere, whose points must not be drawn again.
+    rng = np.random.default_rng([seed, first, teaching.n_answers(contents)])
 
     so_far = np.array([sum(_n_points(contents, image) for image in images) for images in members])
     usual = int(np.median(so_far[so_far > 0])) if so_far.any() else 0
@@ -98,14 +99,12 @@ def _next_in_order(contents: Contents) -> int:
 
 
 def as_frame(contents: Contents, points: list[Point]) -> pd.DataFrame:
-    """A row for each sample point. It has columns z and t only if an image has those axes."""
-    rows = [(point.image, *point.place, max(point.answer, 0)) for point in points]
-    frame = pd.DataFrame(rows, columns=["image", *_AXES, "answer"])
-    shapes = [
-        image.result.measurement.image.shape for image in contents.images.values() if image.result
-    ]
-    further_axes = [axis for axis in "zt" if any(shape[_AXES.index(axis)] > 1 for shape in shapes)]
-    return frame[["image", "y", "x", *further_axes, "answer"]]
+    """A row for each sample point."""
+    results = (image.result for image in contents.images.values() if image.result)
+    shapes = [result.measurement.image.shape for result in results]
+    return teaching_table.as_frame(
+        [(each.image, each.place, each.answer) for each in points], shapes
+    )
 
 
 def answers_in(contents: Contents, table: Any) -> list[Point]:
@@ -115,7 +114,7 @@ def answers_in(contents: Contents, table: Any) -> list[Point]:
             f"points must be the DataFrame from check, not {type(table).__name__}."
         )
     points = listed(contents)
-    frame = as_frame(contents, points)
+    frame = as_frame(contents, points).drop(columns="skipped")
     columns = list(frame.columns)
     if missing := [name for name in columns if name not in table]:
         raise InputError(
@@ -136,7 +135,7 @@ def answers_in(contents: Contents, table: Any) -> list[Point]:
             continue
         for point in points_at[tuple(place)]:
             n_regions = len(answers.regions_of(contents, contents.image(point.image)))
-            label = whole_number(f"The answer at {where}", label, 0, n_regions)
+            label = whole_number(f"The answer at {where}", label, SKIPPED, n_regions)
             answered.append(point._replace(answer=label))
     return answered
 

@@ -11,8 +11,7 @@ from numpy.typing import NDArray
 from ..._api import match_channels
 from ..._measure.intensities import channel_names
 from ..images import reading
-from ..store.records import Contents
-from .answers import Point
+from ..store.records import Contents, Shape4
 
 REACH = 320
 """Pixels that are shown to each side of a point: enough to zoom out and see its compartment."""
@@ -31,10 +30,13 @@ class Surroundings(NamedTuple):
     is_rgb: bool
 
 
-def surroundings(contents: Contents, point: Point) -> Surroundings:
-    frame, z, y, x = point.place
+def surroundings(
+    contents: Contents, name: str, place: Shape4, value_range: NDArray[np.float64] | None = None
+) -> Surroundings:
+    """``value_range`` is that of all images, for a study that has no model to tell it."""
+    frame, z, y, x = place
     model = contents.model
-    source = reading.open_plain(contents, contents.image(point.image)).source
+    source = reading.open_plain(contents, contents.image(name)).source
     source = replace(source, exclude_glass=False)
     if model is not None:
         source = match_channels.for_model(source, model)
@@ -53,6 +55,8 @@ def surroundings(contents: Contents, point: Point) -> Surroundings:
         limits = np.array([[0.0, 255.0]] * 3)
     elif model is not None:
         limits = model.fit.encoder.value_range
+    elif value_range is not None and len(value_range) == len(names):
+        limits = value_range
     else:
         limits = np.quantile(values, [0, 1], (0, 1)).T
     return Surroundings(values, names, limits, is_rgb)

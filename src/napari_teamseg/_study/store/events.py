@@ -106,7 +106,7 @@ def _image_events(before: StudyImage, after: StudyImage) -> Iterator[ImageEvent]
     for role in ROLES:
         if getattr(after, role) != getattr(before, role):
             yield AnnotationChanged(name, role)
-    if after.checks is not before.checks:
+    if after.checks is not before.checks or after.teaching is not before.teaching:
         yield AnswersChanged(name)
     if after.result is not before.result or after.failure != before.failure:
         yield ResultChanged(name)

@@ -27,7 +27,7 @@ REASONS = {
     "reader_revision": "This version of napari-teamseg reads the file more correctly.",
     "reading": "The axes, the level, the channels or the pixel size changed.",
     "area": "The mask, or the choice to leave out glass, changed.",
-    "strokes": "A stroke changed.",
+    "strokes": "A stroke or an answer changed.",
     "rois": "The ROIs changed.",
     "corrections": "A correction changed.",
     "intensities": "The choice of intensities changed.",
@@ -49,7 +49,7 @@ def inputs_of(contents: Contents, image: StudyImage) -> Inputs:
         reader_revision=1 if image.is_array else reader_revision(identity.reader),
         reading=f"{reading.axes} {reading.level or 0} {spacing} {reading.unit} {channels}",
         area=f"{contents.settings.exclude_glass} {_key(image.mask)}",
-        strokes=_key(image.strokes),
+        strokes=_key(image.strokes) + ("" if image.teaching is None else image.teaching.key),
         model=contents.fit.id,
         rois=_key(image.rois),
         corrections=_key(image.corrections),
@@ -99,7 +99,7 @@ def why_out_of_date(contents: Contents, image: StudyImage) -> str:
     if contents.model is not None and not legend.has_same_regions(regions, contents.model.legend):
         return OTHER_REGIONS
     if any(sample.id not in result.labels_at_points for sample in image.checks):
-        return "Points have been drawn since it was measured."
+        return "Sample points have been drawn since it was measured."
     return ""
 
 
@@ -116,11 +116,11 @@ def has_current_labels(contents: Contents, image: StudyImage) -> bool:
 
 
 def has_current_model(contents: Contents) -> bool:
-    """Whether a fit would now see the strokes and the pixels that the model saw."""
+    """Whether a fit would now see the strokes, the answers and the pixels that the model saw."""
     if contents.model is None:
         return False
     made_from = contents.fit.made_from
-    for name in {*made_from, *contents.painted}:
+    for name in {*made_from, *contents.taught}:
         if name not in made_from or name not in contents.images:
             return False
         if why_changed(made_from[name], inputs_of(contents, contents.images[name]), FIT):

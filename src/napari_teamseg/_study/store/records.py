@@ -234,9 +234,54 @@ class PointSample:
     expected: float = 0.0
     """In a check of the whole study: the mean number of points that chance gives this image."""
 
+    is_retired: bool = False
+    """Whether any answer of its check has taught the model, so that it can check nothing."""
+
     @property
     def is_of_study(self) -> bool:
         return self.order is not None
+
+
+@dataclass(frozen=True)
+class TaughtPoint:
+    """A sample point whose answer teaches the model. `images.teaching` works with them."""
+
+    place: Shape4
+    """At full resolution."""
+
+    region: frozenset[str] = frozenset()
+    """The ids of the region that was answered. Empty if there is no answer."""
+
+    is_skipped: bool = False
+    predicted: frozenset[str] = frozenset()
+    """If it was drawn evenly: the ids of the region that was expected before it was answered."""
+
+    number: int = 0
+    """Its place in the order in which all of the study's answers were given, from 1."""
+
+    is_confirmed: bool = False
+    """Whether the answer has had a second look."""
+
+
+@dataclass(frozen=True)
+class Teaching:
+    """The sample points that teach on one image."""
+
+    full_shape: Shape4
+    pixels_id: str
+    """The pixels that they were answered on, once those are known."""
+
+    points: tuple[TaughtPoint, ...]
+
+    @cached_property
+    def has_answers(self) -> bool:
+        return any(point.region for point in self.points)
+
+    @cached_property
+    def key(self) -> str:
+        """Is the same for the same answers, and empty for none."""
+        answers = [(point.place, sorted(point.region)) for point in self.points if point.region]
+        return digest(sorted(answers)) if answers else ""
 
 
 class Inputs(NamedTuple):
@@ -247,6 +292,8 @@ class Inputs(NamedTuple):
     reading: str = ""
     area: str = ""
     strokes: str = ""
+    """It also stands for the answers that teach."""
+
     model: str = ""
     rois: str = ""
     corrections: str = ""
@@ -309,6 +356,10 @@ class StudyImage:
     replaced: tuple[Annotation, ...] = ()
     """What a person drew, and something else took the place of."""
 
+    teaching: Teaching | None = None
+    earlier_teaching: tuple[Teaching, ...] = ()
+    """Answers about pixels that it no longer has, whose place newer ones have taken."""
+
     checks: tuple[PointSample, ...] = ()
     result: ImageResult | None = None
     failure: Message | None = None
@@ -334,10 +385,16 @@ class StudyImage:
         return is_merged and bool(self.checks or self.rois)
 
     @property
+    def has_answers(self) -> bool:
+        """Whether it has answers that teach, although they may no longer apply."""
+        return self.teaching is not None and self.teaching.has_answers
+
+    @property
     def has_work(self) -> bool:
         """Whether a person has drawn or answered anything here that exists nowhere else."""
         has_drawn = any(not annotation.is_copy for annotation in self.annotations())
-        return has_drawn or any(sample.answers for sample in self.checks)
+        has_checked = any(sample.answers for sample in self.checks)
+        return has_drawn or has_checked or self.has_answers or bool(self.earlier_teaching)
 
 
 # The study as a whole
@@ -395,13 +452,25 @@ class FitRecord:
     """The images; none for a model from a file."""
 
     made_from: Mapping[str, Inputs] = field(default_factory=dict)
-    """What these images, and all painted ones, were at the time."""
+    """What these images, and all taught ones, were at the time."""
 
     is_of_slice: bool = False
     """Whether it saw only one slice of its image."""
 
     learned_from: str = ""
-    """A sentence about its strokes."""
+    """A sentence about its strokes and answers."""
+
+    n_answers: int = 0
+    """How many answers it has learned from."""
+
+    contradicted: tuple[tuple[str, Shape4, frozenset[str]], ...] = ()
+    """The image, `TaughtPoint.place` and region of each answer that the others speak against."""
+
+    images_in_doubt: tuple[str, ...] = ()
+    """The images that need more answers, the neediest first."""
+
+    uncorrected: tuple[str, ...] = ()
+    """The images that are not normalised, because their answers speak against that."""
 
     alternative: int = 0
     """Which of the fit's alternative models it is."""
@@ -485,6 +554,15 @@ class Contents:
     def painted(self) -> list[str]:
         """The names of the images that have strokes."""
         return [name for name, image in self.images.items() if image.strokes]
+
+    @property
+    def taught(self) -> list[str]:
+        """The names of the images that have strokes or answers to teach with."""
+        return [name for name, image in self.images.items() if image.strokes or image.has_answers]
+
+    @property
+    def has_answers(self) -> bool:
+        return any(image.has_answers for image in self.images.values())
 
     @property
     def has_work_on_images(self) -> bool:

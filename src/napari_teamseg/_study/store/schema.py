@@ -2,6 +2,7 @@
 
 The keys here are part of the format, and the names of the classes are not. To change a key or its
 meaning, raise `VERSION` and add a step to `upgrade`. docs/stored-formats.md has the tables.
+A key that is read with `get` is one that format 2 lacks.
 """
 
 from __future__ import annotations
@@ -31,6 +32,8 @@ from .records import (
     Shape4,
     Sheet,
     StudyImage,
+    TaughtPoint,
+    Teaching,
     WrittenFile,
     digest_of_bytes,
 )
@@ -151,6 +154,10 @@ def write_fit(fit: FitRecord) -> Json:
         "is_of_slice": fit.is_of_slice,
         "is_restored": fit.is_restored,
         "taught": fit.learned_from,
+        "n_answers": fit.n_answers,
+        "contradicted": [[name, place, sorted(ids)] for name, place, ids in fit.contradicted],
+        "in_doubt": fit.images_in_doubt,
+        "uncorrected": fit.uncorrected,
         "choice": fit.alternative,
         "n_merged": fit.n_merged,
         "n_spare": fit.n_merged_unpainted,
@@ -168,6 +175,13 @@ def read_fit(stored: Json) -> FitRecord:
         is_of_slice=bool(stored["is_of_slice"]),
         is_restored=bool(stored["is_restored"]),
         learned_from=stored["taught"],
+        n_answers=int(stored.get("n_answers", 0)),
+        contradicted=tuple(
+            (name, _shape(place), frozenset(ids))
+            for name, place, ids in stored.get("contradicted", ())
+        ),
+        images_in_doubt=tuple(stored.get("in_doubt", ())),
+        uncorrected=tuple(stored.get("uncorrected", ())),
         alternative=int(stored["choice"]),
         n_merged=int(stored["n_merged"]),
         n_merged_unpainted=int(stored["n_spare"]),
@@ -248,6 +262,8 @@ def write_image(image: StudyImage, blobs: Blobs) -> Json:
         "rois": write_annotation(image.rois, blobs),
         "corrections": write_annotation(image.corrections, blobs),
         "replaced": [write_annotation(annotation, blobs) for annotation in image.replaced],
+        "teaching": _optional(write_teaching, image.teaching),
+        "earlier_teaching": [write_teaching(teaching) for teaching in image.earlier_teaching],
         "checks": [write_points(sample) for sample in image.checks],
         "result": _optional(write_result, image.result),
         "failure": _optional(write_message, image.failure),
@@ -270,6 +286,8 @@ def read_image(stored: Json, blobs: Blobs) -> StudyImage:
         rois=read_annotation(stored["rois"], blobs),
         corrections=read_annotation(stored["corrections"], blobs),
         replaced=tuple(filter(None, replaced)),
+        teaching=_optional(read_teaching, stored.get("teaching")),
+        earlier_teaching=tuple(map(read_teaching, stored.get("earlier_teaching", ()))),
         checks=tuple(read_points(sample) for sample in stored["checks"]),
         result=_optional(read_result, stored["result"]),
         failure=_optional(read_message, stored["failure"]),
@@ -378,6 +396,7 @@ def write_points(sample: PointSample) -> Json:
         "said": answers,
         "order": sample.order,
         "expected": sample.expected,
+        "is_retired": sample.is_retired,
     }
 
 
@@ -396,7 +415,38 @@ def read_points(stored: Json) -> PointSample:
         answers=tuple(answers),
         order=_optional(tuple, stored["order"]),
         expected=float(stored["expected"]),
+        is_retired=bool(stored.get("is_retired", False)),
     )
+
+
+def write_teaching(teaching: Teaching) -> Json:
+    points = [
+        {
+            "place": point.place,
+            "region": sorted(point.region),
+            "is_skipped": point.is_skipped,
+            "predicted": sorted(point.predicted),
+            "number": point.number,
+            "is_confirmed": point.is_confirmed,
+        }
+        for point in teaching.points
+    ]
+    return {"full_shape": teaching.full_shape, "fingerprint": teaching.pixels_id, "points": points}
+
+
+def read_teaching(stored: Json) -> Teaching:
+    points = (
+        TaughtPoint(
+            place=_shape(point["place"]),
+            region=frozenset(point["region"]),
+            is_skipped=bool(point["is_skipped"]),
+            predicted=frozenset(point["predicted"]),
+            number=int(point["number"]),
+            is_confirmed=bool(point["is_confirmed"]),
+        )
+        for point in stored["points"]
+    )
+    return Teaching(_shape(stored["full_shape"]), stored["fingerprint"], tuple(points))
 
 
 # A result

@@ -13,6 +13,7 @@ from ..._base.progress import SILENT, Progress
 from ..._measure.table import OUT_OF_DATE
 from ..._measure.tally import shares
 from ..._model.doubt import Doubt, Place
+from ..images import teaching
 from ..points import answers
 from ..store import freshness
 from ..store.records import Contents, StudyImage
@@ -44,6 +45,7 @@ class Entry:
     has_warnings: bool = False
     error: float = np.nan
     n_checked: int = 0
+    n_taught: int = 0
     n_edited: int = 0
     is_painted: bool = False
 
@@ -69,22 +71,46 @@ def review(contents: Contents) -> pd.DataFrame:
             entry.error,
             entry.is_painted,
             entry.n_checked,
+            entry.n_taught,
         )
         for entry in entries(contents)
     ]
-    names = ["image", "reason", "flag", "expected_error", "painted", "checked_points"]
+    names = [
+        "image",
+        "reason",
+        "flag",
+        "expected_error",
+        "painted",
+        "checked_points",
+        "taught_points",
+    ]
     return pd.DataFrame(rows, columns=names)
 
 
 def _entry(contents: Contents, image: StudyImage) -> Entry:
     is_painted = image.strokes is not None
+    n_taught = len(teaching.labels_on(contents, image))
     if image.failure is not None:
         why = prefixed("It failed: ", image.failure)
-        return Entry(image.name, (why,), (_FAILED, 0), flags=("failed",), is_painted=is_painted)
+        return Entry(
+            image.name,
+            (why,),
+            (_FAILED, 0),
+            flags=("failed",),
+            is_painted=is_painted,
+            n_taught=n_taught,
+        )
     if image.result is None:
         why = Message("It has no result yet.", RUN)
         rank = _NOT_MEASURED, 0
-        return Entry(image.name, (why,), rank, flags=("not measured",), is_painted=is_painted)
+        return Entry(
+            image.name,
+            (why,),
+            rank,
+            flags=("not measured",),
+            is_painted=is_painted,
+            n_taught=n_taught,
+        )
 
     measurement = table.measurement(contents, image)
     warnings = table.warnings_of(contents, image)
@@ -115,6 +141,7 @@ def _entry(contents: Contents, image: StudyImage) -> Entry:
         has_warnings=bool(warnings),
         error=doubt.error,
         n_checked=sum(int(np.sum(answers.labels_of(sample, regions) > 0)) for sample in samples),
+        n_taught=n_taught,
         n_edited=measurement.edited,
         is_painted=is_painted,
         place=place,

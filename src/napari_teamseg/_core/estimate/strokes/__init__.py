@@ -1,1 +1,1 @@
-"""Learn the regions from painted strokes. `classify` applies what was learned."""
+"""Learn the regions from what the user has shown: strokes, and answers at sample points."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,6 +41,21 @@ class Examples:
     folds: Numbers
     testable: NDArray[np.bool_]
     """(K,): whether a region has two strokes or more, so that one can be held out whole."""
+    answers: Numbers = field(default_factory=lambda: np.zeros(0, np.intp))
+    """(A,): the example at each answered pixel. Its neighbours have the same ``strokes``."""
+    answer_colors: NDArray[np.uint16] = field(default_factory=lambda: np.zeros(0, np.uint16))
+    """(A,): the codes of those pixels."""
+
+    @property
+    def n_answers(self) -> int:
+        return len(self.answers)
+
+    def with_only_answers(self, is_kept: NDArray[np.bool_]) -> Examples:
+        """The strokes and some answers, each with all its weight on the answered pixel itself."""
+        answer_units = self.strokes[self.answers]
+        weights = self.weights * ~np.isin(self.strokes, answer_units)
+        weights[self.answers] = np.bincount(self.strokes, self.weights)[answer_units] * is_kept
+        return replace(self, weights=weights)
 
 
 def balanced(weights: NDArray[np.float64], classes: Numbers) -> NDArray[np.float64]:

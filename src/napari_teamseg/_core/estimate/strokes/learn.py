@@ -1,67 +1,38 @@
-"""Learn the regions from examples: fit learners, weigh them on held-out strokes, add a prior."""
+"""Learn the regions from examples: fit learners, weigh them on held-out folds, and add a prior."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ...._base import threads
 from ...._base.progress import Progress
-from ...classify.classifier import SHARPNESS, Classifier, Learner, TokenLearner, softmax
-from ...classify.forest import Forest
-from ...features import COLOR, FeaturePyramid
+from ...classify.classifier import SHARPNESS, Classifier, TokenLearner, softmax
+from ...classify.familiarity import Familiarity
+from ...features import FeaturePyramid
 from ...filters import Stack
 from ...fit import Floats
 from ..sample import SampledPixels, normalised
+from . import calibration
 from .color_scores import color_scores, histograms
-from .examples import N_FOLDS, Examples, Numbers, balanced
+from .examples import Examples, Numbers, balanced
+from .learners import LEARNERS, LOCAL, ON_TOKENS, WITH_ANSWERS, LearnerSpec, Trained, train
 from .token_sample import TokenSample
 
-_LOCAL = ("pixel", "color", "slope", "curve", "edges")
-_WIDE = (*_LOCAL, "mix", "alignment")
-
-
-class LearnerSpec(NamedTuple):
-    """A learner: its finest and coarsest level, its kinds of feature, and its trees if any."""
-
-    levels: tuple[int, int]
-    kinds: tuple[str, ...]
-    n_trees: int = 0
-    depth: int = 0
-
-
-LEARNERS = (
-    LearnerSpec((0, 1), _LOCAL, 8, 6),
-    LearnerSpec((1, 3), _LOCAL, 16, 7),
-    LearnerSpec((2, 5), _WIDE, 24, 8),
-    LearnerSpec((0, 2), _LOCAL),
-    LearnerSpec((1, 4), (*_WIDE, "direction", "ridges")),
-)
-"""Trees give a region several looks; a regression needs fewer strokes. Every further feature is
-one more way to fit a few strokes by chance, so only one learner sees them all. Finer learners run
-on more cells, and are smaller."""
-
-RIDGE = 0.011
-"""Times the root of the number of features: how hard a regression's weights are drawn to 0."""
-
-TOKEN_SPREAD = 0.1
-"""The one unit of all the tokens' components, so that the ridge draws weak ones hardest to 0."""
-
 LEAST_ERROR = 0.02
-"""A learner is weighed by its odds of being right on held-out strokes. A few strokes cannot show
+"""A learner is weighed by its odds of being right on held-out examples. A few strokes cannot show
 an error below this."""
 
-PRIOR = 0.3
-"""Strokes are balanced and images are not, so rare regions would swell. This much of the log of a
-region's share is added; much more, and a rare region shrinks to nothing."""
+PRIOR = 0.41
+"""Examples are balanced and images are not, so rare regions would swell. The log of a region's
+share is added, times this and the root of the mean lead of the best region over the second.
+Unsure scores get less, since a rare region would shrink to nothing under them."""
 
-_NEWTON_STEPS = 20  # with momentum, enough for weights that are drawn to 0 this hard
-_FOLD_TREES = 4  # enough to compare the learners
-_PRIOR_ROUNDS = 3  # shares and prior depend on each other, and have settled by then
-_COVERED_POINTS = 2000  # of the image, on which a stroke's reach is measured
+_COVERED_POINTS = 2000  # of the image, on which a stroke's coverage is measured
+_COVERAGE = LearnerSpec((0, 3), LOCAL)  # the features by which that is measured
 
 
 class Learned(NamedTuple):
@@ -76,6 +47,10 @@ class Learned(NamedTuple):
     """(K, K): how much of each region, in the image, might as well be each other one."""
     scale: float
     """The mean of the learners' coarsest cells, in pixels."""
+    chances: Stack
+    """(K, N): for the sampled pixels."""
+    support: Floats
+    """For each answer: the chance that its region had while it was held out, or NaN."""
 
 
 def learn(
@@ -90,127 +65,57 @@ def learn(
 ) -> Learned:
     """Learn a classifier from examples, with no level of the pyramid above ``top``.
 
-    ``image`` is a sample of all pixels, painted or not.
-
-    With ``tokens``, their features follow those of the pyramid, in ``examples`` and in ``image``.
+    ``image`` is a sample of all pixels, painted or not. With ``tokens``, their features follow
+    those of the pyramid, in ``examples`` and in ``image``.
     """
-    k = len(examples.testable)
-    classes = examples.classes
-    specs_and_features = [(spec, _features(pyramid, spec, top, texture)) for spec in LEARNERS]
-    chosen = [(spec, np.array(features)) for spec, features in specs_and_features if features]
-    weights = _by_coverage(
-        examples, image, np.array(_features(pyramid, LearnerSpec((0, 3), _LOCAL), top, texture))
+    all_specs = WITH_ANSWERS if examples.n_answers else LEARNERS
+    with_features = [(spec, spec.features(pyramid, top, texture)) for spec in all_specs]
+    specs = [(spec, features) for spec, features in with_features if len(features)]
+    n_own = len(specs)
+    if tokens is not None:
+        specs.append((ON_TOKENS, np.arange(len(pyramid.features), len(examples.points))))
+    trained = train(specs, examples, image, seed, progress)
+    trust = _trust(trained[:n_own], trained[n_own:], examples)
+    scores = np.tensordot(trust, [each.on_image for each in trained], 1)
+    held_out = np.tensordot(trust, [each.held_out for each in trained], 1)
+
+    by_color, chances, support = _by_color(scores, held_out, examples, image, pyramid)
+    final = softmax(4 * SHARPNESS * (scores + by_color[:, image.colors]))
+
+    learners = tuple(
+        replace(each.learner, weight=float(weight))
+        for each, weight in zip(trained[:n_own], trust, strict=False)
     )
-
-    def fitted(job: tuple[LearnerSpec, Numbers, int]) -> tuple[Learner, Stack]:
-        """The learner with its scores: on the image, or on the fold that it has not seen."""
-        spec, features, fold = job
-        points = examples.points[features]
-        seen = examples.folds != fold
-        fold_weights = balanced(weights * seen, classes) if seen.any() else weights
-        rule: Forest | Stack
-        if spec.n_trees:
-            n_trees = spec.n_trees if fold < 0 else _FOLD_TREES
-            rule = Forest.grow(
-                points, classes, fold_weights, k, n_trees, spec.depth, len(pyramid.projection), seed
-            )
-        else:
-            rule = _regression(
-                points, classes, fold_weights, k, image.mean[features], image.spread[features]
-            )
-        learner = Learner(features, rule)
-        tried = image.features[features] if fold < 0 else np.ascontiguousarray(points[:, ~seen])
-        return learner, learner.scores(tried)
-
-    # Fold -1 holds nothing out: those learners are kept, and the others only test them.
-    jobs = [(spec, features, fold) for fold in range(-1, N_FOLDS) for spec, features in chosen]
-    learners, scores = zip(*threads.parallel_map(fitted, jobs, progress), strict=True)
-    held = np.empty((len(chosen), k, len(classes)), np.float32)
-    for fold in range(N_FOLDS):
-        held[..., examples.folds == fold] = scores[(fold + 1) * len(chosen) :][: len(chosen)]
-    odds = [_odds(learner_scores, classes, weights) for learner_scores in held]
-    trust = normalised(np.array(odds)).astype(np.float32)
-    overall = np.tensordot(trust, scores[: len(chosen)], 1)
-    held_out = np.tensordot(trust, held, 1)
-    scale = trust @ [pyramid.features[features[-1]].level for _, features in chosen]
-
     token_learner = None
     if tokens is not None:
-        token_features = np.arange(len(pyramid.features), len(examples.points))
-        rule, token_scores, token_held_out = _on_tokens(examples, weights, image, token_features)
-        # It votes against all our learners together, which see much the same as each other.
-        pyramid_odds = _odds(held_out, classes, weights)
-        token_odds = _odds(token_held_out, classes, weights)
-        share = token_odds / (pyramid_odds + token_odds)
-        token_learner = TokenLearner(tokens.source, tokens.on_tokens(rule), share)
-        trust = trust * np.float32(1 - share)
-        overall = (1 - share) * overall + share * token_scores
-        held_out = (1 - share) * held_out + share * token_held_out
-
-    first_chances = softmax(2 * SHARPNESS * (overall + _prior(overall)))
-    by_color = color_scores(first_chances, image, examples)
-    overall += by_color[:, image.colors]
-    prior = _prior(overall)
-    chances = softmax(SHARPNESS * (overall + prior))
-    final = softmax(4 * SHARPNESS * (overall + prior))
-
-    kept = tuple(
-        replace(learner, weight=float(weight))
-        for learner, weight in zip(learners, trust, strict=False)
+        rule = trained[-1].learner.rule
+        assert isinstance(rule, np.ndarray)
+        token_learner = TokenLearner(tokens.source, tokens.on_tokens(rule), float(trust[-1]))
+    n_features = len(pyramid.features)
+    familiarity = Familiarity.of(
+        image.features[:n_features], image.images, [learner.features for learner in learners]
     )
-    classifier = Classifier(pyramid, kept, (by_color + prior).astype(np.float32), token_learner)
+    coarsest_levels = [pyramid.features[learner.features[-1]].level for learner in learners]
     return Learned(
-        classifier,
-        histograms(final, image),
-        normalised(final.sum(axis=1)),
-        held_out.argmax(axis=0),
-        normalised(chances @ chances.T),
-        2**scale,
+        classifier=Classifier(pyramid, learners, by_color, token_learner, familiarity),
+        histograms=histograms(final, image),
+        proportions=normalised(final.sum(axis=1)),
+        guesses=held_out.argmax(axis=0),
+        overlap=normalised(chances @ chances.T),
+        scale=2 ** float(normalised(trust[:n_own]) @ coarsest_levels),
+        chances=chances,
+        support=support,
     )
 
 
-def _odds(held_out: Stack, classes: Numbers, weights: Floats) -> float:
-    """A learner's odds of being right, from its (K, N) scores on held-out examples."""
-    right = softmax(SHARPNESS * held_out)[classes, np.arange(len(classes))]
-    merit = right @ weights / len(held_out)
-    return float((merit + LEAST_ERROR) / (1 - merit + LEAST_ERROR))
-
-
-def _on_tokens(
-    examples: Examples, weights: Floats, image: SampledPixels, features: Numbers
-) -> tuple[Stack, Stack, Stack]:
-    """A regression on the tokens' components; its scores on the image, and on held-out examples."""
-    points = examples.points[features]
-    classes = examples.classes
-    k = len(examples.testable)
-    mean = image.mean[features]
-    spread = np.full(len(features), TOKEN_SPREAD, np.float32)
-    held_out = np.empty((k, len(classes)), np.float32)
-    for fold in range(N_FOLDS):
-        seen = examples.folds != fold
-        fold_weights = balanced(weights * seen, classes) if seen.any() else weights
-        learner = Learner(features, _regression(points, classes, fold_weights, k, mean, spread))
-        held_out[:, ~seen] = learner.scores(np.ascontiguousarray(points[:, ~seen]))
-    rule = _regression(points, classes, weights, k, mean, spread)
-    return rule, Learner(features, rule).scores(image.features[features]), held_out
-
-
-def _features(pyramid: FeaturePyramid, spec: LearnerSpec, top: int, texture: bool) -> list[int]:
-    """The numbers of the pyramid's features that a learner sees."""
-    return [
-        number
-        for number, (level, kind) in enumerate(pyramid.features)
-        if spec.levels[0] <= level <= min(spec.levels[1], top)
-        and kind in spec.kinds
-        and (texture or kind in COLOR)
-    ]
-
-
-def _by_coverage(examples: Examples, image: SampledPixels, features: Numbers) -> Floats:
-    """Weights by the root of how much of the image looks most like each stroke.
+def by_coverage(
+    examples: Examples, image: SampledPixels, pyramid: FeaturePyramid, top: int, texture: bool
+) -> Examples:
+    """Weigh each stroke by the root of how much of the image looks most like it.
 
     Corrections lie on oddities. At full weight they would move the border for the usual pixels too.
     """
+    features = _COVERAGE.features(pyramid, top, texture)
     mean = image.mean[features, None]
     spread = image.spread[features, None]
     painted = (examples.points[features] - mean) / spread
@@ -220,34 +125,67 @@ def _by_coverage(examples: Examples, image: SampledPixels, features: Numbers) ->
     covered = np.bincount(examples.strokes[nearest_example], minlength=n_strokes)[examples.strokes]
     coverage = balanced(covered / np.bincount(examples.strokes)[examples.strokes], examples.classes)
     relative = coverage * np.bincount(examples.classes)[examples.classes]
-    return balanced(examples.weights * np.sqrt(relative + 0.1), examples.classes)
+    weights = examples.weights * np.sqrt(relative + 0.1)
+    return replace(examples, weights=balanced(weights, examples.classes))
 
 
-def _regression(
-    points: Stack, classes: Numbers, weights: Floats, k: int, mean: Stack, spread: Stack
-) -> Stack:
-    """Multinomial logistic regression, by Newton steps under Böhning's fixed bound."""
-    rows = np.vstack(
-        [(points - mean[:, None]) / spread[:, None], np.ones(len(classes), np.float32)]
-    )
-    weighted = (rows * (weights / weights.sum()).astype(np.float32)).T
-    ridge = np.append(np.full(len(points), RIDGE * len(points) ** 0.5), 1e-4).astype(np.float32)
-    inverse = np.linalg.inv(rows @ weighted / 2 + np.diag(ridge))
-    targets = np.eye(k, dtype=np.float32)[:, classes]
-    coefficients = ahead = np.zeros((k, len(rows)), np.float32)
-    for step in range(_NEWTON_STEPS):
-        gradient = (softmax(ahead @ rows) - targets) @ weighted + ahead * ridge
-        before = coefficients
-        coefficients = ahead - gradient @ inverse
-        ahead = coefficients + np.float32(step / (step + 3)) * (coefficients - before)
-    unscaled = coefficients[:, :-1] / spread
-    return np.column_stack([unscaled, coefficients[:, -1] - unscaled @ mean]).astype(np.float32)
+def _trust(
+    own: Sequence[Trained], on_tokens: Sequence[Trained], examples: Examples
+) -> NDArray[np.float32]:
+    """Each learner's part of the vote, with that of any token learner last."""
+    # Answers test a learner on many separate places, so its odds on them count for more.
+    power = 2 if examples.n_answers else 1
+    trust = normalised(np.array([_odds(each.held_out, examples) ** power for each in own]))
+    if on_tokens:  # they vote against all our learners together, which see much the same
+        together = np.tensordot(trust.astype(np.float32), [each.held_out for each in own], 1)
+        odds = np.array([_odds(together, examples), _odds(on_tokens[0].held_out, examples)])
+        ours, theirs = normalised(odds**power)
+        trust = np.append(ours * trust, theirs)
+    return trust.astype(np.float32)
+
+
+def _odds(held_out: Stack, examples: Examples) -> float:
+    """A learner's odds of being right, from its (K, E) scores on held-out examples."""
+    right = softmax(SHARPNESS * held_out)[examples.classes, np.arange(len(examples.classes))]
+    merit = right @ examples.weights / examples.weights.sum()
+    return float((merit + LEAST_ERROR) / (1 - merit + LEAST_ERROR))
+
+
+def _by_color(
+    scores: Stack,
+    held_out: Stack,
+    examples: Examples,
+    image: SampledPixels,
+    pyramid: FeaturePyramid,
+) -> tuple[Stack, Stack, Floats]:
+    """What each code adds to the learners' scores, with each region's prior.
+
+    Also returns `Learned.chances` and `Learned.support`.
+    """
+    answers = examples.answers
+    answered = examples.classes[answers]
+    is_testable = examples.testable[answered]
+    # Neither a wrong answer nor a neighbour across a border may stop colour from deciding.
+    seems_wrong = is_testable & (held_out[:, answers].argmax(axis=0) != answered)
+    first_chances = softmax(2 * SHARPNESS * (scores + _prior(scores)))
+    trusted_examples = examples.with_only_answers(~seems_wrong)
+    by_color = color_scores(first_chances, image, trusted_examples, pyramid).astype(np.float32)
+    by_color += _prior(scores + by_color[:, image.colors])
+    scores = scores + by_color[:, image.colors]
+
+    support = np.full(len(answered), np.nan)
+    if not is_testable.any():
+        return by_color, softmax(SHARPNESS * scores), support
+    at_answers = (held_out[:, answers] + by_color[:, examples.answer_colors])[:, is_testable]
+    calibrated = calibration.Calibration.fitted(at_answers, answered[is_testable])
+    support[is_testable] = calibrated.chances(at_answers)[
+        answered[is_testable], np.arange(is_testable.sum())
+    ]
+    return by_color + calibrated.offsets_for(scores), calibrated.chances(scores), support
 
 
 def _prior(scores: Stack) -> NDArray[np.float32]:
     """(K, 1): what to add to each region's scores for its share of the image. See `PRIOR`."""
-    prior = np.zeros((len(scores), 1), np.float32)
-    for _ in range(_PRIOR_ROUNDS):
-        shares = softmax(SHARPNESS * (scores + prior)).mean(axis=1, keepdims=True)
-        prior = PRIOR * np.log(shares + 1e-3)
-    return prior
+    *_, second, best = np.sort(scores, axis=0)
+    shares = softmax(SHARPNESS * scores).mean(axis=1, keepdims=True)
+    return np.asarray(PRIOR * np.sqrt((best - second).mean()) * np.log(shares + 1e-3), np.float32)

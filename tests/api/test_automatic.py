@@ -39,6 +39,7 @@ def light(size, kind):
     return {"ramp": 1 + 0.4 * x, "vignette": np.exp(-0.5 * (x**2 + y**2))}[kind]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("process", synthetic.PROCESSES)
 @pytest.mark.parametrize("number", [1, 4])
 def test_the_papers_images_need_no_settings(process, number):
@@ -88,6 +89,7 @@ def test_specks_are_found(width, share):
     assert jac(truth, result.labels) > 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("k", [2, "auto"])
 @pytest.mark.parametrize("seed", range(2))
 def test_shades_of_an_empty_background_do_not_beat_sparse_nuclei(k, seed):
@@ -157,6 +159,7 @@ def test_smoothness_follows_the_radius_and_broad_means_shorter_borders():
     assert borders[0] > 1.5 * borders[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["ramp", "vignette"])
 @pytest.mark.parametrize("width", [4, 25])
 def test_uneven_light_is_not_a_region(kind, width):

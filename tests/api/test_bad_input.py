@@ -73,6 +73,7 @@ def test_too_many_channels(unreadable):
         teamseg.segment(unreadable((65, 9, 9)), axes="CYX")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("value", "cause"),
     [

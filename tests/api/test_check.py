@@ -12,6 +12,7 @@ def case(scene):
     return teamseg.segment(scene()[0], 3, radius=1), scene(cuts=(0.3, 0.5))[1]
 
 
+@pytest.mark.slow
 def test_the_estimate_is_unbiased_and_the_intervals_cover(case):
     result, truth = case
     real, tables = np.bincount(truth.ravel())[1:] / truth.size, []

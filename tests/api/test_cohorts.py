@@ -91,6 +91,7 @@ def test_a_fluorescent_control_stays_negative(with_controls):
     assert shares(model, controls)[:, 1].max() < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*hardly seen")
 @pytest.mark.parametrize("with_control", [False, True])
 def test_a_section_without_its_dab_stays_negative(with_control):
@@ -106,6 +107,7 @@ def test_a_section_without_its_dab_stays_negative(with_control):
     assert negative < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::napari_teamseg.TeamsegWarning")
 def test_normalize_is_kept_in_the_model_and_the_table_says_what_was_done(tmp_path):
     dim = (IHC * 0.7).astype(np.uint8)

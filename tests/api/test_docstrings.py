@@ -13,6 +13,7 @@ for owner in (teamseg.Model, teamseg.Result):
     PUBLIC |= {f"{owner.__name__}.{name}": getattr(owner, name) for name in members}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PUBLIC)
 def test_every_parameter_and_result_is_described_and_examples_hold(name):
     member, text = PUBLIC[name], inspect.getdoc(PUBLIC[name])

@@ -29,12 +29,14 @@ def strokes(values):
 KINDS = pytest.mark.parametrize("kind", ["independent", "blurred", "texture"])
 
 
+@pytest.mark.slow
 @KINDS
 def test_stroke_value_k_is_region_k(kind):
     labels = teamseg.segment(scene(kind), 3, hints=strokes([3, 1, 2])).labels
     assert np.mean(labels == np.array([3, 1, 2])[TRUTH]) > 0.96
 
 
+@pytest.mark.slow
 @KINDS
 def test_unpainted_regions_are_still_found(kind):
     labels = teamseg.segment(scene(kind), 3, hints=strokes([0, 0, 1])).labels
@@ -44,12 +46,14 @@ def test_unpainted_regions_are_still_found(kind):
     assert np.mean(labels == np.array(thirds)[TRUTH]) > 0.96
 
 
+@pytest.mark.slow
 @KINDS
 def test_one_value_on_two_appearances_joins_them(kind):
     labels = teamseg.segment(scene(kind), 2, hints=strokes([1, 2, 1])).labels
     assert np.mean(labels == np.array([1, 2, 1])[TRUTH]) > 0.96
 
 
+@pytest.mark.slow
 @KINDS
 @pytest.mark.parametrize("smoothness", ["auto", 300])
 @pytest.mark.filterwarnings("ignore::napari_teamseg.TeamsegWarning")
@@ -61,6 +65,7 @@ def test_painted_pixels_keep_their_value_against_the_evidence(kind, smoothness):
     assert np.all(result.confidence[hints > 0] == 1)
 
 
+@pytest.mark.slow
 @KINDS
 def test_unpainted_pixels_give_the_proportions(kind):
     image = scene(kind)[:, 30:]  # equal strokes, unequal regions

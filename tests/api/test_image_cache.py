@@ -116,6 +116,7 @@ def test_any_history_gives_what_a_fresh_call_gives(scene, monkeypatch, kind):
         assert_same(cache.run(Options(**settings), hints), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [0.02, 0.06, 0.2, 0.35, 0.9])
 def test_a_cancelled_run_leaves_the_session_usable(scene, stop):
     image, _ = scene()

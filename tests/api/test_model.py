@@ -33,6 +33,7 @@ def test_an_image_of_one_region_raises_no_alarm(scene, model):
         assert (model.segment(scene(seed=5, cuts=cuts)[0]).labels == label).all()
 
 
+@pytest.mark.slow
 def test_fitting_reads_only_a_sample_of_images_too_large_to_hold(scene, monkeypatch):
     monkeypatch.setattr(sampling, "BUDGET", 2**17)
     tile, truth = scene((128, 128))

@@ -45,6 +45,7 @@ def share(result, label):
     return table.loc[table["label"] == label, "measured_proportion"].to_numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::napari_teamseg.TeamsegWarning")
 def test_a_field_is_labelled_as_it_is_within_its_image(tmp_path):
     y, x = np.indices((256, 256))
@@ -87,6 +88,7 @@ def test_a_bleaching_series_keeps_its_shares(n_frames, last, moving, tmp_path):
     np.testing.assert_array_equal(tiled.labels, result.labels)
 
 
+@pytest.mark.slow
 def test_frames_that_have_faded_too_far_are_named():
     movie = np.array([cells(0.3, left) for left in np.geomspace(1, 0.1, 12)])
     with pytest.warns(teamseg.TeamsegWarning, match=r"could not be made up for around frame .*11"):
@@ -95,6 +97,7 @@ def test_frames_that_have_faded_too_far_are_named():
     np.testing.assert_allclose(share(result, 2), 0.3, atol=0.01)
 
 
+@pytest.mark.slow
 def test_fields_of_one_slide_share_their_exposure():
     slide = data.immunohistochemistry()
     fields = np.array(

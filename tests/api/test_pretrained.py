@@ -98,6 +98,7 @@ def test_it_tells_shapes_apart_on_another_image(model):
     assert with_it > max(0.95, without)
 
 
+@pytest.mark.slow
 def test_tiles_have_the_labels_of_the_whole_image(model, tmp_path, monkeypatch):
     image, truth, _ = shapes(2, (96, 1400))
     whole = model.segment(image).labels
@@ -107,6 +108,7 @@ def test_tiles_have_the_labels_of_the_whole_image(model, tmp_path, monkeypatch):
     assert np.mean(whole == truth) > 0.9
 
 
+@pytest.mark.slow
 def test_a_further_stroke_runs_the_network_no_more(monkeypatch):
     cache = ImageCache(
         Source.open(IMAGE, hints=HINTS, mask=np.indices(IMAGE.shape)[0] > 5), reused=True
@@ -119,6 +121,7 @@ def test_a_further_stroke_runs_the_network_no_more(monkeypatch):
     assert np.mean(pipeline.run(cache, Options(2, pretrained=True)).labels == TRUTH) > 0.93
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("axes", "make"),
     [
@@ -227,6 +230,7 @@ def test_a_download_reports_progress_and_can_be_cancelled(monkeypatch):
     assert ended.wait(30)
 
 
+@pytest.mark.slow
 def test_the_status_and_a_saved_model_import_no_torch(model, tmp_path):
     model.save(tmp_path / "model.json")
     script = f"""

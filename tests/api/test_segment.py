@@ -179,6 +179,7 @@ def test_a_long_movie_and_a_whole_graph_count_towards_memory(unreadable, monkeyp
         teamseg.segment(unreadable((4000, 4000)), 2)
 
 
+@pytest.mark.slow
 def test_importing_loads_nothing_heavy_and_no_call_loads_a_viewer():
     script = """
 import sys

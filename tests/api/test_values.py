@@ -80,6 +80,7 @@ def test_real_tissue_gives_the_same_regions_in_every_type(grey):
         assert (teamseg.segment(TYPES[name](image), 3).labels == expected).mean() >= 0.99, name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LAYOUTS)
 def test_every_container_gives_the_very_same_result(scene, name):
     image, _ = scene()

@@ -53,6 +53,7 @@ def test_a_read_only_install_works(home_is_writable, run, tmp_path):
     assert [run(), run()] == ["42 compiled", "42 loaded" if home_is_writable else "42 compiled"]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="limits the size of files")
 def test_a_full_disk_does_not_stop_the_run(run):
     full = "import resource\nresource.setrlimit(resource.RLIMIT_FSIZE, (10, 10))\n"

@@ -8,6 +8,7 @@ import scores
 from sklearn.metrics import roc_auc_score
 
 
+@pytest.mark.slow
 def test_a_folder_is_scored_and_drawn(tmp_path, capsys):
     truth = np.zeros((64, 64), np.uint8)
     truth[:, 40:] = 1

@@ -86,6 +86,7 @@ def test_a_saved_model_keeps_its_names(scene, teamseg):
     assert napari_teamseg.Model.load("other/model.json").smoothness == 3
 
 
+@pytest.mark.slow
 def test_awkward_names_and_stray_files(scene, teamseg):
     names = ["in/Coupe é [1].TIF", "in/x.png", "in/X.tif", "in/sub/x.png", "in/=2.png"]
     for i, name in enumerate(names, start=1):

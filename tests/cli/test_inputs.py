@@ -18,6 +18,7 @@ def dark_shares(folder="out"):
     return table[table["label"] == 1].set_index("image")["measured_proportion"].to_dict()
 
 
+@pytest.mark.slow
 def test_every_scene_gets_rows_files_and_a_mask_of_its_own(scene, teamseg):
     with tifffile.TiffWriter("a.ome.tif") as file:
         for name, dark in {"left": 20, "right": 40}.items():

@@ -45,6 +45,7 @@ def cancel_at(limit):
     return Progress(hook)
 
 
+@pytest.mark.slow
 def test_earlier_results_need_a_flag(teamseg):
     teamseg(*RUN, "--geojson")
     before = state()
@@ -108,6 +109,7 @@ def test_a_resumed_run_equals_an_unbroken_one(teamseg, limit):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("error", "status"), [(KeyboardInterrupt(), 130), (OSError(errno.ENOSPC, "No space"), 2)]
 )

@@ -184,6 +184,7 @@ def test_max_flow_finds_the_smallest_of_the_cheapest_sets(seed):
     np.testing.assert_array_equal(flow.sink_side(excess, heads, room)[1:], smallest[1:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(1, 700, 900), (12, 150, 300)])
 def test_passing_over_absent_pixels_changes_no_label(shape, monkeypatch):
     codes, costs = scene(shape, 3, 10)

@@ -68,6 +68,7 @@ def test_a_worker_thread_leaves_even_a_small_cut_to_a_child(children, monkeypatc
     np.testing.assert_array_equal(found, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["script", "console"])
 def test_no_main_guard_is_needed(way, tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)

@@ -187,6 +187,7 @@ def test_any_box_reads_as_in_the_whole(image, monkeypatch):
         np.testing.assert_array_equal(True if part is None else part, whole[:, y, x])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("colors", [BRIGHT, DARK])
 def test_a_speck_that_the_first_sample_misses(colors, monkeypatch):
     monkeypatch.setattr(sampling, "BUDGET", 2**15)

@@ -224,6 +224,7 @@ def gives_rois_or_an_input_error(read, *arguments, **options):
     assert all(0 <= frame < 3 for frame, _ in rois.expected(3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "content"),
     [

@@ -83,6 +83,7 @@ def test_with_channels_inside_the_labels_follow_the_z_slider_on_every_channel(pi
     assert labels.features["volume"].tolist() == [0, 2304, 2304, 2304]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("calibration", "area", "unit"),
     [

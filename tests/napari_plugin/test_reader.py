@@ -166,6 +166,7 @@ def write_awkward(kind, colour, grey):
     return str(next(Path().glob("a.*")))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind", ["white is zero", "fourth channel", "data bar", "grey and opacity", "resolution"]
 )
@@ -263,6 +264,7 @@ def test_a_store_of_the_first_format_reopens():
     )
 
 
+@pytest.mark.slow
 def test_a_results_folder_reopens_and_old_labels_get_only_their_own_model(picture, truth):
     for name, labels in {"a": truth, "b": 4 - truth}.items():
         tifffile.imwrite(f"{name}.tif", picture(labels))

@@ -90,6 +90,7 @@ def test_what_weakens_a_comparison_is_said(study, mice, tmp_path, write):
         study.compare("group", "mouse")
 
 
+@pytest.mark.slow
 def test_points_are_shared_equally_resume_and_can_be_added_to(study, mice, tmp_path, reopen, write):
     points = study.check(60)
     assert list(points) == ["image", "y", "x", "answer", "skipped"]
@@ -130,6 +131,7 @@ def test_bad_answers_are_refused_whole(study):
     assert not study.check(12)["answer"].any()
 
 
+@pytest.mark.slow
 def test_answers_correct_a_wrong_model_and_its_denominator_but_never_train_it(
     study, mice, tmp_path
 ):

@@ -35,6 +35,7 @@ def test_undoing_a_fit_makes_the_results_current_again(
     assert labelled == []
 
 
+@pytest.mark.slow
 def test_a_run_after_undoing_gives_the_earlier_table(study, folder, plain, reopen):
     table = study.table()
     study.fit(4, **plain)
@@ -85,6 +86,7 @@ def test_only_the_last_models_are_kept(study, folder, plain, reopen, monkeypatch
         reopen(folder).undo_fit()
 
 
+@pytest.mark.slow
 def test_a_released_model_can_be_gone_back_to(released_0_3, reopen, labelled):
     study = teamseg.Study(released_0_3 / "study")
     table = study.table()

@@ -502,6 +502,7 @@ def test_seeded_interleavings_lose_nothing(user):
     user.assert_a_run_gives_the_truth()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("user", seeds(1), indirect=True)
 def test_freely_racing_threads_lose_nothing(user):
     """Two threads do jobs, while a third makes an edit whenever one of them has made progress."""

@@ -66,6 +66,7 @@ def test_strokes_masks_corrections_and_answers_outlive_a_refit(released, kind, p
     assert ("stroke_agreement" in rows) == (kind == "study")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::napari_teamseg.TeamsegWarning")
 def test_a_mask_that_only_the_labels_show_outlives_a_refit(released, plain):
     study = teamseg.Study(released / "command")
@@ -74,6 +75,7 @@ def test_a_mask_that_only_the_labels_show_outlives_a_refit(released, plain):
     assert (study.result(B).labels > 0).any(axis=1).tolist() == [True] * 32 + [False] * 32
 
 
+@pytest.mark.slow
 def test_results_whose_images_are_elsewhere_take_their_folder(released, labelled):
     (released / "far").mkdir()
     (released / "images").rename(released / "far/away")

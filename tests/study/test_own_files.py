@@ -38,6 +38,7 @@ def pictures_in(folder):
     return {path.name: path.read_bytes() for path in paths}
 
 
+@pytest.mark.slow
 def test_every_edited_file_is_moved_aside_and_none_is_lost(
     study, truths, folder, hints, plain, correct, answer_truly
 ):

@@ -146,6 +146,7 @@ def test_all_still_holds_after_a_change_and_a_reopening(folder, expected, reopen
     assert_same_results(study, expected)
 
 
+@pytest.mark.slow
 def test_a_study_finds_images_that_have_moved(released_0_3, folder, expected, labelled):
     moved = (released_0_3 / "images").rename(released_0_3 / "elsewhere")
     study = teamseg.Study(folder, [moved / name for name in (A, B, C, SLIDE)])
@@ -154,6 +155,7 @@ def test_a_study_finds_images_that_have_moved(released_0_3, folder, expected, la
     assert_same_results(study, expected)
 
 
+@pytest.mark.slow
 def test_deleted_labels_are_made_again_with_the_same_pixels(released_0_3, folder, labelled):
     delete_labels(folder)
     study = teamseg.Study(folder)
@@ -173,6 +175,7 @@ def test_a_check_has_the_same_points_and_answers(folder, expected):
     assert_same_table(teamseg.Study(folder).check(80), expected / "points.csv")
 
 
+@pytest.mark.slow
 def test_strokes_corrections_and_answers_outlive_a_refit(folder, expected, reopen, labelled):
     answers = pd.read_csv(folder / "answers.csv")
     study = teamseg.Study(folder)
@@ -221,6 +224,7 @@ def test_outdated_results_stay_until_a_run_replaces_them(released_0_3, labelled)
     assert_same_results(study, released_0_3 / "expected" / "outdated_after_run")
 
 
+@pytest.mark.slow
 def test_answers_count_again_once_their_mask_is_back(released_0_3, reopen):
     folder = released_0_3 / "outdated"
     teamseg.Study(folder).run()
@@ -244,6 +248,7 @@ def test_a_study_that_the_release_miscounted_is_mended(released_0_3):
 # The command
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["command", "command_with_model"])
 def test_the_command_resumes(released_0_3, monkeypatch, reopen, labelled, name):
     flags = {
@@ -291,6 +296,7 @@ def test_a_model_gives_the_same_labels(released_0_3, name):
     np.testing.assert_array_equal(tiled.labels, np.load(folder / "tiled_labels.npy"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_a_store_knows_its_model_again(released_0_3, name):
     folder = released_0_3 / "models" / name

@@ -16,6 +16,7 @@ def dense(one):
     return np.asarray(one.on(one.shape))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(25))
 def test_a_painting_is_its_array(seed, monkeypatch):
     monkeypatch.setattr(run_length, "_BAND", 20)

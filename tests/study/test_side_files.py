@@ -25,12 +25,14 @@ def command(tmp_path, truths, capsys):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["mask", "hints", "rois"])
 def test_a_file_that_matches_no_image_is_named(command, kind):
     _, said = command(kind, f"a_{kind}.png", f"bb_{kind}.png")
     assert f"No image has the name of bb_{kind}.png" in said
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["mask", "hints", "rois"])
 def test_an_image_that_two_files_match_fails(command, kind):
     status, said = command(kind, "a.png", f"A_{kind}.tif", "b.png", "c.png")

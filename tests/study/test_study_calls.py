@@ -111,6 +111,7 @@ def test_new_strokes_outdate_their_image_and_ask_for_a_fit(study, labelled, hint
     assert labelled == ["b.tif"] * 2
 
 
+@pytest.mark.slow
 def test_every_change_is_on_disk_when_its_call_returns(study, reopen, hints, plain, tmp_path):
     study.paint("a.tif", np.array([0, 3, 2, 1], np.uint8)[hints])
     study = reopen(tmp_path / "study")
@@ -163,6 +164,7 @@ def test_corrections_of_another_image_are_kept_but_not_applied(study, write):
     assert (study.result("b.tif").labels[:4] == 2).all()
 
 
+@pytest.mark.slow
 def test_answers_are_estimated_again_against_new_labels(study, truths, plain, reopen, tmp_path):
     truth = truths["b.tif"]
     correct(study, "b.tif", slice(0, 24), 1)  # half of the labels are now wrong
@@ -214,6 +216,7 @@ def test_what_describes_the_images_stays_in_force(tmp_path, truths, plain):
     assert study.table()[["area", "unit"]].iloc[0].tolist() == [10 * 16 * 4, "mm²"]
 
 
+@pytest.mark.slow
 def test_the_command_goes_on_with_a_script_s_study_and_back(study, write, reopen, plain, tmp_path):
     write("images/d.tif", (8, 40, 48))
     command = ["segment", str(tmp_path / "images"), "-q", "-o", str(tmp_path / "study")]
@@ -268,6 +271,7 @@ def test_a_study_among_its_images_does_not_take_its_own_files(tmp_path, truths, 
     assert teamseg.Study(tmp_path / "images", tmp_path / "images").images == list(truths)
 
 
+@pytest.mark.slow
 def test_the_command_learns_from_pretrained_features_and_its_study_keeps_them(
     tmp_path, truths, hints, reopen
 ):

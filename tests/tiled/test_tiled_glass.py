@@ -143,6 +143,7 @@ def test_scattered_cells_are_not_taken_for_dust(masked, tmp_path):
     assert np.mean((tiled == whole)[cells > 0]) >= 0.999
 
 
+@pytest.mark.slow
 def test_the_model_is_run_outwards_until_it_says_glass(monkeypatch):
     """With a model that gives everything within 150 pixels of tissue to the tissue."""
     image = slide()

@@ -56,6 +56,7 @@ def test_the_seam_check_fails_without_overlap(scene, make_job, tmp_path, monkeyp
         assert_seamless(job, tmp_path / "out.zarr")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("radius", [2, 25])
 def test_no_seams_in_real_tissue(shared_data, make_job, tmp_path, radius):
     import tifffile
@@ -66,12 +67,14 @@ def test_no_seams_in_real_tissue(shared_data, make_job, tmp_path, radius):
     assert_seamless(job, tmp_path / "out.zarr")
 
 
+@pytest.mark.slow
 def test_no_seams_in_a_volume(scene, make_job, tmp_path):
     volume = scene((72, 40, 140), 50, 5)
     job = make_job(volume, (24, 64, 64), axes="ZYXC", spacing=(1.5, 1, 1))
     assert_seamless(job, tmp_path / "out.zarr")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_any_order_of_axes_any_chunks_and_any_tiles(scene, job, tmp_path, seed):
     rng = np.random.default_rng(seed)
@@ -111,6 +114,7 @@ KINDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_array_gives_the_same_labels(job, image, expected, tmp_path, kind):
     stored = job.on(KINDS[kind](image, tmp_path)).run(tmp_path / "out.zarr")

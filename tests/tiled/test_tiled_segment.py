@@ -17,6 +17,7 @@ def small_tiles(monkeypatch):
     monkeypatch.setattr("napari_teamseg._tiled.tiles.LONGEST_SIDE", 128)
 
 
+@pytest.mark.slow
 def test_segment_gives_the_table_and_labels_that_it_gives_in_memory(image, tmp_path, cuts):
     frames = np.stack([image[:150], image[150:]])
     options = SETTINGS | {"axes": "TYXC", "spacing": 0.5, "unit": "um"}
@@ -31,6 +32,7 @@ def test_segment_gives_the_table_and_labels_that_it_gives_in_memory(image, tmp_p
     np.testing.assert_allclose(tiled.confidence, whole.confidence, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_saved_model_resumes_what_segment_began(image, tmp_path, cuts, monkeypatch):
     def cancel(fraction):
         if fraction > 0.5:

@@ -246,7 +246,7 @@ def contact_sheet(shown, path):
 
 
 def markdown(table):
-    lines = [["set", *table.columns], ["---", *["---:"] * table.shape[1]]]
+    lines = [[table.index.name or "set", *table.columns], ["---", *["---:"] * table.shape[1]]]
     lines += [[name, *(f"{value:.3f}" for value in row)] for name, row in table.iterrows()]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines).replace("nan", "")
 

@@ -82,10 +82,11 @@ def contradicted(fitted: Fitted, sources: Sequence[Source]) -> list[tuple[int, P
 
 def images_in_doubt(fitted: Fitted, sources: Sequence[Source]) -> list[int]:
     """The images that still need answers, those that need them most first."""
-    if not used_answers(fitted):
+    answered_images = used_answers(fitted)
+    if not answered_images:
         return []
     uncertainty = _candidates(fitted).uncertainty_by_image(len(sources))
-    n_answers = np.bincount(used_answers(fitted), minlength=len(sources)) + _head_starts(sources)
+    n_answers = np.bincount(answered_images, minlength=len(sources)) + _head_starts(sources)
     errors = np.array(list(map(doubt.error_with_answers, uncertainty, n_answers)))
     return [int(image) for image in np.argsort(-errors) if errors[image] >= doubt.SETTLED]
 

@@ -134,3 +134,14 @@ def _map_in_parallel(
         finally:
             stop.set()
     return [results[index] for index in range(len(todo))]
+
+
+@contextmanager
+def holding(lock: threading.RLock, progress: Progress) -> Iterator[None]:
+    """Hold a lock. ``progress`` can cancel the wait for it."""
+    while not lock.acquire(timeout=HEARTBEAT):
+        progress(0)
+    try:
+        yield
+    finally:
+        lock.release()

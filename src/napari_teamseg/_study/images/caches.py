@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from ..._api.image_cache import ImageCache
 from ..._base.progress import Progress
-from ..._base.threads import HEARTBEAT
+from ..._base.threads import holding
 from ..._image.source import Source
 from ..store import freshness
 from ..store.records import Contents, digest
@@ -30,12 +30,8 @@ class Caches:
     @contextmanager
     def reserved(self, progress: Progress) -> Iterator[None]:
         """Keep other jobs from using these caches. ``progress`` can cancel the wait."""
-        while not self._lock.acquire(timeout=HEARTBEAT):
-            progress(0)
-        try:
+        with holding(self._lock, progress):
             yield
-        finally:
-            self._lock.release()
 
     def for_fit(
         self, contents: Contents, sources: Mapping[str, Source], view: Hashable

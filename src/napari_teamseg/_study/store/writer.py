@@ -16,7 +16,7 @@ from typing import Concatenate, ParamSpec, Protocol
 from psygnal import Signal
 
 from ..._base.progress import Progress
-from ..._base.threads import HEARTBEAT
+from ..._base.threads import holding
 from . import events
 from .database import Database
 from .records import Contents
@@ -175,12 +175,8 @@ class Writer:
     @contextmanager
     def reading_files(self, progress: Progress) -> Iterator[None]:
         """Keep other threads from replacing any file. ``progress`` can cancel the wait."""
-        while not self._files_lock.acquire(timeout=HEARTBEAT):
-            progress(0)
-        try:
+        with holding(self._files_lock, progress):
             yield
-        finally:
-            self._files_lock.release()
 
     @contextmanager
     def writing_files(self, progress: Progress) -> Iterator[None]:

@@ -120,3 +120,33 @@ def test_generated_images_are_no_worse_than_by_otsus_threshold(kind):
     with warnings.catch_warnings(action="ignore"):
         labels = teamseg.segment(image, 2).labels
     assert jac(truth, labels) > jac(truth, image > threshold_otsu(image)) - 0.02
+
+
+def discs_of(brightness, radius=8, pitch=30):
+    """A square of discs with these brightnesses, and the truth."""
+    count = round(len(brightness) ** 0.5)
+    inside = np.hypot(*(np.indices((pitch, pitch)) - pitch / 2)) < radius
+    light = np.kron(np.reshape(brightness, (count, count)), inside)
+    return 20 + ndimage.gaussian_filter(light, 1), light > 0
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_dim_objects_among_bright_ones_are_counted(seed):
+    rng = np.random.default_rng(seed)
+    scene, truth = discs_of(rng.permutation([50] * 14 + [130] * 22))
+    labels = teamseg.segment(rng.normal(scene, 1.5).astype(np.uint8), 2).labels
+    assert ndimage.label(labels == 2)[1] == 36
+    assert np.mean(labels[truth] == 2) > 0.9
+    assert np.all(labels[ndimage.distance_transform_edt(~truth) > 1.5] == 1)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_grainy_objects_leave_no_specks_and_few_holes(seed):
+    rng = np.random.default_rng(seed)
+    scene, _ = discs_of([100] * 36)
+    grainy = 20 + (scene - 20) * rng.normal(1, 0.18, scene.shape)
+    labels = teamseg.segment(rng.normal(grainy, 1).clip(0, 255).astype(np.uint8), 2).labels
+    assert ndimage.label(labels == 2)[1] == 36
+    n_holes = ndimage.label(labels == 1)[1] - 1
+    by_threshold = np.count_nonzero((scene > 110) & (grainy < 70))
+    assert n_holes < by_threshold / 3

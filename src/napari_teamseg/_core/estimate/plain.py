@@ -15,9 +15,10 @@ from scipy import ndimage
 from .. import mixtures
 from ..fit import Floats
 from ..paper import moments
-from . import colors
+from . import colors, plain_border
 from .canvas import Canvas, Labels, Regions
 from .clusters import closest, k_means
+from .plain_border import RIM
 from .sample import PAIRS, Sample, normalised
 
 SEPARATE = 0.88
@@ -53,8 +54,6 @@ _WITHIN = 0.25  # regions that vary less than this within images only tell image
 _SIZEABLE = 0.05  # of the pixels: two smaller regions that meet are just two objects
 _FAINTEST = 0.2  # standard deviations: a cut that follows the noise makes steps up to this
 _STARTS = 16  # of k-means
-_RIM = 3  # pixels beside a border that its blur may reach
-_SHARPEST = 0.02  # of the distance between two centres: the least noise that is assumed
 
 
 def find(
@@ -74,8 +73,9 @@ def find(
             continue
         if _within_images(sample, members) < _WITHIN:
             return _pooled_objects(sample) if k == 2 else None
-        if coherence(sample, members) >= COHERENT or (k == 2 and _repeats(canvas, members[0])):
-            return _regions(sample, centres, members)
+        order = coherence(sample, members)
+        if order >= COHERENT or (k == 2 and _repeats(canvas, members[0])):
+            return plain_border.regions(sample, canvas, centres, members, order)
     return None
 
 
@@ -150,7 +150,7 @@ def has_inner_border(sample: Sample, canvas: Canvas, regions: Regions, labels: L
     objects are too thin to count.
     """
     pixel = (1, 1, 1)
-    ends = np.array(canvas.pairs(canvas.images(labels > 0, pixel), pixel, 2 * _RIM, PAIRS // 8))
+    ends = np.array(canvas.pairs(canvas.images(labels > 0, pixel), pixel, 2 * RIM, PAIRS // 8))
     codes = canvas.codes.ravel()[ends]
     plain_here, plain_there = color_labels(regions)[codes]
     here, there = labels.ravel()[ends]
@@ -200,7 +200,7 @@ def _variance(sample: Sample) -> float:
 def _are_flat(sample: Sample, canvas: Canvas, regions: Regions) -> bool:
     """Whether the regions hold only noise away from their borders, so that there are no more."""
     labels = color_labels(regions).astype(np.uint8)[canvas.codes]
-    window = (min(len(labels), 3), 2 * _RIM + 1, 2 * _RIM + 1)
+    window = (min(len(labels), 3), 2 * RIM + 1, 2 * RIM + 1)
     inner = ndimage.minimum_filter(labels, window) == ndimage.maximum_filter(labels, window)
     inner &= canvas.valid
     if inner.sum() < canvas.valid.sum() / 10:
@@ -281,22 +281,3 @@ def _members(labels: NDArray[np.intp], k: int) -> Floats:
 
 def _least_beyond_chance(same: Floats, shares: Floats) -> float:
     return float(np.min((same - shares**2) / np.maximum(shares * (1 - shares), 1e-12)))
-
-
-def _regions(sample: Sample, centres: Floats, members: Floats) -> Regions:
-    """Give each colour to its nearest centre, with a border as soft as the image is noisy."""
-    squares = ((sample.colors - centres[:, None]) ** 2).sum(axis=-1)
-    belonging = np.exp((squares.min(axis=0) - squares) / (2 * _noise(sample, centres, members)))
-    counts = belonging / belonging.sum(axis=0) * sample.alpha
-    return Regions(normalised(counts), counts.sum(axis=1))
-
-
-def _noise(sample: Sample, centres: Floats, members: Floats) -> float:
-    """The variance of single pixels, from the median difference of near ones in one region."""
-    squares = ((sample.colors - sample.colors[:, None]) ** 2).sum(axis=-1).ravel()
-    weights = (sample.pairs(2) * (members.T @ members)).ravel()
-    order = np.argsort(squares)
-    median = squares[order[np.searchsorted(np.cumsum(weights[order]), weights.sum() / 2)]]
-    gaps = ((centres - centres[:, None]) ** 2).sum(axis=-1)
-    # The median squared difference of two normal values is 0.91 of their variance.
-    return float(max(median / 0.91, _SHARPEST**2 * gaps[gaps > 0].min()))

@@ -229,8 +229,17 @@ def test_the_fast_cut_is_within_a_thousandth_of_pymaxflows_expansion(weight, sma
 
 
 @pytest.mark.parametrize("shape", [(1, 190, 210), (21, 70, 50)])
-@pytest.mark.parametrize("weight", [1.0, 3.0])
-@pytest.mark.parametrize("effort", [cut.QUICK, cut.QUICK_IN_STEPS], ids=["quick", "in steps"])
+@pytest.mark.parametrize(
+    ("effort", "weight"),
+    [
+        pytest.param(cut.QUICK, 1.0, id="quick, 1"),
+        pytest.param(cut.QUICK, 3.0, id="quick, 3"),
+        pytest.param(cut.QUICK_FOR_SCORES, 1.0, id="for scores, 1"),
+        pytest.param(cut.QUICK_FOR_SCORES, 1.5, id="for scores, 1.5"),
+        pytest.param(cut.QUICK_IN_STEPS, 1.0, id="in steps, 1"),
+        pytest.param(cut.QUICK_IN_STEPS, 3.0, id="in steps, 3"),
+    ],
+)
 def test_a_quick_cut_is_within_a_hundredth_of_the_expansion(shape, weight, effort, small_windows):
     codes, costs = scene(shape, 4, 12)
     theirs = maxflow.aexpansion_grid(costs[codes].astype(float), weight * (1 - np.eye(4)))

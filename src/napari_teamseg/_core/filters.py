@@ -5,6 +5,7 @@ SciPy has them all, but would take most of the time of a whole segmentation.
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -152,12 +153,19 @@ def between(
 
 def _in_fours(rows: NDArray[np.intp], weights: Stack) -> tuple[NDArray[np.intp], Stack]:
     """The rows that have any weight, and their weights, filled up with zeros for `_weigh`."""
+    used, rule = _used_in_fours(weights.astype(np.float32, copy=False).tobytes(), len(weights))
+    return rows[used], rule
+
+
+@lru_cache(maxsize=256)  # every box of an image has the same weights
+def _used_in_fours(weight_bytes: bytes, n_sums: int) -> tuple[NDArray[np.intp], Stack]:
+    weights = np.frombuffer(weight_bytes, np.float32).reshape(n_sums, -1)
     used = np.flatnonzero(weights[:, :-1].any(axis=0))
     length = -(-len(used) // 4) * 4
     rule = np.zeros((len(weights), length + 1), np.float32)
     rule[:, : len(used)] = weights[:, used]
     rule[:, -1] = weights[:, -1]
-    return rows[used.take(np.arange(length), mode="clip")], rule
+    return used.take(np.arange(length), mode="clip"), rule
 
 
 def _with_rim(planes: NDArray[Any], rim: int = 1) -> Stack:

@@ -19,6 +19,7 @@ from .fit import Fit
 NEIGHBOUR_VOTES = 6
 """In the confidence, a pixel's surroundings count as this many pixels beside itself."""
 
+_HIGH_SMOOTHNESS = 1.5  # for a classifier, which by default has less
 _WIDEST_WINDOW = 24  # pixels to either side that the confidence looks, at most
 _PIECE = (32, 512, 512)  # the confidence is worked out in boxes of this size
 
@@ -136,7 +137,11 @@ def _pin_strokes(
 def _effort(fit: Fit) -> cut.Effort:
     if fit.revision < 2:
         return cut.THOROUGH
-    return cut.QUICK if fit.classifier is None else cut.QUICK_IN_STEPS
+    if fit.classifier is None:
+        return cut.QUICK
+    if fit.smoothness * fit.zoom > _HIGH_SMOOTHNESS:
+        return cut.QUICK_IN_STEPS
+    return cut.QUICK_FOR_SCORES
 
 
 def _weights(fit: Fit, steps: Steps) -> Steps:

@@ -39,7 +39,7 @@ class Blocks(NamedTuple):
     @property
     def contrast(self) -> Floats:
         """(C,): the range of the levels."""
-        return np.asarray(np.ptp(self.level, axis=0))
+        return np.array([np.ptp(channel) for channel in self.level.T])
 
     def relative(self, values: Floats) -> Floats:
         """(N, C) differences as shares of the contrast; 0 in a channel that has none."""

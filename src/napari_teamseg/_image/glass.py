@@ -256,7 +256,7 @@ class Glass:
         self, near: Flags, behind: Flags, plane: NDArray[Any], rows: Indices, columns: Indices
     ) -> Flags:
         """The ``near`` pixels that are more like glass than like the specimen ``behind`` them."""
-        y, x = np.nonzero(near)
+        y, x = np.divmod(np.flatnonzero(near), near.shape[1])  # far quicker than np.nonzero
         side = self.plateau.side
         level = self.plateau.level_at(rows[y] / self.frame[1], columns[x] / self.frame[2])
         count, mean, palest = _values_around(y, x, behind, plane, side)
@@ -281,22 +281,38 @@ def _values_around(
 
     Every third pixel within `_REACH` is looked at. The results are (N, 1), (N, C) and (N, C).
     """
+    count = np.zeros(len(y), np.intp)
+    sums = np.zeros((len(y), plane.shape[2]))
+    highest = np.full(sums.shape, -np.inf)
+    counted = np.ascontiguousarray(counted)
+    _add_up_around(y, x, counted, np.ascontiguousarray(plane), float(side), count, sums, highest)
+    return count[:, None], sums / np.maximum(count, 1)[:, None], side * highest
+
+
+@kernel
+def _add_up_around(
+    y: Indices,
+    x: Indices,
+    counted: Flags,
+    plane: NDArray[Any],
+    side: float,
+    count: Indices,
+    sums: Floats,
+    highest: Floats,
+) -> None:
+    """The loop of `_values_around`. ``highest`` is of the values times ``side``."""
     height, width, n_channels = plane.shape
-    offsets = np.arange(-_REACH, _REACH + 1, 3)[:, None]
-    rows = np.clip(y + offsets, 0, height - 1)
-    columns = np.clip(x + offsets, 0, width - 1)
-    places = (rows[:, None] * width + columns).reshape(len(offsets) ** 2, -1)
-    is_counted = counted.ravel().take(places)
-    count = is_counted.sum(axis=0)
-    means = np.empty((len(y), n_channels))
-    palest = np.empty((len(y), n_channels))
-    flat = plane.reshape(-1)
-    places *= n_channels
-    for channel in range(n_channels):
-        values = flat[channel:].take(places).astype(np.float64)
-        means[:, channel] = np.where(is_counted, values, 0).sum(axis=0) / np.maximum(count, 1)
-        palest[:, channel] = side * np.where(is_counted, side * values, -np.inf).max(axis=0)
-    return count[:, None], means, palest
+    for i in range(len(y)):
+        for down in range(-_REACH, _REACH + 1, 3):
+            row = lesser(greater(y[i] + down, 0), height - 1)
+            for across in range(-_REACH, _REACH + 1, 3):
+                column = lesser(greater(x[i] + across, 0), width - 1)
+                if counted[row, column]:
+                    count[i] += 1
+                    for c in range(n_channels):
+                        value = np.float64(plane[row, column, c])
+                        sums[i, c] += value
+                        highest[i, c] = greater(side * value, highest[i, c])
 
 
 def _mostly(flags: Flags) -> Flags:
@@ -324,26 +340,31 @@ def _spread(start: Flags, over: Flags, steps: int) -> Flags:
     """
     if start.all() or not start.any():
         return start
-    bits = _packed(start)
-    allowed = _packed(over | start)
+    packed = _packed(start)
+    pitch = packed.shape[1]
+    bits = packed.ravel()
+    allowed = _packed(over).ravel() | bits
     for step in range(steps):
         wider = bits.copy()
-        wider[1:] |= bits[:-1]
-        wider[:-1] |= bits[1:]
+        wider[pitch:] |= bits[:-pitch]
+        wider[:-pitch] |= bits[pitch:]
         if step % 2:  # a square: what has just grown up and down grows sideways too
             bits = wider.copy()
         wider |= bits << 1 | bits >> 1
         # Carry over between the words of a row.
-        wider[:, 1:] |= bits[:, :-1] >> 63
-        wider[:, :-1] |= bits[:, 1:] << 63
+        wider[1:] |= bits[:-1] >> 63
+        wider[:-1] |= bits[1:] << 63
         bits = wider & allowed
-    width = start.shape[1]
-    return np.unpackbits(bits.view(np.uint8), axis=1, count=width, bitorder="little").view(bool)
+    rows = bits.reshape(packed.shape).view(np.uint8)
+    return np.unpackbits(rows, axis=1, count=start.shape[1], bitorder="little").view(bool)
 
 
 def _packed(flags: Flags) -> NDArray[np.uint64]:
-    """Pack each row into 64-bit words, so that 64 pixels are handled at once."""
+    """Pack each row into 64-bit words, so that 64 pixels are handled at once.
+
+    A row ends with at least one unset bit, which keeps it apart from the next.
+    """
     height, width = flags.shape
-    words = np.zeros((height, -(-width // 64)), "<u8")
+    words = np.zeros((height, width // 64 + 1), "<u8")
     words.view(np.uint8)[:, : -(-width // 8)] = np.packbits(flags, axis=1, bitorder="little")
     return words

@@ -20,11 +20,12 @@ from ..._base.progress import SILENT, Progress
 from ..paper import graph_cut
 from ..paper.graph_cut import Labels, Weights
 from . import child, fast, windows
-from .fast import QUICK, QUICK_IN_STEPS, THOROUGH, Effort
+from .fast import QUICK, QUICK_FOR_SCORES, QUICK_IN_STEPS, THOROUGH, Effort
 from .passing import bytes_per_pixel
 
 __all__ = [
     "QUICK",
+    "QUICK_FOR_SCORES",
     "QUICK_IN_STEPS",
     "THOROUGH",
     "Effort",

@@ -18,7 +18,7 @@ from . import pyramid
 from .passing import Bytes, Field, bytes_per_pixel
 from .polish import polish
 from .pyramid import UNITS, Level
-from .windows import Window, divide
+from .windows import FLAT_OVERLAP, Window, divide
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,8 @@ class Effort:
     """For the pixels. They end high, so that few pixels are left in doubt."""
     max_flow: bool
     """Whether max-flow settles the pixels that are still in doubt."""
+    overlap: int = FLAT_OVERLAP
+    """Between the windows of a flat image."""
     skips_first_cells: bool = False
     """Whether cells of 2 x 2 are passed over, so that those of 4 x 4 guide the pixels."""
 
@@ -53,12 +55,16 @@ QUICK = Effort(
     coarse_gains=(1.07,) * 8,
     final_gains=(1.15, 1.25, 1.4, 1.7, 2.2),
     max_flow=False,
+    overlap=6,
     skips_first_cells=True,
 )
 """Nearly three times as fast, for about 0.2 % more energy and 1 % of the labels moved."""
 
-QUICK_IN_STEPS = replace(QUICK, final_gains=(1.3, 1.6, 2.2), skips_first_cells=False)
-"""For a classifier, whose costs can be weak over a wide band, so that borders must move further."""
+QUICK_FOR_SCORES = replace(QUICK, final_gains=(1.3, 1.6, 2.2))
+"""For a classifier, whose costs are smooth already, so that the pixels settle in fewer rounds."""
+
+QUICK_IN_STEPS = replace(QUICK_FOR_SCORES, skips_first_cells=False)
+"""For a classifier with a high smoothness, under which borders must move further."""
 
 # A pixel is in doubt if its second choice is within this much of its edges' whole weight.
 DOUBT = 0.5
@@ -95,13 +101,14 @@ def solve(
     progress = progress.span(BUILDING, 1)
     k = costs.shape[1]
     n_links = len(levels[0].offsets)
+    is_flat = codes.shape[0] == 1
     done = 0
     n_cells = sum(math.prod(level.shape) for level in levels)
     guide = None
     while True:
         level = levels.pop()
         labels = np.zeros(level.shape, np.uint8)
-        windows = divide(level, bytes_per_pixel(k, n_links), flat=codes.shape[0] == 1)
+        windows = divide(level, bytes_per_pixel(k, n_links), is_flat, effort.overlap)
         step = progress.span(done / n_cells, (done + labels.size) / n_cells)
         if not levels:
             threads.parallel_map(
@@ -131,7 +138,7 @@ def _prepare(
     x = window.inner[2]
     messages = out.messages.reshape(-1, *out.messages.shape[2:])
     field.export_messages(messages, lines.ravel(), x.start, x.stop, window.origin[2])
-    labels, _ = field.decide(0)
+    labels, _ = field.decide()
     out.labels[window.core] = labels[window.inner]
 
 
@@ -139,9 +146,11 @@ def _label(level: Level, guide: _Guide | None, effort: Effort, out: Labels, wind
     """Solve one window of the finest level, and write its labels."""
     field, rows = _open(level, guide, window)
     field.sweep(effort.final_gains if guide else effort.first_gains + effort.final_gains)
-    labels, rivals = field.decide(round(DOUBT * UNITS))
     if effort.max_flow:
+        labels, rivals = field.decide(round(DOUBT * UNITS))
         polish(level, rows, labels, rivals)
+    else:
+        labels, _ = field.decide()
     out[window.core] = labels[window.inner]
 
 

@@ -134,7 +134,7 @@ class Field:
             splits.astype(np.int64),
         )
 
-    def decide(self, close: int) -> tuple[Bytes, Bytes]:
+    def decide(self, close: int = 0) -> tuple[Bytes, Bytes]:
         """Each pixel's label (0 if absent), and its second choice if within ``close``, else 0."""
         choices = np.zeros((2, self._shape[0] * self._shape[1], self._shape[2]), np.uint8)
         _decide(
@@ -355,4 +355,5 @@ def _decide(
                 y = np.uint64(row - lane)
                 x = np.uint64(lane * run + step)
                 choices[0, y, x] = state[np.uint64(at + LABEL + lane)]
-                choices[1, y, x] = state[np.uint64(at + HEADER + lane)]
+                if close:
+                    choices[1, y, x] = state[np.uint64(at + HEADER + lane)]

@@ -73,12 +73,13 @@ class Level:
             np.add(((z[:, None] * self.shape[1] + y) * self.shape[2])[..., None], x + 1, out=part)
             return rows
         part[...] = self.codes[box]
-        if self.valid is not None:
-            part *= self.valid[box]
+        valid = None if self.valid is None or self.valid[box].all() else self.valid[box]
+        if valid is not None:
+            part *= valid
         n_codes = len(self.table) - self.table.shape[1]
         if rows.view(np.uint32).max() >= n_codes:  # the loops do not check
             raise ValueError(f"Codes must be from 0 to {n_codes - 1}, one for each cost.")
-        part += 1 if self.valid is None else self.valid[box]
+        part += 1 if valid is None else valid
         return rows
 
 

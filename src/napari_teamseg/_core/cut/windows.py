@@ -63,13 +63,13 @@ def largest(bytes_per_pixel: int, flat: bool) -> Shape:
     return side, side, VOLUME_WIDTH - 2 * LEFT
 
 
-def divide(level: Level, bytes_per_pixel: int, flat: bool) -> list[Window]:
+def divide(level: Level, bytes_per_pixel: int, flat: bool, flat_overlap: int) -> list[Window]:
     """Windows whose cores cover what is present of a grid once.
 
     They lie on a lattice fixed to the whole image, so a tile breaks near-ties as the whole image
     does. The number of threads plays no part.
     """
-    overlap = FLAT_OVERLAP if flat else VOLUME_OVERLAP
+    overlap = flat_overlap if flat else VOLUME_OVERLAP
     axes = zip(level.shape, level.origin, largest(bytes_per_pixel, flat), strict=True)
     planes, lines, columns = (_split(*axis, overlap) for axis in axes)
     corner = (0 if flat else 1, 1, LEFT)

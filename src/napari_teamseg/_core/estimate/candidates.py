@@ -96,7 +96,13 @@ def auto_smoothness(radius: int) -> float:
 def ranked(sample: Sample, options: Options, progress: Progress) -> list[Candidate]:
     """The candidates that really differ, best first."""
     pixel_radius = min(PIXEL_RADIUS, max(max(_canvas(sample, False).codes.shape) // 8, 1))
-    if _is_independent(sample, options):
+    # The two tests count pairs at different distances, so they run side by side.
+    tests = (
+        partial(_is_independent, sample, options),
+        partial(colors.widest_radius, sample, pixel_radius),
+    )
+    is_independent, widest_radius = threads.parallel_map(lambda test: test(), tests)
+    if is_independent:
         return _of_independent_pixels(sample, options, pixel_radius, progress)
 
     fixed_radius = None if options.radius == "auto" else options.radius
@@ -105,7 +111,7 @@ def ranked(sample: Sample, options: Options, progress: Progress) -> list[Candida
     if any(textured for _, textured in levels):
         sample.cached("textures", lambda: Canvas.of(sample, True, progress.span(0, 0.3)))
 
-    radius = fixed_radius or colors.widest_radius(sample, pixel_radius)
+    radius = fixed_radius or widest_radius
     finders = FINDERS if by_color else ()
     jobs = [partial(_on_pixels, sample, options, judged, radius, find) for find in finders]
     jobs += [

@@ -78,7 +78,8 @@ def cells_of(sample: Sample, canvas: Canvas, level: int) -> LevelCells:
     overall = basis.T @ overall @ basis
     # What differs between two cells `LAG` apart is a region's own grain.
     parts = zip(np.array_split(first, _PARTS), np.array_split(second, _PARTS), strict=True)
-    jumps = np.hstack([basis.T @ (roots[:, here] - roots[:, there]) for here, there in parts])
+    differences = (roots.take(here, axis=1) - roots.take(there, axis=1) for here, there in parts)
+    jumps = np.hstack([basis.T @ difference for difference in differences])
     grain = jumps @ jumps.T / (2 * len(first)) if len(first) else overall
     mean_grain = (np.trace(grain) / len(grain) + 1e-6) * np.eye(len(grain))
     axes = linalg.eigh(overall, grain + RIDGE[textured] * mean_grain)[1][:, ::-1]

@@ -248,6 +248,14 @@ def test_strokes_on_other_pixels_are_flagged_until_they_are_painted_again(
     assert state_of(study)["a.tif"][2] == ""
 
 
+def test_files_that_were_only_touched_are_not_opened(study, images, monkeypatch):
+    table = study.table()
+    for file in images.iterdir():
+        os.utime(file, (0, 0))
+    monkeypatch.setattr(digests, "read_joined", lambda *_, **__: pytest.fail("opened"))
+    pd.testing.assert_frame_equal(study.table(), table)
+
+
 def test_unchanged_files_are_not_read(study, images, folder, reopen, monkeypatch):
     monkeypatch.setattr(digests, "of_file", lambda image, *_: pytest.fail(f"read {image.name}"))
     study = reopen(folder, images)

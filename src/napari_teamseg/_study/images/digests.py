@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from ..._base.errors import InputError
 from ..._base.progress import Progress
 from ..._image.arrays import read_box
-from ..._io.images.formats import reader_of
+from ..._io.images.formats import CORRECTIONS, reader_of
 from ..._io.images.joined import read_joined
 from ..._io.images.read import ImageFile
 from .. import paths
@@ -59,6 +59,8 @@ def facts_of(image: StudyImage, other_files: Sequence[str]) -> str:
 
 def of_file(image: StudyImage, with_sampled_id: bool, progress: Progress) -> Digests:
     """Read all of an image's files. A file that is damaged still gets a digest of its bytes."""
+    if not with_sampled_id and (as_before := _if_only_touched(image, progress)):
+        return as_before
     first = Path(image.file)
     digests = Digests(facts="")
     opened = None
@@ -72,12 +74,7 @@ def of_file(image: StudyImage, with_sampled_id: bool, progress: Progress) -> Dig
             reader_correction=opened.correction,
             other_files=tuple(path.as_posix() for path in others),
         )
-    # The facts come first, so that a change during the reading shows the next time.
-    facts = facts_of(image, digests.other_files)
-    files = _all_files(image, digests.other_files)
-    # In a Zarr folder, a chunk's name says where its pixels lie.
-    chunks = [file.relative_to(first).as_posix() for file in files if first in file.parents]
-    file_digest = digest(_digest_of_bytes(files, facts, progress), image.scene, chunks)
+    facts, file_digest = _facts_and_digest(image, digests.other_files, progress)
     digests = replace(digests, facts=facts, file_digest=file_digest)
     if with_sampled_id:
         parts = (first, *(first.parent / name for name in digests.other_files))
@@ -90,6 +87,44 @@ def of_file(image: StudyImage, with_sampled_id: bool, progress: Progress) -> Dig
         with suppress(InputError):
             return replace(digests, pixel_digest=_of_pixels(opened.data, opened.axes, progress))
     return digests
+
+
+def _if_only_touched(image: StudyImage, progress: Progress) -> Digests | None:
+    """What is known of an image, if its bytes are still the same, as after a study was copied.
+
+    That spares opening it, which for a small image takes far longer than reading its bytes.
+    """
+    known = image.identity
+    if not (known.facts and known.header) or known.corrections_known < max(CORRECTIONS):
+        return None
+    try:
+        facts, file_digest = _facts_and_digest(image, known.other_files, progress)
+    except OSError:  # it may now have other files
+        return None
+    present = known.versions[-1]
+    if file_digest != present.file_digest:
+        return None
+    return Digests(
+        facts=facts,
+        file_digest=file_digest,
+        pixel_digest=present.pixel_digest,
+        header=known.header,
+        reader=known.reader,
+        reader_correction=known.reader_correction,
+        other_files=known.other_files,
+    )
+
+
+def _facts_and_digest(
+    image: StudyImage, other_files: Sequence[str], progress: Progress
+) -> tuple[str, str]:
+    # The facts come first, so that a change during the reading shows the next time.
+    facts = facts_of(image, other_files)
+    files = _all_files(image, other_files)
+    # In a Zarr folder, a chunk's name says where its pixels lie.
+    first = Path(image.file)
+    chunks = [file.relative_to(first).as_posix() for file in files if first in file.parents]
+    return facts, digest(_digest_of_bytes(files, facts, progress), image.scene, chunks)
 
 
 def of_array(image: StudyImage, progress: Progress) -> Digests:

@@ -166,6 +166,13 @@ def table(folder: Path, count: int) -> dict:
     return {"seconds": seconds, "opening": opened - start}
 
 
+def touched(folder: Path, count: int) -> dict:
+    """As `table`, when every image has a new date, as after the study was copied."""
+    for path in (folder / "images").iterdir():
+        path.touch()
+    return table(folder, count)
+
+
 def draw(folder: Path, count: int) -> dict:
     study = teamseg.Study(folder / "study")
     return {"seconds": seconds_for(lambda: study.check(N_POINTS))}
@@ -207,7 +214,7 @@ def answer(folder: Path, count: int) -> dict:
     return {name: statistics.median(seconds) for name, seconds in times.items()}
 
 
-JOBS = {job.__name__: job for job in (make, run, cluster, table, draw, answer)}
+JOBS = {job.__name__: job for job in (make, run, cluster, table, touched, draw, answer)}
 
 
 # The comparison
@@ -279,6 +286,7 @@ class Bench:
 
     def table(self) -> None:
         self.beside_release(f"The first table of {MANY} images", "table", MANY)
+        self.beside_release("The same after copying the study", "touched", MANY)
 
     def beside_release(self, title: str, name: str, count: int) -> None:
         now = self.on_small(name, count)["seconds"]

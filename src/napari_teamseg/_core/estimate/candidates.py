@@ -97,7 +97,7 @@ def ranked(sample: Sample, options: Options, progress: Progress) -> list[Candida
     """The candidates that really differ, best first."""
     pixel_radius = min(PIXEL_RADIUS, max(max(_canvas(sample, False).codes.shape) // 8, 1))
     # The two tests count pairs at different distances, so they run side by side.
-    tests = (
+    tests: tuple[Callable[[], int], ...] = (
         partial(_is_independent, sample, options),
         partial(colors.widest_radius, sample, pixel_radius),
     )

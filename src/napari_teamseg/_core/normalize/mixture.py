@@ -17,7 +17,7 @@ from scipy import optimize, special
 
 from .. import mixtures
 from .colors import ENDS, FINEST, Correction, Floats
-from .effort import THOROUGH, Effort
+from .search_settings import FULL, SearchSettings
 
 N_COMPONENTS = 4
 """Few, because with many a shift from each component to the next would pass for another make-up."""
@@ -78,7 +78,9 @@ class Mixture:
     """(2, C): the darkest and the brightest material."""
 
     @classmethod
-    def fitted(cls, points: Floats, pedestal: float | None, effort: Effort = THOROUGH) -> Mixture:
+    def fitted(
+        cls, points: Floats, pedestal: float | None, settings: SearchSettings = FULL
+    ) -> Mixture:
         """Fit a mixture to (N, C) points by expectation-maximisation.
 
         It starts from slices of equal width along the widest direction.
@@ -94,7 +96,7 @@ class Mixture:
         ends = np.quantile(points, ENDS, axis=0)
         floor = np.diag((FINEST * spread) ** 2 / 4 + 1e-200)
         columns = np.ascontiguousarray(points.T)
-        for _ in range(effort.n_mixture_steps):
+        for _ in range(settings.n_mixture_steps):
             means = weights @ points / weights.sum(axis=1, keepdims=True)
             away = columns - means[..., None]
             sums = (away * weights[:, None]) @ away.transpose(0, 2, 1)
@@ -161,20 +163,25 @@ class Search:
     """
 
     def __init__(
-        self, mixture: Mixture, points: Floats, forced: bool = False, effort: Effort = THOROUGH
+        self,
+        mixture: Mixture,
+        points: Floats,
+        forced: bool = False,
+        settings: SearchSettings = FULL,
     ) -> None:
-        self.effort = effort
+        self.settings = settings
         self._all_points = points
         self.forced = forced
         self.bound = np.log(STRONGEST_FORCED if forced else STRONGEST)
         self.mixture = mixture
-        self.points = points[:: effort.pixel_stride]
+        self.points = points[:: settings.pixel_stride]
         self.n_channels = points.shape[1]
         self.middle = np.median(points, axis=0)
         self.ends = np.quantile(points, ENDS, axis=0)
         self._columns = np.ascontiguousarray(self.points.T)
         self._centred = self._columns - self.middle[:, None]
         self._likelihoods: dict[bytes, _Likelihood] = {}  # by guess
+        self._best_misfit: float | None = None
         widths = np.sqrt(mixture.covariances.diagonal(0, 1, 2).max(axis=0))
         span = np.maximum(np.ptp(mixture.ends, axis=0), widths)
         self.step = span / 4  # the unit of a move, in which the search is about round
@@ -182,8 +189,8 @@ class Search:
         light = np.maximum(span, np.abs(mixture.ends).max(axis=0))
         self.unit = self.step / (1 if mixture.pedestal else light)
 
-    def with_effort(self, effort: Effort) -> Search:
-        return Search(self.mixture, self._all_points, self.forced, effort)
+    def with_settings(self, settings: SearchSettings) -> Search:
+        return Search(self.mixture, self._all_points, self.forced, settings)
 
     def negative_log_likelihood(self, correction: Correction) -> float:
         """The negative log-likelihood of a corrected value, under the best shares."""
@@ -200,7 +207,7 @@ class Search:
         """
         guess = self._guess(correction)
         too_weak = np.abs(guess[: self.n_channels]).max() >= 0.99 * self.bound
-        misfit = self._likelihood(guess).misfit - self._best_possible
+        misfit = self._likelihood(guess).misfit - self._best_possible()
         return bool(
             self._in_scale(guess) and not too_weak and misfit <= MISFIT * self.n_channels**0.5
         )
@@ -223,7 +230,7 @@ class Search:
         spread = np.atleast_2d(np.cov(self.points.T))
         plain = np.linalg.slogdet(math.tau * math.e * spread)[1] / 2
         # An image of one plain material has no make-up to go by, and takes the nearest component.
-        make_up = MAKE_UP * np.clip((plain - self._best_possible) / STRUCTURE, 0, 1)
+        make_up = MAKE_UP * np.clip((plain - self._best_possible()) / STRUCTURE, 0, 1)
 
         def total(guess: Floats) -> float:
             misfit, _, shares = self._likelihood(guess)
@@ -255,12 +262,14 @@ class Search:
         shift = self.middle + guess[self.n_channels :] * self.step - gain * self.middle
         return Correction(gain, shift)
 
-    @cached_property
     def _best_possible(self) -> float:
         """A point's negative log-likelihood under components of the image's own."""
-        image_mixture = Mixture.fitted(self.points, self.mixture.pedestal, self.effort)
-        logs = image_mixture.densities(self._columns)[0] + np.log(image_mixture.shares)[:, None]
-        return float(-special.logsumexp(logs, axis=0).mean())
+        # In Python 3.11, `cached_property` would let only one thread at a time work it out.
+        if self._best_misfit is None:
+            own = Mixture.fitted(self.points, self.mixture.pedestal, self.settings)
+            logs = own.densities(self._columns)[0] + np.log(own.shares)[:, None]
+            self._best_misfit = float(-special.logsumexp(logs, axis=0).mean())
+        return self._best_misfit
 
     def _guess(self, correction: Correction) -> Floats:
         move = correction.shift + (correction.gain - 1) * self.middle
@@ -288,7 +297,7 @@ class Search:
 
     def _optimised(self, start: Floats) -> Floats:
         """The best guess near ``start``."""
-        baseline = 0.0 if self.effort.is_relative else self._likelihood(start).misfit
+        baseline = 0.0 if self.settings.is_relative else self._likelihood(start).misfit
 
         def loss(guess: Floats) -> tuple[float, Floats]:
             value, slope, _ = self._likelihood(guess)
@@ -297,7 +306,7 @@ class Search:
             return value, slope + _PENALTY_WHILE_SEEKING * rise
 
         limits = [(-self.bound, self.bound)] * self.n_channels + [(None, None)] * self.n_channels
-        options = {"maxiter": 25, "ftol": self.effort.tolerance}
+        options = {"maxiter": 25, "ftol": self.settings.tolerance}
         result = optimize.minimize(loss, start, jac=True, bounds=limits, options=options)
         return np.asarray(result.x)
 
@@ -325,7 +334,7 @@ class Search:
         densities = np.exp(logs - peak)
         uniform = np.full(len(peak), 1 / len(peak))
         start = self.mixture.shares + _RAREST
-        shares = mixtures.mixture(uniform, densities, start, self.effort.n_mixture_steps)
+        shares = mixtures.mixture(uniform, densities, start, self.settings.n_mixture_steps)
         mixed = shares @ densities
         slope = np.einsum("mn,mcn->cn", shares[:, None] * densities / mixed * closeness, outward)
         misfit = -(np.log(mixed) + peak) @ uniform - stretch.sum()

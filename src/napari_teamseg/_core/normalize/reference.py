@@ -14,9 +14,9 @@ from ..._base.progress import Progress
 from . import blocks
 from .blocks import Metric
 from .colors import ColorSample, Correction, Floats, most_varied, pedestal_of
-from .effort import FINE, ROUGH
 from .mixture import STRONGEST, Mixture, Search
 from .nearest import Neighbours
+from .search_settings import FINE, ROUGH
 
 EVIDENT = 0.2
 """A correction of an image's own must lower its misfit by this much. It is fitted to the
@@ -146,7 +146,7 @@ class Reference:
 
         described = blocks.describe(sample, self.mixture.pedestal)
         if quick:
-            search = search.with_effort(FINE)
+            search = search.with_settings(FINE)
         known = self._best_known(described, search)
         if quick:
             suggested = self._quick_suggestions(described, search, known)
@@ -208,7 +208,7 @@ class Reference:
 
     def _quick_suggestions(self, described: Floats, search: Search, known: Choice) -> list[Choice]:
         """As `suggested_corrections`, but those that stand no chance are left rough."""
-        rough = search.with_effort(ROUGH)
+        rough = search.with_settings(ROUGH)
         scouts = described[:_SCOUTS]
         proposal = search.settled(rough.proposal())
         proposed = [] if proposal.is_none else [proposal]
@@ -238,9 +238,9 @@ class Reference:
         self, described: Floats, search: Search, starts: list[Correction]
     ) -> list[Correction]:
         """The corrections to which the blocks lead from these starts."""
-        effort = search.effort
-        known = self._known(precision=effort.precision)
-        found = self.metric.refined(described, known, starts, STRONGEST, effort.n_block_steps)
+        settings = search.settings
+        known = self._known(precision=settings.precision)
+        found = self.metric.refined(described, known, starts, STRONGEST, settings.n_block_steps)
         return [correction.rounded() for correction in found]
 
     def _choice(self, described: Floats, search: Search, correction: Correction) -> Choice:
@@ -252,7 +252,7 @@ class Reference:
         self, described: Floats, search: Search, correction: Correction, image: int | None = None
     ) -> float:
         """How unlike the components, and a fitted ``image`` or else all, corrected blocks are."""
-        known = self._known(image, search.effort.precision)
+        known = self._known(image, search.settings.precision)
         mismatch = self.metric.mismatch(blocks.corrected(described, correction), known)
         mismatch -= SHRINKING * float(np.log(correction.gain).mean())
         return mismatch + PIXEL_WEIGHT * search.negative_log_likelihood(correction)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 
-class Effort(NamedTuple):
+class SearchSettings(NamedTuple):
     """The sizes and tolerances of a search."""
 
     pixel_stride: int
@@ -24,11 +24,11 @@ class Effort(NamedTuple):
     """In which the nearest block is chosen. The distance to it is always in double precision."""
 
 
-THOROUGH = Effort(1, 25, 1e-5, True, 8, np.float64)
+FULL = SearchSettings(1, 25, 1e-5, True, 8, np.float64)
 """The labels of models of revision 1 depend on every one of these."""
 
-ROUGH = Effort(4, 10, 2e-3, False, 5, np.float32)
+ROUGH = SearchSettings(4, 10, 2e-3, False, 5, np.float32)
 """Later models first look where to search."""
 
-FINE = THOROUGH._replace(precision=np.float32)
+FINE = FULL._replace(precision=np.float32)
 """They then search there."""

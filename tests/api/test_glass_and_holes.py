@@ -11,7 +11,7 @@ import tifffile
 from scipy import ndimage
 
 import napari_teamseg as teamseg
-from napari_teamseg._api import pipeline
+from napari_teamseg._api import fitting, pipeline
 from napari_teamseg._api.classes import unwrap_model, wrap_model
 from napari_teamseg._api.image_cache import ImageCache
 from napari_teamseg._base.progress import SILENT
@@ -98,6 +98,21 @@ def test_a_live_update_follows_strokes_and_answers_on_glass():
         np.testing.assert_array_equal(labels, pipeline.run(fresh, Options(2)).labels)
         np.testing.assert_array_equal(labels[GLASS], hints[GLASS])
         assert bool(labels[60, 120]) == (bool(taught) or hints is ON_FAT)
+
+
+@pytest.mark.slow
+def test_a_refit_sees_that_the_holes_of_a_later_image_became_tissue():
+    without_glass = Source.open(picture(np.zeros(Y.shape, bool)), exclude_glass=True)
+    with_glass = Source.open(IMAGE, exclude_glass=True)
+
+    def proportions(caches):
+        return fitting.fit(caches, Options(2, normalize=False), SILENT).models[0].fit.proportions
+
+    caches = [ImageCache(source, reused=True) for source in (without_glass, with_glass)]
+    for hints in (ON_PURPLE, ON_FAT):
+        caches[1].source = caches[1].source.with_hints(hints)
+        fresh = [ImageCache(without_glass), ImageCache(with_glass.with_hints(hints))]
+        np.testing.assert_allclose(proportions(caches), proportions(fresh))
 
 
 @pytest.mark.parametrize("exclude_glass", [True, False])

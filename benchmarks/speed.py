@@ -47,14 +47,15 @@ FIRST_OF_RELEASE = 1 / 2  # the first call and the first strokes after installin
 SEGMENT_OF_KMEANS = 1
 
 SLIDE = "formats/CMU-1-Small-Region.svs"
+TISSUE = np.s_[1000:2000, 700:1700]  # one megapixel of the slide, mirrored to make larger images
 # File, box, K and smoothness. The crop of the slide holds nearly all of its tissue.
 CASES = {
     "histology-1": ("paper/histology.tif", np.s_[:, :], 4, 1),
     "histology-5": ("paper/histology.tif", np.s_[:, :], 4, 5),
     "polsar": ("paper/polsar.png", np.s_[:, :], 3, 2),
+    "megapixel": (SLIDE, TISSUE, 4, 1),
     "slide": (SLIDE, np.s_[500:2500, 100:2100], 4, 1),
 }
-TISSUE = np.s_[1000:2000, 700:1700]  # one megapixel of the slide, mirrored to make larger images
 RADIUS = 25  # the paper's, for its real images
 REPEATS = 5
 GCO_STEP = 1e-3  # gco works in integers; this is what 1 stands for

@@ -11,8 +11,11 @@ since the controls are free at once.
 
 import argparse
 import sys
+import tempfile
 import threading
 import time
+from pathlib import Path
+from unittest import mock
 
 import napari
 import numpy as np
@@ -22,6 +25,7 @@ from skimage.data import immunohistochemistry
 
 from napari_teamseg import segment
 from napari_teamseg._napari.warm_up import warm_up
+from napari_teamseg._study import recovery
 
 BEAT_MS = 5  # a stall is a gap between two beats, so this is also the resolution
 CANCEL_AT = (0.03, 0.15, 0.4, 0.7)  # of a whole run: in the fit, the encoding and the cut
@@ -133,4 +137,9 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    # The dock keeps unsaved work, and would offer the benchmark's to the user at its next start.
+    with (
+        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder,
+        mock.patch.object(recovery, "root", return_value=Path(folder)),
+    ):
+        main()

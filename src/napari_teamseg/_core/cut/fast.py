@@ -58,7 +58,7 @@ QUICK = Effort(
     overlap=6,
     skips_first_cells=True,
 )
-"""Nearly three times as fast, for about 0.2 % more energy and 1 % of the labels moved."""
+"""Nearly three times as fast, for a little more energy. docs/cut.md has the figures."""
 
 QUICK_FOR_SCORES = replace(QUICK, final_gains=(1.3, 1.6, 2.2))
 """For a classifier, whose costs are smooth already, so that the pixels settle in fewer rounds."""

@@ -48,7 +48,7 @@ SEGMENT_OF_KMEANS = 1
 
 SLIDE = "formats/CMU-1-Small-Region.svs"
 TISSUE = np.s_[1000:2000, 700:1700]  # one megapixel of the slide, mirrored to make larger images
-# File, box, K and smoothness. The crop of the slide holds nearly all of its tissue.
+# File, box, K and smoothness. The larger crop of the slide holds nearly all of its tissue.
 CASES = {
     "histology-1": ("paper/histology.tif", np.s_[:, :], 4, 1),
     "histology-5": ("paper/histology.tif", np.s_[:, :], 4, 5),

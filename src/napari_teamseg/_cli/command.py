@@ -119,6 +119,13 @@ def _saved_model(arguments: argparse.Namespace, options: Options) -> ModelData |
     return model
 
 
+def _is_tiled(arguments: argparse.Namespace) -> bool:
+    """As a flag says. Without one, a cluster implies tiles."""
+    if arguments.tiled is None:
+        return arguments.scheduler is not None
+    return bool(arguments.tiled)
+
+
 def _settings(arguments: argparse.Namespace, model: ModelData | None) -> Settings:
     """The study's settings. Unless a flag says otherwise, glass is treated as the model did."""
     from .._measure.stains import Staining, parse_white
@@ -138,7 +145,7 @@ def _settings(arguments: argparse.Namespace, model: ModelData | None) -> Setting
         staining=Staining(arguments.stains, parse_white(arguments.white)),
         extras=Extras.of("split" if arguments.split else arguments.objects),
         geojson=arguments.geojson,
-        tiled=arguments.scheduler is not None if arguments.tiled is None else arguments.tiled,
+        tiled=_is_tiled(arguments),
         separately=arguments.separately,
         by=arguments.by,
         specimen=arguments.specimen,

@@ -153,7 +153,8 @@ def between(
 
 def _in_fours(rows: NDArray[np.intp], weights: Stack) -> tuple[NDArray[np.intp], Stack]:
     """The rows that have any weight, and their weights, filled up with zeros for `_weigh`."""
-    used, rule = _used_in_fours(weights.astype(np.float32, copy=False).tobytes(), len(weights))
+    weight_bytes = np.asarray(weights, np.float32).tobytes()  # an array cannot be a cache's key
+    used, rule = _used_in_fours(weight_bytes, len(weights))
     return rows[used], rule
 
 

@@ -73,9 +73,9 @@ def find(
             continue
         if _within_images(sample, members) < _WITHIN:
             return _pooled_objects(sample) if k == 2 else None
-        order = coherence(sample, members)
-        if order >= COHERENT or (k == 2 and _repeats(canvas, members[0])):
-            return plain_border.regions(sample, canvas, centres, members, order)
+        least_coherence = coherence(sample, members)
+        if least_coherence >= COHERENT or (k == 2 and _repeats(canvas, members[0])):
+            return plain_border.regions(sample, canvas, centres, members, least_coherence)
     return None
 
 

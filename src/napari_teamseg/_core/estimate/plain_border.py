@@ -19,7 +19,7 @@ _PLACES = np.linspace(0.2, 0.8, 25)  # where the border may lie, from one centre
 _PULL = 0.15  # towards halfway, in shares of the edges' pixels for the whole distance
 _LEAST_COST = 10.0  # of a centre's colour in another region: enough to keep a lone pixel
 _COST_OF_OUTLINE = 160.0  # that cost if all pixels are on an outline
-_ROUNDS = 3
+_ROUNDS = 3  # in which the regions' shares settle
 
 
 def regions(
@@ -61,7 +61,8 @@ def _half_height(sample: Sample, canvas: Canvas, background: Floats, objects: Fl
     images = canvas.images(canvas.valid, pixel)
     starts, ends = canvas.pairs(images, pixel, 2 * RIM, PAIRS // 8)
     middles = (starts + ends) // 2
-    is_usable = (ends - starts < canvas.valid[0].size) & canvas.valid.ravel()[middles]
+    is_in_one_plane = ends - starts < canvas.valid[0].size
+    is_usable = is_in_one_plane & canvas.valid.ravel()[middles]
     codes = canvas.codes.ravel()[np.stack([starts, middles, ends])[:, is_usable]]
 
     step = objects - background
